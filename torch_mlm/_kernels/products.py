@@ -1,0 +1,47 @@
+"""Small matrix products on `scratch` arrays, each with eight accumulators held in registers."""
+
+import numpy as np
+
+from .compile import helper
+from .simd import full, full_wide, lanes, load, load_wide, store, totals
+
+
+@helper
+def dots(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, columns: int, lower: bool) -> None:
+    """out[k, i] = left[k] · right[i] for k < rows and i < columns; with `lower`, at least for i ≤ k."""
+    for k in range(0, rows, 2):
+        for i in range(0, k + 2 if lower else columns, 4):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = full(out, 0.0)
+            for j in range(0, left.shape[1], lanes(left)):
+                a, b = load(left, k, j), load(left, k + 1, j)
+                r0, r1, r2, r3 = load(right, i, j), load(right, i + 1, j), load(right, i + 2, j), load(right, i + 3, j)
+                a0, a1, a2, a3 = a0 + a * r0, a1 + a * r1, a2 + a * r2, a3 + a * r3
+                b0, b1, b2, b3 = b0 + b * r0, b1 + b * r1, b2 + b * r2, b3 + b * r3
+            store(out, k, i, totals(a0, a1, a2, a3))
+            store(out, k + 1, i, totals(b0, b1, b2, b3))
+
+
+@helper
+def add_product(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, inner: int) -> None:
+    """out[k] += Σ_i left[k, i] right[i] for k < rows and i < inner."""
+    for j in range(0, right.shape[1], 4 * lanes(right)):
+        for k in range(0, rows, 2):
+            a, b = load_wide(out, k, j), load_wide(out, k + 1, j)
+            for i in range(inner):
+                row = load_wide(right, i, j)
+                a, b = a + left[k, i] * row, b + left[k + 1, i] * row
+            store(out, k, j, a)
+            store(out, k + 1, j, b)
+
+
+@helper
+def blend(out: np.ndarray, shares: np.ndarray, start: int, stop: int, spectra: np.ndarray, inner: int) -> None:
+    """out[i] = Σ_k shares[k, i] spectra[k] for start ≤ i < stop and k < inner."""
+    for j in range(0, spectra.shape[1], 4 * lanes(spectra)):
+        for i in range(start, stop, 2):
+            a = b = full_wide(out, 0.0)
+            for k in range(inner):
+                row = load_wide(spectra, k, j)
+                a, b = a + shares[k, i] * row, b + shares[k, i + 1] * row
+            store(out, i, j, a)
+            store(out, i + 1, j, b)

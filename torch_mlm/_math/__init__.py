@@ -1,0 +1,1 @@
+"""Plain tensor functions: the model, projections and scores."""

@@ -1,0 +1,31 @@
+"""Noise, estimated from the pixels alone by regressing each band on the others."""
+
+import torch
+from torch import Tensor
+
+# No sensor is better than 100 dB, and the floor keeps noiseless scenes from dividing by zero.
+QUIETEST = 1e-10
+
+
+def _precision(gram: Tensor) -> Tensor:
+    ridge = 1e-14 * gram.trace() + 1e-300
+    return torch.linalg.inv(gram + ridge * torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
+
+
+def band_variances(pixels: Tensor) -> Tensor:
+    """Each band's noise variance, in float64. It reads high with few bands, where the others predict a band badly."""
+    X = pixels.double()
+    n, bands = X.shape
+    floor = QUIETEST * X.square().mean()
+    if n < 2 * bands:  # Too few pixels to regress on. Spectra are smooth, so second differences are mostly noise.
+        rough = X.diff(n=2).square().median() / (6 * 0.455) if bands > 2 else floor
+        return rough.maximum(floor).expand(bands).clone()
+    return (1 / _precision(X.T @ X).diagonal() / (n - bands + 1)).clamp(min=floor)
+
+
+def roughness(pixels: Tensor) -> Tensor:
+    """Each pixel's largest regression residual, in units of that band's typical one: spikes stand out."""
+    X = pixels.double()
+    residuals = (X @ _precision(X.T @ X)).abs()
+    typical = residuals[:: max(1, len(X) // 1000)].median(0).values / 0.6745
+    return (residuals / typical.clamp(min=1e-300)).amax(1)

@@ -1,0 +1,22 @@
+"""Euclidean projections onto the model's constraints."""
+
+import torch
+from torch import Tensor
+
+
+def project_simplex(values: Tensor) -> Tensor:
+    """The nearest point with non-negative entries that sum to one, along the last axis.
+
+    >>> project_simplex(torch.tensor([1.0, 0.5, -2.0])).tolist()
+    [0.75, 0.25, 0.0]
+    """
+    # Measured from the largest entry, so that large values cannot swamp the 1.
+    shifted = values - values.amax(-1, keepdim=True)
+    ranks = torch.arange(1, values.shape[-1] + 1, device=values.device)
+    levels = (shifted.sort(-1, descending=True).values.cumsum(-1) - 1) / ranks
+    return (shifted - levels.amax(-1, keepdim=True)).clamp(min=0)
+
+
+def project_unit(values: Tensor) -> Tensor:
+    """The nearest point with entries in [0, 1]."""
+    return values.clamp(0, 1)

@@ -1,0 +1,1 @@
+"""Optimizers on `MultilinearMixture`, and their starts."""

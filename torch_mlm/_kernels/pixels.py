@@ -1,6 +1,8 @@
 """Every pixel's constrained least-squares problem, solved by Gauss–Newton in float64: fused, and in plain torch.
 
-A pixel's unknowns are z = (a, p), or (a, p, s) with an illumination factor s that multiplies the model.
+A pixel's unknowns are z = (a, p), or (a, p, s) with an illumination factor s that multiplies the model. In z the loss
+of a dark pixel is a curved valley, so steps are taken in w = ((1 − p) a, p), where the model is nearly linear and the
+constraints are again a simplex. With s, w = ((1 − p) σ a, p, (1 − p) (1 − σ)) for σ = s / _BRIGHTEST.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,8 @@ from .products import dots
 from .quadratic import minimise, minimise_torch, workspace_rows
 from .simd import full_wide, lanes, load_wide, scratch, store, total, where_above
 
-# At p = 1 exactly the model is black whatever a is, and a search that lands there could never leave.
+# At p = 1 exactly the model is black and w no longer holds a, so a step may go only this share of the way there.
+_REACH = 0.95
 HIGHEST_P = 1 - 1e-9
 _LOWEST_P = -100.0
 _BRIGHTEST = 2.0
@@ -54,7 +57,7 @@ class Fit(NamedTuple):
 def make_bounds(m: int, *, linear: bool = False, negative: bool = False, illumination: bool = False) -> Tensor:
     """Lower and upper limits of z, (2, k). The sum to one is what limits an abundance from above."""
     p = (0.0, 0.0) if linear else (_LOWEST_P if negative else 0.0, HIGHEST_P)
-    limits = [(0.0, torch.inf)] * m + [p] + [(1e-6, _BRIGHTEST)] * illumination
+    limits = [(0.0, torch.inf)] * m + [p] + [(0.0, _BRIGHTEST)] * illumination
     return torch.tensor(limits, dtype=torch.float64).T.contiguous()
 
 
@@ -71,7 +74,7 @@ def solve_pixels(
     """Descend from `start` until a step promises less than `tol` of the pixel's loss. `steps=0` only evaluates."""
     n, k = len(problem.X), bounds.shape[1]
     bounds = bounds.to(problem.X.device)
-    z = bounds.new_zeros(n, k) if start is None else start.to(torch.float64, copy=True).contiguous()
+    z = bounds.new_zeros(n, k) if start is None else start.double().clamp(*bounds).contiguous()
     fit = Fit(z, z.new_empty(n), z.new_empty(n * curvature, k, k), z.new_empty(n * curvature, k))
     if fused and can_fuse(problem.X):
         arguments = (*problem.arrays(), bounds.numpy(), *(t.numpy() for t in fit), start is None, steps, tol)
@@ -107,19 +110,51 @@ def _start_torch(problem: Problem, bounds: Tensor) -> Tensor:
     return z.clamp(*bounds)
 
 
+def _to_simplex_torch(z: Tensor, m: int) -> Tensor:
+    a, p, lit = z[:, :m], z[:, m : m + 1], z[:, m + 1 :] / _BRIGHTEST
+    return torch.cat([(1 - p) * a * (lit if lit.numel() else 1), p, (1 - p) * (1 - lit)], 1)
+
+
+def _from_simplex_torch(w: Tensor, m: int) -> Tensor:
+    escaping = w[:, :m].sum(1, keepdim=True)
+    return torch.cat([w[:, :m] / escaping, w[:, m : m + 1], _BRIGHTEST * escaping / (escaping + w[:, m + 1 :])], 1)
+
+
+def _pull_torch(fit: Fit, w: Tensor, m: int) -> tuple[Tensor, Tensor]:
+    """H and g with respect to w."""
+    z, M = fit.z, torch.zeros_like(fit.H)
+    M[:, :m, :m] = (torch.eye(m).to(z) - z[:, :m, None]) / w[:, :m].sum(1).view(-1, 1, 1)
+    M[:, m, m] = 1
+    M[:, m + 1 :, :m] = (_BRIGHTEST / (1 - z[:, m])).view(-1, 1, 1)
+    M[:, m + 1 :, m] = z[:, m + 1 :] / (1 - z[:, m : m + 1])
+    return M.mT @ fit.H @ M, (fit.g.unsqueeze(1) @ M).squeeze(1)
+
+
 def _solve_torch(problem: Problem, bounds: Tensor, z: Tensor, steps: int, tol: float) -> Fit:
-    fit = Fit(*(t.clone() for t in _evaluate_torch(problem, z)))
-    rows, length = torch.arange(len(z), device=z.device), z.new_ones(len(z))
+    (n, k), m = z.shape, problem.E.shape[-2]
+    fit, W = Fit(*(t.clone() for t in _evaluate_torch(problem, z))), _to_simplex_torch(z, m)
+    rows, length = torch.arange(n, device=z.device), z.new_ones(n)
+    limits = torch.stack([bounds[0], torch.where(bounds[0] < bounds[1], torch.inf, bounds[1])])
     for _ in range(steps):
-        z, loss, H, g = (t[rows] for t in fit)
-        target = minimise_torch(H, g, z, bounds, problem.E.shape[-2])
-        step = target - z
-        slope = (g * step).sum(1)
-        going = (-slope > tol * loss) & (length * step.abs().amax(1) > _SMALLEST_STEP)
-        trial = _evaluate_torch(problem.rows(rows), torch.lerp(z, target, length.unsqueeze(1)))
-        after = (trial.g * step).sum(1)
-        good = (trial.loss <= loss * (1 + 1e-12)) & (after <= -0.5 * slope)
-        for whole, piece in zip(fit, trial, strict=True):
+        now, w = Fit(*(t[rows] for t in fit)), W[rows]
+        H, g = _pull_torch(now, w, m)
+        target = minimise_torch(H, g, w, limits, k)
+        step, escaping = target - w, w[:, :m].sum(1)
+        slope, fall = (g * step).sum(1), -step[:, :m].sum(1)
+        room = torch.minimum(_REACH * escaping, escaping - (1 - bounds[1, m]) * (bounds[1, m] > 0)).clamp(min=0)
+        length = torch.where(fall > room, length.minimum(room / fall), length)
+        going = (-slope > tol * now.loss) & (length * step.abs().amax(1) > _SMALLEST_STEP)
+        w = torch.lerp(w, target, length.unsqueeze(1))
+        trial = _evaluate_torch(problem.rows(rows), _from_simplex_torch(w, m))
+        after = (_pull_torch(trial, w, m)[1] * step).sum(1)
+        good = (trial.loss <= now.loss * (1 + 1e-12)) & (after <= -0.5 * slope)
+        if not good.all():
+            z, last = trial.z.clone(), trial.z[:, -1]
+            restored = (last - trial.g[:, -1] / trial.H[:, -1, -1]).nan_to_num(0).clamp(*bounds[:, -1])
+            z[:, -1] = torch.where(good, last, restored.maximum(0.05 * last) if k > m + 1 else restored)
+            trial, w = _evaluate_torch(problem.rows(rows), z), _to_simplex_torch(z, m)
+            good |= trial.loss < now.loss * (1 - 1e-12)
+        for whole, piece in zip((*fit, W), (*trial, w), strict=True):
             whole[rows[good]] = piece[good]
         length = torch.where(good, 1, length * (slope / (slope - after)).nan_to_num(0).clamp(0.1, 0.6))[going]
         rows = rows[going]
@@ -129,7 +164,7 @@ def _solve_torch(problem: Problem, bounds: Tensor, z: Tensor, steps: int, tol: f
 
 
 @helper
-def load_pixel(
+def _load_pixel(
     X: np.ndarray, E: np.ndarray, roots: np.ndarray, i: int, first: int, data: np.ndarray, e: np.ndarray
 ) -> None:
     """Put pixel i in row 0 of `data`, its weights' roots in row 1 and its spectra in `e`, unless they are there."""
@@ -146,7 +181,7 @@ def load_pixel(
 
 
 @helper
-def evaluate(data: np.ndarray, e: np.ndarray, m: int, z: np.ndarray, J: np.ndarray, gram: np.ndarray) -> None:
+def _evaluate(data: np.ndarray, e: np.ndarray, m: int, z: np.ndarray, J: np.ndarray, gram: np.ndarray) -> None:
     """Fill `gram` with the products of the Jacobian's k rows and, as row k, the residual."""
     k, p = len(z), z[m]
     light = z[m + 1] if k > m + 1 else 1.0
@@ -188,6 +223,44 @@ def _start(data: np.ndarray, e: np.ndarray, m: int, bounds: np.ndarray, z: np.nd
     z[m] = min(max(p, bounds[0, m]), bounds[1, m])
 
 
+@helper
+def _to_simplex(z: np.ndarray, m: int, w: np.ndarray) -> None:
+    lit = z[m + 1] / _BRIGHTEST if len(z) > m + 1 else 1.0
+    for u in range(len(z)):
+        w[u] = z[m] if u == m else (1 - z[m]) * (lit * z[u] if u < m else 1 - lit)
+
+
+@helper
+def _sum(w: np.ndarray, m: int) -> float:
+    value = 0.0
+    for u in range(m):
+        value += w[u]
+    return value
+
+
+@helper
+def _from_simplex(w: np.ndarray, m: int, z: np.ndarray) -> None:
+    escaping = _sum(w, m)
+    for u in range(len(z)):
+        z[u] = w[m] if u == m else w[u] / escaping if u < m else _BRIGHTEST * escaping / (escaping + w[u])
+
+
+@helper
+def _pull(source: np.ndarray, rows: int, z: np.ndarray, m: int, escaping: float, out: np.ndarray) -> None:
+    """Take each row of derivatives by z to derivatives by w, and store it as a column."""
+    k = len(z)
+    for row in range(rows):
+        common = 0.0
+        for u in range(m):
+            common += z[u] * source[row, u]
+        light = source[row, m + 1] / (1 - z[m]) if k > m + 1 else 0.0
+        for u in range(m):
+            out[u, row] = (source[row, u] - common) / escaping + _BRIGHTEST * light
+        out[m, row] = source[row, m] + z[k - 1] * light
+        if k > m + 1:
+            out[m + 1, row] = 0.0
+
+
 @kernel
 def _solve(
     X: np.ndarray,
@@ -207,37 +280,61 @@ def _solve(
     m, bands, k = E.shape[1], X.shape[1], Z.shape[1]
     data, e, J = scratch(2, bands, Z), scratch(m, bands, Z), scratch(k + 1, bands, Z)
     gram, other = scratch(k + 1, k + 1, Z), scratch(k + 1, k + 1, Z)
+    half, hessian, gradient = np.zeros((k, k + 1)), np.zeros((k, k)), np.zeros(k)
     work, index = np.zeros((workspace_rows(k), k)), np.zeros(k, np.int64)
-    target, trial = np.zeros(k), np.zeros(k)
+    w, target, moved, trial = np.zeros(k), np.zeros(k), np.zeros(k), np.zeros(k)
+    limits, darkest = bounds.copy(), 1 - bounds[1, m] if bounds[1, m] > 0 else 0.0
+    for u in range(k):
+        limits[1, u] = np.inf if bounds[0, u] < bounds[1, u] else bounds[1, u]
     for i in range(first, last):
-        load_pixel(X, E, roots, i, first, data, e)
+        _load_pixel(X, E, roots, i, first, data, e)
         z = Z[i]
         if cold:
             _start(data, e, m, bounds, z)
-        evaluate(data, e, m, z, J, gram)
-        length, slope, size = 1.0, 0.0, 0.0
+        _to_simplex(z, m, w)
+        _evaluate(data, e, m, z, J, gram)
+        _pull(gram, k + 1, z, m, _sum(w, m), half)
+        fresh, length, slope, size = True, 1.0, 0.0, 0.0
         for _ in range(steps):
-            if length == 1:
-                minimise(gram, gram[k], z, bounds, m, target, work, index)
+            if fresh:
+                escaping = _sum(w, m)
+                _pull(half, k, z, m, escaping, hessian)
+                for u in range(k):
+                    gradient[u] = half[u, k]
+                minimise(hessian, gradient, w, limits, k, target, work, index)
                 slope = size = 0.0
                 for u in range(k):
-                    slope += gram[k, u] * (target[u] - z[u])
-                    size = max(size, abs(target[u] - z[u]))
+                    slope += gradient[u] * (target[u] - w[u])
+                    size = max(size, abs(target[u] - w[u]))
+                fall, room = escaping - _sum(target, m), max(min(_REACH * escaping, escaping - darkest), 0.0)
+                length = room / fall if fall > room else 1.0
             if not (-slope > tol * gram[k, k] and length * size > _SMALLEST_STEP):
-                for u in range(k if length == 1 and size < 1e-4 else 0):  # So short a step needs no check.
-                    z[u] = target[u]
+                if length == 1 and size < 1e-4 * _sum(w, m):  # So short a step needs no check.
+                    _from_simplex(target, m, z)
                 break
             for u in range(k):
-                trial[u] = target[u] + (1 - length) * (z[u] - target[u])
-            evaluate(data, e, m, trial, J, other)
+                moved[u] = target[u] + (1 - length) * (w[u] - target[u])
+            _from_simplex(moved, m, trial)
+            _evaluate(data, e, m, trial, J, other)
+            _pull(other, k + 1, trial, m, _sum(moved, m), half)
             after = 0.0
             for u in range(k):
-                after += other[k, u] * (target[u] - z[u])
+                after += half[u, k] * (target[u] - w[u])
             # The slope shows an overshoot long after the loss has run out of digits.
-            if other[k, k] <= gram[k, k] * (1 + 1e-12) and after <= -0.5 * slope:
-                gram, other, length = other, gram, 1.0
+            fresh = other[k, k] <= gram[k, k] * (1 + 1e-12) and after <= -0.5 * slope
+            end = k - 1  # A step that left the valley is off mainly in brightness, which the last unknown can restore.
+            shift = min(max(-other[k, end] / other[end, end], bounds[0, end] - trial[end]), bounds[1, end] - trial[end])
+            hoped = other[k, k] + shift * (2 * other[k, end] + shift * other[end, end])
+            if not fresh and hoped - gram[k, k] < 0.1 * (other[k, k] - gram[k, k]) and size > 1e-5 * _sum(w, m):
+                trial[end] = max(trial[end] + shift, 0.05 * trial[end]) if end > m else trial[end] + shift
+                _evaluate(data, e, m, trial, J, other)
+                _to_simplex(trial, m, moved)
+                _pull(other, k + 1, trial, m, _sum(moved, m), half)
+                fresh = other[k, k] < gram[k, k] * (1 - 1e-12)
+            if fresh:
+                gram, other = other, gram
                 for u in range(k):
-                    z[u] = trial[u]
+                    z[u], w[u] = trial[u], moved[u]
             else:
                 cut = slope / (slope - after)
                 length *= min(cut, 0.6) if cut > 0.1 else 0.1

@@ -12,20 +12,21 @@ def _precision(gram: Tensor) -> Tensor:
     return torch.linalg.inv(gram + ridge * torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
 
 
-def band_variances(pixels: Tensor) -> Tensor:
+def band_variances(pixels: Tensor, gram: Tensor | None = None) -> Tensor:
     """Each band's noise variance, in float64. It reads high with few bands, where the others predict a band badly."""
     X = pixels.double()
     n, bands = X.shape
-    floor = QUIETEST * X.square().mean()
+    gram = X.T @ X if gram is None else gram
+    floor = QUIETEST * gram.trace() / (n * bands) + 1e-300
     if n < 2 * bands:  # Too few pixels to regress on. Spectra are smooth, so second differences are mostly noise.
         rough = X.diff(n=2).square().median() / (6 * 0.455) if bands > 2 else floor
         return rough.maximum(floor).expand(bands).clone()
-    return (1 / _precision(X.T @ X).diagonal() / (n - bands + 1)).clamp(min=floor)
+    return (1 / _precision(gram).diagonal() / (n - bands + 1)).clamp(min=floor)
 
 
-def roughness(pixels: Tensor) -> Tensor:
+def roughness(pixels: Tensor, gram: Tensor) -> Tensor:
     """Each pixel's largest regression residual, in units of that band's typical one: spikes stand out."""
-    X = pixels.double()
-    residuals = (X @ _precision(X.T @ X)).abs()
-    typical = residuals[:: max(1, len(X) // 1000)].median(0).values / 0.6745
-    return (residuals / typical.clamp(min=1e-300)).amax(1)
+    precision = _precision(gram)
+    typical = (pixels[:500] @ precision).abs().median(0).values / 0.6745
+    precision /= typical.clamp(min=1e-300)
+    return torch.cat([(tile @ precision).abs_().amax(1) for tile in pixels.split(1024)])

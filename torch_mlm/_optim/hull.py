@@ -12,10 +12,12 @@ from torch import Tensor
 from .._kernels.pixels import Fit, Problem, make_bounds, solve_pixels
 from .._kernels.quadratic import reduced_inverse
 from .._math.model import derivatives
+from .starts import principal_axes
 
 # P may dip below zero, so that noise at P = 0 does not push the endmembers brighter.
 _LOWEST_P = -1.0
 _HIGHEST_P = 0.999
+_STEERING = 200  # Pixels per endmember behind the curvature.
 
 
 class Hull(NamedTuple):
@@ -39,7 +41,12 @@ class Hull(NamedTuple):
         free[:, m] = (p > _LOWEST_P) & (p < _HIGHEST_P) & (not self.linear)
         return reduced_inverse(self.fit.H, free, m)
 
-    def rows(self, index: Tensor) -> "Hull":
+    @property
+    def robust_loss(self) -> float:
+        """The mean loss, with no pixel counting for more than ten typical ones."""
+        return float(self.fit.loss.clamp(max=10 * self.fit.loss.median()).mean())
+
+    def rows(self, index: Tensor | slice) -> "Hull":
         return Hull(self.X[index], self.E, Fit(*(t[index] for t in self.fit)), self.linear)
 
     def residuals(self) -> Tensor:
@@ -48,58 +55,92 @@ class Hull(NamedTuple):
 
 def project(X: Tensor, E: Tensor, linear: bool, start: Tensor | None = None) -> Hull:
     """Fit each pixel within the hull of E."""
-    bounds = make_bounds(len(E), linear=True).to(X.device)
+    problem, inside = Problem(X, E), make_bounds(len(E), linear=linear).to(X.device)
+    bounds = inside.clone()
     bounds[0, :-1] = -torch.inf
     if not linear:
         bounds[0, -1], bounds[1, -1] = _LOWEST_P, _HIGHEST_P
-    start = None if start is None else start.clamp(*bounds)
-    return Hull(X, E, solve_pixels(Problem(X, E), bounds, start, steps=12, tol=1e-7, curvature=True), linear)
+
+    def descend(part: Problem, z: Tensor) -> Fit:
+        return solve_pixels(part, bounds, z.clamp(*bounds), steps=15, tol=1e-6, curvature=True)
+
+    fit = descend(problem, solve_pixels(problem, inside, steps=1).z if start is None else start)
+    # A dark pixel can jump the model's pole at p y = 1 and stay behind it. Inside the constraints there is no pole.
+    suspect = (~(fit.loss < 1.5 * fit.loss.nanmedian()) & (fit.z[:, -1] > 0.5)).nonzero().flatten()
+    if len(suspect):
+        part = problem.rows(suspect)
+        again = descend(part, solve_pixels(Problem(part.X, E.clamp(0, 1)), inside, steps=20, tol=1e-3).z)
+        better = ~(fit.loss[suspect] <= again.loss)
+        for whole, piece in zip(fit, again, strict=True):
+            whole[suspect[better]] = piece[better]
+    return Hull(X, E, fit, linear)
 
 
-def refine(hull: Hull, held: int, steps: int, tol: float, damping: float = 1e-4) -> Iterator[Hull]:
+def grow(hull: Hull) -> Hull:
+    """One more endmember, off the hull in the direction that the residuals favour."""
+    residuals = hull.residuals()
+    direction = principal_axes(residuals.T @ residuals, 1).squeeze(1)
+    reach = residuals @ direction
+    added = hull.fit.z[:, :-1].mean(0) @ hull.E + direction * reach[reach.abs().argmax()]
+    a, p = hull.fit.z[:, :-1], hull.fit.z[:, -1:]
+    return project(hull.X, torch.cat([hull.E, added.unsqueeze(0)]), hull.linear, torch.cat([a, 0 * p, p], 1))
+
+
+def refine(hull: Hull, held: int, steps: int, tol: float, damping: float = 1e-2) -> Iterator[Hull]:
     """Yield the hull after each step, until one gains less than `tol` of the loss. The first `held` spectra stay."""
     for _ in range(steps):
         loss, solve = float(hull.fit.loss.sum()), _linearise(hull, held)
-        for _ in range(6):
-            move, follow = solve(damping)
-            trial = project(hull.X, hull.E + move, hull.linear, hull.fit.z + follow)
+        for _ in range(5):
+            move, promised = solve(damping)
+            if not promised > 0.3 * tol * loss:
+                return
+            trial = project(hull.X, hull.E + move, hull.linear, hull.fit.z)
             if float(trial.fit.loss.sum()) < loss:
                 break
-            damping = max(10 * damping, 1e-5)
+            damping = max(10 * damping, 1e-4)
         else:
             return
-        hull, damping = trial, max(damping / 10, 1e-9)
+        hull, damping = trial, max(damping / 10, 1e-8)
         yield hull
-        if float(hull.fit.loss.sum()) > (1 - tol) * loss:
+        if float(hull.fit.loss.sum()) > (1 - tol) * loss and damping < 1e-4:
             return
 
 
-def _linearise(hull: Hull, held: int) -> Callable[[float], tuple[Tensor, Tensor]]:
-    """A function from the damping to the step of E, and the step of each pixel that follows it."""
-    X, E, A = hull.X, hull.E, hull.fit.z[:, :-1]
-    m, n, covariance = len(E), len(X), hull.covariance()
-    W, V, gradient = torch.empty_like(X), torch.empty_like(X), torch.zeros_like(E)
-    for rows in (slice(i, i + 512) for i in range(0, n, 512)):  # In pieces that stay in cache.
-        model, by_once, by_p = derivatives(A[rows] @ E, hull.fit.z[rows, -1])
-        W[rows], V[rows] = by_once * by_once, by_once * by_p
-        gradient += A[rows].T @ (by_once * (model - X[rows]))
+def _linearise(hull: Hull, held: int) -> Callable[[float], tuple[Tensor, float]]:
+    """A function from the damping to the step of E and the fall of the loss that it promises.
+
+    The gradient is every pixel's. The curvature only steers, so a sample of the pixels will do.
+    """
+    X, E, z = hull.X, hull.E, hull.fit.z
+    m, gradient = len(E), torch.zeros_like(E)
+    for x, a, p in zip(X.split(256), z[:, :-1].split(256), z[:, -1].split(256), strict=True):  # These stay in cache.
+        once = a @ E
+        inverse = (once * -p.unsqueeze(1)).add_(1).clamp_(min=1e-12).reciprocal_()
+        by_once = inverse * (1 - p).unsqueeze(1)
+        gradient += a.T @ once.mul_(by_once).sub_(x).mul_(by_once).mul_(inverse)
+    sample = hull.rows(slice(None, None, max(1, len(X) // (_STEERING * m))))
+    A, n, covariance = sample.fit.z[:, :-1], len(sample.X), sample.covariance()
+    _, by_once, by_p = derivatives(A @ E, sample.fit.z[:, -1])
+    W, V, gradient = by_once * by_once, by_once * by_p, gradient[held:] * (n / len(X))
     blocks = (W.T @ (A.unsqueeze(2) * A.unsqueeze(1)).flatten(1)).view(-1, m, m)[:, held:, held:]
     ridge = 1e-12 * blocks.diagonal(dim1=1, dim2=2).mean() * torch.eye(m - held).to(X)
     inverses, A = torch.linalg.inv_ex(blocks + ridge).inverse, A[:, held:]
+    within = torch.linalg.qr((E[1:] - E[0]).T).Q
 
-    def follow(move: Tensor) -> Tensor:
-        through_a = ((W @ (move.unsqueeze(1) * E).flatten(0, 1).T).view(n, -1, m) * A.unsqueeze(2)).sum(1)
-        through_p = ((V @ move.T) * A).sum(1, keepdim=True)
-        return -(covariance * torch.cat([through_a, through_p], 1).unsqueeze(1)).sum(2)
+    def across(move: Tensor) -> Tensor:
+        """Moves within the hull change nothing, and would make the system singular."""
+        return move - move @ within @ within.T
 
-    def solve(damping: float) -> tuple[Tensor, Tensor]:
+    def solve(damping: float) -> tuple[Tensor, float]:
         def schur(move: Tensor) -> Tensor:
-            z = follow(move)
-            back = (((A.unsqueeze(2) * z[:, None, :m]).flatten(1).T @ W).view(m - held, m, -1) * E).sum(1)
-            return (1 + damping) * _per_band(blocks, move) + back + (A * z[:, m:]).T @ V
+            through_a = ((W @ (move.unsqueeze(1) * E).flatten(0, 1).T).view(n, -1, m) * A.unsqueeze(2)).sum(1)
+            through_p = ((V @ move.T) * A).sum(1, keepdim=True)
+            follow = -(covariance * torch.cat([through_a, through_p], 1).unsqueeze(1)).sum(2)
+            back = (((A.unsqueeze(2) * follow[:, None, :m]).flatten(1).T @ W).view(m - held, m, -1) * E).sum(1)
+            return across((1 + damping) * _per_band(blocks, move) + back + (A * follow[:, m:]).T @ V)
 
-        move = _conjugate_gradients(schur, lambda r: _per_band(inverses, r), -gradient[held:])
-        return torch.cat([torch.zeros_like(E[:held]), move]), follow(move)
+        move = _conjugate_gradients(schur, lambda r: across(_per_band(inverses, r)), -across(gradient))
+        return torch.cat([torch.zeros_like(E[:held]), move]), -float((move * gradient).sum()) * len(X) / n
 
     return solve
 
@@ -113,7 +154,7 @@ def _conjugate_gradients(
 ) -> Tensor:
     solution, direction = torch.zeros_like(residual), precondition(residual)
     size = first = float((residual * direction).sum())
-    for _ in range(40):
+    for _ in range(30):
         image = apply(direction)
         curvature = float((direction * image).sum())
         if not curvature > 0:
@@ -121,7 +162,7 @@ def _conjugate_gradients(
         solution, residual = solution + size / curvature * direction, residual - size / curvature * image
         preconditioned = precondition(residual)
         size, before = float((residual * preconditioned).sum()), size
-        if size < 1e-6 * first:
+        if size < 1e-5 * first:
             break
         direction = preconditioned + size / before * direction
     return solution

@@ -23,6 +23,7 @@ HIGHEST_P = 1 - 1e-9
 _LOWEST_P = -100.0
 _BRIGHTEST = 2.0
 _SMALLEST_STEP = 1e-13
+_RETRIES = 20  # Trials that may be rejected, beyond the steps asked for.
 _TORCH_TILE = 1 << 22
 
 
@@ -135,7 +136,8 @@ def _solve_torch(problem: Problem, bounds: Tensor, z: Tensor, steps: int, tol: f
     fit, W = Fit(*(t.clone() for t in _evaluate_torch(problem, z))), _to_simplex_torch(z, m)
     rows, length = torch.arange(n, device=z.device), z.new_ones(n)
     limits = torch.stack([bounds[0], torch.where(bounds[0] < bounds[1], torch.inf, bounds[1])])
-    for _ in range(steps):
+    taken = torch.zeros_like(rows)
+    for _ in range(steps + _RETRIES if steps else 0):
         now, w = Fit(*(t[rows] for t in fit)), W[rows]
         H, g = _pull_torch(now, w, m)
         target = minimise_torch(H, g, w, limits, k)
@@ -156,6 +158,8 @@ def _solve_torch(problem: Problem, bounds: Tensor, z: Tensor, steps: int, tol: f
             good |= trial.loss < now.loss * (1 - 1e-12)
         for whole, piece in zip((*fit, W), (*trial, w), strict=True):
             whole[rows[good]] = piece[good]
+        taken[rows] += good
+        going &= taken[rows] < steps
         length = torch.where(good, 1, length * (slope / (slope - after)).nan_to_num(0).clamp(0.1, 0.6))[going]
         rows = rows[going]
         if len(rows) == 0:
@@ -294,9 +298,12 @@ def _solve(
         _to_simplex(z, m, w)
         _evaluate(data, e, m, z, J, gram)
         _pull(gram, k + 1, z, m, _sum(w, m), half)
-        fresh, length, slope, size = True, 1.0, 0.0, 0.0
-        for _ in range(steps):
+        fresh, length, slope, size, taken = True, 1.0, 0.0, 0.0, 0
+        for _ in range(steps + _RETRIES):
             if fresh:
+                if taken == steps:
+                    break
+                taken += 1
                 escaping = _sum(w, m)
                 _pull(half, k, z, m, escaping, hessian)
                 for u in range(k):

@@ -37,6 +37,11 @@ def match(estimate: Tensor, reference: Tensor) -> tuple[list[int], list[int]]:
     return ours.tolist(), theirs.tolist()
 
 
+def largest_angle(first: Tensor, second: Tensor) -> float:
+    """In degrees, between paired rows of two sets of as many spectra."""
+    return float(angles(first[match(first, second)[0]], second).max().rad2deg())
+
+
 def nmse(estimate: Tensor, reference: Tensor) -> float:
     """10 log10(‖estimate − reference‖² / ‖reference‖²), over the entries that both have."""
     error = estimate - reference

@@ -4,7 +4,7 @@ Pixels are scaled to unit length. Each archetype's weights over the pixels pay f
 favours bright pixels, so an archetype is the mean of a cluster's outer part, and never one odd or noisy pixel.
 """
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from .._kernels.pixels import Problem, make_bounds, solve_pixels
 from .._kernels.quadratic import reduced_inverse
 from .._math.model import brightness_shares
-from .._math.scores import angles, match, unit_length
+from .._math.scores import largest_angle, unit_length
 from .starts import principal_axes, simplex_least_squares
 
 _COMPONENTS = 20
@@ -22,15 +22,15 @@ _BRIGHT_PRIOR = 4  # A pixel's prior weight is this power of its norm.
 _SEARCHED = 2500  # Pixels on which the starts compete.
 _STARTS = 12
 _PURE = 0.9
-_BRIGHTEST = 0.95  # The quantile of its pure pixels' brightness that an archetype gets.
-_STIFFNESS = 0.7  # What a radian of turning costs in `_align`, against a root-mean-square difference of shares.
+_BRIGHTEST = 0.92  # The quantile of its pure pixels' brightness that an archetype gets.
+_STIFFNESS = 0.5  # What a radian of turning costs in `_align`, against a root-mean-square difference of shares.
 
 
 class Archetypes(NamedTuple):
     E: Tensor
     loss: float  # the mean squared misfit per pixel
     pure: float  # the share of the pixels that are nearly one material
-    disagreement: float  # in degrees, with the start that differs most among those that fit as well
+    disagreement: float = 0.0  # in degrees, with the start that differs most among those that fit as well
 
 
 class _State(NamedTuple):
@@ -42,36 +42,46 @@ class _State(NamedTuple):
 
 def find_archetypes(
     X: Tensor, m: int, given: Tensor, held: int, linear: bool, generator: torch.Generator
-) -> Generator[Archetypes, None, Archetypes]:
+) -> Iterator[Archetypes]:
     """Yield the best so far after each stage. Rows of `given` start the first archetypes, and `held` of them stay."""
     norms, unit, known = X.norm(dim=1), unit_length(X), unit_length(given)
     axes = principal_axes(unit.T @ unit + len(X) * known.T @ known, max(_COMPONENTS, m + 4))
     U, prior = unit @ axes, _BRIGHT_PRIOR * norms.log()
-    few = torch.randperm(len(X), generator=generator)[:_SEARCHED].to(X.device)
 
-    def finish(state: _State, rows: Tensor | slice, disagreement: float = 0.0) -> Archetypes:
+    def some() -> Tensor:
+        return torch.randperm(len(X), generator=generator)[:_SEARCHED].to(X.device)
+
+    def finish(state: _State, rows: Tensor | slice) -> Archetypes:
         shapes = unit_length(torch.softmax(prior[rows] + state.duals @ U[rows].T, 1) @ unit[rows])
         # P can only darken, so a material needs the brightness of its brightest pixels, not its typical ones.
         pure = state.A >= _PURE * state.A.quantile(0.998, dim=0)
         brightness = torch.stack([norms[rows][column].quantile(0.5 if linear else _BRIGHTEST) for column in pure.T])
         E = torch.cat([given[:held], (shapes * brightness.unsqueeze(1)).clamp(0, 1)[held:]])
         loss = float((state.misfit * norms[rows].square()).mean())
-        return Archetypes(E, loss, float((state.A.amax(1) > _PURE).double().mean()), disagreement)
+        return Archetypes(E, loss, float((state.A.amax(1) > _PURE).double().mean()))
 
     tried: list[tuple[Archetypes, _State]] = []
     for _ in range(_STARTS if len(given) < m else 1):
+        few = some()  # Each start has its own, since one sample can favour the wrong one of two close optima.
         start = _spread(U[few], norms[few], known @ axes, m, generator)
         state = _descend(U[few], prior[few], start, torch.zeros_like(start), held, 20)
-        tried.append((finish(state, few), state))
+        A = simplex_least_squares(state.Z @ state.Z.T, U @ state.Z.T)
+        loss = float(((U - A @ state.Z).square().sum(1) * norms.square()).mean())
+        tried.append((finish(state, few)._replace(loss=loss), state))
         # Judged in reflectance: at unit length, a second archetype for dark, noisy water would beat a real material.
         tried.sort(key=lambda pair: pair[0].loss)
         yield tried[0][0]
-    best, state = tried[0]
-    rivals = [other.E for other, _ in tried if other.loss < 1.02 * best.loss]
-    disagreement = max(float(angles(E[match(E, best.E)[0]], best.E).max().rad2deg()) for E in [best.E, *rivals])
-    best = finish(_descend(U, prior, state.Z, state.duals, held, 40), slice(None), disagreement)
+    distinct: list[tuple[Archetypes, _State]] = []
+    for found, state in tried:
+        if found.loss < 1.3 * tried[0][0].loss and all(largest_angle(found.E, other.E) > 3 for other, _ in distinct):
+            distinct.append((found, state))
+    finals = [finish(_descend(U, prior, s.Z, s.duals, held, 40), slice(None)) for _, s in distinct[:3] or tried[:1]]
+    best = min(finals, key=lambda found: found.loss)
+    rivals = [largest_angle(found.E, best.E) for found in finals if found.loss <= 1.01 * best.loss]
+    best = best._replace(disagreement=max(rivals))
     yield best
-    return best if linear or m == 1 else best._replace(E=_align(X[few], best.E, held))
+    if not linear and m > 1:
+        yield best._replace(E=_align(X[some()], best.E, held))
 
 
 def _spread(U: Tensor, norms: Tensor, Z: Tensor, m: int, generator: torch.Generator) -> Tensor:

@@ -7,16 +7,19 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._math.scores import angles, match
+from .._math.model import bounce
+from .._math.scores import largest_angle
 from .archetypes import find_archetypes
 from .hull import Hull, grow, project, refine
-from .screening import Screened, screen
+from .screening import Screened, pick_start, screen
 from .simplex import Cloud, Simplex, anneal, climb, gaussian_likelihood
 from .starts import pick_extremes
 
 _HOLDS = 1.5  # The misfit, over the noise, up to which the model is taken to hold.
 _STUCK = 1.15  # The misfit above which a second start is tried.
+_HOPELESS = 4.0  # And above which the fault is not in the start.
 _SPARSE_GAIN = 0.1  # The log-likelihood per pixel that absent materials must gain, to be believed.
+_SHARP = 0.3  # The log-likelihood per pixel by which a simplex must beat a Gaussian where the model may not hold.
 _OUTLIERS = 1e-5
 
 T = TypeVar("T")
@@ -37,11 +40,11 @@ class Finding:
 
     E: Tensor
     kind: str
-    reason: str
-    misfit: float
+    loss: float
     linear: bool = False
     spikes: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
+    reason: str = ""
 
 
 def search(pixels: Tensor, m: int, given: Tensor, held: int, linear: bool, seed: int, tol: float) -> Stages[Finding]:
@@ -57,36 +60,30 @@ def search(pixels: Tensor, m: int, given: Tensor, held: int, linear: bool, seed:
     if not judged:
         fit = "there are too few bands or pixels to compare the fit with the noise"
 
-    holds, simplex, edges = judged and misfit < _HOLDS, None, False
+    holds, simplex = judged and misfit < _HOLDS, None
     if holds:
-        simplex, edges = yield from _enclose(data, hull, held, generator, tol)
-        if _in_range(simplex.E, hull) and (edges or misfit < 1.05):
+        simplex, sharpness = yield from _enclose(data, hull, held, generator, tol)
+        if _in_range(simplex.E, hull) and (sharpness > 0 or misfit < 1.05):
             simplex.reason = f"Vertices of the likeliest simplex: {fit}, so the model holds."
             return simplex
-    archetypes = yield from _archetypes(data, m, given, held, linear, generator)
-    if not holds and archetypes[1] < min(0.05 + 3 * m * 0.1 ** (m - 1), 0.7):
-        simplex, edges = yield from _enclose(data, hull, held, generator, tol)
-        if _in_range(simplex.E, hull) and edges:
-            simplex.reason = f"Vertices of the likeliest simplex: {fit}, but few pixels are pure and they fill a simplex."
+    finding, pure = yield from _archetypes(data, m, given, held, linear, generator)
+    if not holds and pure < (0.05 if judged else 0.22) + min(3 * m * 0.1 ** (m - 1), 0.6):
+        simplex, sharpness = yield from _enclose(data, hull, held, generator, tol)
+        dense = simplex.spikes is not None and not simplex.spikes.any()
+        if dense and _in_range(simplex.E, hull) and sharpness > min(_SHARP, 0.1 * (m - 1)):
+            simplex.reason = f"Vertices of the likeliest simplex: {fit}, but the pixels fill a simplex with sharp edges."
             return simplex
-    why = "no simplex of possible spectra fits their edges" if simplex else f"{archetypes[1]:.0%} of them are nearly pure"
-    finding = archetypes[0]
-    finding.reason, finding.misfit = f"Archetypes, averages of the purest pixels: {fit}, and {why}.", misfit
+    why = "no simplex of possible spectra fits their edges" if simplex else f"{pure:.0%} of them are nearly pure"
+    finding.reason = f"Archetypes, averages of the purest pixels: {fit}, and {why}."
     return finding
 
 
 def _archetypes(
     data: Screened, m: int, given: Tensor, held: int, linear: bool, generator: torch.Generator
 ) -> Stages[tuple[Finding, float]]:
-    stages = find_archetypes(data.X, m, given, held, linear, generator)
-    while True:
-        try:
-            found = next(stages)
-        except StopIteration as stop:
-            found = stop.value
-            break
+    for found in find_archetypes(data.X, m, given, held, linear, generator):
         yield Step("archetypes", found.E, found.loss)
-    return Finding(found.E, "archetypes", "", 0.0, linear, None, _disagree(found.disagreement, 5.0)), found.pure
+    return Finding(found.E, "archetypes", found.loss, linear, None, _disagree(found.disagreement, 5.0)), found.pure
 
 
 def _disagree(degrees: float, allowed: float) -> list[str]:
@@ -111,45 +108,44 @@ def _steps(stage: str, hull: Hull, hulls: Iterator[Hull]) -> Stages[Hull]:
     return hull
 
 
-def _extremes(data: Screened, X: Tensor, m: int, given: Tensor, generator: torch.Generator) -> Tensor:
-    """VCA's choice among the pixels X, after the given spectra."""
-    centre = X.mean(0)
-    axes = torch.linalg.qr(torch.cat([centre.unsqueeze(1), data.axes[:, : m - 1]], 1)).Q
-    points = X @ axes / (X @ centre).clamp(min=1e-12).unsqueeze(1)
-    picked = pick_extremes(points, m - len(given), generator, given @ axes)
-    return torch.cat([given, X[picked].clamp(0.001, 0.99)])
-
-
 def _first_hull(
     data: Screened, m: int, given: Tensor, held: int, linear: bool, generator: torch.Generator, tol: float
 ) -> Stages[Hull]:
-    """The hull of some bright pixels and of the most unusual ones, among which a rare material would be."""
-    rows = torch.cat([data.unusual[: 10 * m], data.bright[: 100 * m + 400]]).unique()
-    X = data.X[rows]
-    hull = project(X, _extremes(data, X, m, given, generator), linear)
+    """The hull of some bright pixels. Further starts are tried while it leaves more than the noise."""
+    bright = data.X[data.bright[: 150 * m + 300]]
+    hull = project(bright, pick_start(data, bright, m, given, generator), linear)
     hull = yield from _steps("hull", hull, refine(hull, held, 30, 10 * tol))
-    if hull.variance > _STUCK * data.variance and len(given) < m and len(X) > 50 * m:
-        # The unusual pixels may be faults, or the start a poor one. Without them, add one endmember at a time.
-        usual = data.X[rows[~torch.isin(rows, data.unusual[: len(data.X) // 50])]]
-        other = project(usual, given if len(given) else usual.mean(0, keepdim=True).clamp(0, 0.99), linear)
+    if len(given) == m or len(bright) <= 50 * m:
+        return hull
+    if hull.variance > _STUCK * data.variance and hull.variance < _HOPELESS * data.variance:
+        other = project(bright, given if len(given) else bright.mean(0, keepdim=True).clamp(0, 0.99), linear)
         while len(other.E) < m:
             other = grow(other)
             for other in refine(other, held, 15 if len(other.E) == m else 3, 10 * tol):  # noqa: B020
                 yield Step("hull", hull.E, float(hull.fit.loss.mean()))
-        if project(X, other.E, linear).robust_loss < 0.99 * hull.robust_loss:
+        hull = other if other.robust_loss < 0.99 * hull.robust_loss else hull
+    # A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others.
+    unusual = data.X[data.unusual[: 10 * m]]
+    missed = project(unusual, hull.E, linear).fit.loss > 2 * hull.fit.loss.median()
+    if missed.any() and hull.variance < _HOPELESS * data.variance:
+        X = torch.cat([bright, unusual])
+        other = project(X, pick_start(data, X, m, given, generator), linear)
+        for other in refine(other, held, 30, 10 * tol):  # noqa: B020
+            yield Step("hull", hull.E, float(hull.fit.loss.mean()))
+        if other.rows(slice(len(bright))).robust_loss < 1.02 * hull.robust_loss:
             return other
     return hull
 
 
-def _cloud(hull: Hull, floor: float) -> Cloud:
+def _cloud(hull: Hull) -> Cloud:
     m = len(hull.E)
-    return Cloud(hull.fit.z[:, :m], hull.covariance()[:, :m, :m] * max(hull.variance, floor))
+    return Cloud(hull.fit.z[:, :m], hull.covariance()[:, :m, :m] * max(hull.variance, _floor(hull)))
 
 
-def _enclose(data: Screened, hull: Hull, held: int, generator: torch.Generator, tol: float) -> Stages[tuple[Finding, bool]]:
-    """The likeliest simplex, and whether the pixels really have edges along it."""
-    m, floor = len(hull.E), 1e-8 * float(hull.X.square().mean())
-    eye, cloud, loss = torch.eye(m).to(hull.E), _cloud(hull, floor), float(hull.fit.loss.mean())
+def _enclose(data: Screened, hull: Hull, held: int, generator: torch.Generator, tol: float) -> Stages[tuple[Finding, float]]:
+    """The likeliest simplex, and how much likelier it is than a cloud without edges."""
+    m = len(hull.E)
+    eye, cloud, loss = torch.eye(m).to(hull.E), _cloud(hull), float(hull.fit.loss.mean())
     precise = cloud.covariance.diagonal(dim1=1, dim2=2).sum(1)
     points = cloud.mean[precise <= precise.quantile(0.98)]
     tried = []
@@ -161,19 +157,57 @@ def _enclose(data: Screened, hull: Hull, held: int, generator: torch.Generator, 
         E = _vertices(best, hull.E, held)
         yield Step("simplex", E, loss)
     rivals = [_vertices(s, hull.E, held) for s in tried if not (s.spikes.any() or s.likelihood < best.likelihood - 0.02)]
-    warnings = _disagree(max(float(angles(R[match(R, E)[0]], E).max().rad2deg()) for R in [E, *rivals]), 3.0)
+    warnings = _disagree(max(largest_angle(R, E) for R in [E, *rivals]), 3.0)
 
-    hull = project(data.X, E, hull.linear)
-    fitting = hull.fit.loss <= (2 + 30 / max(data.X.shape[1] - m, 1)) * hull.fit.loss.nanmedian().clamp(min=floor)
-    hull = hull if fitting.all() else hull.rows(fitting)
+    hull = _without_outliers(project(data.X, E, hull.linear))
     hull = yield from _steps("hull", hull, refine(hull, held, 8, tol, 1e-6))
-    cloud = _cloud(hull, floor)
+    cloud = _cloud(hull)
     best = anneal(cloud.rows(slice(1000 * m)), Simplex(eye, best.spikes), held, (0.03, 0.01))
     best = climb(cloud, best, held, 0.3 * tol, _OUTLIERS)
-    E = _vertices(best, hull.E, held)
-    yield Step("simplex", E, float(hull.fit.loss.mean()))
-    finding = Finding(E, "simplex", "", hull.variance / data.variance, hull.linear, best.spikes, warnings)
-    return finding, m == 1 or best.likelihood > gaussian_likelihood(cloud)
+    E, loss = _vertices(best, hull.E, held), float(hull.fit.loss.mean())
+    vaguest = float(cloud.moved(best.Q).covariance.diagonal(dim1=1, dim2=2).median(0).values.max().sqrt())
+    if vaguest > 0.2:
+        warnings.append(
+            f"The data hardly tell {m} endmembers apart: a typical abundance is uncertain by {vaguest:.2f}. Try fewer."
+        )
+    if not hull.linear:
+        E[held:] = _unscattered(E, cloud.moved(best.Q).mean, hull.fit.z[:, m])[held:]
+    yield Step("simplex", E, loss)
+    sharpness = best.likelihood - gaussian_likelihood(cloud) if m > 1 else 1.0
+    return Finding(E, "simplex", loss, hull.linear, best.spikes, warnings), sharpness
+
+
+def _unscattered(E: Tensor, A: Tensor, P: Tensor) -> Tensor:
+    """A material that is never mixed has no brightness of its own, so give it that of its brightest pixels."""
+    E = E.clone()
+    for k, column in enumerate(A.T):
+        pure = column > 0.9
+        if pure.any() and ((column > 0.2) & ~pure).sum() <= 0.05 * pure.sum():
+            E[k] = bounce(E[k].clamp(0, 1), P[pure].quantile(0.02))
+    return E
+
+
+def refit(X: Tensor, finding: Finding, held: int, seed: int) -> Tensor:
+    """The endmembers that other pixels of the same scene give, from the finding as a start."""
+    generator, m = torch.Generator().manual_seed(seed), len(finding.E)
+    data = screen(X, m, generator)
+    if finding.spikes is None:
+        return list(find_archetypes(data.X, m, finding.E, held, finding.linear, generator))[-1].E
+    hull = _without_outliers(project(data.X, finding.E, finding.linear))
+    *_, hull = hull, *refine(hull, held, 3, 1e-4, 1e-6)
+    start, cloud = Simplex(torch.eye(m).to(X.device, torch.float64), finding.spikes), _cloud(hull)
+    return _vertices(climb(cloud, anneal(cloud, start, held, (0.01,)), held, 1e-4, _OUTLIERS), hull.E, held)
+
+
+def _without_outliers(hull: Hull) -> Hull:
+    typical = hull.fit.loss.nanmedian().clamp(min=_floor(hull))
+    fitting = hull.fit.loss <= (2 + 30 / max(hull.X.shape[1] - len(hull.E), 1)) * typical
+    return hull if fitting.all() else hull.rows(fitting)
+
+
+def _floor(hull: Hull) -> float:
+    """The least noise variance that is assumed."""
+    return 1e-8 * float(hull.X[:100].square().mean())
 
 
 def _spans(corners: Tensor) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.noise import band_variances, roughness
+from .starts import pick_extremes
 
 _MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
 _SPIKE = 7.0  # in standard deviations
@@ -44,3 +45,12 @@ def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
     distance = (X @ leading - mean @ leading).norm(dim=1)
     bright = ((norms >= norms.median()) | (n <= 50 * m)).nonzero().flatten()
     return Screened(X, bright, distance.argsort(descending=True, stable=True), variance, spread, axes)
+
+
+def pick_start(data: Screened, X: Tensor, m: int, given: Tensor, generator: torch.Generator) -> Tensor:
+    """VCA's choice among the pixels X, after the given spectra."""
+    centre = X.mean(0)
+    axes = torch.linalg.qr(torch.cat([centre.unsqueeze(1), data.axes[:, : m - 1]], 1)).Q
+    points = X @ axes / (X @ centre).clamp(min=1e-12).unsqueeze(1)
+    picked = pick_extremes(points, m - len(given), generator, given @ axes)
+    return torch.cat([given, X[picked].clamp(0.001, 0.99)])

@@ -47,13 +47,16 @@ def gaussian_likelihood(cloud: Cloud) -> float:
 def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor, outliers: float) -> tuple[Simplex, Truncated, Tensor]:
     """The simplex with its likelihood, each pixel's posterior, and the probability that it is not an outlier."""
     m = len(Q)
-    inside = truncate(*cloud.moved(Q), Walls(torch.arange(m, device=Q.device), Q.new_zeros(m), Q.new_ones(m), spikes))
+    moved = cloud.moved(Q)
+    inside = truncate(*moved, Walls(torch.arange(m, device=Q.device), Q.new_zeros(m), Q.new_ones(m), spikes))
     # Hundreds of deviations outside, the sites lose their digits and the mass can come out as anything.
-    sound = (inside.log_mass < 1 + (1e6 * spikes).log1p().sum()) & ((inside.mean.sum(1) - 1).abs() < 1e-3)
+    deviations = moved.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-24).sqrt()
+    sound = (inside.log_mass < 1 + (4 * spikes / deviations).log1p().sum(1)) & ((inside.mean.sum(1) - 1).abs() < 1e-3)
     log_mass = torch.where(sound, inside.log_mass.clamp(min=-1e5), -1e5) - math.log(_prior(spikes.cpu().numpy())[0])
+    log_mass += torch.linalg.slogdet(Q).logabsdet
+    # The outliers' density stays fixed in the cloud's coordinates, or a simplex would gain by shrinking to nothing.
     mixed = log_mass.logaddexp(Q.new_tensor(outliers * math.factorial(m - 1)).log())
-    likelihood = float(torch.linalg.slogdet(Q).logabsdet + mixed.mean())
-    return Simplex(Q, spikes, likelihood), inside, (log_mass - mixed).exp() * sound
+    return Simplex(Q, spikes, float(mixed.mean())), inside, (log_mass - mixed).exp() * sound
 
 
 def _prior(spikes: np.ndarray) -> tuple[float, np.ndarray]:
@@ -83,7 +86,7 @@ def _newton_system(inside: Truncated, weights: Tensor, held: int) -> tuple[Tenso
     mean, covariance, tau, nu = (t[rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
     (n, m), eye, kept = inside.mean.shape, torch.eye(mean.shape[1]).to(mean), weights[rows].unsqueeze(1)
     pull, tau_w = (nu - tau * mean) * kept, tau * kept
-    gradient = eye + (mean.T @ pull - (covariance * tau_w.unsqueeze(1)).sum(0)) / n
+    gradient = eye * weights.mean() + (mean.T @ pull - (covariance * tau_w.unsqueeze(1)).sum(0)) / n
     stiffness = torch.diag_embed(tau_w) - tau_w.unsqueeze(2) * covariance * tau.unsqueeze(1)
     moments = mean.unsqueeze(2) * mean.unsqueeze(1)
     curvature = (moments.flatten(1).T @ stiffness.flatten(1) / n).view(m, m, m, m).transpose(1, 2).reshape(m * m, -1)

@@ -1,0 +1,109 @@
+"""Text as people save it, turned into rows of cells: any encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import io
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_LARGEST = 256 << 20
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "#num!", "#div/0!", "#value!"}
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?%?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?%?")
+_FORMULA = tuple("=+-@\t\r")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    numbers: list[float | None]  # NaN where a cell is blank or says "missing", None where it is text
+
+
+def decode(path: Path) -> str:
+    if path.stat().st_size > _LARGEST:
+        raise ValueError(f"{path} is over the limit of {_LARGEST >> 20} MB for text. Save it as ENVI or .npy.")
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16")
+    elif data[:200].count(0) > len(data[:200]) // 3:
+        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    else:
+        try:
+            text = data.decode()
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError(f"{path} is not text. If it is a workbook, save the sheet as CSV.")
+    return re.sub("\r+\n|\r", "\n", text)
+
+
+def as_cell(name: str) -> str:
+    """So that a spreadsheet shows a name and does not run it. `read_rows` undoes this."""
+    return "'" + name if name.lstrip("' ").startswith(_FORMULA) else name
+
+
+def _clean(cell: str) -> str:
+    cell = re.sub(r'^="(.*)"$', r"\1", cell.strip())
+    escaped = cell.startswith("'") and (cell.lstrip("' ").startswith(_FORMULA) or _PLAIN.fullmatch(cell[1:]))
+    return cell[1:] if escaped else cell
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$)|%)", "", cell.replace("−", "-"))
+
+
+def _number(cell: str, comma: bool) -> float | None:
+    if not comma and _PLAIN.fullmatch(cell):
+        return float(cell)
+    if cell.lower() in _MISSING or set(cell) == {"*"}:
+        return math.nan
+    cell = _bare(cell)
+    if comma and (_COMMA.fullmatch(cell) or re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell)):
+        cell = cell.replace(".", "").replace(",", ".")
+    elif _GROUPED.fullmatch(cell):
+        cell = cell.replace(",", "")
+    return float(cell.rstrip("%")) / (100 if cell.endswith("%") else 1) if _PLAIN.fullmatch(cell.rstrip("%")) else None
+
+
+def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
+    if separator == " ":
+        lines = [re.findall(r'"[^"]*"|\S+', line) for line in text.split("\n")]
+        return [(i + 1, [cell.strip('"') for cell in cells]) for i, cells in enumerate(lines)]
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        return [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+    except csv.Error:
+        return []
+
+
+def _numeric_share(text: str, separator: str) -> float:
+    """The share of the characters that this separator leaves in cells that are numbers."""
+    cells = [cell for _, row in _split(text, separator) for cell in row]
+    numeric = [cell for cell in cells if _number(cell, True) is not None or _number(cell, False) is not None]
+    return sum(sum(map(str.isdigit, cell)) for cell in numeric) / max(sum(map(str.isdigit, text)), 1)
+
+
+def read_rows(text: str) -> list[Row]:
+    """The rows that are not blank, without the columns that are blank throughout."""
+    text = re.sub(r"\Asep=.*", "", text)
+    tail = text[-100_000:].partition("\n")[2] if len(text) > 100_000 else text
+    shares = {separator: _numeric_share(tail, separator) for separator in "\t;|, " if separator in tail}
+    separator = next((s for s, share in shares.items() if share > 0.9 * max(shares.values()) and share), " ")
+    if separator == "," and shares.get(" ", 0) >= shares[","]:  # Decimal commas, between spaces.
+        separator = " "
+    rows = [(line, cells) for line, cells in _split(text, separator) if any(cells)]
+    used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
+    rows = [(line, [cells[i] for i in used if i < len(cells)]) for line, cells in rows]
+    marked = [_bare(cell) for _, cells in rows for cell in cells if "," in cell]
+    commas = [cell for cell in marked if _COMMA.fullmatch(cell)]
+    comma = any(not _GROUPED.fullmatch(cell) for cell in commas)
+    points = any(re.fullmatch(r"\d*\.\d+", cell) for _, cells in rows for cell in cells)
+    if commas and not comma and not points:
+        if separator != ";" and separator != ",":
+            raise ValueError(f"{commas[0]} could be a fraction or thousands. Save the numbers with decimal points.")
+        comma = separator == ";"
+    return [Row(line, cells, [_number(cell, comma) for cell in cells]) for line, cells in rows]

@@ -1,0 +1,101 @@
+"""The noise, the endmembers' uncertainty, and what the two mean for each pixel."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels.pixels import Problem, solve_pixels
+from .._math.model import derivatives
+from .._math.noise import QUIETEST, band_variances
+from .._math.small import constrained_inverse
+from .blind import Finding, refit
+from .posterior import marginals, summarise
+
+REFITS = 8
+
+
+class Noise(NamedTuple):
+    variances: Tensor  # (bands,), the sensor's
+    misfit: Tensor  # (), by how much a typical pixel's residual exceeds them
+
+    @property
+    def weights(self) -> Tensor:
+        """(1, bands), under which residuals have unit variance."""
+        return (self.variances * self.misfit).reciprocal().unsqueeze(0)
+
+
+def estimate_noise(X: Tensor, E: Tensor, bounds: Tensor) -> Noise:
+    """Per band by regression on the other bands or, from few pixels, by the residuals. Few bands share one variance."""
+    (n, bands), m, some = X.shape, len(E), X[:: len(X) // 1500 + 1]
+    floor = QUIETEST * X[:100].double().square().mean()
+    regressed = bands >= 20 + 2 * m and n >= 3 * bands
+    variances = band_variances(X) if regressed else X.new_ones(bands, dtype=torch.float64)
+    # A band that was interpolated from its neighbours looks noiseless, and must not take all the weight.
+    variances = variances.clamp(min=0.01 * variances.median())
+    fit = solve_pixels(Problem(some, E, variances.reciprocal().unsqueeze(0)), bounds, tol=1e-4)
+    if not regressed and bands >= 20 and n >= 30:
+        light = fit.z[:, m + 1 :] if bounds.shape[1] > m + 1 else 1
+        variances = (some - light * derivatives(fit.z[:, :m] @ E, fit.z[:, m])[0]).square().mean(0)
+        variances = variances + 0.1 * variances.median() + floor
+        fit = solve_pixels(Problem(some, E, variances.reciprocal().unsqueeze(0)), bounds, fit.z, tol=1e-4)
+    spare = (bands + 1 - ((fit.z > bounds[0]) & (fit.z < bounds[1])).sum(1)).clamp(min=1)
+    level = (fit.loss / (spare * (1 - 2 / (9 * spare)) ** 3)).median().maximum(floor / variances.mean())
+    return Noise(variances, level) if regressed else Noise(variances * level, torch.ones_like(level))
+
+
+def endmember_deviations(X: Tensor, finding: Finding, E: Tensor, held: int, seed: int) -> Tensor:
+    """(REFITS, m, bands), whose squares sum to E's variance: a jackknife that refits E to parts of the pixels."""
+    n, start = len(X), Finding(**vars(finding) | {"E": E})
+    size = max(n // REFITS, min(n // 2, 40 * len(E)), len(E))
+    order = torch.randperm(n, generator=torch.Generator().manual_seed(seed)).to(X.device)
+    refits = [refit(X[order.roll(j * n // REFITS)[:size]], start, held, seed + j) for j in range(REFITS)]
+    return (torch.stack(refits).nan_to_num(0).clamp(0, 1) - E) * (size / max(n - size, 1) / REFITS) ** 0.5
+
+
+def _features(z: Tensor, m: int) -> Tensor:
+    p = z[:, m : m + 1].clamp(min=0)
+    return torch.cat([z[:, :m], z[:, :m] * p, z[:, :m] * p.square()], 1)
+
+
+def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, bounds: Tensor) -> Tensor:
+    """How a pixel's optimum follows each deviation of E, as a regression on `_features`: (features, REFITS × k)."""
+    X, m, free = X[:: len(X) // (200 * len(E)) + 1], len(E), (bounds[0] < bounds[1]).tolist()
+    fit = solve_pixels(Problem(X, E, noise.weights), bounds, tol=1e-4, curvature=True)
+    covariance = constrained_inverse(fit.H.permute(1, 2, 0), 1.0, m, free).permute(2, 0, 1)
+    problems = (Problem(X, E + deviation, noise.weights) for deviation in deviations)
+    pulls = torch.stack([solve_pixels(moved, bounds, fit.z, steps=0, curvature=True).g - fit.g for moved in problems], 1)
+    features = _features(fit.z, m)
+    ridge = 1e-4 * len(X) * torch.eye(3 * m).to(features)
+    return torch.linalg.solve(features.T @ features + ridge, features.T @ (pulls @ covariance).flatten(1))
+
+
+def assess(
+    X: Tensor, E: Tensor, z: Tensor, bounds: Tensor, noise: Noise, drift: Tensor | None, confidence: float
+) -> dict[str, Tensor]:
+    """The result's maps of uncertainty, for the estimates z."""
+    (n, k), m, problem = z.shape, len(E), Problem(X, E, noise.weights)
+    fit = solve_pixels(problem, bounds, z, tol=1e-3, curvature=True)
+    spare = max(X.shape[1] - m, 1)
+    # A pixel that fits clearly worse than the noise explains is taken to be that much noisier.
+    scale = (fit.loss / spare / (1 + 3 * (2 / spare) ** 0.5)).clamp(min=1)
+    extra = 0.0 if drift is None else (_features(z, m) @ drift).view(n, -1, k).square().sum(1)
+    error, interval = summarise(marginals(problem, fit, scale, bounds), z, m, confidence, extra)
+    p_value = torch.ones_like(scale)
+    if bounds[0, m] < bounds[1, m]:
+        held = bounds.clone()
+        held[:, m] = 0
+        linear = solve_pixels(problem, held, fit.z, steps=1 if k == m + 1 else 20, tol=1e-4)
+        root = ((linear.loss - fit.loss).clamp(min=0) / scale).sqrt()
+        # P = 0 is on the boundary, where half of all linear pixels end, unless P may be negative.
+        tails = 2 if bounds[0, m] < 0 else 1
+        p_value = torch.where(fit.z[:, m] != 0, tails * torch.special.ndtr(-root), 1)
+    else:
+        error[:, m], interval[:, m] = 0, 0
+    return {
+        "abundances_std": error[:, :m],
+        "probability_std": error[:, m],
+        "abundances_interval": interval[:, :m],
+        "probability_interval": interval[:, m],
+        "scattering_p_value": p_value,
+    }

@@ -1,0 +1,1 @@
+"""A run of `unmix`, from its inputs to its results."""

@@ -1,0 +1,101 @@
+"""`unmix` and `unmix_many`."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from .._io.open import is_path
+from .._result import Result
+from .._settings import Settings
+from .run import run
+
+_Path = str | os.PathLike[str]
+
+
+def unmix(
+    cube: Any,
+    n_endmembers: int | None = None,
+    *,
+    endmembers: Any = None,
+    init: Any = None,
+    method: str = "auto",
+    linear: bool = False,
+    hapke: tuple[float, float] | None = None,
+    illumination: bool = False,
+    negative_probability: bool = False,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    smoothness: float | str = 0.0,
+    uncertainty: bool = False,
+    confidence: float = 0.9,
+    weight_bands: bool = False,
+    scale: float | None = None,
+    mask: Any = None,
+    bands: Any = None,
+    wavelengths: Any = None,
+    variable: str | None = None,
+    band_axis: int | None = None,
+    responses: _Path | None = None,
+    names_from: Any = None,
+    out: _Path | None = None,
+    format: str = "geotiff",
+    memory: int | str | None = None,
+    resume: bool = False,
+    reference: Any = None,
+    seed: int = 0,
+    device: Any = None,
+    log_dir: _Path | None = None,
+) -> Result:
+    """Find a cube's materials, each pixel's abundances, and its probability of another bounce.
+
+    Args:
+        cube: reflectance (..., bands) as an array, a tensor or a DataArray, or a file's path.
+        n_endmembers: by default the number of given spectra, or else estimated. Those beyond the given are learned.
+        endmembers: known spectra, held fixed: (m, bands), or the path of a library, a folder, or a list of paths.
+        init: spectra to start from, given the same way.
+        method: "auto", or "bcd" for the paper's solver.
+        linear: hold P at 0.
+        hapke: (incidence, emission) in degrees, to mix single-scattering albedos, for powders.
+        illumination: fit a brightness factor to each pixel, so that shadow is not taken for scattering.
+        negative_probability: allow P < 0.
+        max_steps, tol: by default the method's own. Steps count over all stages, and `tol=0` runs them all.
+        smoothness: the weight of the spatial prior, or "auto".
+        uncertainty, confidence: also give standard errors, intervals at this level, and the significance of P.
+        weight_bands: weigh each band by its estimated noise when A and P are fitted.
+        scale: reflectance = cube / scale. By default it comes from the file, or is inferred.
+        mask: (...) bool, True where a pixel is to be used, or the path of such an image.
+        bands: which to use: booleans, band numbers from 1 as in "1-100,120-200", or "400-1300,1500-1750nm".
+        wavelengths: the cube's, in nm or µm, where it states none.
+        variable, band_axis: which array in the file is the cube, and which of its axes holds the bands.
+        responses: the path of a table of sensor responses, by which libraries are resampled.
+        names_from: a library whose nearest spectra name the learned endmembers.
+        out, format: write to this new or empty folder as the run goes, with "geotiff" or "envi" maps.
+        memory: the budget, such as "500MB", the default.
+        resume: finish the interrupted run in `out`.
+        reference: the truth, to log scores against: it has `endmembers`, and perhaps `abundances` and `probability`.
+        seed, device: the device is a tensor's own by default.
+        log_dir: log the convergence there, for TensorBoard.
+
+    >>> from torch_mlm import make_scene, score
+    >>> scene = make_scene(3, (40, 40), bands=50)
+    >>> result = unmix(scene.cube, 3)
+    >>> result.abundances.shape, score(result, scene)["sam"] < 0.5
+    ((40, 40, 3), True)
+    """
+    settings = Settings(**{name: value for name, value in locals().items() if name != "cube"})
+    if isinstance(cube, list | tuple) and cube and all(map(is_path, cube)):
+        raise ValueError("unmix takes one cube. Pass several files to torch_mlm.unmix_many.")
+    (result,) = run([cube], settings, many=False)
+    assert isinstance(result, Result)
+    return result
+
+
+def unmix_many(cubes: Iterable[Any], n_endmembers: int | None = None, **settings: Any) -> list[Result | Exception]:
+    """Unmix cubes that have the same bands with one set of endmembers. The settings are those of `unmix`.
+
+    Returns each cube's result, in order, or the error that kept it from being read. With `out`, each result has its
+    own folder in there, named after the file.
+    """
+    if is_path(cubes) or not (cubes := list(cubes)):
+        raise ValueError("unmix_many takes a list of one or more cubes. Pass a single one to torch_mlm.unmix.")
+    return run(cubes, Settings(n_endmembers=n_endmembers, **settings), many=True)

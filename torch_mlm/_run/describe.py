@@ -1,0 +1,164 @@
+"""From what was learned and mapped to a `Result`."""
+
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+
+from .. import _store
+from .._io import labelled
+from .._io.library import distinct
+from .._io.pixels import choose_bands
+from .._io.scale import HIGHEST, LOWEST
+from .._math.scores import angles
+from .._result import AXES, Result, assemble
+from .._status import Status
+from .inputs import Input
+from .job import Job
+from .learn import Learned
+from .mapping import Maps
+from .record import recorded_settings, versions
+
+
+def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[str, Any] | None) -> Result:
+    job, item, learned, counts = maps.job, maps.item, maps.fitter.learned, maps.counts()
+    if counts["masked"] == counts["pixels"]:
+        raise ValueError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
+    settings, given = recorded_settings(job, item)
+    (names, classes, matches), cube, encoding = _names(job, learned), item.cube, item.encoding
+    gains = encoding.gain[encoding.used]
+    inferred = {
+        "format": cube.format,
+        "shape": item.shape,
+        "scale": float(f"{1 / gains[0]:.12g}") if (gains == gains[0]).all() else 1 / encoding.gain,
+        "scale_from": encoding.scale_from,
+        "offset": encoding.offset if encoding.offset.any() else 0,
+        "nodata": cube.nodata,
+        "counts": {key: counts[key] for key in ("pixels", "masked", "impossible", "negative", "above_one")},
+        "n_endmembers": len(names),
+        "count_evidence": learned.evidence,
+        "matches": matches,
+        "smoothing_weights": None if learned.prior is None else learned.prior[:2],
+        "crs": cube.place.crs,
+        "transform": cube.place.transform,
+        "pixel_names": cube.pixel_names,
+        "preview_steps": [maps.preview.step, maps.preview.map_step],
+    }
+    notes, warnings = _remarks(job, item, learned, counts, names)
+    manifest = {
+        "status": learned.status,
+        "message": _message(job, learned),
+        "steps": len(learned.history),
+        "names": names,
+        "classes": classes,
+        "kind": learned.kind,
+        "reason": learned.reason,
+        "warnings": warnings,
+        "notes": notes + [f"{m['endmember']} is {m['angle']:.1f}° from {m['name']}." for m in matches or []],
+        "history": learned.history,
+        "settings": _store.plain(settings),
+        "inferred": _store.plain(inferred),
+        "versions": dict(versions()),
+        "job": _store.plain(fingerprint),
+    }
+    lookup = {} if cube.place.lookup is None else {"lookup": cube.place.lookup}
+    return assemble(arrays | _spectra(job, item, learned) | given | lookup, manifest)
+
+
+def _spectra(job: Job, item: Input, learned: Learned) -> dict[str, np.ndarray]:
+    """The arrays over all of the cube's bands."""
+    used, dtype = job.inputs.used, f"f{job.inputs.dtype.itemsize}"
+    axis = np.arange(len(used)) if item.wavelengths is None else item.wavelengths
+    order = axis[used].argsort()
+
+    def widen(values: torch.Tensor) -> np.ndarray:
+        wide = np.stack([np.interp(axis, axis[used][order], row[order]) for row in values.numpy()])
+        wide[:, used] = values.numpy()
+        return wide.astype(dtype)
+
+    E = widen(learned.E)
+    E[: job.held] = np.where(np.isnan(job.given[: job.held]), E[: job.held], job.given[: job.held])
+    # Zeros in every spectrum tell a later run to leave out a band that the cube itself would not.
+    E[:, ~choose_bands(job.settings.bands, item.cube) | np.isnan(job.given).any(0)] = 0
+    arrays = {"endmembers": E, "bands_used": used.copy()}
+    if item.wavelengths is not None:
+        arrays["wavelengths"] = item.wavelengths
+    if learned.variances is not None:
+        arrays["noise"] = np.where(used, widen(learned.variances.sqrt().unsqueeze(0))[0], np.nan).astype(dtype)
+    if learned.deviations is not None:
+        arrays["endmembers_std"] = spread = widen(learned.deviations.square().sum(0).sqrt())
+        reach = spread * float(stdtrit(len(learned.deviations) - 1, (1 + job.settings.confidence) / 2))
+        arrays["endmembers_interval"] = np.stack([E - reach, E + reach], 2).clip(0, 1)
+    return arrays
+
+
+def _names(job: Job, learned: Learned) -> tuple[list[str], list[str] | None, list[dict[str, Any]] | None]:
+    names = [f"endmember {k + 1}" for k in range(len(learned.E))]
+    classes: list[str | None] = [None] * len(names)
+    matches = None
+    if job.known:
+        names[: job.held], classes[: job.held] = job.known.names, job.known.classes or classes[: job.held]
+    if job.namer:
+        library, matches = torch.from_numpy(job.namer.values[:, job.inputs.used]), []
+        covered = library.isfinite()
+        enough = covered.sum(1) >= covered.sum(1).max() / 2
+        for k in range(job.held, len(names)):
+            apart = angles(library.nan_to_num(0), learned.E[k] * covered).rad2deg().where(enough, 180)
+            names[k] = job.namer.names[best := int(apart.argmin())]
+            classes[k] = job.namer.classes[best] if job.namer.classes else None
+            matches.append({"endmember": f"Endmember {k + 1}", "name": names[k], "angle": float(apart[best])})
+    names = distinct(names)
+    return names, [group or name for group, name in zip(classes, names, strict=True)] if any(classes) else None, matches
+
+
+def _remarks(job: Job, item: Input, learned: Learned, counts: Counter[str], names: list[str]) -> tuple[list[str], list[str]]:
+    """Notes say how the input was read. Warnings say what may be wrong."""
+    notes, warnings, encoding = item.encoding.notes + job.notes, list(learned.warnings), item.encoding
+    if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
+        warnings.append(
+            f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
+            "not, set --scale (scale= in Python)."
+        )
+    if counts["masked"]:
+        notes.append(f"{counts['masked']:,} of {counts['pixels']:,} pixels are masked, and are NaN in the maps.")
+    if counts["impossible"]:
+        warnings.append(f"{counts['impossible']:,} pixels were masked for reflectance below {LOWEST} or above {HIGHEST:g}.")
+    if counts["negative"] or counts["above_one"]:
+        notes.append(f"{counts['negative']:,} values are below 0 and {counts['above_one']:,} above 1. They were kept.")
+    for k, name in enumerate(names):
+        if not counts[f"holds {k}"]:
+            is_warning = k >= job.held and not job.inputs.many
+            (warnings if is_warning else notes).append(f"No pixel holds over 10% of {name}, so it is all but unused.")
+    return notes, warnings
+
+
+def _message(job: Job, learned: Learned) -> str:
+    steps = len(learned.history)
+    if learned.status == Status.NOISE_FLOOR.value:
+        return f"Stopped after {steps} steps, when the residual fell to the noise. Set tol=0 and max_steps to go on."
+    if learned.status == Status.CONVERGED.value:
+        return f"Converged in {steps} steps."
+    if job.settings.tol == 0:
+        return f"Ran all max_steps={steps} steps, as tol=0 asks. Raise max_steps to go on."
+    return f"Stopped at max_steps={steps} while still improving; raise max_steps."
+
+
+def _as_tensor(device: torch.device, values: np.ndarray, axes: tuple[str, ...]) -> torch.Tensor:
+    return torch.from_numpy(values if values.flags.writeable else values.copy()).to(device)
+
+
+def match_input(result: Result, source: Any, band_axis: int | None) -> Result:
+    """Give the result's arrays the kind of the input."""
+    if isinstance(source, torch.Tensor):
+        result._convert = partial(_as_tensor, source.device)
+    elif labelled.is_labelled(source):
+        names = {"endmember": result.names, "class": result.class_names, "bound": ["low", "high"]}
+        frame = source.copy(deep=False, data=np.broadcast_to(False, source.shape))  # Its coordinates, not its memory.
+        result._convert = partial(labelled.label, frame, labelled.band_dimension(source, band_axis), names=names)
+    for name, axes in AXES.items():
+        if (values := getattr(result, name)) is not None:
+            setattr(result, name, result._like(values, axes))
+    return result

@@ -1,0 +1,126 @@
+"""Everything that is settled before any work: the cubes, the given spectra, the device and the size of a tile."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._io.library import Library, load_library
+from .._io.pixels import describe_bands
+from .._io.scale import HIGHEST, LOWEST
+from .._kernels.pixels import make_bounds
+from .._math.hapke import to_albedo
+from .._optim.sample import Sample, draw
+from .._ranks import Ranks
+from .._settings import Settings
+from .inputs import Input, Inputs
+from .progress import Progress
+
+_LARGEST_TILE = 16 << 20  # bytes; larger ones are no faster
+
+
+class Job:
+    def __init__(self, sources: list[Any], settings: Settings, ranks: Ranks, many: bool) -> None:
+        self.settings, self.ranks, self.device = settings, ranks, _device(settings.device, sources[0])
+        self.inputs = Inputs(sources, settings, ranks, many)
+        self.notes: list[str] = []
+        self.known, self.start, self.namer = (self._library(name) for name in ("endmembers", "init", "names_from"))
+        self.held = len(self.known.values) if self.known else 0
+        self.given = self._given()
+        self.m = settings.n_endmembers or len(self.given) or None
+        if len(self.given) > (self.m or 0):
+            raise ValueError(f"n_endmembers is {self.m}, but {len(self.given)} spectra are given. Raise it, or leave it out.")
+        self.blind = self.m is None or self.m > self.held
+        if self.blind and (self.m or 0) > (bands := int(self.inputs.used.sum())):
+            raise ValueError(f"{self.m} endmembers cannot be learned from {bands} bands. Ask for {bands} or fewer.")
+        if self.namer and not self.blind:
+            raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
+
+    def _library(self, name: str) -> Library | None:
+        if (source := getattr(self.settings, name)) is None:
+            return None
+        library = load_library(source, self.inputs.good[0].cube, self.settings.responses, name)
+        self.notes += [note for note in library.notes if note not in self.notes]
+        return library
+
+    def _given(self) -> np.ndarray:
+        """The known spectra and then the starts, on all the cube's bands. Bands that any of them lacks are dropped."""
+        parts, used = [library.values for library in (self.known, self.start) if library], self.inputs.used
+        if len(parts) == 2 and len(parts[1]) == self.settings.n_endmembers:
+            parts[1] = parts[1][self.held :]  # A start for every endmember, the known ones too.
+        given = np.concatenate(parts) if parts else np.zeros((0, len(used)))
+        lacking = used & np.isnan(given).any(0)
+        if lacking.any():
+            left = int((used & ~lacking).sum())
+            if left < min(max(len(given), 3), used.sum()):
+                raise ValueError(
+                    f"The given spectra cover only {left} of the cube's {int(used.sum())} usable bands, and nothing is "
+                    "extrapolated. Check both lists of wavelengths, or use spectra that span the cube's range."
+                )
+            self.notes.append(f"The given spectra do not cover {lacking.sum()} bands, which were dropped: {describe_bands(lacking)}.")
+            self.inputs.restrict(~lacking)
+        if outside := int(((given < 0) | (given > 1))[:, self.inputs.used].sum()):
+            self.notes.append(f"{outside} values of the given spectra were outside 0 to 1, and were clipped.")
+        return given.clip(0, 1)
+
+    def working(self, reflectance: Any) -> Tensor:
+        """Values as the solvers take them: on the device, and as albedos for powders."""
+        values = torch.as_tensor(reflectance).to(self.device)
+        return values if self.settings.hapke is None else to_albedo(values.double(), self.settings.hapke).to(values.dtype)
+
+    def bounds(self, m: int) -> Tensor:
+        s = self.settings
+        return make_bounds(m, linear=s.is_linear, negative=s.negative_probability, illumination=s.illumination).to(self.device)
+
+    def tile_pixels(self, m: int) -> int:
+        """A tile is in memory a few times over: as stored, as reflectance, and as each pixel's small matrices."""
+        curved = self.settings.uncertainty or self.settings.smoothness
+        size = self.inputs.good[0].shape[-1] * self.inputs.dtype.itemsize * (4 if self.settings.hapke else 1)
+        return max(1, min(self.settings.budget // 25, _LARGEST_TILE) // (size + 8 * (m + 2) ** (2 if curved else 1)))
+
+    def share(self, item: Input) -> range:
+        return self.ranks.share(item.rows)
+
+    def sample(self) -> Sample:
+        """Pixels of all the cubes, the same on every rank. It takes one pass over the data."""
+        sample, first = Sample(np.zeros(0, np.int64), np.zeros((0, 0))), 0
+        with Progress("Sampling", sum(len(self.share(i)) * i.columns for i in self.inputs.good), self.ranks) as progress:
+            for item in self.inputs.good:
+                found = self.inputs.attempt(item, lambda: self.ranks.each(lambda: self._sample(item, first, progress)))  # noqa: B023
+                if found is not None:
+                    parts = [part for part in (sample, *found) if len(part.index)]
+                    sample = parts[0] if len(parts) == 1 else draw(parts, self.settings.seed)
+                    first += item.rows * item.columns
+        if self.inputs.good and len(sample.index) == 0:
+            raise ValueError("No pixel is usable: each is masked, or holds NaN or no-data in some band. Check the cube.")
+        return sample
+
+    def _sample(self, item: Input, first: int, progress: Progress) -> Sample:
+        def parts() -> Any:
+            for rows in item.tiles(self.share(item), self.tile_pixels(0)):
+                tile = item.read(rows)
+                yield Sample(first + rows.start * item.columns + np.flatnonzero(tile.valid), tile.X.numpy())
+                progress.advance(len(tile.valid))
+
+        return draw(parts(), self.settings.seed)
+
+    def probed(self) -> Sample:
+        """The pixels that were read already, where those will do."""
+        item = self.inputs.good[0]
+        if item.probed is None:
+            return self.sample()
+        (index, stored), encoding = item.probed, item.encoding
+        X = (stored * encoding.gain + encoding.offset)[:, encoding.used]
+        valid = (X.min(1) >= LOWEST) & (X.max(1) <= HIGHEST) & X.any(1)
+        return Sample(index[valid], X[valid].astype(f"f{self.inputs.dtype.itemsize}")) if valid.any() else self.sample()
+
+
+def _device(asked: Any, source: Any) -> torch.device:
+    try:
+        device = torch.device(asked or (source.device if isinstance(source, Tensor) else "cpu"))
+        torch.zeros(1, dtype=torch.float64, device=device).tolist()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:100]
+        raise ValueError(f"The device {asked!r} cannot compute in float64 here ({cause}). Use 'cpu'.") from None
+    return device

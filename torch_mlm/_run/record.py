@@ -1,0 +1,85 @@
+"""What identifies a run, and what it takes to repeat it."""
+
+import hashlib
+import os
+import platform
+import zlib
+from dataclasses import fields
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._io.open import as_numpy, is_path
+from .._io.pixels import choose_bands, describe_bands, load_mask
+from .._version import VERSION
+from .inputs import Input
+from .job import Job
+
+# These change how a run goes, but not what it gives.
+_INCIDENTAL = ("out", "resume", "log_dir", "reference", "memory", "device")
+_SPECTRA = ("endmembers", "init", "names_from")
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {name: version(name) for name in ("torch", "numpy", "scipy", "numba")}
+    return {"torch_mlm": VERSION, "python": platform.python_version()} | found
+
+
+def _absolute(path: Any) -> str:
+    return os.path.abspath(Path(path).expanduser())
+
+
+def recorded_settings(job: Job, item: Input) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The settings as a config holds them, and the arrays among them, which are saved beside it."""
+    record: dict[str, Any] = {"cube": None}
+    if all(is_path(other.source) for other in job.inputs.all):
+        paths = [_absolute(other.source) for other in job.inputs.good]
+        record["cube"] = paths if job.inputs.many else paths[0]
+    arrays = {}
+    for name in (f.name for f in fields(job.settings) if f.name not in _INCIDENTAL):
+        value = getattr(job.settings, name)
+        if name == "bands" and value is not None and not isinstance(value, str):
+            value = describe_bands(choose_bands(value, item.cube))
+        elif name == "wavelengths" and value is not None:
+            value = item.wavelengths
+        elif name in (*_SPECTRA, "mask", "responses") and value is not None:
+            if is_path(value):
+                value = _absolute(value)
+            elif isinstance(value, list | tuple) and all(map(is_path, value)):
+                value = [_absolute(path) for path in value]
+            else:
+                arrays[f"given_{name}"], value = np.array(as_numpy(value, name)), f"given_{name}.npy"
+        record[name] = value
+    return record, arrays
+
+
+def _digest(*arrays: Any) -> str:
+    return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in arrays if a is not None)).hexdigest()[:16]
+
+
+def _identity(job: Job, item: Input) -> Any:
+    """A file is known by its name, size and time of change; an array by its contents."""
+    if item in job.inputs.failed:
+        return None
+    cube, encoding, mark = item.cube, item.encoding, 0
+    reading = _digest(cube.shape, encoding.gain, encoding.offset, encoding.used, cube.wavelengths, cube.nodata)
+    if cube.path is not None:
+        return [cube.path.name, cube.path.stat().st_size, cube.path.stat().st_mtime_ns, cube.format, reading]
+    for rows in item.tiles(range(item.rows), job.tile_pixels(0)):
+        mark = zlib.crc32(np.ascontiguousarray(cube.read(rows.start, rows.stop)).view(np.uint8).data, mark)
+    return [mark, reading]
+
+
+def fingerprint(job: Job) -> dict[str, Any]:
+    """Equal for two runs only if one may finish the other."""
+    first = job.inputs.good[0]
+    found = {name: value for name, value in recorded_settings(job, first)[0].items() if name not in ("cube", "responses")}
+    for name, library in zip(_SPECTRA, (job.known, job.start, job.namer), strict=True):
+        found[name] = library and [_digest(library.values), library.names, library.classes]
+    mask = load_mask(job.settings.mask, first.cube)
+    found["mask"] = None if mask is None else _digest(np.packbits(mask))
+    return found | {"input": [_identity(job, item) for item in job.inputs.all], "version of torch_mlm": VERSION}

@@ -1,0 +1,141 @@
+"""The course of a run: check, learn, map, write."""
+
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from .. import _store
+from .._ranks import Ranks
+from .._result import Result, load
+from .._settings import Settings
+from .descent import descend
+from .describe import build_result, match_input
+from .drive import reference_of
+from .fitter import Fitter
+from .inputs import Input
+from .job import Job
+from .learn import Learned, learn
+from .mapping import Maps
+from .progress import Progress
+from .record import fingerprint
+from .workspace import Workspace
+
+
+def _ranks(settings: Settings) -> Ranks:
+    """Processes share a run that has a folder. Under torchrun they are joined here, unless the caller has done so."""
+    if settings.out is None or not dist.is_available():
+        return Ranks(False)
+    if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ:
+        dist.init_process_group("gloo")
+    ranks = Ranks(dist.is_initialized())
+    if len(set(ranks.gather(os.path.abspath(settings.out)))) > 1:
+        raise ValueError("The processes share one run, so all need the same out, on a file system that they share.")
+    return ranks
+
+
+@contextmanager
+def _own_modes() -> Iterator[None]:
+    """Whatever grad, inference or autocast mode the caller is in."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+def run(sources: list[Any], settings: Settings, many: bool) -> list[Result | Exception]:
+    ranks, space = _ranks(settings), Workspace(settings.out, settings.resume)
+    ranks.first(space.claim)
+    try:
+        with _own_modes():
+            job = Job(sources, settings, ranks, many)
+            reference_of(job)
+            if settings.log_dir is not None:
+                ranks.first(lambda: _make_folder(Path(settings.log_dir).expanduser()))
+            results = _work(job, space)
+    except (ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError):
+        space.discard()
+        raise
+    finally:
+        space.release()
+    remarks = [f"Skipped: {error}" for error in job.inputs.failed.values()]
+    for remark in dict.fromkeys(remarks + [text for result in results.values() for text in result.warnings]):
+        if ranks.rank == 0:
+            warnings.warn(remark, stacklevel=3)
+    return [
+        match_input(results[item], item.source, settings.band_axis) if item in results else job.inputs.failed[item]
+        for item in job.inputs.all
+    ]
+
+
+def _make_folder(folder: Path) -> None:
+    with _store.writable(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+
+
+def _work(job: Job, space: Workspace) -> dict[Input, Result]:
+    ranks, inputs, root = job.ranks, job.inputs, space.root
+    identity = None if root is None else ranks.first(lambda: fingerprint(job))
+    folders = inputs.folders() if inputs.many else {inputs.all[0]: ""}
+    ended = ranks.first(lambda: space.agree(identity or {}))
+    for number, message in ((ended or {}).get("failed") or ranks.first(lambda: space.recall("failed")) or {}).items():
+        inputs.failed.setdefault(inputs.all[int(number)], ValueError(message))
+    results = {} if ended else _map(job, space, _learn(job, space), folders, identity)
+    if root is None:
+        return results
+    summary = {"results": [folders[item] for item in inputs.good], "failed": _failures(job), "job": identity}
+    ranks.first(lambda: space.finish(summary if inputs.many else None))
+    return {item: load(root / folders[item]) for item in inputs.good}
+
+
+def _failures(job: Job) -> dict[int, str]:
+    return {job.inputs.all.index(item): str(error) for item, error in job.inputs.failed.items()}
+
+
+def _learn(job: Job, space: Workspace) -> Fitter:
+    ranks, settings = job.ranks, job.settings
+    if saved := ranks.first(lambda: space.recall("learned")):
+        return Fitter(job, Learned.restore(saved))
+    thorough = job.blind or settings.log_dir is not None or settings.method == "bcd"
+    sample = job.sample() if thorough else job.probed()
+    learned = descend(job, space, sample) if settings.method == "bcd" else ranks.first(lambda: learn(job, sample))
+    fitter = Fitter(job, learned)
+    if settings.smoothness:
+        learned.prior = fitter.choose_prior()
+    ranks.first(lambda: space.remember("failed", _failures(job)))
+    ranks.first(lambda: space.remember("learned", vars(learned)))
+    return fitter
+
+
+def _map(job: Job, space: Workspace, fitter: Fitter, folders: dict[Input, str], identity: Any) -> dict[Input, Result]:
+    ranks, inputs, root = job.ranks, job.inputs, space.root
+    maps = {item: Maps(fitter, space, item, folders[item]) for item in inputs.good}
+    left = {item: maps[item].share(ranks.first(maps[item].prepare)) for item in maps}
+    with Progress("Mapping", sum(len(rows) * item.columns for item in left for rows in left[item]), ranks) as progress:
+        for item in maps:
+            inputs.attempt(item, lambda: ranks.each(lambda: maps[item].fill(left[item], progress)))  # noqa: B023
+    results: dict[Input, Result] = {}
+
+    def finish(cube: Maps) -> None:
+        if root is None:
+            arrays = {name: cube.arrays[name][:].reshape((*image, *tail)) for name, (image, tail) in cube.shapes.items()}
+            results[cube.item] = build_result(cube, arrays, identity)
+        elif not (root / cube.folder / _store.MANIFEST).exists():
+            arrays = {name: _store.open_array(root / cube.folder, name) for name in cube.shapes}
+            build_result(cube, arrays, identity)._write(root / cube.folder, streamed=cube.arrays)
+
+    def finish_mine() -> dict[int, str]:
+        for item in inputs.good[ranks.rank :: ranks.size]:
+            inputs.attempt(item, lambda: finish(maps[item]))  # noqa: B023
+        return _failures(job)
+
+    for failures in ranks.each(finish_mine):
+        for number, message in failures.items():
+            inputs.failed.setdefault(inputs.all[number], ValueError(message))
+    for item in inputs.failed if root is not None and ranks.rank == 0 else ():
+        shutil.rmtree(root / folders[item], ignore_errors=True)  # type: ignore[operator]
+    return results

@@ -1,0 +1,128 @@
+"""Every setting of a run, checked once. The command's flags and a config's keys are these fields."""
+
+import math
+import numbers
+import os
+import re
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+DEFAULT_MEMORY = 500_000_000
+
+
+def _setting(default: Any, kind: Any, about: str, metavar: str | None = None) -> Any:
+    """`kind` is a type, a tuple of choices, "path", or None for what only Python can pass."""
+    return field(default=default, metadata={"kind": kind, "help": about, "metavar": metavar})
+
+
+def weight(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+@dataclass
+class Settings:
+    n_endmembers: int | None = _setting(None, int, "how many materials; estimated by default", "M")
+    endmembers: Any = _setting(None, "path", "known spectra, held fixed; repeat it for several files", "LIBRARY")
+    init: Any = _setting(None, "path", "spectra to start from", "LIBRARY")
+    method: str = _setting("auto", ("auto", "bcd"), "bcd is the paper's solver")
+    linear: bool = _setting(False, bool, "hold P at 0")
+    hapke: Any = _setting(None, float, "unmix the albedos of powders seen at these angles, in degrees")
+    illumination: bool = _setting(False, bool, "fit a brightness factor to each pixel, so that shadow is not scattering")
+    negative_probability: bool = _setting(False, bool, "allow P below 0")
+    max_steps: int | None = _setting(None, int, "the most steps, over all stages", "N")
+    tol: float | None = _setting(None, float, "the stopping tolerance; 0 runs all steps")
+    smoothness: Any = _setting(0.0, weight, "the spatial prior's weight, or auto", "WEIGHT")
+    uncertainty: bool = _setting(False, bool, "also give errors, intervals and the significance of P")
+    confidence: float = _setting(0.9, float, "the level of those intervals (0.9)", "LEVEL")
+    weight_bands: bool = _setting(False, bool, "weigh each band by its estimated noise")
+    scale: float | None = _setting(None, float, "reflectance = stored value / scale")
+    mask: Any = _setting(None, "path", "an image that is non-zero where pixels are to be used", "FILE")
+    bands: Any = _setting(None, str, "the bands to use, as in 1-100,120-200 or 400-1300,1500-1750nm", "RANGES")
+    wavelengths: Any = _setting(None, "path", "the cube's wavelengths, as a text file of numbers", "FILE")
+    variable: str | None = _setting(None, str, "the cube's name within its file", "NAME")
+    band_axis: int | None = _setting(None, int, "which axis of the stored array holds the bands, from 0", "AXIS")
+    responses: Any = _setting(None, "path", "a table of sensor responses to resample libraries by", "FILE")
+    names_from: Any = _setting(None, "path", "name learned endmembers after their nearest spectra here", "LIBRARY")
+    out: Any = _setting(None, "path", "a new or empty folder for the result", "FOLDER")
+    format: str = _setting("geotiff", ("geotiff", "envi"), "of the maps")
+    memory: Any = _setting(None, str, "the memory budget (500MB)", "SIZE")
+    resume: bool = _setting(False, bool, "finish an interrupted run")
+    seed: int = _setting(0, int, "of the random choices (0)")
+    device: Any = _setting(None, str, "the torch device")
+    log_dir: Any = _setting(None, "path", "log the convergence there, for TensorBoard", "FOLDER")
+    reference: Any = _setting(None, None, "the truth, for logging only")
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            self._check_type(item.name, item.metadata["kind"], item.default)
+        limits = {
+            "n_endmembers": (lambda v: v >= 1, "1 or more"),
+            "max_steps": (lambda v: v >= (self.method == "auto"), "1 or more"),
+            "tol": (lambda v: 0 <= v < math.inf, "0 or more"),
+            "scale": (lambda v: 0 < v < math.inf, "above 0"),
+            "seed": (lambda v: 0 <= v < 2**63, "0 or more"),
+            "confidence": (lambda v: 0 < v < 1, "between 0 and 1"),
+            "smoothness": (lambda v: v == "auto" or (_is_real(v) and 0 <= v <= 1e6), 'from 0 to 1e6, or "auto"'),
+            "hapke": (_is_geometry, "two angles in degrees from 0 to below 90, (incidence, emission)"),
+        }
+        for name, (test, wanted) in limits.items():
+            if (value := getattr(self, name)) is not None and not test(value):
+                raise ValueError(f"{name} is {value!r}. It must be {wanted}.")
+        self.smoothness = self.smoothness if self.smoothness == "auto" else float(self.smoothness or 0)
+        self.hapke = None if self.hapke is None else tuple(map(float, self.hapke))
+        self.memory = None if self.memory is None else _bytes(self.memory)
+        self._check_combinations()
+
+    def _check_type(self, name: str, kind: Any, default: Any) -> None:
+        value = getattr(self, name)
+        if isinstance(kind, tuple) and value not in kind:
+            raise ValueError(f"{name} is {value!r}. Choose {' or '.join(map(repr, kind))}.")
+        if value is None and default is None:
+            return
+        if name in ("out", "log_dir", "responses") and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
+            raise ValueError(f"{name} is {value!r}. It must be a path.")
+        if kind in (bool, int, float) and name != "hapke":
+            flag = isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")
+            if not (flag if kind is bool else _is_real(value) and (kind is float or isinstance(value, numbers.Integral))):
+                wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+                raise ValueError(f"{name} is {value!r}. It must be {wanted}.")
+            setattr(self, name, kind(value))
+
+    def _check_combinations(self) -> None:
+        beyond = ("smoothness", "uncertainty", "illumination", "negative_probability", "weight_bands")
+        if self.method == "bcd" and (asked := [name for name in beyond if getattr(self, name)]):
+            raise ValueError(f"The paper's solver has no {asked[0]}. Leave it out, or use the method auto.")
+        if self.negative_probability and self.is_linear:
+            raise ValueError("negative_probability frees P, which linear and hapke hold at 0. Choose one.")
+        if self.resume and self.out is None:
+            raise ValueError("resume needs out, the folder of the interrupted run.")
+        if self.reference is not None and self.log_dir is None:
+            raise ValueError("reference is only logged. Set log_dir too, or call torch_mlm.score on the result.")
+        if self.responses is not None and all(v is None for v in (self.endmembers, self.init, self.names_from)):
+            raise ValueError("responses resample a library, but none was given. Set endmembers, or leave responses out.")
+        if self.confidence != 0.9 and not self.uncertainty:
+            raise ValueError("confidence is the level of the intervals. Set uncertainty too.")
+
+    @property
+    def is_linear(self) -> bool:
+        return self.linear or self.hapke is not None
+
+    @property
+    def budget(self) -> int:
+        return self.memory or DEFAULT_MEMORY
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_geometry(value: Any) -> bool:
+    return hasattr(value, "__len__") and len(value) == 2 and all(_is_real(v) and 0 <= v < 90 for v in value)
+
+
+def _bytes(size: Any) -> int:
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
+    count = found and float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+    if not count or count < 10_000:
+        raise ValueError(f"memory is {size!r}. Give a size with its unit, such as 500MB or 2GB.")
+    return int(count)

@@ -1,0 +1,103 @@
+"""A saved result: .npy arrays, and a manifest that is written last. docs/results.md describes the format."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT, FORMAT_VERSION = "torch_mlm.result", 1
+MANIFEST, UNFINISHED = "manifest.json", "unfinished"
+
+
+def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of files, is on the disk."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, content: Any) -> None:
+    """All of it or none."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(json.dumps(plain(content), indent=1), "utf-8")
+    sync(partial)
+    partial.replace(path)
+    sync(path.parent)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text("utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged ({error}). Restore it, or run again into a new folder.") from None
+
+
+def refuse_occupied(folder: Path) -> None:
+    if (folder / UNFINISHED).is_dir() and not (folder / MANIFEST).exists():
+        raise FileExistsError(f"{folder} holds an unfinished run. Finish it with --resume, or choose another folder.")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FileExistsError(f"{folder} exists and is not an empty folder. Choose another: nothing is overwritten.")
+
+
+@contextmanager
+def writable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise type(error)(f"The folder {folder} cannot be written: {error.strerror}. Choose another.") from None
+
+
+def write_manifest(folder: Path, content: dict[str, Any]) -> None:
+    for file in folder.iterdir():
+        sync(file)
+    write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | content)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST).is_file():
+        if (folder / UNFINISHED).is_dir() or (folder.parent / UNFINISHED).is_dir():
+            raise ValueError(f"{folder} is an unfinished run. Repeat its command with --resume to finish it.")
+        inside = next(folder.glob(f"*/{MANIFEST}"), None)
+        advice = f"Name a folder such as {inside.parent}." if inside else "Name the folder that unmix or save wrote."
+        raise FileNotFoundError(f"{folder} holds no {MANIFEST}, so it is no finished result. {advice}")
+    manifest = read_json(folder / MANIFEST)
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise ValueError(f"{folder / MANIFEST} is not the manifest of a torch_mlm result.")
+    if manifest.get("format_version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{folder} has format version {manifest.get('format_version')}, and this release reads {FORMAT_VERSION}. "
+            "Upgrade torch_mlm."
+        )
+    return manifest
+
+
+def open_array(folder: Path, name: str, shape: list[int] | None = None) -> np.ndarray:
+    """Memory-mapped. Writing to it never changes the file."""
+    path = folder / f"{name}.npy"
+    try:
+        # A private map of a huge file would be refused as too much memory, so that one is read-only.
+        array = np.load(path, mmap_mode="c" if path.stat().st_size < 1 << 32 else "r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise ValueError(f"{path} is missing or damaged ({error}). Restore it, or run again.") from None
+    if shape is not None and list(array.shape) != shape:
+        raise ValueError(f"{path} has shape {array.shape}, but the manifest says {tuple(shape)}. Restore it.")
+    return array

@@ -74,6 +74,11 @@ class Result:
     def _array(self, name: str) -> Any:
         return None if getattr(self, name) is None else as_numpy(getattr(self, name), name)
 
+    def _by_pixel(self) -> dict[str, np.ndarray]:
+        """The maps, with their pixels in one axis."""
+        maps = {name: self._array(name) for name, axes in AXES.items() if "..." in axes}
+        return {name: a.reshape(-1, *a.shape[self.rmse.ndim :]) for name, a in maps.items() if a is not None}
+
     def _like(self, values: np.ndarray, axes: tuple[str, ...]) -> Any:
         return self._convert(values, axes) if self._convert else values
 
@@ -143,12 +148,10 @@ class Result:
         from ._report.page import write_report
 
         arrays = {name: self._array(name) for name in AXES if getattr(self, name) is not None} | self._extras
-        maps, image = dict(streamed or {}), arrays["rmse"].ndim
+        maps = streamed or self._by_pixel()
         for name, array in arrays.items():
-            if name not in maps:
+            if name not in (streamed or ()):
                 np.save(folder / f"{name}.npy", array, allow_pickle=False)
-                if "..." in AXES.get(name, ()):
-                    maps[name] = array.reshape(-1, *array.shape[image:])
         export(self, maps, folder, format or self.record["settings"]["format"])
         write_report(self, maps, folder / "report.html")
         content = {name: getattr(self, name) for name in _DESCRIPTION} | {"status": self.status.value}

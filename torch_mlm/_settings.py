@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 DEFAULT_MEMORY = 500_000_000
+LIBRARIES = ("endmembers", "init", "names_from")
+READING = ("scale", "mask", "bands", "wavelengths", "variable", "band_axis")
 
 
 def _setting(default: Any, kind: Any, about: str, metavar: str | None = None) -> Any:
@@ -16,7 +18,7 @@ def _setting(default: Any, kind: Any, about: str, metavar: str | None = None) ->
 
 
 def weight(text: str) -> float | str:
-    return text if text == "auto" else float(text)
+    return "auto" if text.lower() == "auto" else float(text)
 
 
 @dataclass
@@ -27,7 +29,9 @@ class Settings:
     method: str = _setting("auto", ("auto", "bcd"), "bcd is the paper's solver")
     linear: bool = _setting(False, bool, "hold P at 0")
     hapke: Any = _setting(None, float, "unmix the albedos of powders seen at these angles, in degrees")
-    illumination: bool = _setting(False, bool, "fit a brightness factor to each pixel, so that shadow is not scattering")
+    illumination: bool = _setting(
+        False, bool, "fit a brightness factor to each pixel, so that shadow is not scattering"
+    )
     negative_probability: bool = _setting(False, bool, "allow P below 0")
     max_steps: int | None = _setting(None, int, "the most steps, over all stages", "N")
     tol: float | None = _setting(None, float, "the stopping tolerance; 0 runs all steps")
@@ -43,7 +47,7 @@ class Settings:
     band_axis: int | None = _setting(None, int, "which axis of the stored array holds the bands, from 0", "AXIS")
     responses: Any = _setting(None, "path", "a table of sensor responses to resample libraries by", "FILE")
     names_from: Any = _setting(None, "path", "name learned endmembers after their nearest spectra here", "LIBRARY")
-    out: Any = _setting(None, "path", "a new or empty folder for the result", "FOLDER")
+    out: Any = _setting(None, "path", "a new or empty folder for the result (CUBE_unmixed)", "FOLDER")
     format: str = _setting("geotiff", ("geotiff", "envi"), "of the maps")
     memory: Any = _setting(None, str, "the memory budget (500MB)", "SIZE")
     resume: bool = _setting(False, bool, "finish an interrupted run")
@@ -83,7 +87,9 @@ class Settings:
             raise ValueError(f"{name} is {value!r}. It must be a path.")
         if kind in (bool, int, float) and name != "hapke":
             flag = isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")
-            if not (flag if kind is bool else _is_real(value) and (kind is float or isinstance(value, numbers.Integral))):
+            if not (
+                flag if kind is bool else _is_real(value) and (kind is float or isinstance(value, numbers.Integral))
+            ):
                 wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
                 raise ValueError(f"{name} is {value!r}. It must be {wanted}.")
             setattr(self, name, kind(value))
@@ -99,7 +105,9 @@ class Settings:
         if self.reference is not None and self.log_dir is None:
             raise ValueError("reference is only logged. Set log_dir too, or call torch_mlm.score on the result.")
         if self.responses is not None and all(v is None for v in (self.endmembers, self.init, self.names_from)):
-            raise ValueError("responses resample a library, but none was given. Set endmembers, or leave responses out.")
+            raise ValueError(
+                "responses resample a library, but none was given. Set endmembers, or leave responses out."
+            )
         if self.confidence != 0.9 and not self.uncertainty:
             raise ValueError("confidence is the level of the intervals. Set uncertainty too.")
 

@@ -196,7 +196,9 @@ def to_nanometres(wavelengths: Any, widths: Any = None, units: str = "") -> dict
     factor = 1e9 if centres.max() < 1e-3 else 1e3 if np.median(centres) < 100 else 1.0
     found = {"wavelengths": np.round(centres * factor, 6)}
     if widths is not None and np.all((sizes := np.asarray(widths, float).ravel()) > 0):
-        found["widths"] = np.round(sizes * (factor if np.median(sizes) * factor < np.median(centres) * factor else 1), 6)
+        found["widths"] = np.round(
+            sizes * (factor if np.median(sizes) * factor < np.median(centres) * factor else 1), 6
+        )
     return found
 
 

@@ -111,7 +111,10 @@ def band_facts(header: dict[str, Any]) -> dict[str, Any]:
     divisor = float(factor[0]) if factor is not None and factor[0] > 0 else 1.0
     if gain is not None and np.allclose(gain * divisor, 1):  # Both state the same scale.
         divisor = 1.0
-    facts["gain"], facts["offset"] = (1.0 if gain is None else gain) / divisor, 0.0 if offset is None else offset / divisor
+    facts["gain"], facts["offset"] = (
+        (1.0 if gain is None else gain) / divisor,
+        0.0 if offset is None else offset / divisor,
+    )
     description = str(header.get("description", "")).lower()
     facts["units"] = str(header.get("data units", "radiance" if re.search(r"\bradiance\b", description) else ""))
     if re.search("reflectance|rfl", description) and "data units" not in header:

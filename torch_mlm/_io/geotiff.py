@@ -48,7 +48,9 @@ def open_geotiff(path: Path) -> Cube:
         good, chosen = _per_band(file, indexes, "bbl"), np.array(indexes) - 1
         factor = float({k.lower(): v for k, v in file.tags().items()}.get("reflectance_scale_factor", 1)) or 1.0
         gain = np.array(file.scales)[chosen]
-        place = Place(file.crs.to_wkt() if file.crs else None, None if file.transform.is_identity else file.transform.to_gdal())
+        place = Place(
+            file.crs.to_wkt() if file.crs else None, None if file.transform.is_identity else file.transform.to_gdal()
+        )
         masked = MaskFlags.per_dataset in file.mask_flag_enums[0]
         facts = to_nanometres(wavelengths, _per_band(file, indexes, "fwhm", "fwhm_um"))
 

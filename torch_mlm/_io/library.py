@@ -44,7 +44,9 @@ def load_library(source: Any, cube: Cube, responses: Any = None, what: str = "en
         classes += spectra.classes or [""] * len(values)
     names = [" ".join(name.split()) or f"endmember {k + 1}" for k, name in enumerate(names)]
     grouped = [" ".join(group.split()) or name for group, name in zip(classes, names, strict=True)]
-    return Library(np.concatenate(parts), distinct(names), grouped if any(classes) else None, list(dict.fromkeys(notes)))
+    return Library(
+        np.concatenate(parts), distinct(names), grouped if any(classes) else None, list(dict.fromkeys(notes))
+    )
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -87,6 +89,19 @@ def _from_array(source: Any, cube: Cube, what: str) -> np.ndarray:
     return values
 
 
+def is_library(path: Path) -> bool:
+    """Whether a file holds spectra and no image, as far as its format tells."""
+    start, suffix = signature(path), path.suffix.lower()
+    if suffix not in (".csv", ".tsv", ".txt") and (header := envi.find_header(path)):
+        return suffix == ".sli" or "library" in str(envi.read_header(header).get("file type", "")).lower()
+    if start.startswith(b"MATLAB 5"):
+        from scipy.io import whosmat
+
+        names = {name.lower() for name, _, _ in whosmat(path)}
+        return bool(names & {"m", "e", "datalib", "endmembers", "library"}) and not names & {"y", "v", "x", "cube"}
+    return suffix in TEXT_SUFFIXES and suffix != ".dat"
+
+
 def read_spectra(path: Path, bands: int) -> Spectra:
     """`bands` tells which way round a bare matrix is."""
     start, suffix = signature(path), path.suffix.lower()
@@ -110,7 +125,9 @@ def _from_envi(path: Path, header_path: Path) -> Spectra:
     if array.shape[axis] != 1:
         raise ValueError(f"It is an image of {array.shape[axis]} bands, not a spectral library. Pass a .sli file.")
     facts, values = envi.band_facts(header), array[:].squeeze(axis).astype(float)
-    values[np.isin(values, np.array(facts.get("nodata", ()), array.dtype if array.dtype.kind == "f" else float))] = np.nan
+    values[np.isin(values, np.array(facts.get("nodata", ()), array.dtype if array.dtype.kind == "f" else float))] = (
+        np.nan
+    )
     values[:, ~facts.get("good", np.ones(values.shape[1], bool))] = np.nan
     names, gain = header.get("spectra names"), float(np.ravel(facts["gain"])[0])
     names = names if names and len(names) == len(values) else None
@@ -136,7 +153,10 @@ def _from_variables(path: Path, bands: int) -> Spectra:
         values = values.T
     kept = vector(variables, ("slctbnds", "slectbands"))
     if kept is not None and len(kept) == bands and kept.max() <= values.shape[1] != bands:
-        values, wavelengths = values[:, kept.astype(int) - 1], None if wavelengths is None else wavelengths[kept.astype(int) - 1]
+        values, wavelengths = (
+            values[:, kept.astype(int) - 1],
+            None if wavelengths is None else wavelengths[kept.astype(int) - 1],
+        )
     listed = next((variables[key] for key in ("names", "cood", "labels") if key in variables), None)
     names = _texts(listed)[skipped:] if isinstance(listed, np.ndarray) else []
     return Spectra(values, to_nanometres(wavelengths).get("wavelengths"), names if len(names) == len(values) else None)
@@ -152,7 +172,9 @@ def _texts(array: np.ndarray) -> list[str]:
 def _reflectance(spectra: Spectra, name: str, notes: list[str]) -> np.ndarray:
     values = spectra.values.copy()
     if spectra.wavelengths is not None and len(spectra.wavelengths) != values.shape[1]:
-        raise ValueError(f"It lists {len(spectra.wavelengths)} wavelengths for {values.shape[1]} bands. Correct the list.")
+        raise ValueError(
+            f"It lists {len(spectra.wavelengths)} wavelengths for {values.shape[1]} bands. Correct the list."
+        )
     values[~np.isfinite(values) | (values <= -999) | (values >= 32767)] = np.nan
     if values.shape[1] >= _FEWEST_FOR_GAPS:
         values[_gaps(values)] = np.nan
@@ -176,17 +198,25 @@ def _gaps(values: np.ndarray) -> np.ndarray:
         for start, stop in edges.reshape(-1, 2):
             beside = np.nan_to_num([row[j] for j in (start - 1, stop) if 0 <= j < len(row)])
             flat = (row[start:stop] == row[start]).all() and (stop - start > 1 or row[start] == 0)
-            gaps[k, start:stop] = flat and (shared[start:stop].any() or (beside > 0.03 * typical).any() or row[start] < 0)
+            gaps[k, start:stop] = flat and (
+                shared[start:stop].any() or (beside > 0.03 * typical).any() or row[start] < 0
+            )
     return gaps
 
 
-def _on_bands(values: np.ndarray, wavelengths: np.ndarray | None, cube: Cube, responses: Any, notes: list[str]) -> np.ndarray:
+def _on_bands(
+    values: np.ndarray, wavelengths: np.ndarray | None, cube: Cube, responses: Any, notes: list[str]
+) -> np.ndarray:
     if responses is None and (wavelengths is None or cube.wavelengths is None):
         if values.shape[1] == cube.bands:
             if wavelengths is not None or cube.wavelengths is not None:
-                notes.append("Only one of the cube and the library lists wavelengths, so their bands are paired in order.")
+                notes.append(
+                    "Only one of the cube and the library lists wavelengths, so their bands are paired in order."
+                )
             return values
-        side, fix = ("library", "Add its wavelengths") if wavelengths is None else ("cube", f"Set {flag('wavelengths')}")
+        side, fix = (
+            ("library", "Add its wavelengths") if wavelengths is None else ("cube", f"Set {flag('wavelengths')}")
+        )
         raise ValueError(
             f"The cube has {cube.bands} bands and the library {values.shape[1]}, and the {side} lists no wavelengths to "
             f"resample by. {fix}, or pass spectra with {cube.bands} bands."
@@ -197,7 +227,9 @@ def _on_bands(values: np.ndarray, wavelengths: np.ndarray | None, cube: Cube, re
         nearest = np.abs(cube.wavelengths[:, None] - wavelengths).argmin(1)
         if len(wavelengths) == cube.bands and np.allclose(wavelengths, cube.wavelengths, rtol=0, atol=0.06):
             return values
-        if len(wavelengths) < 1.5 * cube.bands and np.allclose(wavelengths[nearest], cube.wavelengths, rtol=0, atol=0.06):
+        if len(wavelengths) < 1.5 * cube.bands and np.allclose(
+            wavelengths[nearest], cube.wavelengths, rtol=0, atol=0.06
+        ):
             return values[:, nearest]
     grid, weights, how = responses_of(cube, responses)
     notes.append(f"The library was resampled to the cube's bands {how}.")

@@ -51,7 +51,9 @@ def load_mask(source: Any, cube: Cube) -> np.ndarray | None:
         source = np.where(np.isin(source, image.nodata), 0, source)[..., 0] if image.bands == 1 else source
     mask = as_numpy(source, "The mask")
     if mask.shape != cube.shape[:-1] or mask.dtype.kind not in "biuf":
-        raise ValueError(f"The mask must be True or False for each of {cube.shape[:-1]} pixels, but is {mask.dtype} {mask.shape}.")
+        raise ValueError(
+            f"The mask must be True or False for each of {cube.shape[:-1]} pixels, but is {mask.dtype} {mask.shape}."
+        )
     return ((mask != 0) & (mask == mask)).reshape(cube.rows, cube.columns)
 
 
@@ -170,7 +172,9 @@ class Pixels:
         scaled = (gain != 1).any() or offset.any()
         X = self._gather(cube.read(start, stop), scaled)
         low, high = X.amin(1).numpy(), X.amax(1).numpy()
-        valid = _wanted(cube, self.mask, start, stop) & np.isfinite(low) & np.isfinite(high) & ((low != 0) | (high != 0))
+        valid = (
+            _wanted(cube, self.mask, start, stop) & np.isfinite(low) & np.isfinite(high) & ((low != 0) | (high != 0))
+        )
         for fill in _fills(cube):
             suspects = np.flatnonzero(valid & (low <= fill) & (high >= fill))
             valid[suspects] = ~(X[suspects] == fill).any(1).numpy()

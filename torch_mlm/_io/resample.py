@@ -18,7 +18,9 @@ def responses_of(cube: Cube, table: Any) -> tuple[np.ndarray, np.ndarray, str]:
         with reading(path := Path(table).expanduser()):
             found = read_text(path)
             if found.wavelengths is None or len(found.values) != cube.bands:
-                raise ValueError(f"It needs wavelengths and {cube.bands} responses, one to a band, but has {len(found.values)}.")
+                raise ValueError(
+                    f"It needs wavelengths and {cube.bands} responses, one to a band, but has {len(found.values)}."
+                )
         order = found.wavelengths.argsort()
         grid = found.wavelengths[order]
         weights = np.nan_to_num(found.values[:, order]).clip(0) * np.gradient(grid)

@@ -48,7 +48,9 @@ def _columns(lines: list[str], count: int) -> np.ndarray:
     rows = read_rows("\n".join(lines))
     for row in rows:
         if None in row.numbers or len(row.numbers) < count:
-            raise ValueError(f"The data hold {' '.join(row.cells)[:60]!r}, not {count} or more numbers. Correct that line.")
+            raise ValueError(
+                f"The data hold {' '.join(row.cells)[:60]!r}, not {count} or more numbers. Correct that line."
+            )
     if not rows:
         raise ValueError("The file has a header but no data. Copy it again.")
     return np.array([row.numbers[:count] for row in rows], float).T
@@ -62,7 +64,9 @@ def _ecostress(text: str) -> Spectra:
         end += 1
     x, y = _columns(lines[end:], 2)
     if (stated := fields.get("number of x values", "")).isdigit() and len(x) < int(stated):
-        raise ValueError(f"The header promises {stated} values, but {len(x)} follow. The file is truncated: copy it again.")
+        raise ValueError(
+            f"The header promises {stated} values, but {len(x)} follow. The file is truncated: copy it again."
+        )
     wavelengths = to_nanometres(x, units=fields["x units"]).get("wavelengths")
     scale = 100.0 if re.search("percent|%", fields.get("y units", ""), re.IGNORECASE) else None
     return Spectra(y[None], wavelengths, [fields.get("name", "spectrum")], [fields.get("type", "")], scale)
@@ -143,7 +147,9 @@ def _table(rows: list[Row], band_axis: int | None) -> Spectra:
     titles = next((row for row in above if _AXIS.search(row.cells[0])), above[-1] if above else body[0])
     for row in body:
         if len(row.cells) < width:
-            raise ValueError(f"Line {row.line} has {len(row.cells)} cells, but others have {width}. Complete or remove it.")
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells, but others have {width}. Complete or remove it."
+            )
     grid = [*([titles] if above else []), *body]
     if len(titles.cells) == width - 1:  # R leaves out the heading of its row names.
         grid[0] = Row(titles.line, ["", *titles.cells], [math.nan, *titles.numbers])
@@ -151,7 +157,9 @@ def _table(rows: list[Row], band_axis: int | None) -> Spectra:
     across = [_heading(*pair) for pair in zip(cells[0], numbers[0], strict=True)]
     named = next((i for i, cell in enumerate(cells[0][:3]) if _AXIS.search(cell) and across[i] is None), None)
     labels = [None not in column for column in zip(*numbers[1:], strict=True)]
-    down = [[row[i] for row in numbers[int(numbers[0][i] is None or math.isnan(numbers[0][i])) :]] for i in range(width)]
+    down = [
+        [row[i] for row in numbers[int(numbers[0][i] is None or math.isnan(numbers[0][i])) :]] for i in range(width)
+    ]
     headed = [value for value in across if value is not None]
     if band_axis is not None:
         in_columns = band_axis in (0, -2)
@@ -196,14 +204,18 @@ def _in_rows(cells: list[list[str]], numbers: list[list[float | None]], where: C
         bands = [j for j, h in enumerate(axis) if h is not None]
         stray = [j for j in range(bands[0], bands[-1]) if axis[j] is None and not worded[j]]
         if stray:
-            raise ValueError(f"On {where(top - 1, stray[0])}, {cells[top - 1][stray[0]]!r} is no wavelength. Correct it.")
+            raise ValueError(
+                f"On {where(top - 1, stray[0])}, {cells[top - 1][stray[0]]!r} is no wavelength. Correct it."
+            )
     else:
         blank = [not any(_is_number(numbers[i][j]) for i in kept) for j in range(len(worded))]
         bands, axis = [j for j in range(len(worded)) if not worded[j] and not (j == 0 and blank[j])], []
     for i in kept:
         for j in bands:
             if numbers[i][j] is None:
-                raise ValueError(f"On {where(i, j)}, {cells[i][j]!r} is no number. Correct it, or leave the cell empty.")
+                raise ValueError(
+                    f"On {where(i, j)}, {cells[i][j]!r} is no number. Correct it, or leave the cell empty."
+                )
     if not kept or not bands:
         raise ValueError("The file holds no spectra. Save them in rows or columns, with their wavelengths.")
 
@@ -216,4 +228,6 @@ def _in_rows(cells: list[list[str]], numbers: list[list[float | None]], where: C
     names = names or column(lambda title, j: not _CLASS.fullmatch(title) and (worded[j] or _AXIS.search(title)))
     units = " ".join(cells[top - 1][j] for j in range(len(worded)) if j not in bands) if top else ""
     wavelengths = to_nanometres([axis[j] for j in bands], units=units).get("wavelengths") if axis else None
-    return Spectra(np.array([[numbers[i][j] for j in bands] for i in kept], float), wavelengths, names or classes, classes)
+    return Spectra(
+        np.array([[numbers[i][j] for j in bands] for i in kept], float), wavelengths, names or classes, classes
+    )

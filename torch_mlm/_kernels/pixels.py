@@ -168,7 +168,7 @@ def _solve_torch(problem: Problem, bounds: Tensor, z: Tensor, steps: int, tol: f
 
 
 @helper
-def _load_pixel(
+def load_pixel(
     X: np.ndarray, E: np.ndarray, roots: np.ndarray, i: int, first: int, data: np.ndarray, e: np.ndarray
 ) -> None:
     """Put pixel i in row 0 of `data`, its weights' roots in row 1 and its spectra in `e`, unless they are there."""
@@ -291,7 +291,7 @@ def _solve(
     for u in range(k):
         limits[1, u] = np.inf if bounds[0, u] < bounds[1, u] else bounds[1, u]
     for i in range(first, last):
-        _load_pixel(X, E, roots, i, first, data, e)
+        load_pixel(X, E, roots, i, first, data, e)
         z = Z[i]
         if cold:
             _start(data, e, m, bounds, z)

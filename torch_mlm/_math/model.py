@@ -11,14 +11,14 @@ def blend(endmembers: Tensor, abundances: Tensor) -> Tensor:
     return torch.einsum("...m,...md->...d", abundances, endmembers)
 
 
-def bounce(once: Tensor, probability: Tensor) -> Tensor:
-    """x = (1 − p) y / (1 − p y) for y (..., bands) and p (...)."""
+def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
+    """x = (1 − p) y / (1 − p y) for y (..., bands) and p (...). A denominator under `floor` counts as zero."""
     p = probability.unsqueeze(-1)
     # 1 − p y, written so that it does not cancel near p = y = 1.
     escaping = (1 - p) * once
     denominator = escaping + (1 - once)
     # At p = y = 1 nothing is absorbed and nothing escapes. A white surface stays white, its limit in p.
-    regular = denominator.abs() > torch.finfo(denominator.dtype).eps
+    regular = denominator.abs() > max(floor, torch.finfo(denominator.dtype).eps)
     return torch.where(regular, escaping / torch.where(regular, denominator, 1), once)
 
 

@@ -67,7 +67,9 @@ def score(estimate: Any, reference: Any) -> dict[str, float]:
 
     (E, true_E), A, P = pair("endmembers"), pair("abundances"), pair("probability")
     if E.dim() != 2 or true_E.dim() != 2 or E.shape[1] != true_E.shape[1]:
-        raise ValueError(f"Both need endmembers (m, bands) on the same bands, not {(*E.shape,)} and {(*true_E.shape,)}.")
+        raise ValueError(
+            f"Both need endmembers (m, bands) on the same bands, not {(*E.shape,)} and {(*true_E.shape,)}."
+        )
     ours, theirs = match(E, true_E)
     scores = {
         "sam": float(angles(E[ours], true_E[theirs]).mean().rad2deg()),

@@ -71,7 +71,9 @@ def search(pixels: Tensor, m: int, given: Tensor, held: int, linear: bool, seed:
         simplex, sharpness = yield from _enclose(data, hull, held, generator, tol)
         dense = simplex.spikes is not None and not simplex.spikes.any()
         if dense and _in_range(simplex.E, hull) and sharpness > min(_SHARP, 0.1 * (m - 1)):
-            simplex.reason = f"Vertices of the likeliest simplex: {fit}, but the pixels fill a simplex with sharp edges."
+            simplex.reason = (
+                f"Vertices of the likeliest simplex: {fit}, but the pixels fill a simplex with sharp edges."
+            )
             return simplex
     why = "no simplex of possible spectra fits their edges" if simplex else f"{pure:.0%} of them are nearly pure"
     finding.reason = f"Archetypes, averages of the purest pixels: {fit}, and {why}."
@@ -142,7 +144,9 @@ def _cloud(hull: Hull) -> Cloud:
     return Cloud(hull.fit.z[:, :m], hull.covariance()[:, :m, :m] * max(hull.variance, _floor(hull)))
 
 
-def _enclose(data: Screened, hull: Hull, held: int, generator: torch.Generator, tol: float) -> Stages[tuple[Finding, float]]:
+def _enclose(
+    data: Screened, hull: Hull, held: int, generator: torch.Generator, tol: float
+) -> Stages[tuple[Finding, float]]:
     """The likeliest simplex, and how much likelier it is than a cloud without edges."""
     m = len(hull.E)
     eye, cloud, loss = torch.eye(m).to(hull.E), _cloud(hull), float(hull.fit.loss.mean())
@@ -156,7 +160,9 @@ def _enclose(data: Screened, hull: Hull, held: int, generator: torch.Generator, 
         best = max(tried, key=lambda s: s.likelihood - _SPARSE_GAIN * bool(s.spikes.any()))
         E = _vertices(best, hull.E, held)
         yield Step("simplex", E, loss)
-    rivals = [_vertices(s, hull.E, held) for s in tried if not (s.spikes.any() or s.likelihood < best.likelihood - 0.02)]
+    rivals = [
+        _vertices(s, hull.E, held) for s in tried if not (s.spikes.any() or s.likelihood < best.likelihood - 0.02)
+    ]
     warnings = _disagree(max(largest_angle(R, E) for R in [E, *rivals]), 3.0)
 
     hull = _without_outliers(project(data.X, E, hull.linear))

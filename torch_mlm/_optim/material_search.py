@@ -83,7 +83,9 @@ class MaterialSearch(Solver):
         pixels = torch.from_numpy((draw(parts, seed) if len(parts) > 1 else parts[0]).pixels).to(model.E.device)
         if len(model.E) > min(pixels.shape):
             raise ValueError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
-        return search(pixels, len(model.E), start, self._option("held"), is_linear(model), seed, self._option("tol") or 3e-5)
+        return search(
+            pixels, len(model.E), start, self._option("held"), is_linear(model), seed, self._option("tol") or 3e-5
+        )
 
     def _advance(self) -> Step | Finding:
         assert self._stages is not None

@@ -46,7 +46,9 @@ def vca(pixels: Any, n_endmembers: int, *, seed: int = 0, snr: float | None = No
     X = X if usable.all() else X[usable]
     n, bands = X.shape
     if not 1 <= m <= min(n, bands):
-        raise ValueError(f"VCA cannot find {m} endmembers in {n} pixels of {bands} bands. Ask for 1 to {min(n, bands)}.")
+        raise ValueError(
+            f"VCA cannot find {m} endmembers in {n} pixels of {bands} bands. Ask for 1 to {min(n, bands)}."
+        )
     gram, mean = X.new_zeros(bands, bands, dtype=torch.float64), X.new_zeros(bands, dtype=torch.float64)
     for tile in X.split(1024):
         gram, mean = gram + tile.double().T @ tile.double() / n, mean + tile.double().sum(0) / n
@@ -87,7 +89,9 @@ def fcls(pixels: Any, endmembers: Any) -> Any:
     X = as_tensor(pixels).detach()
     E = as_tensor(endmembers).detach().to(X.device, torch.float64)
     if E.dim() != 2 or X.shape[-1:] != E.shape[1:]:
-        raise ValueError(f"Expected pixels (..., bands) and endmembers (m, bands), not {(*X.shape,)} and {(*E.shape,)}.")
+        raise ValueError(
+            f"Expected pixels (..., bands) and endmembers (m, bands), not {(*X.shape,)} and {(*E.shape,)}."
+        )
     products = torch.cat([tile.double() @ E.T for tile in X.reshape(-1, E.shape[1]).split(1024)])
     A = simplex_least_squares(E @ E.T, products.nan_to_num(0, 0, 0))
     A[~products.sum(1).isfinite()] = torch.nan

@@ -64,7 +64,9 @@ def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, bounds: Ten
     fit = solve_pixels(Problem(X, E, noise.weights), bounds, tol=1e-4, curvature=True)
     covariance = constrained_inverse(fit.H.permute(1, 2, 0), 1.0, m, free).permute(2, 0, 1)
     problems = (Problem(X, E + deviation, noise.weights) for deviation in deviations)
-    pulls = torch.stack([solve_pixels(moved, bounds, fit.z, steps=0, curvature=True).g - fit.g for moved in problems], 1)
+    pulls = torch.stack(
+        [solve_pixels(moved, bounds, fit.z, steps=0, curvature=True).g - fit.g for moved in problems], 1
+    )
     features = _features(fit.z, m)
     ridge = 1e-4 * len(X) * torch.eye(3 * m).to(features)
     return torch.linalg.solve(features.T @ features + ridge, features.T @ (pulls @ covariance).flatten(1))

@@ -137,7 +137,9 @@ def descend(job: Job, space: Workspace, sample: Sample) -> Learned:
     if course.history:
         solver.slot = saved["slot"]
         solver.state[model.E].update(steps=len(course.history), loss=saved["loss"])
-    job.ranks.first(lambda: [solver._array(item, slot) and None for item in job.inputs.good for slot in (0, 1) if space.root])
+    job.ranks.first(
+        lambda: [solver._array(item, slot) and None for item in job.inputs.good for slot in (0, 1) if space.root]
+    )
 
     def checkpoint() -> None:
         if space.root is not None and solver.steps % solver.interval == 0:
@@ -149,5 +151,9 @@ def descend(job: Job, space: Workspace, sample: Sample) -> Learned:
     solver.flush()
     kind, reason = ("descent", "The paper's descent.") if job.blind else ("given", "The spectra were given.")
     learned = conclude(job, model.E, course, kind, reason)
-    learned.evidence, learned.warnings, learned.slot = saved["evidence"], saved["warnings"] + learned.warnings, solver.slot
+    learned.evidence, learned.warnings, learned.slot = (
+        saved["evidence"],
+        saved["warnings"] + learned.warnings,
+        solver.slot,
+    )
     return learned

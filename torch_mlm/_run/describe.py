@@ -31,6 +31,7 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
     (names, classes, matches), cube, encoding = _names(job, learned), item.cube, item.encoding
     gains = encoding.gain[encoding.used]
     inferred = {
+        "source": None if cube.path is None else str(item.source),
         "format": cube.format,
         "shape": item.shape,
         "scale": float(f"{1 / gains[0]:.12g}") if (gains == gains[0]).all() else 1 / encoding.gain,
@@ -114,7 +115,9 @@ def _names(job: Job, learned: Learned) -> tuple[list[str], list[str] | None, lis
     return names, [group or name for group, name in zip(classes, names, strict=True)] if any(classes) else None, matches
 
 
-def _remarks(job: Job, item: Input, learned: Learned, counts: Counter[str], names: list[str]) -> tuple[list[str], list[str]]:
+def _remarks(
+    job: Job, item: Input, learned: Learned, counts: Counter[str], names: list[str]
+) -> tuple[list[str], list[str]]:
     """Notes say how the input was read. Warnings say what may be wrong."""
     notes, warnings, encoding = item.encoding.notes + job.notes, list(learned.warnings), item.encoding
     if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
@@ -125,7 +128,9 @@ def _remarks(job: Job, item: Input, learned: Learned, counts: Counter[str], name
     if counts["masked"]:
         notes.append(f"{counts['masked']:,} of {counts['pixels']:,} pixels are masked, and are NaN in the maps.")
     if counts["impossible"]:
-        warnings.append(f"{counts['impossible']:,} pixels were masked for reflectance below {LOWEST} or above {HIGHEST:g}.")
+        warnings.append(
+            f"{counts['impossible']:,} pixels were masked for reflectance below {LOWEST} or above {HIGHEST:g}."
+        )
     if counts["negative"] or counts["above_one"]:
         notes.append(f"{counts['negative']:,} values are below 0 and {counts['above_one']:,} above 1. They were kept.")
     for k, name in enumerate(names):

@@ -34,7 +34,9 @@ def reference_of(job: Job) -> Any:
     E, A, P = (None if value is None else as_numpy(value, "The reference") for value in found.values())
     used, pixels = job.inputs.used, sum(item.rows * item.columns for item in job.inputs.good)
     if E is None or E.ndim != 2 or E.shape[1] != len(used):
-        raise ValueError(f"reference needs endmembers of shape (m, {len(used)}), but has {None if E is None else E.shape}.")
+        raise ValueError(
+            f"reference needs endmembers of shape (m, {len(used)}), but has {None if E is None else E.shape}."
+        )
     for name, values, size in (("abundances", A, pixels * len(E)), ("probability", P, pixels)):
         if values is not None and values.size != size:
             raise ValueError(f"reference has {name} of shape {values.shape}, but the cube has {pixels} pixels.")

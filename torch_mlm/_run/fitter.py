@@ -74,7 +74,9 @@ class Fitter:
         for part in item.tiles(rows, self.tile_pixels):
             tile = item.read(part)
             fit = self._solve(self.job.working(tile.X), curvature=True)
-            at = torch.from_numpy(tile.valid).nonzero().flatten().to(z.device) + (part.start - rows.start) * item.columns
+            at = (
+                torch.from_numpy(tile.valid).nonzero().flatten().to(z.device) + (part.start - rows.start) * item.columns
+            )
             z[at], H[at], g[at], valid[at] = fit.z, fit.H / variance, fit.g / variance, True
         z, H, g, valid = (t.unflatten(0, (len(rows), item.columns)) for t in (z, H, g, valid))
         self._kept = item, rows, Field(z, H, g, valid, self.bounds, self.m)
@@ -82,7 +84,10 @@ class Fitter:
 
     def choose_prior(self) -> Tensor:
         """From the middles of a few strips, each measured by the rank that owns it."""
-        ranks, every = self.job.ranks, [(item, i) for item in self.job.inputs.good for i in range(len(self.strips(item)))]
+        ranks, every = (
+            self.job.ranks,
+            [(item, i) for item in self.job.inputs.good for i in range(len(self.strips(item)))],
+        )
         picked, found = every[len(every) // 8 :: -(-len(every) // 4)], []
 
         def measure(item: Input, i: int) -> list[dict[tuple[int, int], Tensor]]:

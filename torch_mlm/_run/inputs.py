@@ -15,7 +15,7 @@ from .._io.pixels import Pixels, Tile, choose_bands, infer_encoding, load_mask, 
 from .._io.table import decode, read_rows
 from .._optim.sample import Sample
 from .._ranks import Ranks
-from .._settings import Settings
+from .._settings import READING, Settings
 
 
 class Input:
@@ -141,4 +141,19 @@ def _same_bands(first: Input, other: Input) -> None:
         difference = f"The wavelengths of {first.label} and {other.label} differ by up to {gap:.1f} nm"
     else:
         return
-    raise ValueError(f"{difference}, so they cannot share endmembers. Resample them to the same bands, or unmix them apart.")
+    raise ValueError(
+        f"{difference}, so they cannot share endmembers. Resample them to the same bands, or unmix them apart."
+    )
+
+
+def read_whole(source: Any, **reading: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    """A cube's reflectance (..., bands) in float32, with zeros in unused bands and masked pixels, and its mask."""
+    if unknown := sorted(set(reading) - set(READING)):
+        raise TypeError(f"{unknown[0]} is no setting for reading a cube. Those are {', '.join(READING)}.")
+    (item,) = Inputs([source], Settings(**reading), Ranks(False), many=False).good
+    cube, valid = np.zeros((item.rows * item.columns, item.shape[-1]), "f4"), np.zeros(item.rows * item.columns, bool)
+    for rows in item.tiles(range(item.rows), 1 << 14):
+        tile = item.read(rows)
+        index = rows.start * item.columns + np.flatnonzero(tile.valid)
+        cube[np.ix_(index, item.encoding.used)], valid[index] = tile.X.numpy(), True
+    return torch.from_numpy(cube).view(item.shape), torch.from_numpy(valid).view(item.shape[:-1])

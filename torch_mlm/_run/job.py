@@ -13,7 +13,7 @@ from .._kernels.pixels import make_bounds
 from .._math.hapke import to_albedo
 from .._optim.sample import Sample, draw
 from .._ranks import Ranks
-from .._settings import Settings
+from .._settings import LIBRARIES, Settings
 from .inputs import Input, Inputs
 from .progress import Progress
 
@@ -25,12 +25,14 @@ class Job:
         self.settings, self.ranks, self.device = settings, ranks, _device(settings.device, sources[0])
         self.inputs = Inputs(sources, settings, ranks, many)
         self.notes: list[str] = []
-        self.known, self.start, self.namer = (self._library(name) for name in ("endmembers", "init", "names_from"))
+        self.known, self.start, self.namer = (self._library(name) for name in LIBRARIES)
         self.held = len(self.known.values) if self.known else 0
         self.given = self._given()
         self.m = settings.n_endmembers or len(self.given) or None
         if len(self.given) > (self.m or 0):
-            raise ValueError(f"n_endmembers is {self.m}, but {len(self.given)} spectra are given. Raise it, or leave it out.")
+            raise ValueError(
+                f"n_endmembers is {self.m}, but {len(self.given)} spectra are given. Raise it, or leave it out."
+            )
         self.blind = self.m is None or self.m > self.held
         if self.blind and (self.m or 0) > (bands := int(self.inputs.used.sum())):
             raise ValueError(f"{self.m} endmembers cannot be learned from {bands} bands. Ask for {bands} or fewer.")
@@ -58,7 +60,9 @@ class Job:
                     f"The given spectra cover only {left} of the cube's {int(used.sum())} usable bands, and nothing is "
                     "extrapolated. Check both lists of wavelengths, or use spectra that span the cube's range."
                 )
-            self.notes.append(f"The given spectra do not cover {lacking.sum()} bands, which were dropped: {describe_bands(lacking)}.")
+            self.notes.append(
+                f"The given spectra do not cover {lacking.sum()} bands, which were dropped: {describe_bands(lacking)}."
+            )
             self.inputs.restrict(~lacking)
         if outside := int(((given < 0) | (given > 1))[:, self.inputs.used].sum()):
             self.notes.append(f"{outside} values of the given spectra were outside 0 to 1, and were clipped.")
@@ -67,11 +71,15 @@ class Job:
     def working(self, reflectance: Any) -> Tensor:
         """Values as the solvers take them: on the device, and as albedos for powders."""
         values = torch.as_tensor(reflectance).to(self.device)
-        return values if self.settings.hapke is None else to_albedo(values.double(), self.settings.hapke).to(values.dtype)
+        return (
+            values if self.settings.hapke is None else to_albedo(values.double(), self.settings.hapke).to(values.dtype)
+        )
 
     def bounds(self, m: int) -> Tensor:
         s = self.settings
-        return make_bounds(m, linear=s.is_linear, negative=s.negative_probability, illumination=s.illumination).to(self.device)
+        return make_bounds(m, linear=s.is_linear, negative=s.negative_probability, illumination=s.illumination).to(
+            self.device
+        )
 
     def tile_pixels(self, m: int) -> int:
         """A tile is in memory a few times over: as stored, as reflectance, and as each pixel's small matrices."""
@@ -85,7 +93,9 @@ class Job:
     def sample(self) -> Sample:
         """Pixels of all the cubes, the same on every rank. It takes one pass over the data."""
         sample, first = Sample(np.zeros(0, np.int64), np.zeros((0, 0))), 0
-        with Progress("Sampling", sum(len(self.share(i)) * i.columns for i in self.inputs.good), self.ranks) as progress:
+        with Progress(
+            "Sampling", sum(len(self.share(i)) * i.columns for i in self.inputs.good), self.ranks
+        ) as progress:
             for item in self.inputs.good:
                 found = self.inputs.attempt(item, lambda: self.ranks.each(lambda: self._sample(item, first, progress)))  # noqa: B023
                 if found is not None:
@@ -93,7 +103,9 @@ class Job:
                     sample = parts[0] if len(parts) == 1 else draw(parts, self.settings.seed)
                     first += item.rows * item.columns
         if self.inputs.good and len(sample.index) == 0:
-            raise ValueError("No pixel is usable: each is masked, or holds NaN or no-data in some band. Check the cube.")
+            raise ValueError(
+                "No pixel is usable: each is masked, or holds NaN or no-data in some band. Check the cube."
+            )
         return sample
 
     def _sample(self, item: Input, first: int, progress: Progress) -> Sample:

@@ -51,7 +51,9 @@ def settle_count(job: Job, sample: Sample) -> tuple[int, list[dict[str, float]] 
     m, evidence, warnings = job.m, None, []
     if m is None:
         if min(sample.pixels.shape) < 4 or len(sample.pixels) < 30:
-            raise ValueError("There are too few pixels or bands to estimate the number of materials. Set -n (n_endmembers=).")
+            raise ValueError(
+                "There are too few pixels or bands to estimate the number of materials. Set -n (n_endmembers=)."
+            )
         X = job.working(sample.pixels)
         m, evidence, sure = count_endmembers(X, X[:0], job.settings.is_linear, job.settings.seed)
         if not sure:
@@ -64,7 +66,9 @@ def settle_count(job: Job, sample: Sample) -> tuple[int, list[dict[str, float]] 
         marks = (sample.pixels[:, :: sample.pixels.shape[1] // 16 + 1] * 1.0).astype(float)
         few = len(np.unique(marks @ np.sqrt(np.arange(2, marks.shape[1] + 2)))) < m - job.held
         if few and (count := len(np.unique(sample.pixels, axis=0))) < m - job.held:
-            raise ValueError(f"{m - job.held} endmembers cannot be learned from {count} distinct pixels. Ask for fewer.")
+            raise ValueError(
+                f"{m - job.held} endmembers cannot be learned from {count} distinct pixels. Ask for fewer."
+            )
     return m, evidence, warnings
 
 
@@ -85,7 +89,9 @@ def conclude(job: Job, E: Tensor, course: Course, kind: str, reason: str) -> Lea
                 f"Endmembers {other + 1} and {k + 1} are nearly the same, {apart[k][other]:.2f}° apart. Try fewer."
             )
     if len(E) + (not job.settings.is_linear) + job.settings.illumination > E.shape[1] + 1:
-        learned.warnings.append(f"{E.shape[1]} bands cannot determine the abundances of {len(E)} endmembers. Use fewer.")
+        learned.warnings.append(
+            f"{E.shape[1]} bands cannot determine the abundances of {len(E)} endmembers. Use fewer."
+        )
     return learned
 
 
@@ -116,6 +122,8 @@ def learn(job: Job, sample: Sample) -> Learned:
         learned.variances, learned.misfit = noise.variances.cpu(), noise.misfit.cpu()
         if settings.uncertainty and finding is not None:
             deviations = endmember_deviations(X, finding, E, job.held, settings.seed)
-            learned.deviations = (to_reflectance(E + deviations, settings.hapke) - to_reflectance(E, settings.hapke)).cpu()
+            learned.deviations = (
+                to_reflectance(E + deviations, settings.hapke) - to_reflectance(E, settings.hapke)
+            ).cpu()
             learned.drift = drift_of(X, E, deviations, noise, bounds).cpu()
     return learned

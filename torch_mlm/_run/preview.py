@@ -7,7 +7,7 @@ import torch
 
 from .._io.pixels import Tile
 
-_MOST_VALUES = 4_000_000
+_MOST_VALUES = 3_000_000
 _MOST_PIXELS = 150_000
 
 
@@ -23,7 +23,10 @@ class Preview:
         colours = [round(share * (bands - 1)) for share in (0.75, 0.45, 0.15)]
         if wavelengths is not None and wavelengths[used].min() < 520 and wavelengths[used].max() > 620:
             colours = [int(np.abs(wavelengths[used] - nm).argmin()) for nm in (640, 550, 470)]
-        self._parts: dict[str, tuple[int, Any]] = {"preview": (self.step, slice(None)), "composite": (self.map_step, colours)}
+        self._parts: dict[str, tuple[int, Any]] = {
+            "preview": (self.step, slice(None)),
+            "composite": (self.map_step, colours),
+        }
         self.shapes = {"preview": (self._grid(self.step), (bands,)), "composite": (self._grid(self.map_step), (3,))}
 
     def _grid(self, step: int) -> tuple[int, int]:

@@ -14,13 +14,13 @@ import numpy as np
 
 from .._io.open import as_numpy, is_path
 from .._io.pixels import choose_bands, describe_bands, load_mask
+from .._settings import LIBRARIES
 from .._version import VERSION
 from .inputs import Input
 from .job import Job
 
 # These change how a run goes, but not what it gives.
 _INCIDENTAL = ("out", "resume", "log_dir", "reference", "memory", "device")
-_SPECTRA = ("endmembers", "init", "names_from")
 
 
 @cache
@@ -46,7 +46,7 @@ def recorded_settings(job: Job, item: Input) -> tuple[dict[str, Any], dict[str, 
             value = describe_bands(choose_bands(value, item.cube))
         elif name == "wavelengths" and value is not None:
             value = item.wavelengths
-        elif name in (*_SPECTRA, "mask", "responses") and value is not None:
+        elif name in (*LIBRARIES, "mask", "responses") and value is not None:
             if is_path(value):
                 value = _absolute(value)
             elif isinstance(value, list | tuple) and all(map(is_path, value)):
@@ -77,8 +77,10 @@ def _identity(job: Job, item: Input) -> Any:
 def fingerprint(job: Job) -> dict[str, Any]:
     """Equal for two runs only if one may finish the other."""
     first = job.inputs.good[0]
-    found = {name: value for name, value in recorded_settings(job, first)[0].items() if name not in ("cube", "responses")}
-    for name, library in zip(_SPECTRA, (job.known, job.start, job.namer), strict=True):
+    found = {
+        name: value for name, value in recorded_settings(job, first)[0].items() if name not in ("cube", "responses")
+    }
+    for name, library in zip(LIBRARIES, (job.known, job.start, job.namer), strict=True):
         found[name] = library and [_digest(library.values), library.names, library.classes]
     mask = load_mask(job.settings.mask, first.cube)
     found["mask"] = None if mask is None else _digest(np.packbits(mask))

@@ -122,7 +122,9 @@ def _map(job: Job, space: Workspace, fitter: Fitter, folders: dict[Input, str], 
 
     def finish(cube: Maps) -> None:
         if root is None:
-            arrays = {name: cube.arrays[name][:].reshape((*image, *tail)) for name, (image, tail) in cube.shapes.items()}
+            arrays = {
+                name: cube.arrays[name][:].reshape((*image, *tail)) for name, (image, tail) in cube.shapes.items()
+            }
             results[cube.item] = build_result(cube, arrays, identity)
         elif not (root / cube.folder / _store.MANIFEST).exists():
             arrays = {name: _store.open_array(root / cube.folder, name) for name in cube.shapes}

@@ -1,0 +1,34 @@
+"""The `torch-mlm` command. Each subcommand imports what it needs, so that `--help` answers at once."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from .parser import make_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(make_parser().parse_args(argv))
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(sys.stdout, "reconfigure"):  # A console that lacks "°" must not cost the run.
+        sys.stdout.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return import_module(f".{options.pop('command')}", __name__).run(options)
+        except KeyboardInterrupt as error:
+            _say("interrupted", " ".join(["Stopped.", *error.args]))
+            return 130
+        except (ValueError, OSError, MemoryError) as error:
+            _say("error", str(error) or "Out of memory. Set a lower --memory.")
+            return 1
+
+
+def _say(kind: str, message: object) -> None:
+    rank = f" (rank {os.environ['RANK']})" if os.environ.get("RANK", "0") != "0" else ""
+    print(f"torch-mlm{rank}: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)

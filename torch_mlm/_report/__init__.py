@@ -1,0 +1,1 @@
+"""A result for the eye: the HTML report, and the figure for notebooks."""

@@ -1,0 +1,18 @@
+"""Layers and losses that put the multilinear model into deep networks. See docs/networks.md."""
+
+from ._decoder import MultilinearDecoder
+from ._encoder import MixtureHead, SpectralEncoder
+from ._layer import UnmixingLayer
+from ._losses import reconstruction_error, simplex_volume, spectral_angle
+from ._projected import projected
+
+__all__ = [
+    "MixtureHead",
+    "MultilinearDecoder",
+    "SpectralEncoder",
+    "UnmixingLayer",
+    "projected",
+    "reconstruction_error",
+    "simplex_volume",
+    "spectral_angle",
+]

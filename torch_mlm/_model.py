@@ -26,7 +26,7 @@ class MultilinearMixture(nn.Module):
         P = A.new_zeros(A.shape[:-1]) if P is None else as_tensor(P)
         if E.dim() != 2 or A.shape != (*P.shape, len(E)):
             raise ValueError(
-                f"Expected E (m, bands), A (..., m) and P (...), but got {(*E.shape,)}, {(*A.shape,)} and {(*P.shape,)}."
+                f"Expected E (m, bands), A (..., m) and P (...), not {(*E.shape,)}, {(*A.shape,)} and {(*P.shape,)}."
             )
         self.E, self.A, self.P = (
             nn.Parameter(t.detach().to(E, copy=True, memory_format=torch.contiguous_format)) for t in (E, A, P)

@@ -62,11 +62,12 @@ def draw_history(axes: Any, history: list[dict[str, Any]]) -> None:
     if history:
         axes.set_yscale("log" if all(entry["objective"] for entry in history) else "linear")
         axes.legend(fontsize="small")
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="step", ylabel="objective", title="Convergence")
 
 
 def map_grid(count: int) -> tuple[int, int]:
-    rows = -(-count // 5)
+    rows = -(-count // 6)
     return rows, -(-count // rows)
 
 

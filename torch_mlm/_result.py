@@ -167,7 +167,7 @@ _DESCRIPTION = [f.name for f in fields(Result) if f.name not in (*AXES, "record"
 
 def assemble(arrays: dict[str, np.ndarray], manifest: dict[str, Any]) -> Result:
     """From all the arrays, and the rest as a manifest holds it."""
-    described = {name: manifest[name] for name in _DESCRIPTION} | {"status": Status(manifest["status"])}
+    described: Any = {name: manifest[name] for name in _DESCRIPTION} | {"status": Status(manifest["status"])}
     record = {key: manifest[key] for key in ("settings", "inferred", "versions", "job")}
     extras = {name: array for name, array in arrays.items() if name not in AXES}
     public: dict[str, Any] = {name: array for name, array in arrays.items() if name in AXES}

@@ -13,7 +13,8 @@ from .._io.table import decode
 from .._settings import Settings
 from .._store import FORMAT
 
-_KINDS = {"cube": "path"} | {item.name: item.metadata["kind"] for item in fields(Settings) if item.metadata["kind"]}
+_KINDS: dict[str, Any] = {item.name: item.metadata["kind"] for item in fields(Settings) if item.metadata["kind"]}
+_KINDS["cube"] = "path"
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NOTHING = ("", "~", "null", "none")
 

@@ -21,7 +21,8 @@ def run(options: dict[str, Any]) -> int:
     cubes = options.pop("cube", None) or (listed if isinstance(listed, list) else [listed])
     if not cubes:
         raise ValueError("No cube was named. Give its path, here or as 'cube' in the config.")
-    settings = Settings(**{"out": f"{Path(cubes[0]).stem}_unmixed"} | config | options)
+    config.setdefault("out", f"{Path(cubes[0]).stem}_unmixed")
+    settings = Settings(**config | options)
     _launch(processes)
     try:
         results = run_job(cubes, settings, many=len(cubes) > 1)

@@ -104,7 +104,7 @@ def from_array(array: Any, axis: int = -1, transposed: bool = False, **facts: An
     axis %= max(array.ndim, 1)
     order = [i for i in range(array.ndim) if i != axis][:: -1 if transposed else 1] + [axis] * (array.ndim > 0)
     shape = tuple(int(array.shape[i]) for i in order)
-    resident = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+    facts["resident"] = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
 
     def read(start: int, stop: int) -> np.ndarray:
         if array.ndim == 1:
@@ -115,11 +115,11 @@ def from_array(array: Any, axis: int = -1, transposed: bool = False, **facts: An
         block = np.asarray(array[tuple(cut)]).transpose(order)
         return block.reshape(-1, shape[-2] if array.ndim > 2 else 1, shape[-1])[start % size :][: stop - start]
 
-    return Cube(shape, np.dtype(array.dtype), read, **{"resident": resident} | facts)
+    return Cube(shape, np.dtype(array.dtype), read, **facts)
 
 
 def find_band_axis(array: Any, chosen: int | None, bands: int | None = None, names: Sequence[str] = ()) -> int:
-    """The axis that the user chose, or the file names, or that has `bands` entries; else the one that looks spectral."""
+    """The axis that the user chose, the file names, or has `bands` entries; else the one that looks spectral."""
     shape = tuple(array.shape)
     named = [i for i, name in enumerate(names) if _BAND_NAMES.search(name)]
     fitting = [i for i, size in enumerate(shape) if size == bands]

@@ -121,7 +121,7 @@ def _write_raster(result: "Result", layer: Layer, path: Path) -> None:
     if place["transform"]:
         profile["transform"] = rasterio.Affine.from_gdal(*place["transform"])
     size = {"height": height, "width": width, "count": len(layer.bands), "dtype": "float32", "nodata": np.nan}
-    windows, written, found = [], 0, 0
+    windows, written, found = list[Any](), 0, 0
     for stale in (path, path.with_suffix(".hdr")):
         stale.unlink(missing_ok=True)
     try:

@@ -34,7 +34,7 @@ def load_library(source: Any, cube: Cube, responses: Any = None, what: str = "en
     if not (listed or is_path(source)):
         values = _from_array(source, cube, what)
         return Library(values, [f"endmember {k + 1}" for k in range(len(values))], None, [])
-    parts, names, classes, notes = [], [], [], []
+    parts, names, classes, notes = [], [], [], list[str]()
     for path in (file for item in (source if listed else [source]) for file in _files(Path(item).expanduser())):
         with reading(path):
             spectra = read_spectra(path, cube.bands)
@@ -75,13 +75,13 @@ def _from_array(source: Any, cube: Cube, what: str) -> np.ndarray:
     if values.dtype.kind not in "iuf" or values.ndim != 2 or values.shape[1] != cube.bands or len(values) == 0:
         turned = values.ndim == 2 and len(values) == cube.bands
         raise ValueError(
-            f"{what} must be numbers of shape (m, {cube.bands}) to match the cube's bands, but has shape {values.shape}."
+            f"{what} must be numbers of shape (m, {cube.bands}) to match the cube's bands, not {values.shape}."
             + (" It looks transposed: pass its .T." if turned else " A library file with wavelengths is resampled.")
         )
     values = np.where(np.isfinite(values), values, np.nan).astype(float)
     if bright_level(values) > 1.5 or np.nanmin(values, initial=0) < -0.5:
         raise ValueError(
-            f"{what} must be reflectance from 0 to 1, but runs from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}. "
+            f"{what} must be reflectance, 0 to 1, but runs from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}. "
             "Divide it by its scale: scale= applies to the cube alone."
         )
     if cube.bands >= _FEWEST_FOR_GAPS and values.any():
@@ -189,7 +189,7 @@ def _reflectance(spectra: Spectra, name: str, notes: list[str]) -> np.ndarray:
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:
-    """Runs of zeros or of one negative value. A spectrum that only touches zero, or is all zero like shade, keeps them."""
+    """Runs of zeros or of one negative value. A spectrum that only touches zero, or is shade, keeps them."""
     gaps, real = np.zeros(values.shape, bool), np.nan_to_num(values).any(1)
     shared = (np.nan_to_num(values) <= 0).all(0) & real.any()
     for k in np.flatnonzero(real):
@@ -218,8 +218,8 @@ def _on_bands(
             ("library", "Add its wavelengths") if wavelengths is None else ("cube", f"Set {flag('wavelengths')}")
         )
         raise ValueError(
-            f"The cube has {cube.bands} bands and the library {values.shape[1]}, and the {side} lists no wavelengths to "
-            f"resample by. {fix}, or pass spectra with {cube.bands} bands."
+            f"The cube has {cube.bands} bands and the library {values.shape[1]}, and the {side} lists no wavelengths "
+            f"to resample by. {fix}, or pass spectra with {cube.bands} bands."
         )
     if wavelengths is None:
         raise ValueError("The library lists no wavelengths to apply the sensor responses to. Add them.")

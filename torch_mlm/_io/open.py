@@ -25,7 +25,7 @@ def as_numpy(values: Any, what: str) -> np.ndarray:
         values = values.detach().cpu()
         return (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf":
-        return values.astype(np.float64 if values.dtype == np.float64 else np.float32).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64 if values.dtype == np.float64 else np.float32), np.nan)
     try:
         return values if isinstance(values, np.memmap) else np.asarray(values)
     except ValueError:
@@ -84,7 +84,7 @@ def _open_file(path: Path, choices: Choices) -> Cube:
     if suffix in TEXT_SUFFIXES and suffix != ".dat":
         spectra = read_text(path, choices.band_axis)
         gain = 1 / spectra.scale if spectra.scale else None
-        facts = {"wavelengths": spectra.wavelengths, "pixel_names": spectra.names, "gain": gain}
+        facts: dict[str, Any] = {"wavelengths": spectra.wavelengths, "pixel_names": spectra.names, "gain": gain}
         return from_array(spectra.values, format="table of spectra", **facts)
     raise ValueError(
         f"{path} is not GeoTIFF, NetCDF, HDF5, .mat, .npy, .npz or CSV. If it is ENVI, its header {path.stem}.hdr "

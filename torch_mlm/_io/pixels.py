@@ -138,7 +138,7 @@ def infer_encoding(cube: Cube, stored: np.ndarray, scale: float | None, chosen: 
     used = good & ~dead
     if not used.any():
         raise ValueError(f"No band is left to use: each is bad, empty or outside {flag('bands')}.")
-    for name, values in (("gains", cube.gain), ("offsets", cube.offset)):
+    for name, values in (("gains", np.asarray(cube.gain)), ("offsets", np.asarray(cube.offset))):
         if np.size(values) not in (1, cube.bands):
             raise ValueError(f"The cube has {cube.bands} bands, but lists {np.size(values)} {name}. Correct the list.")
     ones, values = np.ones(cube.bands), stored[:, used]

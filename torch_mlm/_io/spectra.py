@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +106,7 @@ def _heading(cell: str, number: float | None) -> float | None:
     return number if _is_number(number) else float(found[1].replace(",", ".")) if found else None
 
 
-def _is_axis(values: list[float | None]) -> bool:
+def _is_axis(values: Sequence[float | None]) -> bool:
     """Whether numbers without a label are wavelengths or band numbers: nearly ordered, and fairly evenly spaced."""
     if len(values) < 3 or not all(map(_is_number, values)):
         return False
@@ -119,7 +120,7 @@ def _is_axis(values: list[float | None]) -> bool:
 
 
 def _body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """The rows above the numbers, and the rows of numbers. Comments, repeated headers and closing notes are left out."""
+    """The rows above the numbers, and the rows of numbers. Comments, repeated headers and end notes are left out."""
     counts = [sum(map(_is_number, row.numbers)) for row in rows]
     if not any(counts):
         raise ValueError("The file holds no numbers. Save the spectra in rows or columns, with their wavelengths.")
@@ -153,7 +154,8 @@ def _table(rows: list[Row], band_axis: int | None) -> Spectra:
     grid = [*([titles] if above else []), *body]
     if len(titles.cells) == width - 1:  # R leaves out the heading of its row names.
         grid[0] = Row(titles.line, ["", *titles.cells], [math.nan, *titles.numbers])
-    cells, numbers = ([row[part][:width] for row in grid] for part in (1, 2))
+    cells: list[list[Any]] = [row.cells[:width] for row in grid]
+    numbers: list[list[Any]] = [row.numbers[:width] for row in grid]
     across = [_heading(*pair) for pair in zip(cells[0], numbers[0], strict=True)]
     named = next((i for i, cell in enumerate(cells[0][:3]) if _AXIS.search(cell) and across[i] is None), None)
     labels = [None not in column for column in zip(*numbers[1:], strict=True)]

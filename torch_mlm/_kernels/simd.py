@@ -159,7 +159,7 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
 
     # numba compares the signatures of an overload and its implementation, annotations included.
     def implementation(left: Any, right: Any) -> Any:
-        return apply(left, right)
+        return apply(left, right)  # type: ignore[call-arg]
 
     def choose(left: Any, right: Any) -> Any:
         return implementation if isinstance(left, _Vector) or isinstance(right, _Vector) else None

@@ -39,18 +39,11 @@ class Truncated(NamedTuple):
     on_wall: Tensor  # (n, walls), the probability of the point mass
 
 
-def walls_of(bounds: Tensor, spike: float = 0.0) -> Walls:
-    """The finite limits in `bounds` (2, k) of the variables that can move."""
-    side, variable = (bounds.isfinite() & (bounds[0] < bounds[1])).nonzero().T
-    position = bounds[side, variable]
-    return Walls(variable, position, (1 - 2 * side).to(position), torch.full_like(position, spike))
-
-
 def truncate(mean: Tensor, covariance: Tensor, walls: Walls, fused: bool = True) -> Truncated:
     """The moments and mass of each Gaussian between the walls, in float64. Covariances may be singular."""
     sites = (mean.new_zeros(len(mean), len(walls.sign)) for _ in range(3))
-    copies = (t.clone(memory_format=torch.contiguous_format) for t in (mean, covariance))
-    out = Truncated(*copies, mean.new_zeros(len(mean)), *sites)
+    mean, covariance = (t.clone(memory_format=torch.contiguous_format) for t in (mean, covariance))
+    out = Truncated(mean, covariance, mean.new_zeros(len(mean)), *sites)
     if fused and can_fuse(mean):
         arrays = [as_array(t) for t in (*out, *walls)]
         in_threads(lambda i, j: _truncate(*arrays, i, j), len(mean), 128)

@@ -1,5 +1,7 @@
 """The multilinear mixing model and its derivatives."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -43,7 +45,7 @@ def broadcastable(*shapes: tuple[int, ...]) -> bool:
     return True
 
 
-def mix(endmembers: Tensor, abundances: Tensor, probability: Tensor) -> Tensor:
+def mix(endmembers: Any, abundances: Any, probability: Any) -> Tensor:
     """Reflectance after any number of bounces: (..., m, bands), (..., m), (...) -> (..., bands).
 
     Leading axes broadcast. Arrays are converted, and the result is a tensor.

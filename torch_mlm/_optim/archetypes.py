@@ -54,7 +54,7 @@ def find_archetypes(
     def finish(state: _State, rows: Tensor | slice) -> Archetypes:
         shapes = unit_length(torch.softmax(prior[rows] + state.duals @ U[rows].T, 1) @ unit[rows])
         # P can only darken, so a material needs the brightness of its brightest pixels, not its typical ones.
-        pure = state.A >= _PURE * state.A.quantile(0.998, dim=0)
+        pure = state.A.ge(_PURE * state.A.quantile(0.998, dim=0))
         brightness = torch.stack([norms[rows][column].quantile(0.5 if linear else _BRIGHTEST) for column in pure.T])
         E = torch.cat([given[:held], (shapes * brightness.unsqueeze(1)).clamp(0, 1)[held:]])
         loss = float((state.misfit * norms[rows].square()).mean())

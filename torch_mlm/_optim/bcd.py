@@ -66,9 +66,7 @@ class ProjectedBCD(Solver):
 
     def _sums(self, free: sweep.Blocks) -> Tensor:
         A, P = self.model.A, self.model.P
-        if P.dim() != 1:
-            A, P = A.view(-1, A.shape[-1]), P.view(-1)
-        return self._sweep(self.pixels, A, P, free)
+        return self._sweep(self.pixels, A.view(-1, A.shape[-1]), P.view(-1), free)
 
     def _noise_energy(self) -> float:
         """The L that noise alone would leave."""

@@ -104,9 +104,11 @@ def _is_flat(data: Screened, m: int) -> bool:
     return bool(quiet and (mean - axes @ (mean @ axes)).norm() > 0.03 * mean.norm())
 
 
-def _steps(stage: str, hull: Hull, hulls: Iterator[Hull]) -> Stages[Hull]:
-    for hull in hulls:  # noqa: B020
-        yield Step(stage, hull.E, float(hull.fit.loss.mean()))
+def _steps(hull: Hull, hulls: Iterator[Hull], leader: Hull | None = None) -> Stages[Hull]:
+    """Returns the last of `hulls`. A rival's steps show the hull that still leads."""
+    for hull in hulls:
+        shown = leader or hull
+        yield Step("hull", shown.E, float(shown.fit.loss.mean()))
     return hull
 
 
@@ -116,15 +118,14 @@ def _first_hull(
     """The hull of some bright pixels. Further starts are tried while it leaves more than the noise."""
     bright = data.X[data.bright[: 150 * m + 300]]
     hull = project(bright, pick_start(data, bright, m, given, generator), linear)
-    hull = yield from _steps("hull", hull, refine(hull, held, 30, 10 * tol))
+    hull = yield from _steps(hull, refine(hull, held, 30, 10 * tol))
     if len(given) == m or len(bright) <= 50 * m:
         return hull
     if hull.variance > _STUCK * data.variance and hull.variance < _HOPELESS * data.variance:
         other = project(bright, given if len(given) else bright.mean(0, keepdim=True).clamp(0, 0.99), linear)
         while len(other.E) < m:
             other = grow(other)
-            for other in refine(other, held, 15 if len(other.E) == m else 3, 10 * tol):  # noqa: B020
-                yield Step("hull", hull.E, float(hull.fit.loss.mean()))
+            other = yield from _steps(other, refine(other, held, 15 if len(other.E) == m else 3, 10 * tol), hull)
         hull = other if other.robust_loss < 0.99 * hull.robust_loss else hull
     # A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others.
     unusual = data.X[data.unusual[: 10 * m]]
@@ -132,8 +133,7 @@ def _first_hull(
     if missed.any() and hull.variance < _HOPELESS * data.variance:
         X = torch.cat([bright, unusual])
         other = project(X, pick_start(data, X, m, given, generator), linear)
-        for other in refine(other, held, 30, 10 * tol):  # noqa: B020
-            yield Step("hull", hull.E, float(hull.fit.loss.mean()))
+        other = yield from _steps(other, refine(other, held, 30, 10 * tol), hull)
         if other.rows(slice(len(bright))).robust_loss < 1.02 * hull.robust_loss:
             return other
     return hull
@@ -166,7 +166,7 @@ def _enclose(
     warnings = _disagree(max(largest_angle(R, E) for R in [E, *rivals]), 3.0)
 
     hull = _without_outliers(project(data.X, E, hull.linear))
-    hull = yield from _steps("hull", hull, refine(hull, held, 8, tol, 1e-6))
+    hull = yield from _steps(hull, refine(hull, held, 8, tol, 1e-6))
     cloud = _cloud(hull)
     best = anneal(cloud.rows(slice(1000 * m)), Simplex(eye, best.spikes), held, (0.03, 0.01))
     best = climb(cloud, best, held, 0.3 * tol, _OUTLIERS)

@@ -10,7 +10,7 @@ SIZE = 1 << 14
 
 
 class Sample(NamedTuple):
-    index: np.ndarray  # (n,), each pixel's number in the whole scene
+    index: np.ndarray  # type: ignore[assignment]  # (n,), each pixel's number in the whole scene
     pixels: np.ndarray  # (n, bands)
 
 

@@ -1,5 +1,6 @@
 """The noise, the endmembers' uncertainty, and what the two mean for each pixel."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -46,7 +47,7 @@ def estimate_noise(X: Tensor, E: Tensor, bounds: Tensor) -> Noise:
 
 def endmember_deviations(X: Tensor, finding: Finding, E: Tensor, held: int, seed: int) -> Tensor:
     """(REFITS, m, bands), whose squares sum to E's variance: a jackknife that refits E to parts of the pixels."""
-    n, start = len(X), Finding(**vars(finding) | {"E": E})
+    n, start = len(X), replace(finding, E=E)
     size = max(n // REFITS, min(n // 2, 40 * len(E)), len(E))
     order = torch.randperm(n, generator=torch.Generator().manual_seed(seed)).to(X.device)
     refits = [refit(X[order.roll(j * n // REFITS)[:size]], start, held, seed + j) for j in range(REFITS)]

@@ -33,7 +33,7 @@ def overview(result: "Result") -> Picture:
             maps += [Map(title, values[..., k], *style) for k, title in enumerate(titles)]
     rows = map_grid(len(maps))[0]
     figure = picture(12, 3.6 + 2.3 * rows)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[3.6, 2.3 * rows])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[3.6, 2.3 * rows])[:, 0]
     left, right = top.subplots(1, 2, width_ratios=[2, 1])
     spectra = np.where(result._array("bands_used"), result._array("endmembers"), np.nan)
     draw_spectra(left, spectra, result.names, result._array("wavelengths"))

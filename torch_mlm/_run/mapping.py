@@ -30,8 +30,8 @@ class Maps:
     def arrays(self) -> dict[str, Any]:
         size = self.job.inputs.dtype.itemsize
         return {
-            name: self.space.array(self.folder, name, *shape, "f2" if name in self.preview.shapes else f"f{size}")
-            for name, shape in self.shapes.items()
+            name: self.space.array(self.folder, name, image, tail, "f2" if name in self.preview.shapes else f"f{size}")
+            for name, (image, tail) in self.shapes.items()
         }
 
     def prepare(self) -> np.ndarray:

@@ -14,7 +14,7 @@ class Progress:
     def __init__(self, title: str, total: int | None, ranks: Ranks, unit: str = "px") -> None:
         terminal = sys.stderr is not None and sys.stderr.isatty()
         self._shown = ranks.rank == 0 and sys.stderr is not None and (terminal or total is not None)
-        self._options = {"desc": title, "total": total, "unit": unit, "unit_scale": unit == "px"}
+        self._options: dict[str, Any] = {"desc": title, "total": total, "unit": unit, "unit_scale": unit == "px"}
         self._options |= {"delay": 2.0, "mininterval": 0.2 if terminal else 2.0}
         self._bar: Any = None
 

@@ -14,7 +14,7 @@ from ..nn import MixtureHead, MultilinearDecoder, SpectralEncoder, UnmixingLayer
 from ._data import CubeDataModule
 from ._snapshot import Snapshot
 
-_DARK = 1e-3  # The mean square below which a pixel's error counts no further.
+_SOFT = 0.02  # Errors count by their squares below this and by their size above, so that noisy pixels do not lead.
 _STEPS_WITHOUT_END = 4000
 
 
@@ -26,7 +26,7 @@ class MultilinearAutoencoder(LightningModule):
         context: how many pixels to each side the encoder looks at. Above 0, train it on patches.
         features: the encoder's width.
         lr, endmember_lr: the peak learning rates. The fit alone does not fix E, so E's is small.
-        guidance: the weight of the squared distance to `UnmixingLayer`'s answer, beside the reconstruction error.
+        guidance: the weight of the distance to `UnmixingLayer`'s answer, beside the reconstruction error.
 
     >>> from pytorch_lightning import Trainer
     >>> from torch_mlm import make_scene
@@ -42,7 +42,7 @@ class MultilinearAutoencoder(LightningModule):
         endmembers: Any,
         context: int = 0,
         features: int = 96,
-        lr: float = 5e-3,
+        lr: float = 1e-2,
         endmember_lr: float = 1e-6,
         guidance: float = 1.0,
     ) -> None:
@@ -103,14 +103,13 @@ class MultilinearAutoencoder(LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor], *_: Any) -> Tensor:
         X, weights = batch
         A, P = self(X)
-        # Relative to each pixel's brightness, or the dark ones would teach nothing.
-        relative = weights / (X.square().mean(-1) + _DARK)
-        loss = (reconstruction_error(self.decoder(A, P), X, reduction="none") * relative).mean()
+        loss = (reconstruction_error(self.decoder(A, P), X, reduction="none") + _SOFT**2).sqrt() - _SOFT
         if self.hparams["guidance"]:
             # Similar spectra make the reconstruction error a narrow valley. The exact solve points along it.
             best_A, best_P = self._exact(X, self.endmembers.detach())
-            distance = (A - best_A).square().sum(-1) + (P - best_P).square()
-            loss = loss + self.hparams["guidance"] * (weights * distance).mean()
+            distance = ((A - best_A).square().sum(-1) + (P - best_P).square() + _SOFT**2).sqrt() - _SOFT
+            loss = loss + self.hparams["guidance"] * distance
+        loss = (weights * loss).mean()
         self._losses.append(loss.detach())
         self.log("objective", loss, on_step=False, on_epoch=True, prog_bar=True, logger=False, batch_size=len(X))
         return loss

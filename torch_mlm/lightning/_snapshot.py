@@ -14,5 +14,5 @@ class Snapshot(NamedTuple):
     endmembers: Tensor
     abundances: Tensor  # (n, m)
     probability: Tensor  # (n,)
-    index: Tensor  # (n,), each pixel's number in the scene
+    index: Tensor  # type: ignore[assignment]  # (n,), each pixel's number in the scene
     shape: tuple[int, ...]  # of the scene, without the bands

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from .._math.noise import band_variances
 from .._math.scores import unit_length
 from .._optim.starts import principal_axes
 from ._axes import at_least_single, channels_last
 
 _COMPONENTS = 16
+_FADING = 4.0  # In standard deviations of the noise: the brightness below which a shape fades out.
 _DARK = 1e-3  # The reflectance below which brightness no longer counts.
 
 
@@ -46,6 +48,7 @@ class SpectralEncoder(nn.Module):
     used: Tensor
     centre: Tensor
     basis: Tensor
+    faint: Tensor
 
     def __init__(self, bands: int, features: int = 96, context: int = 0, dim: int = -1) -> None:
         super().__init__()
@@ -54,6 +57,7 @@ class SpectralEncoder(nn.Module):
         self.register_buffer("used", torch.ones(bands))
         self.register_buffer("centre", torch.zeros(bands))
         self.register_buffer("basis", frequencies.cos())
+        self.register_buffer("faint", torch.tensor(_DARK))
         self.first = nn.Linear(size + 2, features)
         self.hidden = nn.ModuleList(nn.Linear(features, features) for _ in range(2))
         self.neighbours = None
@@ -71,13 +75,16 @@ class SpectralEncoder(nn.Module):
         axes = principal_axes(deviations.T @ deviations, self.basis.shape[1])
         spread = (deviations @ axes).norm(dim=0)
         self.used.copy_(X.any(0))
+        self.faint.copy_(_FADING * band_variances(X[:, X.any(0)]).mean().sqrt().clamp(1e-4, 0.01))
         self.centre.copy_(centre)
         self.basis.copy_(axes / (spread + 10 * spread[-1].minimum(0.01 * spread[0]) + 1e-6))
 
     def forward(self, spectra: Tensor) -> Tensor:
         X = torch.where(self.used > 0, channels_last(spectra, self.dim, "spectra", len(self.used)), 0)
         level = at_least_single(X).norm(dim=-1, keepdim=True) / len(self.used) ** 0.5
-        shape = torch.asinh((unit_length(X) - self.centre) @ self.basis)
+        shape = torch.asinh(
+            ((unit_length(X) - self.centre) * (level**2 / (level**2 + self.faint**2)).to(X.dtype)) @ self.basis
+        )
         inputs = torch.cat(
             [shape, (4 * level - 1).to(shape.dtype), (0.5 * (level + _DARK).log() + 1).to(shape.dtype)], -1
         )

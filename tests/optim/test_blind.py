@@ -1,0 +1,86 @@
+"""One seed of each case. scripts/accuracy.py measures the medians."""
+
+import copy
+
+import accuracy
+import numpy as np
+import public_data
+import pytest
+import torch
+from support import assert_feasible, assert_same
+
+from torch_mlm import MaterialSearch, MultilinearMixture, Status, fcls, make_scene, score, unmix
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), list(zip(public_data.SCENES, [0.1, 0.15, 0.4, 2, 0.2, 1, 2, 0.3], strict=True))
+)
+def test_the_true_spectra_are_found(data, name, limit):
+    scene = public_data.synthetic(name, seed=1)
+    result = unmix(scene.cube, len(scene.endmembers))
+    assert score(result, scene)["sam"] <= limit and result.kind == "simplex"
+    assert name != "linear" or result.probability.mean() <= 0.02
+
+
+@pytest.mark.parametrize(("name", "sam", "rmse"), [("Samson", 1.5, 0.045), ("Jasper Ridge", 3.5, 0.08)])
+def test_real_scenes_get_archetypes(data, name, sam, rmse):
+    scene = public_data.real(name)
+    result = unmix(scene.cube, len(scene.endmembers))
+    assert score(result, scene)["sam"] <= sam and accuracy.share_rmse(result, scene) <= rmse
+    linear = fcls(scene.cube, result.endmembers) @ result.endmembers
+    assert np.mean(result.rmse**2) < np.mean((linear - scene.cube) ** 2)
+    assert result.kind == "archetypes" and "noise" in result.reason
+
+
+@pytest.mark.parametrize("m", [3, 6])
+def test_curvature_does_not_inflate_the_count(m):
+    result = unmix(make_scene(m, (50, 50), bands=100, seed=m).cube)
+    assert len(result.endmembers) == m
+    assert [row["count"] for row in result.record["inferred"]["count_evidence"]] == list(range(1, m + 1))
+
+
+def test_multispectral_cubes_work():
+    scene = make_scene(3, (60, 60), bands=8, seed=2)
+    assert score(unmix(scene.cube, 3), scene)["sam"] < 1
+
+
+@pytest.mark.parametrize("method", ["auto", "bcd"])
+def test_given_spectra_are_held_and_the_rest_learned(scene, method):
+    result = unmix(scene.cube, 3, endmembers=scene.endmembers[:2], method=method)
+    assert np.array_equal(result.endmembers[:2], scene.endmembers[:2])
+    assert score(result, scene)["sam"] < (0.3 if method == "auto" else 3)
+
+
+def test_a_start_is_refined_in_its_order(scene):
+    start = 0.8 * scene.endmembers + 0.2 * scene.endmembers.mean(0)
+    np.testing.assert_allclose(unmix(scene.cube, init=start).endmembers, scene.endmembers, atol=0.02)
+
+
+def test_too_many_endmembers_are_warned_of(scene):
+    with pytest.warns(UserWarning, match="fewer|unused"):
+        result = unmix(scene.cube, 6)
+    assert_feasible(result.endmembers, result.abundances, result.probability)
+
+
+@pytest.mark.parametrize("method", ["auto", "bcd"])
+def test_one_seed_gives_one_result(scene, method, two_threads):
+    assert_same(*(unmix(scene.cube, 3, method=method, seed=5, max_steps=40) for _ in range(2)))
+
+
+def test_steps_count_over_all_stages(scene):
+    cut, full = unmix(scene.cube, 3, max_steps=2), unmix(scene.cube, 3, max_steps=60, tol=0)
+    assert (cut.status, cut.steps, full.steps) == (Status.MAX_STEPS, 2, 60)
+    assert {entry["stage"] for entry in full.history} == {"hull", "simplex", "pixels"}
+
+
+def test_the_search_resumes_from_its_state_dict(scene):
+    first = MaterialSearch(MultilinearMixture(torch.zeros(3, 40), torch.full((24, 31, 3), 1 / 3)), scene.cube)
+    for _ in range(3):
+        first.step()
+        assert_feasible(first.model.E, first.model.A, first.model.P)
+    second = MaterialSearch(copy.deepcopy(first.model), scene.cube)
+    second.load_state_dict(first.state_dict())
+    for search in (first, second):
+        while not search.status():
+            search.step()
+    assert first.steps == second.steps and torch.equal(first.model.E, second.model.E)

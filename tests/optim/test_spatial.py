@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from support import assert_feasible, assert_same
+
+from torch_mlm import make_scene, score, unmix
+from torch_mlm._run.fitter import Fitter
+
+
+@pytest.mark.parametrize(("layout", "gain"), [("smooth", 6), ("patches", 6), ("random", -0.5)])
+def test_auto_gains_where_there_is_structure(layout, gain):
+    scene = make_scene(4, (70, 70), snr=30, layout=layout)
+    plain, smooth = (unmix(scene.cube, endmembers=scene.endmembers, smoothness=s) for s in (0, "auto"))
+    assert score(plain, scene)["nmse_abundances"] - score(smooth, scene)["nmse_abundances"] >= gain
+    assert_feasible(smooth.endmembers, smooth.abundances, smooth.probability)
+
+
+def test_one_pixel_targets_survive():
+    scene = make_scene(4, (60, 60), snr=30, layout="smooth", targets=8)
+    found = unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto").abundances
+    assert (found * scene.abundances)[scene.targets].sum(1).min() >= 0.8
+
+
+def test_masked_pixels_have_no_influence():
+    scene, mask = make_scene(3, (30, 30), bands=40, snr=25, layout="smooth"), np.ones((30, 30), bool)
+    mask[10:14], mask[20, 20] = False, False
+    other = np.where(mask[..., None], scene.cube, 0.9)
+    results = [unmix(cube, endmembers=scene.endmembers, mask=mask, smoothness=1) for cube in (scene.cube, other)]
+    assert_same(*results)
+    assert np.array_equal(np.isnan(results[0].probability), ~mask)
+
+
+def test_strips_leave_no_seam(monkeypatch):
+    scene = make_scene(3, (300, 16), bands=40, snr=30, layout="smooth", max_probability=0.8)
+    options = {"endmembers": scene.endmembers, "smoothness": 3.0}
+    cut = unmix(scene.cube, **options, memory="100kB", out="out")
+    monkeypatch.setattr(Fitter, "strips", lambda self, item: [range(item.rows)])
+    assert_same(cut, unmix(scene.cube, **options), 1e-4)
+
+
+def test_a_list_of_pixels_is_refused(scene):
+    with pytest.raises(ValueError, match="needs an image"):
+        unmix(scene.cube[0], endmembers=scene.endmembers, smoothness="auto")

@@ -1,0 +1,84 @@
+"""Real processes for the tests. They fork from a server that has imported torch, which saves seconds each."""
+
+import errno
+import itertools
+import multiprocessing
+import os
+import resource
+import signal
+import socket
+import sys
+from pathlib import Path
+
+import torch
+
+from torch_mlm._cli import main
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(["torch_mlm._cli.unmix", "torch_mlm.lightning", "torch._dynamo", "rasterio"])
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def _enter(folder, environment, name, function, arguments):
+    os.chdir(folder)
+    os.environ.update(environment)
+    torch.set_num_threads(1)
+    with open(name, "w") as errors:
+        os.dup2(errors.fileno(), 2)
+    sys.exit(function(*arguments))
+
+
+def launch(function, *each):
+    """One rank for each tuple of arguments, set up as torchrun does. Returns their exit codes and error output."""
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": str(len(each))}
+    ranks = []
+    for rank, arguments in enumerate(each):
+        environment = group | {"RANK": str(rank), "LOCAL_RANK": str(rank)} if len(each) > 1 else {}
+        ranks.append(
+            _CONTEXT.Process(target=_enter, args=(os.getcwd(), environment, f"{rank}.err", function, arguments))
+        )
+        ranks[-1].start()
+    for process in ranks:
+        process.join(300)
+        if hung := process.is_alive():
+            for other in ranks:
+                other.kill()
+        assert not hung, "A process hangs."
+    return [process.exitcode for process in ranks], [Path(f"{rank}.err").read_text() for rank in range(len(each))]
+
+
+def command(line, fault=None, at=0):
+    """Run torch-mlm, with a fault at its `at`th wait for the disk, or with no file allowed over `at` bytes."""
+    calls, fsync = itertools.count(1), os.fsync
+
+    def failing(descriptor):
+        if next(calls) == at:
+            if fault == "full":
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            os.kill(os.getpid(), getattr(signal, fault))
+        fsync(descriptor)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if fault == "quota":
+        resource.setrlimit(resource.RLIMIT_FSIZE, (at, at))
+    elif fault:
+        os.fsync = failing
+    return main(line.split())
+
+
+def fit_with_ddp(E, A, X, own, steps, checkpoint=None):
+    from pytorch_lightning import Trainer
+
+    from torch_mlm import MultilinearMixture
+    from torch_mlm.lightning import UnmixingModule
+
+    module = UnmixingModule(MultilinearMixture(E, A), X, **{"distributed": True} if own else {})
+    trainer = Trainer(strategy="ddp", devices=2, max_epochs=steps, barebones=True)
+    trainer.fit(module, ckpt_path=checkpoint)
+    trainer.save_checkpoint("last.ckpt")
+    torch.save(module.model.state_dict(), f"model{trainer.global_rank}.pt")

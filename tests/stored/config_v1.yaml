@@ -1,0 +1,9 @@
+cube: cube.npy
+n_endmembers: 3
+method: bcd
+linear: true
+max_steps: 4
+tol: 1e-9
+bands: 1-30
+seed: 2
+out: result

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 from support import WAVELENGTHS, assert_same, write_envi, write_library
 
-from torch_mlm import unmix
+from torch_mlm import fcls, unmix
 from torch_mlm._io.cube import from_array
 from torch_mlm._io.library import load_library
 
@@ -100,9 +100,10 @@ def test_runs_of_fill_mark_missing_bands(scene, fill):
 def test_the_emit_example_needs_no_flag_and_its_spectra_read_back(data):
     cube = data / "emit20250324t221005_jpl_unmix_ex"
     result = unmix(cube, endmembers=data / "basic_endmember_library.csv", out="out")
-    assert (
-        result.class_names == ["SOIL", "PV", "NPV"] and result.endmembers.shape == (5, 285) and result.rmse.max() < 0.06
-    )
+    assert result.class_names == ["SOIL", "PV", "NPV"] and result.endmembers.shape == (5, 285)
+    X = np.fromfile(cube, "<f4").reshape(10, 285, 10).transpose(0, 2, 1)[..., result.bands_used]
+    E = result.endmembers[:, result.bands_used]
+    assert (result.rmse <= np.sqrt(np.mean((fcls(X, E) @ E - X) ** 2, -1)) + 1e-6).all()
     np.testing.assert_allclose(result.class_abundances[..., 0], result.abundances[..., :3].sum(-1), atol=1e-6)
     for spectra in (result.endmembers, "out/endmembers.csv"):
         again = unmix(cube, endmembers=spectra)

@@ -3,7 +3,7 @@ import pytest
 from support import assert_feasible, assert_same
 
 from torch_mlm import make_scene, score, unmix
-from torch_mlm._run.fitter import Fitter
+from torch_mlm._run.mapping import Maps
 
 
 @pytest.mark.parametrize(("layout", "gain"), [("smooth", 6), ("patches", 6), ("random", -0.5)])
@@ -33,7 +33,7 @@ def test_strips_leave_no_seam(monkeypatch):
     scene = make_scene(3, (300, 16), bands=40, snr=30, layout="smooth", max_probability=0.8)
     options = {"endmembers": scene.endmembers, "smoothness": 3.0}
     cut = unmix(scene.cube, **options, memory="100kB", out="out")
-    monkeypatch.setattr(Fitter, "strips", lambda self, item: [range(item.rows)])
+    monkeypatch.setattr(Maps, "share", lambda self, done: [range(len(done))])
     assert_same(cut, unmix(scene.cube, **options), 1e-4)
 
 

@@ -1,14 +1,14 @@
 """The stages of the blind search, and the choice between the two kinds of endmember. See docs/methods.md."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._math.model import bounce
-from .._math.scores import largest_angle
+from .._math.scores import largest_angle, match
 from .archetypes import find_archetypes
 from .hull import Hull, grow, project, refine
 from .screening import Screened, pick_start, screen
@@ -49,11 +49,50 @@ class Finding:
 
 def search(pixels: Tensor, m: int, given: Tensor, held: int, linear: bool, seed: int, tol: float) -> Stages[Finding]:
     """Find m endmembers. Rows of `given` start the first ones, and `held` of them stay as they are."""
-    generator, given = torch.Generator().manual_seed(seed), given.double()
+    stages = _search(pixels, m, given.double(), held, linear, torch.Generator().manual_seed(seed), tol)
+    while True:
+        try:
+            step = next(stages)
+        except StopIteration as stop:
+            finding: Finding = stop.value
+            order = _order_of(finding.E, given, held)
+            return replace(finding, E=finding.E[order], spikes=None if finding.spikes is None else finding.spikes[order])
+        yield step._replace(E=step.E[_order_of(step.E, given, held)])
+
+
+def _order_of(E: Tensor, given: Tensor, held: int) -> list[int]:
+    """Each start keeps its place, for the endmember that is nearest to it."""
+    nearest = match(E[held:].nan_to_num(0), given[held:].to(E))[0] if len(given) > held else []
+    return list(dict.fromkeys([*range(held), *(held + int(k) for k in nearest), *range(len(E))]))
+
+
+def _search(
+    pixels: Tensor, m: int, given: Tensor, held: int, linear: bool, generator: torch.Generator, tol: float
+) -> Stages[Finding]:
     data = screen(pixels, m, generator)
     flat = linear or _is_flat(data, m)
     hull = yield from _first_hull(data, m, given, held, flat, generator, tol)
-    misfit = hull.variance / data.variance
+    finding = yield from _choose(data, hull, given, held, linear, generator, tol)
+    if _spans_noise(hull):
+        finding.warnings.append(f"Fewer than {m} endmembers explain all but the noise. Try fewer.")
+    return finding
+
+
+def _spans_noise(hull: Hull) -> bool:
+    """Whether the pixels spread along some direction of the hull by no more than noise can (Marchenko–Pastur)."""
+    (n, bands), cloud = hull.X.shape, _cloud(hull)
+    if len(hull.E) < 2 or n < 10 * len(hull.E):
+        return False
+    spread, noise = torch.atleast_2d(cloud.mean[:, 1:].T.cov()), cloud.covariance.mean(0)[1:, 1:]
+    beyond = spread - 1.3 * (1 + (bands / n) ** 0.5) ** 2 * noise
+    return bool(torch.linalg.cholesky_ex(beyond).info > 0)
+
+
+def _choose(
+    data: Screened, hull: Hull, given: Tensor, held: int, linear: bool, generator: torch.Generator, tol: float
+) -> Stages[Finding]:
+    """The likeliest simplex in the hull, or archetypes."""
+    m, misfit = len(hull.E), hull.variance / data.variance
     # With few bands or pixels the noise estimate holds signal too, and says nothing about the fit.
     judged = data.X.shape[1] >= 4 * m + 8 and len(data.X) >= 2 * data.X.shape[1]
     fit = f"the best fit with {m} endmembers leaves {misfit:.1f} times the noise"

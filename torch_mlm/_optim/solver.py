@@ -76,5 +76,6 @@ class Solver(torch.optim.Optimizer):
 
     def _status(self) -> Status | None:
         loss, before = float(self._progress["loss"]), self._progress["before"]
-        settled = before is not None and abs(float(before) - loss) <= self._option("tol") * float(before)
+        # No step raises the objective, so a rise is rounding, which is all that is left of a perfect fit.
+        settled = before is not None and float(before) - loss <= self._option("tol") * float(before)
         return Status.CONVERGED if settled else None

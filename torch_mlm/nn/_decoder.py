@@ -52,7 +52,9 @@ class MultilinearDecoder(nn.Module):
 
     def forward(self, abundances: Tensor, probability: Tensor, endmembers: Tensor | None = None) -> Tensor:
         """`endmembers` stand in for the decoder's own, as when a network predicts them for each image."""
-        if endmembers is None and self.training and type(self.weight) is nn.Parameter:
+        # Inside torch.func's transforms nothing may change in place.
+        own = type(self.weight) is nn.Parameter and not torch._C._are_functorch_transforms_active()
+        if endmembers is None and self.training and own:
             self.project_()
         A = channels_last(abundances, self.dim, "abundances")
         E = align_endmembers(self.endmembers if endmembers is None else endmembers, abundances, self.dim)

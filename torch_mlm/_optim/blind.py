@@ -56,7 +56,9 @@ def search(pixels: Tensor, m: int, given: Tensor, held: int, linear: bool, seed:
         except StopIteration as stop:
             finding: Finding = stop.value
             order = _order_of(finding.E, given, held)
-            return replace(finding, E=finding.E[order], spikes=None if finding.spikes is None else finding.spikes[order])
+            return replace(
+                finding, E=finding.E[order], spikes=None if finding.spikes is None else finding.spikes[order]
+            )
         yield step._replace(E=step.E[_order_of(step.E, given, held)])
 
 

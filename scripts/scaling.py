@@ -1,0 +1,127 @@
+"""The benchmarks of large scenes, which benchmark.py runs. They need 5 GB in the temporary folder."""
+
+import os
+import socket
+import statistics
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from measure import fresh_processes, growth, ms, race, seconds
+from public_data import synthetic
+from tables import table
+
+from torch_mlm import make_scene, unmix
+from torch_mlm._ranks import Ranks
+from torch_mlm._run.job import Job
+from torch_mlm._settings import Settings
+
+COLUMNS, BANDS = 1000, 224
+
+
+def write_cube(folder, size, interleave="bil", dtype="f4"):
+    """An ENVI file of about `size` bytes, with 20 bad bands. Its rows come from 50 of the paper's scene, shuffled."""
+    rows, path = round(size / COLUMNS / BANDS / np.dtype(dtype).itemsize), Path(folder, "cube.img")
+    scale, rng = 10_000 if dtype == "i2" else 1, np.random.default_rng(0)
+    pool = (make_scene(endmembers=synthetic().endmembers, shape=(50, COLUMNS)).cube * scale).astype(dtype)
+    picked = rng.integers(len(pool), size=rows)
+    with open(path, "wb") as file:
+        if interleave == "bsq":
+            file.writelines(pool[picked, :, band].tobytes() for band in range(BANDS))
+        else:
+            file.writelines((pool[row].T if interleave == "bil" else pool[row]).tobytes() for row in picked)
+        os.fsync(file.fileno())
+    good = ", ".join(str(int(not 100 <= band < 120)) for band in range(BANDS))
+    path.with_suffix(".hdr").write_text(
+        f"ENVI\nsamples = {COLUMNS}\nlines = {rows}\nbands = {BANDS}\ndata type = {2 if dtype == 'i2' else 4}\n"
+        f"interleave = {interleave}\nbyte order = 0\nreflectance scale factor = {scale}\n"
+        f"data ignore value = -9999\nbbl = {{{good}}}\n"
+    )
+    return path
+
+
+def reading(options):
+    import rasterio
+
+    def ours(path):
+        job = Job([path], Settings(), Ranks(False), many=False)
+        (item,) = job.inputs.good
+        for rows in item.tiles(range(item.rows), job.tile_pixels(4)):
+            item.read(rows, count=True)
+
+    def bare(path):
+        with rasterio.open(path) as file:
+            file.read()
+
+    def row(interleave, dtype):
+        with tempfile.TemporaryDirectory() as folder:
+            path = write_cube(folder, 5e8, interleave, dtype)
+            theirs, own = race(lambda: bare(path), lambda: ours(path), rounds=3)
+        return f"{interleave.upper()}, {np.dtype(dtype).name}", ms(theirs), ms(own), f"{own / theirs:.2f}×"
+
+    rows = (row(interleave, dtype) for interleave in ("bsq", "bil", "bip") for dtype in ("f4", "i2"))
+    table("Reading a 500 MB ENVI cube", ["file", "rasterio's bare read", "read, masked and scaled", "ratio"], rows)
+
+
+def _streamed(path, settings):
+    """The first run pays for all that is loaded on first use, and gives the memory. The second gives the time."""
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        memory = growth(lambda: unmix(path, **settings, out=Path(folder, "first")))
+        return seconds(lambda: unmix(path, **settings, out=Path(folder, "second"))), memory
+
+
+def streaming(options):
+    spectra = {"endmembers": synthetic().endmembers}
+    runs = {
+        "known spectra": spectra,
+        "blind": {"n_endmembers": 4},
+        "`bcd`, 3 sweeps": {"n_endmembers": 4, "method": "bcd", "max_steps": 3},
+        "blind, with smoothness and uncertainty": {"n_endmembers": 4, "smoothness": "auto", "uncertainty": True},
+    }
+    found = {}
+    for size in (4e8, 4e9):
+        with tempfile.TemporaryDirectory() as folder:
+            path = write_cube(folder, size)
+            found[size] = {name: fresh_processes(_streamed, (path, settings))[0] for name, settings in runs.items()}
+    rows = (
+        [name, ms(small), ms(large), f"{large / small:.1f}×", f"{memory / 1e6:.0f} MB"]
+        for name, (small, _), (large, memory) in zip(runs, found[4e8].values(), found[4e9].values(), strict=True)
+    )
+    table("Streaming, from file to finished folder", ["run", "0.4 GB", "4 GB", "ratio", "memory at 4 GB"], rows)
+    rate = 4e9 / found[4e9]["blind"][0]
+    print(
+        f"\nEstimate: at {rate / 1e6:.0f} MB/s each, 64 machines unmix 10 TB blind in {1e13 / 64 / rate / 60:.0f} min."
+    )
+
+
+def _sweep_time(path, rank, size, port):
+    """The seconds per sweep of one single-threaded rank, from runs of two lengths."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    if size > 1:
+        dist.init_process_group("gloo", f"tcp://127.0.0.1:{port}", rank=rank, world_size=size)
+
+    def run(name, steps):
+        out = path.with_name(f"{port}-{name}")
+        return seconds(lambda: unmix(path, 4, method="bcd", max_steps=steps, tol=0, memory="4GB", out=out))
+
+    run("first", 1)
+    return (run("long", 105) - run("short", 5)) / 100
+
+
+def ranks(options):
+    def timed(path, size):
+        with socket.socket() as listener:
+            listener.bind(("127.0.0.1", 0))
+            port = listener.getsockname()[1]
+        return fresh_processes(_sweep_time, *((path, rank, size, port) for rank in range(size)))[0]
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_cube(folder, 4e8)
+        one, two = map(statistics.median, zip(*[(timed(path, 1), timed(path, 2)) for _ in range(3)], strict=True))
+    header = ["one rank", "two ranks", "speed-up"]
+    table("One `bcd` sweep of a 400 MB cube, one thread to a rank", header, [[ms(one), ms(two), f"{one / two:.2f}×"]])

@@ -35,14 +35,15 @@ def sweep(options):
     def row(m):
         state, square = start(m), np.ones((2048, 2048), "f4")
         works = numpy_sweep(m), stepper(*state, fused=False), stepper(*state), lambda: square @ square
-        plain, twin, fused, product = race(*works, rounds=9, burst=5)
+        times = race(*works, rounds=20, burst=5, summary=lambda found: np.quantile(found, [0, 0.5]))
+        (plain, twin, fused, product), medians = np.transpose(times)
         # Per value: two blends, two gradients and two sets of pair products at 2 each, and 25 on the value itself.
         rate, peak = (8 * m + 2 * m * (m + 1) + 25) * state[0].size / fused, 2 * 2048**3 / product
         share = f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {rate / peak:.0%}"
-        return m, ms(plain), ms(twin), ms(fused), f"{plain / fused:.1f}×", share
+        return m, ms(plain), ms(twin), ms(fused), f"{plain / fused:.1f}× ({medians[0] / medians[2]:.1f}×)", share
 
-    header = ["endmembers", "numpy", "torch twin", "fused", "numpy over fused", "share of the peak"]
-    table("One sweep, 10,000 pixels × 224 bands", header, map(row, (4, 14)))
+    header = ["endmembers", "numpy", "torch twin", "fused", "numpy over fused (by medians)", "share of the peak"]
+    table("One sweep, 10,000 pixels × 224 bands: best of 100", header, map(row, (4, 14)))
 
 
 def _solver_memory(through_unmix):
@@ -67,7 +68,7 @@ def sweeps(options):
         small, large = race(step, stepper(*start(4, 100_000)), rounds=15, burst=10)
         yield "time of a sweep, 100,000 pixels over 10,000", f"{large / small:.1f}×"
         for name, through_unmix in (("`ProjectedBCD` and its model", False), ("`unmix`", True)):
-            yield f"memory that {name} add, in cubes", f"{fresh_processes(_solver_memory, (through_unmix,))[0]:.2f}"
+            yield f"memory added by {name}, in cubes", f"{fresh_processes(_solver_memory, (through_unmix,))[0]:.2f}"
 
     table("The paper's solver", ["measure", "value"], rows())
 

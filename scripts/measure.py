@@ -1,5 +1,6 @@
 """How the benchmarks measure time and memory. Memory needs Linux."""
 
+import ctypes
 import multiprocessing
 import re
 import statistics
@@ -14,8 +15,8 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def race(*works, rounds=7, burst=1):
-    """The median seconds of each. They take turns, so that a change in the machine's speed meets them all.
+def race(*works, rounds=7, burst=1, summary=statistics.median):
+    """A summary of each one's seconds. They take turns, so that a change in the machine's speed meets them all.
 
     The pause lets one library's threads stop spinning before another's start.
     """
@@ -24,7 +25,7 @@ def race(*works, rounds=7, burst=1):
         for work, found in zip(works, times, strict=True):
             time.sleep(0.15)
             found += [seconds(work) for _ in range(burst)][: burst * (turn > 0)]
-    return [statistics.median(found) for found in times]
+    return [summary(found) for found in times]
 
 
 def ms(duration):
@@ -37,6 +38,7 @@ def _resident(key):
 
 def growth(work):
     """By how many bytes the process's resident memory peaks above its present size during `work`."""
+    ctypes.CDLL(None).malloc_trim(0)  # Or `work` could reuse freed memory unseen.
     Path("/proc/self/clear_refs").write_text("5")
     before = _resident("VmRSS")
     work()

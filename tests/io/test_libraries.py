@@ -32,6 +32,8 @@ def read(source, wavelengths=GRID, responses=None, **facts):
         lambda text: text.replace(",", "   ").replace(".", ",").encode(),
         lambda text: text.replace(",", " | ").encode(),
         lambda text: ("Field spectra, March 2024\n\n" + text.replace("\n", "\n\n") + ",,\n").encode(),
+        lambda text: (text + "Total,1,2,1,1,1\n").encode(),
+        lambda text: text.replace("\n", ",notes\n", 1).replace("5\n", "5,checked\n").encode(),
         lambda text: ("sep=;\n" + text.replace(",", ";").replace("\n", ";\r")).encode(),
         lambda text: "\n".join('"' + line.replace(",", '","') + '"' for line in text.split()).encode(),
     ],
@@ -47,6 +49,7 @@ def test_tables_as_people_save_them(table, save):
     [
         (ROWS.replace("0.55", "O.55"), "line 3, 'O.55'"),
         (ROWS.removesuffix(",0.4,0.35\n"), "Line 3 has 4 cells"),
+        ("nm;sand\n400;1.250\n500;2.500\n600;3.000\n", "1.250 could be a fraction or thousands"),
         ("name,colour\nsand,yellow\n", "no numbers"),
         ("0.1,0.2,0.3\n0.3,0.1,0.2\n", "5 bands and the library 3"),
         (ROWS.replace("00", "000"), None),
@@ -56,6 +59,18 @@ def test_an_unclear_table_gets_a_message(text, message):
     Path("library.csv").write_text(text)
     with pytest.raises(ValueError, match=message or "nothing is extrapolated"):
         unmix(VALUES, endmembers="library.csv", wavelengths=GRID)
+
+
+def test_the_wavelengths_may_be_the_last_column():
+    rows = (line.split(",") for line in COLUMNS.split())
+    Path("library.csv").write_text("".join(",".join([*rest, first]) + "\n" for first, *rest in rows))
+    assert np.array_equal(read("library.csv").values, VALUES)
+
+
+def test_responses_in_any_order_meet_their_bands():
+    Path("library.csv").write_text(ROWS)
+    Path("responses.csv").write_text("nm,red,blue\n400,0,0\n500,0,1\n600,0,0\n700,1,0\n800,0,0\n")
+    np.testing.assert_allclose(read("library.csv", [500, 700], "responses.csv").values, VALUES[:, [1, 3]])
 
 
 def test_ecostress_usgs_envi_and_matlab_libraries():

@@ -47,7 +47,7 @@ def _entries(path: Path, text: str) -> list[tuple[str, Any]]:
         with reading(path):
             text = json.dumps(json.loads(text)["settings"], ensure_ascii=False)
     try:
-        root = yaml.compose(text.replace("\u00a0", " ").expandtabs(2), yaml.BaseLoader)
+        root = yaml.compose(text.expandtabs(2), yaml.BaseLoader)
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if root is not None and not isinstance(root, yaml.MappingNode):

@@ -24,6 +24,9 @@ def responses_of(cube: Cube, table: Any) -> tuple[np.ndarray, np.ndarray, str]:
         order = found.wavelengths.argsort()
         grid = found.wavelengths[order]
         weights = np.nan_to_num(found.values[:, order]).clip(0) * np.gradient(grid)
+        if cube.wavelengths is not None:  # Otherwise the table's order is the bands'.
+            centres = weights @ grid / weights.sum(1).clip(1e-300)
+            weights = weights[centres.argsort()[cube.wavelengths.argsort().argsort()]]
         return np.broadcast_to(grid, weights.shape), weights, f"by the responses in {path.name}"
     assert cube.wavelengths is not None
     widths, how = cube.widths, "by their widths"

@@ -13,7 +13,7 @@ _RADIANCE = re.compile(r"radiance|\bsr\b|sr-?1|\b[uµμm]?w ?[/ ]? ?c?m", re.IGN
 def bright_level(values: np.ndarray) -> float:
     """The 99th percentile: bright, but no glint or spike."""
     finite = values[np.isfinite(values)]
-    return float(np.quantile(finite[:: len(finite) // 50_000 | 1], 0.99)) if len(finite) else 0.0
+    return float(np.quantile(finite[:: len(finite) // 12_000 | 1], 0.99)) if len(finite) else 0.0
 
 
 def infer_scale(values: np.ndarray, what: str, advice: str) -> float:

@@ -16,6 +16,7 @@ _AXIS = re.compile(r"wave|lambda|λ|^wv?l\b|^wv?l_|wellenl|longueur|\b(nm|[uµμ
 _CLASS = re.compile(r"(class|category|group|type|level[ _]?1|cover)(es|s|[ _]?name)?", re.IGNORECASE)
 _NAME = re.compile(r"(name|label|id|material|mineral|sample|spectrum|endmember)(s|[ _]?(name|id))?", re.IGNORECASE)
 _WIDTH = re.compile(r"fwhm|bandwidth|bandpass|resolution", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 _HEADING = re.compile(r"(?:[a-zλ]{1,10}[ _.=]?)?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m)?", re.IGNORECASE)
 
 
@@ -131,6 +132,7 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
         start -= 1
     while stop < len(rows) and counts[stop] and None not in rows[stop].numbers[1:]:
         stop += 1
+    stop -= stop > start + 1 and bool(_TOTAL.fullmatch(rows[stop - 1].cells[0]))
     above, seen = rows[:start], [row.cells for row in rows[:start]]
     body = [row for row in rows[start:stop] if row.cells not in seen and not row.cells[0].startswith("#")]
     if above and above[-1].cells[0].startswith("#"):  # numpy's savetxt writes its header as a comment.
@@ -139,20 +141,33 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     return above, [row for i, row in enumerate(body) if i == 0 or row.cells != body[0].cells or None not in row.numbers]
 
 
+def _wavelengths_first(rows: list[Row]) -> list[Row]:
+    """A column that is titled as the wavelengths may stand anywhere."""
+    for top, row in enumerate(rows[:20]):
+        for j in (j for j, cell in enumerate(row.cells) if j and _AXIS.search(cell) and not re.search(r"\d", cell)):
+            below = [other.numbers[j] for other in rows[top + 1 :] if len(other.cells) == len(row.cells)]
+            column = [value for value in below if _is_number(value)]
+            if not _AXIS.search(row.cells[0]) and _is_axis(column) and not is_index(np.array(column)):
+                return [Row(line, *([*v[j : j + 1], *v[:j], *v[j + 1 :]] for v in rest)) for line, *rest in rows]
+    return rows
+
+
 def _table(rows: list[Row], band_axis: int | None) -> Spectra:
-    above, body = _body(rows)
+    above, body = _body(_wavelengths_first(rows))
     if not body:
         raise ValueError("Every row of numbers is a comment. Remove the # before them.")
     width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in body) + 1
     above = [row for row in above if sum(map(bool, row.cells)) >= max(width - 1, min(width, 2))]
     titles = next((row for row in above if _AXIS.search(row.cells[0])), above[-1] if above else body[0])
+    needed = max(i for row in body for i, number in enumerate(row.numbers) if _is_number(number)) + 1
     for row in body:
-        if len(row.cells) < width:
+        if len(row.cells) < needed:
             raise ValueError(
                 f"Line {row.line} has {len(row.cells)} cells, but others have {width}. Complete or remove it."
             )
+    body = [Row(line, cells + [""] * width, numbers + [math.nan] * width) for line, cells, numbers in body]
     grid = [*([titles] if above else []), *body]
-    if len(titles.cells) == width - 1:  # R leaves out the heading of its row names.
+    if above and len(titles.cells) == width - 1:  # R leaves out the heading of its row names.
         grid[0] = Row(titles.line, ["", *titles.cells], [math.nan, *titles.numbers])
     cells: list[list[Any]] = [row.cells[:width] for row in grid]
     numbers: list[list[Any]] = [row.numbers[:width] for row in grid]
@@ -177,6 +192,10 @@ def _table(rows: list[Row], band_axis: int | None) -> Spectra:
         extra = [row for row in above if _CLASS.fullmatch(row.cells[0]) and len(row.cells) >= width]
         cells, numbers = [*(row.cells[:width] for row in extra), *cells], [*([None] * width for _ in extra), *numbers]
         cells, numbers = ([list(column) for column in zip(*table, strict=True)] for table in (cells, numbers))
+        valued = [
+            i for i, column in enumerate(numbers) if any(map(_is_number, column)) or None not in column[-len(body) :]
+        ]
+        cells, numbers = [cells[i] for i in valued], [numbers[i] for i in valued]  # The others are remarks.
     lines = [f"line {row.line}" for row in grid]
     return _in_rows(cells, numbers, lambda i, j: lines[j - len(cells[0])] if in_columns else lines[i])
 

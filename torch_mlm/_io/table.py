@@ -13,6 +13,7 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?%?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?%?")
+_POINTED = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
 _FORMULA = tuple("=+-@\t\r")
 
 
@@ -35,7 +36,7 @@ def decode(path: Path) -> str:
             text = data.decode()
         except UnicodeDecodeError:
             text = data.decode("cp1252", "replace")
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a\0")
+    text = re.sub("[\ufeff\u200b]", "", text).replace("\u00a0", " ").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{path} is not text. If it is a workbook, save the sheet as CSV.")
     return re.sub("\r+\n|\r", "\n", text)
@@ -62,7 +63,7 @@ def _number(cell: str, comma: bool) -> float | None:
     if cell.lower() in _MISSING or set(cell) == {"*"}:
         return math.nan
     cell = _bare(cell)
-    if comma and (_COMMA.fullmatch(cell) or re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell)):
+    if comma and (_COMMA.fullmatch(cell) or _POINTED.fullmatch(cell)):
         cell = cell.replace(".", "").replace(",", ".")
     elif _GROUPED.fullmatch(cell):
         cell = cell.replace(",", "")
@@ -101,7 +102,11 @@ def read_rows(text: str) -> list[Row]:
     marked = [_bare(cell) for _, cells in rows for cell in cells if "," in cell]
     commas = [cell for cell in marked if _COMMA.fullmatch(cell)]
     comma = any(not _GROUPED.fullmatch(cell) for cell in commas)
-    points = any(re.fullmatch(r"\d*\.\d+", cell) for _, cells in rows for cell in cells)
+    points = [cell for _, cells in rows for cell in cells if re.fullmatch(r"\d*\.\d+", cell)]
+    if separator == ";" and points and not commas and all(map(_POINTED.fullmatch, points)):
+        raise ValueError(
+            f"{points[0]} could be a fraction or thousands. Leave out the thousands marks, or separate cells by commas."
+        )
     if commas and not comma and not points:
         if separator != ";" and separator != ",":
             raise ValueError(f"{commas[0]} could be a fraction or thousands. Save the numbers with decimal points.")

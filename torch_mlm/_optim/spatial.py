@@ -4,6 +4,7 @@ Maps here are (k, rows, columns) and matrices (k, k, rows, columns), so that eve
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,17 +14,18 @@ from torch import Tensor
 from .._kernels.quadratic import solve_programmes
 from .._math.small import constrained_inverse, diagonal
 
-HALO = 24  # Rows beyond which a neighbour's pull is far below the noise.
+HALO = 32  # Rows beyond which a neighbour's pull is far below the noise.
 _LAGS = (1, 2, 4)
 _VAGUE = 10.0  # The precision of a fraction about which nothing is known.
-_STEPS = 100
+_EXPANSIONS = 3
+_STEPS = 60
 _CONDITION = 2500.0
 _AUTO = (1.0, 1.0)  # The weights of first and second differences, times their variances.
 _UNIT = (1e3, 1e4)  # The same weights at smoothness=1.
 
 
 class Field(NamedTuple):
-    """Each pixel's own fit: its optimum z, and the curvature and gradient there over the noise variance."""
+    """Each pixel's own loss round z: the curvature and gradient there, over the noise variance."""
 
     z: Tensor  # (rows, columns, k), finite everywhere
     H: Tensor  # (rows, columns, k, k)
@@ -151,11 +153,27 @@ def _spread_back(out: Tensor, force: Tensor, axis: int) -> None:
     after += force
 
 
-def smooth(field: Field, prior: Prior) -> Tensor:
-    """The z (rows, columns, k) that balances each pixel's data against its neighbours, within the constraints."""
+def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
+    """The z (rows, columns, k) that balances each pixel's data against its neighbours, within the constraints.
+
+    `expand` gives the field at some z, or at each pixel's own optimum. That alone would not do: a dark pixel that
+    noise has pushed to a dark material and a low P seems surer than it is, and would outvote its neighbours.
+    """
+    field = expand(None)
+    z, H = field.planes()
+    penalty = _Penalty(_links(field, z, H, prior.step.to(z).view(-1, 1, 1)), prior, z.float())
+    del H
+    z = _balance(field, penalty)
+    del field
+    for _ in range(_EXPANSIONS - 1):
+        z = _balance(expand(z), penalty)
+    return z
+
+
+def _balance(field: Field, penalty: _Penalty) -> Tensor:
+    """One Gauss–Newton step of the whole image."""
     z, H = field.planes()
     start = z.float()
-    penalty = _Penalty(_links(field, z, H, prior.step.to(z).view(-1, 1, 1)), prior, start)
     stiffness = penalty.diagonal + 1e-3 * _VAGUE
     follow = _covariance(H, stiffness.double(), field).float()
     pull = penalty.gradient(start, field.g.permute(2, 0, 1).float().contiguous())

@@ -1,5 +1,7 @@
 """From a tile's pixels to its maps."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -33,12 +35,13 @@ class Fitter:
             tails |= {"probability_std": (), "probability_interval": (2,)}
         return tails
 
-    def _solve(self, X: Tensor, curvature: bool = False) -> Fit:
-        settings, limits = self.settings, {}
-        if not self.job.blind:  # In a blind run these two limit the search, and the pixels are always solved.
+    def _solve(self, X: Tensor, curvature: bool = False, at: Tensor | None = None) -> Fit:
+        """The optimum, or the fit `at` given unknowns."""
+        settings, limits = self.settings, dict[str, Any](steps=0) if at is not None else {}
+        if at is None and not self.job.blind:  # In a blind run these two limit the search, and the pixels are always solved.
             limits = {name: v for name, v in (("steps", settings.max_steps), ("tol", settings.tol)) if v is not None}
         weights = self.noise.weights if self.noise and settings.weight_bands else None
-        return solve_pixels(Problem(X, self.E, weights), self.bounds, curvature=curvature, **limits)  # type: ignore[arg-type]
+        return solve_pixels(Problem(X, self.E, weights), self.bounds, at, curvature=curvature, **limits)
 
     def maps(self, reflectance: Tensor, z: Tensor | None) -> dict[str, Tensor]:
         """Of usable pixels, whose unknowns z are solved for unless they are given."""
@@ -62,25 +65,23 @@ class Fitter:
         height = min(max(2_500_000 // (item.columns * self.bounds.shape[1] ** 2), 64), 256)
         return [range(start, min(start + height, item.rows)) for start in range(0, item.rows, height)]
 
-    def _field(self, item: Input, rows: range) -> Field:
-        """Each pixel's own fit."""
+    def _field(self, item: Input, rows: range, around: Tensor | None = None) -> Field:
+        """Each pixel's own fit, round its optimum by default."""
         assert self.noise is not None
         if self._kept and self._kept[:2] == (item, rows):
-            return self._kept[2]
+            field, self._kept = self._kept[2], None
+            return field
         k, n, self._kept = self.bounds.shape[1], len(rows) * item.columns, None
         z, H, g = (self.E.new_zeros(n, *tail) for tail in ((k,), (k, k), (k,)))
         valid = torch.zeros(n, dtype=torch.bool, device=z.device)
         variance = 1.0 if self.settings.weight_bands else float(self.noise.variances.mean() * self.noise.misfit)
         for part in item.tiles(rows, self.tile_pixels):
             tile = item.read(part)
-            fit = self._solve(self.job.working(tile.X), curvature=True)
-            at = (
-                torch.from_numpy(tile.valid).nonzero().flatten().to(z.device) + (part.start - rows.start) * item.columns
-            )
+            at = torch.from_numpy(tile.valid.nonzero()[0] + (part.start - rows.start) * item.columns).to(z.device)
+            fit = self._solve(self.job.working(tile.X), True, None if around is None else around.flatten(0, 1)[at])
             z[at], H[at], g[at], valid[at] = fit.z, fit.H / variance, fit.g / variance, True
         z, H, g, valid = (t.unflatten(0, (len(rows), item.columns)) for t in (z, H, g, valid))
-        self._kept = item, rows, Field(z, H, g, valid, self.bounds, self.m)
-        return self._kept[2]
+        return Field(z, H, g, valid, self.bounds, self.m)
 
     def choose_prior(self) -> Tensor:
         """From the middles of a few strips, each measured by the rank that owns it."""
@@ -94,7 +95,8 @@ class Fitter:
             if i not in ranks.share(len(strips := self.strips(item))):
                 return []
             margin = 0 if len(strips) == 1 else max(len(strips[i]) - max(32, 10_000 // item.columns), 0) // 2
-            field = self._field(item, range(strips[i].start + margin, strips[i].stop - margin))
+            field = self._field(item, rows := range(strips[i].start + margin, strips[i].stop - margin))
+            self._kept = item, rows, field  # A small image is measured whole, and need not be solved again.
             return [{key: values.cpu() for key, values in differences(field).items()}]
 
         for item, i in picked:
@@ -108,6 +110,6 @@ class Fitter:
         """z (pixels, k) of a strip, which is solved with a halo of its neighbours' rows."""
         assert self.learned.prior is not None
         first = max(strip.start - HALO, 0)
-        field = self._field(item, range(first, min(strip.stop + HALO, item.rows)))
-        self._kept = None
-        return smooth(field, Prior(*self.learned.prior))[strip.start - first : strip.stop - first].flatten(0, 1)
+        rows = range(first, min(strip.stop + HALO, item.rows))
+        z = smooth(lambda around: self._field(item, rows, around), Prior(*self.learned.prior))
+        return z[strip.start - first : strip.stop - first].flatten(0, 1)

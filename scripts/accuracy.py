@@ -123,15 +123,19 @@ def counts(options):
     table("Counts, real", ["scene", "estimate", "RMSE left by 1, 2, … endmembers"], rows)
 
 
-def rare(options):
-    def angle(seed):
-        scene = synthetic(seed=seed, shape=(200_000,), n_endmembers=4, snr=None)
-        common = make_scene(endmembers=scene.endmembers[:3], shape=(200_000,), seed=seed, snr=None)
-        common.cube[70_000:70_200] = make_scene(endmembers=scene.endmembers[3:], shape=(200,), snr=None).cube
-        cube = common.cube + np.random.default_rng(seed).normal(0, 0.01 * rms(common.cube), common.cube.shape)
-        return score(unmix(cube.astype("f4"), 4), SimpleNamespace(endmembers=scene.endmembers[3:]))["sam"]
+def rare_angle(seed, pixels=200_000):
+    """To a material that is never mixed, in 0.1% of the pixels."""
+    E = synthetic(seed=seed, shape=(1,)).endmembers
+    cube = make_scene(endmembers=E[:3], shape=(pixels,), seed=seed, snr=None).cube
+    cube[pixels // 3 :][: pixels // 1000] = make_scene(
+        endmembers=E[3:], shape=(pixels // 1000,), snr=None, seed=seed
+    ).cube
+    cube += np.random.default_rng(seed).normal(0, 0.01 * rms(cube), cube.shape)
+    return score(unmix(cube.astype("f4"), 4), SimpleNamespace(endmembers=E[3:]))["sam"]
 
-    angles = [angle(seed) for seed in range(options.seeds // 2)]
+
+def rare(options):
+    angles = [rare_angle(seed) for seed in range(options.seeds // 2)]
     table(
         "A material in 0.1% of 200,000 pixels",
         ["median angle to it", "worst"],

@@ -113,14 +113,18 @@ def known(options):
 
 
 def extras(options):
-    def row(side):
+    def row(side, is_blind):
         scene = synthetic("30 dB", shape=(side, side), layout="smooth")
-        solve = partial(unmix, scene.cube, endmembers=scene.endmembers)
+        solve = partial(unmix, scene.cube, 4, endmembers=None if is_blind else scene.endmembers)
         plain, *others = race(solve, partial(solve, smoothness="auto"), partial(solve, uncertainty=True), rounds=5)
-        return f"{side} × {side}", ms(plain), *(f"{ms(other)}, {other / plain:.1f}×" for other in others)
+        return (
+            f"{side} × {side}, {'blind' if is_blind else 'known spectra'}",
+            ms(plain),
+            *(f"{ms(other)}, {other / plain:.1f}×" for other in others),
+        )
 
-    header = ["image", "per-pixel solve", 'with `smoothness="auto"`', "with `uncertainty=True`"]
-    table("Smoothness and uncertainty, known spectra", header, map(row, (100, 316)))
+    header = ["image", "plain", 'with `smoothness="auto"`', "with `uncertainty=True`"]
+    table("Smoothness and uncertainty", header, map(row, (100, 316, 100), (False, False, True)))
 
 
 def unrolled(X, E, steps):

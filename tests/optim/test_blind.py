@@ -39,6 +39,11 @@ def test_curvature_does_not_inflate_the_count(m):
     assert [row["count"] for row in result.record["inferred"]["count_evidence"]] == list(range(1, m + 1))
 
 
+@pytest.mark.parametrize("seed", [8, 13])
+def test_a_rare_material_that_is_never_mixed_is_found(data, seed):
+    assert accuracy.rare_angle(seed, 16_000) < 2
+
+
 def test_multispectral_cubes_work():
     scene = make_scene(3, (60, 60), bands=8, seed=2)
     assert score(unmix(scene.cube, 3), scene)["sam"] < 1

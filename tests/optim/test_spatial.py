@@ -1,4 +1,5 @@
 import numpy as np
+import public_data
 import pytest
 from support import assert_feasible, assert_same
 
@@ -12,6 +13,12 @@ def test_auto_gains_where_there_is_structure(layout, gain):
     plain, smooth = (unmix(scene.cube, endmembers=scene.endmembers, smoothness=s) for s in (0, "auto"))
     assert score(plain, scene)["nmse_abundances"] - score(smooth, scene)["nmse_abundances"] >= gain
     assert_feasible(smooth.endmembers, smooth.abundances, smooth.probability)
+
+
+def test_a_dark_material_does_not_take_over_the_dark_pixels(data):
+    scene = public_data.synthetic("30 dB", 8, layout="smooth")
+    plain, smooth = (unmix(scene.cube, endmembers=scene.endmembers, smoothness=s) for s in (0, "auto"))
+    assert score(plain, scene)["nmse_abundances"] - score(smooth, scene)["nmse_abundances"] >= 6
 
 
 def test_one_pixel_targets_survive():

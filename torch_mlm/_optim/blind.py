@@ -168,16 +168,22 @@ def _first_hull(
             other = grow(other)
             other = yield from _steps(other, refine(other, held, 15 if len(other.E) == m else 3, 10 * tol), hull)
         hull = other if other.robust_loss < 0.99 * hull.robust_loss else hull
+    if hull.variance >= _HOPELESS * data.variance:
+        return hull
     # A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others.
-    unusual = data.X[data.unusual[: 10 * m]]
-    missed = project(unusual, hull.E, linear).fit.loss > 2 * hull.fit.loss.median()
-    if missed.any() and hull.variance < _HOPELESS * data.variance:
-        X = torch.cat([bright, unusual])
-        other = project(X, pick_start(data, X, m, given, generator), linear)
+    unusual, allowed = data.X[data.unusual[: 10 * m]], 1.02 * hull.robust_loss
+    X, best, least = torch.cat([bright, unusual]), hull, torch.inf
+    for count in (m, m - 1)[:m]:
+        if not (project(unusual, best.E, linear).fit.loss > 2 * hull.fit.loss.median()).any():
+            break
+        other = project(X, pick_start(data, X if count == m else bright, count, given, generator), linear)
+        if count < m:  # What the common materials leave then points to the rare one.
+            other = yield from _steps(other, refine(other.rows(slice(len(bright))), held, 15, 10 * tol), hull)
+            other = grow(project(X, other.E, linear))
         other = yield from _steps(other, refine(other, held, 30, 10 * tol), hull)
-        if other.rows(slice(len(bright))).robust_loss < 1.02 * hull.robust_loss:
-            return other
-    return hull
+        if other.rows(slice(len(bright))).robust_loss < allowed and other.fit.loss.sum() < least:
+            best, least = other, float(other.fit.loss.sum())
+    return best
 
 
 def _cloud(hull: Hull) -> Cloud:
@@ -218,19 +224,37 @@ def _enclose(
             f"The data hardly tell {m} endmembers apart: a typical abundance is uncertain by {vaguest:.2f}. Try fewer."
         )
     if not hull.linear:
-        E[held:] = _unscattered(E, cloud.moved(best.Q).mean, hull.fit.z[:, m])[held:]
+        E[held:] = _unmixed_materials(data.X, E, cloud.moved(best.Q), float(hull.fit.loss.median()))[held:]
     yield Step("simplex", E, loss)
     sharpness = best.likelihood - gaussian_likelihood(cloud) if m > 1 else 1.0
     return Finding(E, "simplex", loss, hull.linear, best.spikes, warnings), sharpness
 
 
-def _unscattered(E: Tensor, A: Tensor, P: Tensor) -> Tensor:
-    """A material that is never mixed has no brightness of its own, so give it that of its brightest pixels."""
-    E = E.clone()
-    for k, column in enumerate(A.T):
-        pure = column > 0.9
-        if pure.any() and ((column > 0.2) & ~pure).sum() <= 0.05 * pure.sum():
-            E[k] = bounce(E[k].clamp(0, 1), P[pure].quantile(0.02))
+def _unmixed_materials(X: Tensor, E: Tensor, cloud: Cloud, typical: float) -> Tensor:
+    """A material that is never mixed has no brightness of its own. It is fitted to its own pixels, and gets that of
+    the brightest. `typical` is a pixel's loss."""
+    E, everywhere = E.clone(), None
+
+    def precise(cloud: Cloud, k: int) -> Tensor:
+        return cloud.covariance[:, k, k] < 0.05**2
+
+    def holding(cloud: Cloud, k: int) -> Tensor:
+        return precise(cloud, k) & (cloud.mean[:, k] > 0.25)
+
+    for k in range(len(E)):
+        shares = cloud.mean[holding(cloud, k), k]
+        if precise(cloud, k).sum() < 100 or len(shares) == 0 or shares.quantile(0.1) < 0.55:
+            continue
+        everywhere = everywhere or _cloud(project(X, E, False))  # The brightest may have passed for outliers.
+        own = X[holding(everywhere, k) & (everywhere.mean[:, k] < 3)][:500]
+        if len(own) == 0:
+            continue
+        alone = project(own, own[own.norm(dim=1).argsort()[[9 * len(own) // 10]]].clamp(0.001, 0.99), False)
+        for _ in range(2):
+            *_, alone = alone, *refine(alone, 0, 10, 1e-3)
+            fitting, alone = alone.fit.loss < 2 * typical, _without_outliers(alone)
+        if fitting.sum() >= 0.8 * len(own):
+            E[k] = bounce(alone.E[0].clamp(0, 1), alone.fit.z[:, 1].quantile(0.02))
     return E
 
 

@@ -45,13 +45,23 @@ def estimate_noise(X: Tensor, E: Tensor, bounds: Tensor) -> Noise:
     return Noise(variances, level) if regressed else Noise(variances * level, torch.ones_like(level))
 
 
-def endmember_deviations(X: Tensor, finding: Finding, E: Tensor, held: int, seed: int) -> Tensor:
-    """(REFITS, m, bands), whose squares sum to E's variance: a jackknife that refits E to parts of the pixels."""
+def endmember_deviations(X: Tensor, finding: Finding, E: Tensor, noise: Noise, held: int, seed: int) -> Tensor:
+    """(..., m, bands), whose squares sum to E's squared error: a jackknife's, and the bias that noise causes.
+
+    The jackknife refits E to parts of the pixels. The bias grows with the noise's variance, so it is the further shift
+    that doubling the variance causes. Adding one draw of noise with either sign cancels the draw's own effect.
+    """
     n, start = len(X), replace(finding, E=E)
     size = max(n // REFITS, min(n // 2, 40 * len(E)), len(E))
-    order = torch.randperm(n, generator=torch.Generator().manual_seed(seed)).to(X.device)
+    order = torch.randperm(n, generator=(generator := torch.Generator().manual_seed(seed))).to(X.device)
     refits = [refit(X[order.roll(j * n // REFITS)[:size]], start, held, seed + j) for j in range(REFITS)]
-    return (torch.stack(refits).nan_to_num(0).clamp(0, 1) - E) * (size / max(n - size, 1) / REFITS) ** 0.5
+    scatter = (torch.stack(refits).nan_to_num(0).clamp(0, 1) - E) * (size / max(n - size, 1) / REFITS) ** 0.5
+    if finding.spikes is None:  # Archetypes are averages, in which noise cancels.
+        return scatter
+    some = X[order[: 750 * len(E)]]
+    added = torch.randn(some.shape, generator=generator).to(some) * noise.variances.sqrt().to(some)
+    plain, *noisy = (refit(some + sign * added, start, held, seed).nan_to_num(0).clamp(0, 1) for sign in (0, 1, -1))
+    return torch.cat([scatter, (sum(noisy) / 2 - plain).unsqueeze(0)])
 
 
 def _features(z: Tensor, m: int) -> Tensor:
@@ -60,7 +70,7 @@ def _features(z: Tensor, m: int) -> Tensor:
 
 
 def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, bounds: Tensor) -> Tensor:
-    """How a pixel's optimum follows each deviation of E, as a regression on `_features`: (features, REFITS × k)."""
+    """How a pixel's optimum follows each deviation of E, as a regression on `_features`: (features, deviations × k)."""
     X, m, free = X[:: len(X) // (200 * len(E)) + 1], len(E), (bounds[0] < bounds[1]).tolist()
     fit = solve_pixels(Problem(X, E, noise.weights), bounds, tol=1e-4, curvature=True)
     covariance = constrained_inverse(fit.H.permute(1, 2, 0), 1.0, m, free).permute(2, 0, 1)

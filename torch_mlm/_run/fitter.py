@@ -38,7 +38,9 @@ class Fitter:
     def _solve(self, X: Tensor, curvature: bool = False, at: Tensor | None = None) -> Fit:
         """The optimum, or the fit `at` given unknowns."""
         settings, limits = self.settings, dict[str, Any](steps=0) if at is not None else {}
-        if at is None and not self.job.blind:  # In a blind run these two limit the search, and the pixels are always solved.
+        if (
+            at is None and not self.job.blind
+        ):  # In a blind run these two limit the search, and the pixels are always solved.
             limits = {name: v for name, v in (("steps", settings.max_steps), ("tol", settings.tol)) if v is not None}
         weights = self.noise.weights if self.noise and settings.weight_bands else None
         return solve_pixels(Problem(X, self.E, weights), self.bounds, at, curvature=curvature, **limits)

@@ -121,7 +121,7 @@ def learn(job: Job, sample: Sample) -> Learned:
         noise = estimate_noise(X, E, bounds)
         learned.variances, learned.misfit = noise.variances.cpu(), noise.misfit.cpu()
         if settings.uncertainty and finding is not None:
-            deviations = endmember_deviations(X, finding, E, job.held, settings.seed)
+            deviations = endmember_deviations(X, finding, E, noise, job.held, settings.seed)
             learned.deviations = (
                 to_reflectance(E + deviations, settings.hapke) - to_reflectance(E, settings.hapke)
             ).cpu()

@@ -148,7 +148,10 @@ def _wavelengths_first(rows: list[Row]) -> list[Row]:
             below = [other.numbers[j] for other in rows[top + 1 :] if len(other.cells) == len(row.cells)]
             column = [value for value in below if _is_number(value)]
             if not _AXIS.search(row.cells[0]) and _is_axis(column) and not is_index(np.array(column)):
-                return [Row(line, *([*v[j : j + 1], *v[:j], *v[j + 1 :]] for v in rest)) for line, *rest in rows]
+                return [
+                    Row(line, c[j : j + 1] + c[:j] + c[j + 1 :], n[j : j + 1] + n[:j] + n[j + 1 :])
+                    for line, c, n in rows
+                ]
     return rows
 
 

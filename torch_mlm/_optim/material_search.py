@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._model import MultilinearMixture
 from .._status import Status
-from .blind import Finding, Stages, Step, search
+from .blind import search
 from .gauss_newton import fit_pixels, is_linear
 from .sample import Sample, draw
 from .solver import Solver
+from .stages import Finding, Stages, Step
 
 
 class MaterialSearch(Solver):

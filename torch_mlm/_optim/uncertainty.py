@@ -10,8 +10,9 @@ from .._kernels.pixels import Problem, solve_pixels
 from .._math.model import derivatives
 from .._math.noise import QUIETEST, band_variances
 from .._math.small import constrained_inverse
-from .blind import Finding, refit
+from .blind import refit
 from .posterior import marginals, summarise
+from .stages import Finding
 
 REFITS = 8
 

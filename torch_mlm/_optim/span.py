@@ -1,0 +1,65 @@
+"""The blind search's first stage: from the pixels to a hull that spans their materials."""
+
+import torch
+from torch import Tensor
+
+from .hull import Hull, grow, project, refine
+from .screening import Screened, pick_start
+from .stages import Stages, hull_steps
+from .vertices import cloud_of
+
+_STUCK = 1.15  # The misfit above which a second start is tried.
+_HOPELESS = 4.0  # And above which the fault is not in the start.
+
+
+def is_flat(data: Screened, m: int) -> bool:
+    """Whether a linear mixture explains all but the noise, and without a black endmember standing in for P."""
+    (n, bands), mean, axes = data.X.shape, data.X.mean(0), data.axes[:, : m - 1]
+    if m + 2 > bands or n < 2 * bands:
+        return False
+    noise = max(float(data.spread[m:].mean()), 1e-10 * float(mean.square().mean()))
+    quiet = data.spread[m - 1] < 1.05 * (1 + (bands / n) ** 0.5) ** 2 * noise
+    return bool(quiet and (mean - axes @ (mean @ axes)).norm() > 0.03 * mean.norm())
+
+
+def first_hull(
+    data: Screened, m: int, given: Tensor, held: int, linear: bool, generator: torch.Generator, tol: float
+) -> Stages[Hull]:
+    """The hull of some bright pixels. Further starts are tried while it leaves more than the noise."""
+    bright = data.X[data.bright[: 150 * m + 300]]
+    hull = project(bright, pick_start(data, bright, m, given, generator), linear)
+    hull = yield from hull_steps(hull, refine(hull, held, 30, 10 * tol))
+    if len(given) == m or len(bright) <= 50 * m:
+        return hull
+    if hull.variance > _STUCK * data.variance and hull.variance < _HOPELESS * data.variance:
+        other = project(bright, given if len(given) else bright.mean(0, keepdim=True).clamp(0, 0.99), linear)
+        while len(other.E) < m:
+            other = grow(other)
+            other = yield from hull_steps(other, refine(other, held, 15 if len(other.E) == m else 3, 10 * tol), hull)
+        hull = other if other.robust_loss < 0.99 * hull.robust_loss else hull
+    if hull.variance >= _HOPELESS * data.variance:
+        return hull
+    # A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others.
+    unusual, allowed = data.X[data.unusual[: 10 * m]], 1.02 * hull.robust_loss
+    X, best, least = torch.cat([bright, unusual]), hull, torch.inf
+    for count in (m, m - 1)[:m]:
+        if not (project(unusual, best.E, linear).fit.loss > 2 * hull.fit.loss.median()).any():
+            break
+        other = project(X, pick_start(data, X if count == m else bright, count, given, generator), linear)
+        if count < m:  # What the common materials leave then points to the rare one.
+            other = yield from hull_steps(other, refine(other.rows(slice(len(bright))), held, 15, 10 * tol), hull)
+            other = grow(project(X, other.E, linear))
+        other = yield from hull_steps(other, refine(other, held, 30, 10 * tol), hull)
+        if other.rows(slice(len(bright))).robust_loss < allowed and other.fit.loss.sum() < least:
+            best, least = other, float(other.fit.loss.sum())
+    return best
+
+
+def spans_noise(hull: Hull) -> bool:
+    """Whether the pixels spread along some direction of the hull by no more than noise can (Marchenko–Pastur)."""
+    (n, bands), cloud = hull.X.shape, cloud_of(hull)
+    if len(hull.E) < 2 or n < 10 * len(hull.E):
+        return False
+    spread, noise = torch.atleast_2d(cloud.mean[:, 1:].T.cov()), cloud.covariance.mean(0)[1:, 1:]
+    beyond = spread - 1.3 * (1 + (bands / n) ** 0.5) ** 2 * noise
+    return bool(torch.linalg.cholesky_ex(beyond).info > 0)

@@ -39,7 +39,7 @@ def test_curvature_does_not_inflate_the_count(m):
     assert [row["count"] for row in result.record["inferred"]["count_evidence"]] == list(range(1, m + 1))
 
 
-@pytest.mark.parametrize("seed", [8, 13])
+@pytest.mark.parametrize("seed", [8, 13, 20])
 def test_a_rare_material_that_is_never_mixed_is_found(data, seed):
     assert accuracy.rare_angle(seed, 16_000) < 2
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from .hull import Hull, grow, project, refine
 from .screening import Screened, pick_start
 from .stages import Stages, hull_steps
+from .starts import pick_extremes
 from .vertices import cloud_of
 
 _STUCK = 1.15  # The misfit above which a second start is tried.
@@ -39,18 +40,31 @@ def first_hull(
         hull = other if other.robust_loss < 0.99 * hull.robust_loss else hull
     if hull.variance >= _HOPELESS * data.variance:
         return hull
-    # A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others.
-    unusual, allowed = data.X[data.unusual[: 10 * m]], 1.02 * hull.robust_loss
-    X, best, least = torch.cat([bright, unusual]), hull, torch.inf
-    for count in (m, m - 1)[:m]:
+    return (yield from _with_rare(data, hull, given, held, generator, tol))
+
+
+def _with_rare(
+    data: Screened, hull: Hull, given: Tensor, held: int, generator: torch.Generator, tol: float
+) -> Stages[Hull]:
+    """A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others."""
+    m, linear, rows = len(hull.E), hull.linear, data.bright[: len(hull.X)]
+    odd = data.unusual[: 10 * m]
+    common, unusual = hull.rows(~torch.isin(rows, odd)), data.X[odd]
+    X, best, least = torch.cat([hull.X, unusual]), hull, torch.inf
+    for count in range(max(m - 1, 1), m + 1):
         if not (project(unusual, best.E, linear).fit.loss > 2 * hull.fit.loss.median()).any():
             break
-        other = project(X, pick_start(data, X if count == m else bright, count, given, generator), linear)
-        if count < m:  # What the common materials leave then points to the rare one.
-            other = yield from hull_steps(other, refine(other.rows(slice(len(bright))), held, 15, 10 * tol), hull)
-            other = grow(project(X, other.E, linear))
+        if count == m:
+            E = pick_start(data, X, m, given, generator)
+        else:  # The pixel that the common materials explain worst stands for the rare one.
+            once = common.fit.z[:, :m] @ hull.E
+            corners = once[pick_extremes(once, count - len(given), generator, given)]
+            fewer = project(common.X, torch.cat([given, corners.clamp(0.001, 0.99)]), linear)
+            E = (yield from hull_steps(fewer, refine(fewer, held, 15, 10 * tol), hull)).E
+            E = torch.cat([E, unusual[project(unusual, E, linear).fit.loss.argmax(0, True)].clamp(0.001, 0.99)])
+        other = project(X, E, linear)
         other = yield from hull_steps(other, refine(other, held, 30, 10 * tol), hull)
-        if other.rows(slice(len(bright))).robust_loss < allowed and other.fit.loss.sum() < least:
+        if other.rows(slice(len(hull.X))).robust_loss < 1.02 * hull.robust_loss and other.fit.loss.sum() < 0.99 * least:
             best, least = other, float(other.fit.loss.sum())
     return best
 

@@ -81,18 +81,19 @@ def _unmixed_materials(X: Tensor, E: Tensor, cloud: Cloud, typical: float) -> Te
     the brightest. `typical` is a pixel's loss."""
     E, everywhere = E.clone(), None
 
-    def precise(cloud: Cloud, k: int) -> Tensor:
-        return cloud.covariance[:, k, k] < 0.05**2
-
-    def holding(cloud: Cloud, k: int) -> Tensor:
-        return precise(cloud, k) & (cloud.mean[:, k] > 0.25)
+    def holding(cloud: Cloud, k: int, least: float) -> Tensor:
+        deviation = cloud.covariance[:, k, k].sqrt()
+        return (deviation < 0.05) & (cloud.mean[:, k] > (6 * deviation).clamp(min=least))
 
     for k in range(len(E)):
-        shares = cloud.mean[holding(cloud, k), k]
-        if precise(cloud, k).sum() < 100 or len(shares) == 0 or shares.quantile(0.1) < 0.55:
+        # The vertex of a rare material can lie far beyond its pixels, with P making up for it.
+        precise = cloud.mean[cloud.covariance[:, k, k] < 0.05**2, k]
+        least = 0.02 if (precise > 0.02).sum() < 0.02 * len(precise) else 0.25
+        shares = cloud.mean[holding(cloud, k, least), k]
+        if len(precise) < 100 or len(shares) == 0 or (least == 0.25 and shares.quantile(0.1) < 0.55):
             continue
         everywhere = everywhere or cloud_of(project(X, E, False))  # The brightest may have passed for outliers.
-        own = X[holding(everywhere, k) & (everywhere.mean[:, k] < 3)][:500]
+        own = X[holding(everywhere, k, least) & (everywhere.mean[:, k] < 3)][:500]
         if len(own) == 0:
             continue
         alone = project(own, own[own.norm(dim=1).argsort()[[9 * len(own) // 10]]].clamp(0.001, 0.99), False)

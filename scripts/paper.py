@@ -31,6 +31,7 @@ def table_1(options):
         cells = [
             f"{value:.2f}" + "".join(f" ({figure})" for figure in theirs[i : i + 1]) for i, value in enumerate(ours)
         ]
+        cells = ["" if "inf" in cell else cell for cell in cells]
         return name, *cells[:3], cells[3] if len(theirs) != 3 else ""
 
     def rows():

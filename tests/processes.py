@@ -4,6 +4,7 @@ import errno
 import itertools
 import multiprocessing
 import os
+import pickle
 import resource
 import signal
 import socket
@@ -11,6 +12,7 @@ import sys
 from pathlib import Path
 
 import torch
+import torch.distributed as dist
 
 from torch_mlm._cli import main
 
@@ -69,6 +71,16 @@ def command(line, fault=None, at=0):
     elif fault:
         os.fsync = failing
     return main(line.split())
+
+
+def counting_traffic(line):
+    """Run torch-mlm, and write the bytes that this rank sent to the error output."""
+    sent, reduce, gather = [], dist.all_reduce, dist.all_gather_object
+    dist.all_reduce = lambda values: sent.append(values.nbytes) or reduce(values)
+    dist.all_gather_object = lambda values, own: sent.append(len(pickle.dumps(own))) or gather(values, own)
+    code = main(line.split())
+    print(sum(sent), file=sys.stderr)
+    return code
 
 
 def fit_with_ddp(E, A, X, own, steps, checkpoint=None):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from processes import command, free_port, launch
+from processes import command, counting_traffic, free_port, launch
 from support import assert_same, logged
 
 from torch_mlm import load, make_scene, unmix
@@ -25,6 +25,15 @@ def test_uneven_and_empty_ranks_give_the_single_result(flags, settings):
     assert codes == [0, 0, 0], errors
     assert_same(load("out"), unmix(cube, 3, **settings), 1e-9)
     assert "runs" not in flags or len(logged("runs").Scalars("objective")) == 4
+
+
+def test_traffic_per_sweep_does_not_grow_with_the_scene():
+    def sent(rows, steps):
+        np.save("cube.npy", make_scene(3, (rows, 10), bands=40).cube)
+        line = f"unmix cube.npy -n 3 --band-axis 2 --method bcd --tol 0 --max-steps {steps} --out out{rows}-{steps}"
+        return int(launch(counting_traffic, (line,), (line,))[1][1].split()[-1])
+
+    assert 0 < sent(10, 6) - sent(10, 2) == sent(300, 6) - sent(300, 2)
 
 
 def test_bad_input_ends_every_rank():

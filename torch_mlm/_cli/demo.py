@@ -23,7 +23,7 @@ def run(options: dict[str, Any]) -> int:
     result, start = unmix(scene.cube, 4, out=out), vca(scene.cube, 4)
     estimates = {
         "VCA + FCLS (linear)": SimpleNamespace(endmembers=start, abundances=fcls(scene.cube, start)),
-        "bcd (the paper's)": unmix(scene.cube, 4, method="bcd"),
+        "bcd (the paper's)": unmix(scene.cube.astype("f4"), 4, method="bcd"),
         "auto (the default)": result,
     }
     print(f"\n{'':<20}{'SAM':>8}{'NMSE E':>11}{'NMSE A':>11}{'NMSE P':>11}   (lower is better)")

@@ -138,6 +138,6 @@ def _write_raster(result: "Result", layer: Layer, path: Path) -> None:
                 for window in windows:
                     found = zlib.crc32(np.nan_to_num(file.read(window=window), nan=-1).tobytes(), found)
     except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, SystemError) as error:
-        raise OSError(f"{path} could not be written ({error}). Is the disk full?") from None
+        raise OSError(f"{path} could not be written, perhaps for a full disk ({error}).") from None
     if found != written:
-        raise OSError(f"{path} could not be written whole. Is the disk full?")
+        raise OSError(f"{path} could not be written whole, perhaps for a full disk.")

@@ -76,7 +76,7 @@ def _choose(
                 f"Vertices of the likeliest simplex: {fit}, but the pixels fill a simplex with sharp edges."
             )
             return simplex
-    why = "no simplex of possible spectra fits their edges" if simplex else f"{pure:.0%} of them are nearly pure"
+    why = "no simplex of possible spectra fits their edges" if simplex else f"{pure:.0%} of the pixels are nearly pure"
     finding.reason = f"Archetypes, averages of the purest pixels: {fit}, and {why}."
     return finding
 

@@ -1,6 +1,9 @@
 """Each fused kernel against its plain torch twin."""
 
 import itertools
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -73,3 +76,9 @@ def test_kernels_honour_the_thread_count(two_threads):
     assert in_threads(lambda *span: span, 1000, 64) == list(itertools.pairwise([0, 512, 1000]))
     torch.set_num_threads(1)
     assert in_threads(lambda *span: span, 1000, 64) == [(0, 1000)]
+
+
+def test_the_kernels_also_match_on_a_processor_with_narrow_registers():
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "fused_sweep or fused_pixel or fused_gradients"]
+    finished = subprocess.run(command, env=os.environ | {"NUMBA_CPU_NAME": "generic"}, capture_output=True, text=True)
+    assert finished.returncode == 0 and "7 passed" in finished.stdout, finished.stdout

@@ -79,7 +79,7 @@ def solve_pixels(
     fit = Fit(z, z.new_empty(n), z.new_empty(n * curvature, k, k), z.new_empty(n * curvature, k))
     if fused and can_fuse(problem.X):
         arguments = (*problem.arrays(), bounds.numpy(), *(t.numpy() for t in fit), start is None, steps, tol)
-        in_threads(lambda i, j: _solve(*arguments, i, j), n, 64)
+        in_threads(lambda i, j: _solve(*arguments, i, j), n, 128)
     else:
         for rows in torch.arange(n, device=z.device).split(max(1, _TORCH_TILE // (k * problem.X.shape[1]))):
             part = problem.rows(rows)
@@ -189,7 +189,7 @@ def _evaluate(data: np.ndarray, e: np.ndarray, m: int, z: np.ndarray, J: np.ndar
     """Fill `gram` with the products of the Jacobian's k rows and, as row k, the residual."""
     k, p = len(z), z[m]
     light = z[m + 1] if k > m + 1 else 1.0
-    for j in range(0, data.shape[1], 4 * lanes(data)):
+    for j in range(0, data.shape[1], 2 * lanes(data)):
         y = full_wide(data, 0.0)
         for u in range(m):
             y += z[u] * load_wide(e, u, j)
@@ -215,7 +215,7 @@ def _evaluate(data: np.ndarray, e: np.ndarray, m: int, z: np.ndarray, J: np.ndar
 def _start(data: np.ndarray, e: np.ndarray, m: int, bounds: np.ndarray, z: np.ndarray) -> None:
     """An even mixture, at the p that the paper's update gives it."""
     along = length = full_wide(data, 0.0)
-    for j in range(0, data.shape[1], 4 * lanes(data)):
+    for j in range(0, data.shape[1], 2 * lanes(data)):
         y, x, root = full_wide(data, 0.0), load_wide(data, 0, j), load_wide(data, 1, j)
         for u in range(m):
             y += (1 / m) * load_wide(e, u, j)

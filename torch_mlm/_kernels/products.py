@@ -1,5 +1,7 @@
 """Small matrix products on `scratch` arrays, each with eight accumulators held in registers."""
 
+from typing import Any
+
 import numpy as np
 
 from .compile import helper
@@ -24,24 +26,32 @@ def dots(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, column
 @helper
 def add_product(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, inner: int) -> None:
     """out[k] += Σ_i left[k, i] right[i] for k < rows and i < inner."""
-    for j in range(0, right.shape[1], 4 * lanes(right)):
-        for k in range(0, rows, 2):
+    for j in range(0, right.shape[1], 2 * lanes(right)):
+        for k in range(0, rows, 4):
             a, b = load_wide(out, k, j), load_wide(out, k + 1, j)
+            c, d = load_wide(out, k + 2, j), load_wide(out, k + 3, j)
             for i in range(inner):
                 row = load_wide(right, i, j)
                 a, b = a + left[k, i] * row, b + left[k + 1, i] * row
-            store(out, k, j, a)
-            store(out, k + 1, j, b)
+                c, d = c + left[k + 2, i] * row, d + left[k + 3, i] * row
+            _store_rows(out, k, j, a, b, c, d)
 
 
 @helper
-def blend(out: np.ndarray, shares: np.ndarray, start: int, stop: int, spectra: np.ndarray, inner: int) -> None:
-    """out[i] = Σ_k shares[k, i] spectra[k] for start ≤ i < stop and k < inner."""
-    for j in range(0, spectra.shape[1], 4 * lanes(spectra)):
-        for i in range(start, stop, 2):
-            a = b = full_wide(out, 0.0)
-            for k in range(inner):
-                row = load_wide(spectra, k, j)
-                a, b = a + shares[k, i] * row, b + shares[k, i + 1] * row
-            store(out, i, j, a)
-            store(out, i + 1, j, b)
+def blend(out: np.ndarray, shares: np.ndarray, i: int, spectra: np.ndarray, inner: int) -> None:
+    """out[i] = Σ_k shares[k, i] spectra[k] over k < inner, and likewise for the next three rows."""
+    for j in range(0, spectra.shape[1], 2 * lanes(spectra)):
+        a = b = c = d = full_wide(out, 0.0)
+        for k in range(inner):
+            row = load_wide(spectra, k, j)
+            a, b = a + shares[k, i] * row, b + shares[k, i + 1] * row
+            c, d = c + shares[k, i + 2] * row, d + shares[k, i + 3] * row
+        _store_rows(out, i, j, a, b, c, d)
+
+
+@helper
+def _store_rows(out: np.ndarray, i: int, j: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store(out, i, j, a)
+    store(out, i + 1, j, b)
+    store(out, i + 2, j, c)
+    store(out, i + 3, j, d)

@@ -1,8 +1,8 @@
 """Explicit SIMD values for numba.
 
 LLVM's own vectoriser does not keep a block of accumulators in registers, which is where a matrix product gets its
-speed. These are generic LLVM vectors of 256 bits, so they compile for any processor. Nothing here checks bounds:
-callers pad the rows of their C-ordered 2-D arrays with `scratch`.
+speed. These are generic LLVM vectors, so they compile for any processor. Nothing here checks bounds: callers
+pad the rows of their C-ordered 2-D arrays with `scratch`.
 """
 
 import operator
@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, config, types
 from numba.extending import intrinsic, models, overload, register_model
 
 from .compile import helper, kernel
 
-_BITS = 256
+# numba keys its cache by these features too, so machines of both widths can share one.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_BITS = 512 if "+avx512f" in _FEATURES.split(",") else 256
 _FLAGS = ("contract",)
 
 
@@ -41,6 +43,13 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
 
 def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+def _halve(builder: Any, value: Any, count: int) -> Any:
+    """Add a vector's two halves until `count` lanes are left."""
+    while (half := value.type.count // 2) >= count:
+        value = builder.fadd(*(_shuffle(builder, value, value, list(range(at, at + half))) for at in (0, half)))
+    return value
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector) -> Any:
@@ -70,9 +79,9 @@ def _sources(registers: int) -> tuple[Any, Any]:
     return load, full
 
 
-# load(array, row, column) reads one register, and full(array, value) fills one. The wide ones span four.
+# load(array, row, column) reads one register, and full(array, value) fills one. The wide ones span two.
 load, full = _sources(1)
-load_wide, full_wide = _sources(4)
+load_wide, full_wide = _sources(2)
 
 
 def _store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
@@ -101,12 +110,7 @@ def _total(_: Any, vector: Any) -> Any:
     """The sum of a vector's lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, count = args[0], vector.count
-        while count > 1:
-            count //= 2
-            halves = (_shuffle(builder, value, value, list(range(start, start + count))) for start in (0, count))
-            value = builder.fadd(*halves)
-        return builder.extract_element(value, ir.IntType(32)(0))
+        return builder.extract_element(_halve(builder, args[0], 1), ir.IntType(32)(0))
 
     return vector.dtype(vector), build
 
@@ -120,10 +124,7 @@ def _totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def fold(left: Any, right: Any) -> Any:
             return builder.fadd(*(_shuffle(builder, left, right, [i + odd for i in even]) for odd in (0, 1)))
 
-        value = fold(fold(args[0], args[1]), fold(args[2], args[3]))
-        if a.count == 4:
-            return value
-        return builder.fadd(*(_shuffle(builder, value, value, list(range(start, start + 4))) for start in (0, 4)))
+        return _halve(builder, fold(fold(args[0], args[1]), fold(args[2], args[3])), 4)
 
     return _Vector(a.dtype, 4)(a, b, c, d), build
 
@@ -176,14 +177,14 @@ _define("fdiv", operator.truediv)
 
 @helper
 def prefetch_row(array: np.ndarray, row: int) -> None:
-    for j in range(0, array.shape[1], 2 * lanes(array)):
+    for j in range(0, array.shape[1], 64 // array.itemsize):
         prefetch(array, row, j)
 
 
 @kernel
 def scratch(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
     """Zeros of `like`'s type on a cache line, with rows padded to a multiple of four and columns to wide vectors."""
-    wide = 4 * lanes(like)
+    wide = 2 * lanes(like)
     rows, columns = -(-rows // 4) * 4, -(-columns // wide) * wide
     flat = np.zeros(rows * columns + wide, like.dtype)
     start = (-np.int64(flat.ctypes.data) % 64) // flat.itemsize

@@ -112,7 +112,7 @@ def _pair_products(out: np.ndarray, rows: np.ndarray, m: int, columns: int) -> N
 def _weigh(x: np.ndarray, y: np.ndarray, squares: np.ndarray, i: int, p: float) -> float:
     """Turn row i of y into w (w y − x), fill that of `squares` with w², and return the pixel's L."""
     loss = full_wide(x, 0.0)
-    for j in range(0, x.shape[1], 4 * lanes(x)):
+    for j in range(0, x.shape[1], 2 * lanes(x)):
         value = load_wide(x, i, j)
         w = (1 - p) + p * value
         residual = w * load_wide(y, i, j) - value
@@ -161,7 +161,7 @@ def _step_abundances(a: np.ndarray, m: int, gradient: np.ndarray, gram: np.ndarr
 @helper
 def _best_probability(x: np.ndarray, y: np.ndarray, i: int, p: float) -> float:
     along = length = full_wide(x, 0.0)
-    for j in range(0, x.shape[1], 4 * lanes(x)):
+    for j in range(0, x.shape[1], 2 * lanes(x)):
         value, once = load_wide(x, i, j), load_wide(y, i, j)
         v = once - once * value
         along += v * (once - value)
@@ -211,7 +211,7 @@ def _sweep(
         for first in range(0, count, 4):
             last = min(first + 4, count)
             copy_rows(x[first:], X[start + first : start + last])
-            blend(y, a, first, last, e, m)
+            blend(y, a, first, e, m)
             for i in range(first, last):
                 sums[0] += _weigh(x, y, squares, i, p[i])
         if free_a:
@@ -223,7 +223,7 @@ def _sweep(
                     A[start + i, k] = a[k, i]
         for first in range(0, count, 4):
             last = min(first + 4, count)
-            blend(y, a, first, last, e, m)
+            blend(y, a, first, e, m)
             for i in range(first, last if free_p else 0):
                 p[i] = _best_probability(x, y, i, p[i])
             for i in range(first, last if free_e else 0):

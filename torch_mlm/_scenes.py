@@ -63,7 +63,7 @@ def make_scene(
     if endmembers is None:
         E = np.stack([_spectrum(rng, bands) for _ in range(n_endmembers or 4)])
     else:
-        E = as_tensor(endmembers).detach().cpu().double().numpy()
+        E = as_tensor(endmembers).detach().cpu().double().numpy().copy()
         E = E[rng.choice(len(E), n_endmembers, replace=False)] if n_endmembers not in (None, len(E)) else E
     if layout == "smooth":
         fields = np.stack([_field(rng, shape) for _ in range(len(E) + 1)], 1)

@@ -100,3 +100,14 @@ def test_p_is_kept_where_it_has_no_effect(fused):
     model = MultilinearMixture(torch.rand(2, 5), torch.full((1, 2), 0.5), torch.tensor([0.3]))
     ProjectedBCD(model, torch.ones(1, 5), fused=fused).step()
     assert model.P.item() == pytest.approx(0.3)
+
+
+def test_pixels_are_not_copied_or_changed(scene):
+    before, optimizer = scene.cube.copy(), ProjectedBCD(started(scene), scene.cube)
+    optimizer.step()
+    assert np.shares_memory(optimizer.pixels.numpy(), scene.cube) and np.array_equal(scene.cube, before)
+
+
+def test_an_axis_of_one_may_run_backwards(scene):
+    row = scene.cube[:1]
+    np.testing.assert_array_equal(fcls(row[::-1], scene.endmembers), fcls(row, scene.endmembers))

@@ -8,11 +8,13 @@ from torch import Tensor
 
 
 def as_tensor(values: Any) -> Tensor:
-    """A tensor as it is; anything else as a floating-point copy, whatever its strides, byte order or flags."""
+    """As floats, whatever the strides, byte order or flags. It may be the caller's memory: never write to it."""
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     array = np.asarray(values)
-    return torch.from_numpy(np.array(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, order="C"))
+    array = np.require(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, "CAW")
+    # numpy calls an array contiguous although it runs backwards along an axis of length one, which torch refuses.
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
 def unit_length(spectra: Tensor) -> Tensor:

@@ -116,6 +116,10 @@ class Settings:
         return self.linear or self.hapke is not None
 
     @property
+    def needs_noise(self) -> bool:
+        return bool(self.uncertainty or self.smoothness or self.weight_bands)
+
+    @property
     def budget(self) -> int:
         return self.memory or DEFAULT_MEMORY
 

@@ -52,3 +52,9 @@ def test_blind_hapke_reports_reflectance():
     )
     found = score(unmix(X + 1e-3 * torch.randn_like(X), 3, hapke=(30, 0)), SimpleNamespace(endmembers=scene.endmembers))
     assert found["sam"] < 0.5 and found["nmse_endmembers"] < -35
+
+
+def test_the_history_starts_where_the_maps_do():
+    scene = make_scene(4, (100,))
+    result = unmix(scene.cube, endmembers=scene.endmembers, max_steps=2)
+    assert result.history[-1]["objective"] == pytest.approx(224 * np.square(result.rmse).sum(), rel=1e-6)

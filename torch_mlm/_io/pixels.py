@@ -18,6 +18,7 @@ from .open import as_numpy, is_path, open_cube
 from .scale import HIGHEST, LOWEST, bright_level, infer_scale, refuse_radiance
 
 _PROBED = 4096  # Pixels from which the scale and the dead bands are inferred.
+_LEVELLED = 512  # About so many of them give the level of the values.
 
 
 class Tile(NamedTuple):
@@ -113,7 +114,7 @@ def probe(cube: Cube, mask: np.ndarray | None, rows: range) -> tuple[np.ndarray,
     index = index[:: len(index) // (_PROBED // 8) + 1]
     values = block[index].astype(float)
     values[np.isin(values, _fills(cube)) | (np.abs(values) > 1e30) | np.isin(values, (-9999, -32768, 65535))] = np.nan
-    holding = np.nan_to_num(values).any(1)
+    holding = ((values > 0) | (values < 0)).any(1)
     return index[holding] + rows.start * cube.columns, values[holding]
 
 
@@ -127,7 +128,9 @@ def infer_encoding(cube: Cube, stored: np.ndarray, scale: float | None, chosen: 
     good, notes = chosen & (True if cube.good is None else cube.good), []
     if cube.good is not None and not cube.good.all():
         notes.append(f"The file marks {int((~cube.good).sum())} bands as bad: {describe_bands(~cube.good)}.")
-    stored = stored[(np.nan_to_num(stored[:, good]) > 0).any(1) | (np.nan_to_num(stored) <= 0).all()]
+    positive = stored > 0
+    if positive.any() and not (lit := (positive & good).any(1)).all():
+        stored = stored[lit]
     if len(stored) == 0 and good.any():
         raise ValueError("No pixel is usable: each is masked, NaN, no-data or all zero. Check the cube and the mask.")
     low, high = np.fmin.reduce(stored, 0, initial=np.inf), np.fmax.reduce(stored, 0, initial=-np.inf)
@@ -141,7 +144,7 @@ def infer_encoding(cube: Cube, stored: np.ndarray, scale: float | None, chosen: 
     for name, values in (("gains", np.asarray(cube.gain)), ("offsets", np.asarray(cube.offset))):
         if np.size(values) not in (1, cube.bands):
             raise ValueError(f"The cube has {cube.bands} bands, but lists {np.size(values)} {name}. Correct the list.")
-    ones, values = np.ones(cube.bands), stored[:, used]
+    ones, values = np.ones(cube.bands), stored[:: len(stored) // _LEVELLED | 1, used]
     gain, offset, source = ones * (1.0 if cube.gain is None else cube.gain), ones * cube.offset, "file"
     if scale is not None:
         gain, offset, source = ones / scale, 0 * ones, "user"

@@ -50,10 +50,10 @@ class Input:
             if sum(len(index) for index, _ in found) >= 2000:
                 break
         index, stored = (np.concatenate(column) for column in zip(*found, strict=True))
-        order = index.argsort()
+        order = index.argsort() if (np.diff(index) < 0).any() else slice(None)
         self.probed: Sample | None = Sample(index[order], stored[order])
         try:
-            self.encoding = infer_encoding(cube, stored[order], settings.scale, chosen)
+            self.encoding = infer_encoding(cube, self.probed.pixels, settings.scale, chosen)
         except ValueError as error:
             raise ValueError(f"{self.label}: {error}" if is_path(self.source) else str(error)) from None
         if settings.smoothness and len(self.shape) != 3:

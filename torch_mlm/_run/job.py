@@ -11,7 +11,7 @@ from .._io.pixels import describe_bands
 from .._io.scale import HIGHEST, LOWEST
 from .._kernels.pixels import make_bounds
 from .._math.hapke import to_albedo
-from .._optim.sample import Sample, draw
+from .._optim.sample import SIZE, Sample, draw
 from .._ranks import Ranks
 from .._settings import LIBRARIES, Settings
 from .inputs import Input, Inputs
@@ -117,12 +117,13 @@ class Job:
 
         return draw(parts(), self.settings.seed)
 
-    def probed(self) -> Sample:
-        """The pixels that were read already, where those will do."""
+    def probed(self, most: int = SIZE) -> Sample:
+        """At most so many of the pixels that were read already, where those will do."""
         item = self.inputs.good[0]
         if item.probed is None:
             return self.sample()
-        (index, stored), encoding = item.probed, item.encoding
+        index, stored = (values[:: len(values) // most + 1] for values in item.probed)
+        encoding = item.encoding
         X = (stored * encoding.gain + encoding.offset)[:, encoding.used]
         valid = (X.min(1) >= LOWEST) & (X.max(1) <= HIGHEST) & X.any(1)
         return Sample(index[valid], X[valid].astype(f"f{self.inputs.dtype.itemsize}")) if valid.any() else self.sample()

@@ -11,13 +11,14 @@ from .._math.hapke import to_reflectance
 from .._math.scores import angles
 from .._model import MultilinearMixture
 from .._optim.count import count_endmembers
-from .._optim.gauss_newton import GaussNewton
+from .._optim.gauss_newton import GaussNewton, fit_pixels
 from .._optim.material_search import MaterialSearch
 from .._optim.sample import Sample
 from .._optim.uncertainty import drift_of, endmember_deviations, estimate_noise
 from .drive import Course, drive, is_watched
 from .job import Job
 
+TRACED = 128  # With known spectra and no log, `history` follows at most this many pixels.
 _TENSORS = ("E", "variances", "misfit", "deviations", "drift", "prior")
 
 
@@ -99,7 +100,7 @@ def learn(job: Job, sample: Sample) -> Learned:
     """The method "auto", on one rank."""
     settings, (m, evidence, warnings), given = job.settings, settle_count(job, sample), given_spectra(job)
     X = job.working(sample.pixels)
-    rows = slice(None, None, 1 if job.blind or is_watched(job) else len(X) // 128 + 1)
+    rows = slice(None, None, 1 if job.blind or is_watched(job) else len(X) // TRACED + 1)
     E = torch.cat([given, given.new_zeros(m - len(given), given.shape[1])])
     model = MultilinearMixture(E, E.new_full((len(X[rows]), m), 1 / m))
     model.P.requires_grad_(not settings.is_linear)
@@ -112,11 +113,12 @@ def learn(job: Job, sample: Sample) -> Learned:
         kind, reason = search.kind or "unfinished", search.reason or "The search was stopped before it chose."
         warnings += search.warnings
     else:
+        fit_pixels(model, X[rows], 0, cold=True)  # The start that the maps' pixels get too.
         solver = GaussNewton(model, X[rows], negative_probability=settings.negative_probability, **options)
         course, kind, reason = drive(job, solver, sample.index[rows], 200, Course()), "given", "The spectra were given."
     learned = conclude(job, model.E, course, kind, reason)
     learned.evidence, learned.warnings = evidence, warnings + learned.warnings
-    if settings.uncertainty or settings.smoothness or settings.weight_bands:
+    if settings.needs_noise:
         E, bounds = job.working(learned.E), job.bounds(m)
         noise = estimate_noise(X, E, bounds)
         learned.variances, learned.misfit = noise.variances.cpu(), noise.misfit.cpu()

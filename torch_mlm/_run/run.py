@@ -21,7 +21,7 @@ from .drive import reference_of
 from .fitter import Fitter
 from .inputs import Input
 from .job import Job
-from .learn import Learned, learn
+from .learn import TRACED, Learned, learn
 from .mapping import Maps
 from .progress import Progress
 from .record import fingerprint
@@ -101,7 +101,7 @@ def _learn(job: Job, space: Workspace) -> Fitter:
     if saved := ranks.first(lambda: space.recall("learned")):
         return Fitter(job, Learned.restore(saved))
     thorough = job.blind or settings.log_dir is not None or settings.method == "bcd"
-    sample = job.sample() if thorough else job.probed()
+    sample = job.sample() if thorough else job.probed() if settings.needs_noise else job.probed(TRACED)
     learned = descend(job, space, sample) if settings.method == "bcd" else ranks.first(lambda: learn(job, sample))
     fitter = Fitter(job, learned)
     if settings.smoothness:

@@ -7,7 +7,7 @@ import scaling
 import scipy_reference
 import torch
 import transcription
-from measure import fresh_processes, growth, ms, race
+from measure import fresh_processes, growth, ms, peak_work, race
 from public_data import real, synthetic
 from tables import main, table
 
@@ -33,12 +33,12 @@ def numpy_sweep(m=4):
 
 def sweep(options):
     def row(m):
-        state, square = start(m), np.ones((2048, 2048), "f4")
-        works = numpy_sweep(m), stepper(*state, fused=False), stepper(*state), lambda: square @ square
+        state = start(m)
+        works = numpy_sweep(m), stepper(*state, fused=False), stepper(*state), peak_work
         times = race(*works, rounds=20, burst=5, summary=lambda found: np.quantile(found, [0, 0.5]))
-        (plain, twin, fused, product), medians = np.transpose(times)
+        (plain, twin, fused, bare), medians = np.transpose(times)
         # Per value: two blends, two gradients and two sets of pair products at 2 each, and 25 on the value itself.
-        rate, peak = (8 * m + 2 * m * (m + 1) + 25) * state[0].size / fused, 2 * 2048**3 / product
+        rate, peak = (8 * m + 2 * m * (m + 1) + 25) * state[0].size / fused, peak_work() / bare
         share = f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {rate / peak:.0%}"
         return m, ms(plain), ms(twin), ms(fused), f"{plain / fused:.1f}× ({medians[0] / medians[2]:.1f}×)", share
 

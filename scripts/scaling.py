@@ -2,7 +2,6 @@
 
 import os
 import socket
-import statistics
 import tempfile
 import warnings
 from pathlib import Path
@@ -99,7 +98,7 @@ def streaming(options):
 
 
 def _sweep_time(path, rank, size, port):
-    """The seconds per sweep of one single-threaded rank, from runs of two lengths."""
+    """The seconds per sweep of one single-threaded rank, from the best runs of two lengths."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     if size > 1:
@@ -110,7 +109,8 @@ def _sweep_time(path, rank, size, port):
         return seconds(lambda: unmix(path, 4, method="bcd", max_steps=steps, tol=0, memory="4GB", out=out))
 
     run("first", 1)
-    return (run("long", 105) - run("short", 5)) / 100
+    short, long = (min(run(f"{steps}-{turn}", steps) for turn in range(2)) for steps in (5, 105))
+    return (long - short) / 100
 
 
 def ranks(options):
@@ -122,6 +122,11 @@ def ranks(options):
 
     with tempfile.TemporaryDirectory() as folder:
         path = write_cube(folder, 4e8)
-        one, two = map(statistics.median, zip(*[(timed(path, 1), timed(path, 2)) for _ in range(3)], strict=True))
-    header = ["one rank", "two ranks", "speed-up"]
-    table("One `bcd` sweep of a 400 MB cube, one thread to a rank", header, [[ms(one), ms(two), f"{one / two:.2f}×"]])
+        one, two = np.transpose([(timed(path, 1), timed(path, 2)) for _ in range(5)])
+    row = (
+        ms(np.median(one)),
+        ms(np.median(two)),
+        "{:.2f}× ({:.2f} to {:.2f})".format(*np.quantile(one / two, [0.5, 0, 1])),
+    )
+    header = ["one rank", "two ranks", "speed-up: median (range) of 5"]
+    table("One `bcd` sweep of a 400 MB cube, one thread to a rank", header, [row])

@@ -142,3 +142,12 @@ def test_names_stay_text_in_the_csv_and_read_back(scene):
     again = unmix(scene.cube[0], endmembers="out/endmembers.csv")
     assert again.names == result.names == names
     assert_same(again, result)
+
+
+def test_one_class_in_several_spellings_stays_one():
+    classes = ["SOIL", "Soil", "SOIL", " soil. ", "Grün", "Gru\u0308n"]
+    lines = (f"s{k},{group},0.1,0.2,0.3,0.4,0.{k + 1}\n" for k, group in enumerate(classes))
+    Path("library.csv").write_text("name,class,400,500,600,700,800\n" + "".join(lines), encoding="utf-8")
+    library = read("library.csv")
+    assert library.classes == 4 * ["SOIL"] + 2 * ["Grün"]
+    assert "The class 'Soil' was taken to be 'SOIL'." in library.notes

@@ -1,5 +1,6 @@
 """Spectral libraries: read from any format, cleaned, and put on a cube's bands."""
 
+import unicodedata
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
@@ -42,11 +43,26 @@ def load_library(source: Any, cube: Cube, responses: Any = None, what: str = "en
             parts.append(_on_bands(values, spectra.wavelengths, cube, responses, notes))
         names += spectra.names or [""] * len(values)
         classes += spectra.classes or [""] * len(values)
+    spelled = _one_spelling(classes, notes)
+    names = [same if name == group else name for name, group, same in zip(names, classes, spelled, strict=True)]
     names = [" ".join(name.split()) or f"endmember {k + 1}" for k, name in enumerate(names)]
-    grouped = [" ".join(group.split()) or name for group, name in zip(classes, names, strict=True)]
+    grouped = [group or name for group, name in zip(spelled, names, strict=True)]
     return Library(
         np.concatenate(parts), distinct(names), grouped if any(classes) else None, list(dict.fromkeys(notes))
     )
+
+
+def _one_spelling(classes: list[str], notes: list[str]) -> list[str]:
+    """Classes that differ only in case, spaces, Unicode form or a full stop are one, under its commonest spelling."""
+
+    def key(group: str) -> str:
+        return unicodedata.normalize("NFKC", group).casefold().rstrip(".")
+
+    classes, usual = [" ".join(group.split()) for group in classes], dict[str, str]()
+    for group, _ in Counter(classes).most_common():
+        if (taken := usual.setdefault(key(group), group)) != group:
+            notes.append(f"The class {group!r} was taken to be {taken!r}.")
+    return [usual[key(group)] for group in classes]
 
 
 def distinct(names: list[str]) -> list[str]:

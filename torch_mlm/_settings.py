@@ -102,8 +102,6 @@ class Settings:
             raise ValueError("negative_probability frees P, which linear and hapke hold at 0. Choose one.")
         if self.resume and self.out is None:
             raise ValueError("resume needs out, the folder of the interrupted run.")
-        if self.reference is not None and self.log_dir is None:
-            raise ValueError("reference is only logged. Set log_dir too, or call torch_mlm.score on the result.")
         if self.responses is not None and all(v is None for v in (self.endmembers, self.init, self.names_from)):
             raise ValueError(
                 "responses resample a library, but none was given. Set endmembers, or leave responses out."

@@ -126,6 +126,12 @@ def test_logging_is_quiet_and_changes_nothing(scene, settings, capfd, caplog, mo
     assert events.Images("maps")[-1].step == events.Images("spectra")[-1].step == result.steps
 
 
+def test_a_reference_with_no_log_is_remarked_on(scene):
+    with pytest.warns(UserWarning, match="Set log_dir too"):
+        result = unmix(scene.cube, 3, reference=scene)
+    assert_same(result, unmix(scene.cube, 3), 1e-12)
+
+
 @pytest.mark.parametrize("settings", [{"uncertainty": True}, {"method": "bcd", "max_steps": 5}, {"smoothness": "auto"}])
 def test_streamed_and_in_memory_runs_agree(scene, settings):
     np.save("cube.npy", cube := scene.cube.astype("f4"))

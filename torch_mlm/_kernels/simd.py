@@ -17,8 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 from .compile import helper, kernel
 
 # numba keys its cache by these features too, so machines of both widths can share one.
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-_BITS = 512 if "+avx512f" in _FEATURES.split(",") else 256
+_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
+_BITS = 512 if "+avx512f" in (codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",") else 256
 _FLAGS = ("contract",)
 
 

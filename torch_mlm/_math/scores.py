@@ -12,7 +12,7 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     array = np.asarray(values)
-    array = np.require(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, "CAW")
+    array = np.require(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, ["C", "A", "W"])
     # numpy calls an array contiguous although it runs backwards along an axis of length one, which torch refuses.
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 

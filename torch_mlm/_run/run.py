@@ -48,6 +48,8 @@ def _own_modes() -> Iterator[None]:
 
 
 def run(sources: list[Any], settings: Settings, many: bool) -> list[Result | Exception]:
+    if settings.reference is not None and settings.log_dir is None:
+        warnings.warn("reference is only logged. Set log_dir too, or call torch_mlm.score on the result.", stacklevel=3)
     ranks, space = _ranks(settings), Workspace(settings.out, settings.resume)
     ranks.first(space.claim)
     try:

@@ -90,9 +90,8 @@ def _archetypes(
 
 
 def refit(X: Tensor, finding: Finding, held: int, seed: int) -> Tensor:
-    """The endmembers that other pixels of the same scene give, from the finding as a start."""
-    generator, m = torch.Generator().manual_seed(seed), len(finding.E)
-    data = screen(X, m, generator)
+    """The endmembers that other screened pixels of the same scene give, from the finding as a start."""
     if finding.spikes is None:
-        return list(find_archetypes(data.X, m, finding.E, held, finding.linear, generator))[-1].E
-    return enclose_again(data, finding, held)
+        generator = torch.Generator().manual_seed(seed)
+        return list(find_archetypes(X, len(finding.E), finding.E, held, finding.linear, generator))[-1].E
+    return enclose_again(X, finding, held)

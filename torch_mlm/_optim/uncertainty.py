@@ -12,6 +12,7 @@ from .._math.noise import QUIETEST, band_variances
 from .._math.small import constrained_inverse
 from .blind import refit
 from .posterior import marginals, summarise
+from .screening import screen
 from .stages import Finding
 
 REFITS = 8
@@ -52,14 +53,15 @@ def endmember_deviations(X: Tensor, finding: Finding, E: Tensor, noise: Noise, h
     The jackknife refits E to parts of the pixels. The bias grows with the noise's variance, so it is the further shift
     that doubling the variance causes. Adding one draw of noise with either sign cancels the draw's own effect.
     """
-    n, start = len(X), replace(finding, E=E)
-    size = max(n // REFITS, min(n // 2, 40 * len(E)), len(E))
-    order = torch.randperm(n, generator=(generator := torch.Generator().manual_seed(seed))).to(X.device)
+    X = screen(X, len(E), generator := torch.Generator().manual_seed(seed)).X
+    n, start, order = len(X), replace(finding, E=E), torch.arange(len(X), device=X.device)
+    # Archetypes are made of the few purest pixels, and need larger parts than a simplex.
+    size = max(n // (REFITS if finding.spikes is None else 2 * REFITS), min(n // 2, 40 * len(E)), len(E))
     refits = [refit(X[order.roll(j * n // REFITS)[:size]], start, held, seed + j) for j in range(REFITS)]
     scatter = (torch.stack(refits).nan_to_num(0).clamp(0, 1) - E) * (size / max(n - size, 1) / REFITS) ** 0.5
     if finding.spikes is None:  # Archetypes are averages, in which noise cancels.
         return scatter
-    some = X[order[: 750 * len(E)]]
+    some = X[: 750 * len(E)]
     added = torch.randn(some.shape, generator=generator).to(some) * noise.variances.sqrt().to(some)
     plain, *noisy = (refit(some + sign * added, start, held, seed).nan_to_num(0).clamp(0, 1) for sign in (0, 1, -1))
     return torch.cat([scatter, (sum(noisy) / 2 - plain).unsqueeze(0)])

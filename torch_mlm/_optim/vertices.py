@@ -61,10 +61,10 @@ def enclose(
     return Finding(E, "simplex", loss, hull.linear, best.spikes, warnings), sharpness
 
 
-def enclose_again(data: Screened, finding: Finding, held: int) -> Tensor:
+def enclose_again(X: Tensor, finding: Finding, held: int) -> Tensor:
     """The vertices for other pixels of the same scene, from a simplex that was found before."""
     assert finding.spikes is not None
-    hull = _without_outliers(project(data.X, finding.E, finding.linear))
+    hull = _without_outliers(project(X, finding.E, finding.linear))
     *_, hull = hull, *refine(hull, held, 3, 1e-4, 1e-6)
     start, cloud = Simplex(torch.eye(len(hull.E)).to(hull.E), finding.spikes), cloud_of(hull)
     return _vertices(climb(cloud, anneal(cloud, start, held, (0.01,)), held, 1e-4, _OUTLIERS), hull.E, held)

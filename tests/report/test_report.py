@@ -54,6 +54,8 @@ def test_a_click_shows_that_pixels_spectrum_and_fractions(page, scene, settings)
     assert np.corrcoef(heights, scene.cube[17, 6, result.bands_used])[0, 1] > 0.9999
     assert page.locator("figcaption").all_text_contents()[1:4] == NAMES and page.locator("img, b").count() == 0
     assert page.is_visible("#uncertainty") == ("uncertainty" in settings)
+    lines = "cell => { const r = new Range(); r.selectNodeContents(cell); return r.getClientRects().length; }"
+    assert {cell.evaluate(lines) for cell in page.locator("#fractions :is(td + td, th:nth-child(2))").all()} == {1}
     click(page, 2, 3, (24, 31))
     assert "masked" in page.inner_text("#pixel")
 

@@ -46,7 +46,7 @@ function fitted(cell) {
 
 function fractions(cell) {
   const fixed = (name, band) => layers[name].at(cell, band).toFixed(3).replace("-0.000", "0.000");
-  const interval = (name, k) => (layers[name] ? [`${fixed(name, 2 * k)} – ${fixed(name, 2 * k + 1)}`] : []);
+  const interval = (name, k) => (layers[name] ? [`${fixed(name, 2 * k)}–${fixed(name, 2 * k + 1)}`] : []);
   const level = layers.abundances_interval ? [`${short(100 * settings.confidence)}% interval`] : [];
   const found = [tableRow(["material", "abundance", ...level, "share of light"], "th")];
   names.forEach((name, k) => {

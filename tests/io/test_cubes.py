@@ -124,6 +124,17 @@ def test_maps_keep_their_place_names_and_nodata(scene, X, name, format):
         np.testing.assert_allclose(np.moveaxis(file.read(), 0, 2), result.abundances, atol=1e-7)
 
 
+@pytest.mark.parametrize("order", [("y", "x"), ("x", "y"), None])
+def test_a_single_step_of_time_leaves_the_map_in_its_place(scene, X, order):
+    cube = labelled(X).expand_dims(time=1)
+    if order:
+        cube.transpose(..., *order).to_netcdf(cube := "cube.nc", engine="h5netcdf")
+    unmix(cube, endmembers=scene.endmembers, out="out", memory="20kB")
+    with rasterio.open("out/probability.tif") as file:
+        assert (file.crs.to_epsg(), file.transform) == (32611, TRANSFORM)
+        np.testing.assert_allclose(file.read(1), unmix(X, endmembers=scene.endmembers).probability, atol=2e-5)
+
+
 def test_a_data_array_returns_with_its_coordinates(scene, X):
     cube = labelled(X)
     result = unmix(cube, endmembers=scene.endmembers)

@@ -1,6 +1,6 @@
 """The CF conventions and their relatives, as NetCDF, HDF5 and xarray share them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,16 @@ def value_facts(attributes: Mapping[str, Any]) -> dict[str, Any]:
     fills = ("_fillvalue", "missing_value", "data_ignore_value", "nodata")
     nodata = tuple(number(key, 0) for key in fills if lower.get(key) is not None)
     return {"gain": gain, "offset": number("add_offset", 0.0), "nodata": nodata, "units": text(lower.get("units", ""))}
+
+
+def map_axes(names: Sequence[Any], shape: Sequence[int], band_axis: int) -> list[Any]:
+    """The names of the two axes of a map, if the cube is one. Before them may come single steps of time or height."""
+    image = [(name, size) for i, (name, size) in enumerate(zip(names, shape, strict=False)) if i != band_axis]
+    return [name for name, _ in image[-2:]] if len(image) >= 2 and all(size == 1 for _, size in image[:-2]) else []
+
+
+def runs_east(name: Any) -> bool:
+    return str(name).lower() in ("x", "lon", "longitude", "easting")
 
 
 def grid_place(y: Any, x: Any, attributes: Mapping[str, Any], geographic: bool) -> Place:

@@ -98,11 +98,12 @@ class Cube:
 
 
 def from_array(array: Any, axis: int = -1, transposed: bool = False, **facts: Any) -> Cube:
-    """Over anything that slices like an array. `transposed` swaps the image's two axes."""
+    """Over anything that slices like an array. `transposed` swaps the image's last two axes."""
     if not -array.ndim <= axis < max(array.ndim, 1):
         raise ValueError(f"band_axis is {axis}, but the cube has shape {array.shape}. Count the axes from 0.")
     axis %= max(array.ndim, 1)
-    order = [i for i in range(array.ndim) if i != axis][:: -1 if transposed else 1] + [axis] * (array.ndim > 0)
+    image = [i for i in range(array.ndim) if i != axis]
+    order = image[:-2] + image[-2:][:: -1 if transposed else 1] + [axis] * (array.ndim > 0)
     shape = tuple(int(array.shape[i]) for i in order)
     facts["resident"] = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
 

@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .attributes import CUBES, GOOD, WAVELENGTHS, WIDTHS, grid_place, text, value_facts
+from .attributes import CUBES, GOOD, WAVELENGTHS, WIDTHS, grid_place, map_axes, runs_east, text, value_facts
 from .cube import Choices, Cube, Place, choose_variable, find_band_axis, from_array, to_nanometres
 from .envi import place_of
 
@@ -77,11 +77,11 @@ def _describe(
     axis = find_band_axis(data, choices.band_axis, None if wavelengths is None else len(wavelengths), axes)
     if wavelengths is None and -len(axes) <= axis < len(axes):
         wavelengths = per_band((axes[axis].lower(),))
-    image = [label for i, label in enumerate(axes) if i != axis % len(axes)]
-    transposed = len(image) == 2 and image[0].lower() in ("x", "lon", "longitude", "easting")
+    image = map_axes(axes, data.shape, axis % len(axes))
+    transposed = bool(image) and runs_east(image[0])
     facts = value_facts(own) | to_nanometres(wavelengths, per_band(WIDTHS))
     cube = from_array(data, axis, transposed, good=None if good is None else good == 1, **facts)
-    if len(image) == 2:
+    if image:
         keys = [_find(arrays, name, (label.lower(),)) for label in (image[::-1] if transposed else image)]
         y, x = (arrays[key][()] if key and arrays[key].ndim == 1 else None for key in keys)
         mapping = _find(arrays, name, (text(own.get("grid_mapping", "spatial_ref")).lower(),))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .attributes import GOOD, WAVELENGTHS, WIDTHS, grid_place, value_facts
+from .attributes import GOOD, WAVELENGTHS, WIDTHS, grid_place, map_axes, runs_east, value_facts
 from .cube import Choices, Cube, find_band_axis, from_array, to_nanometres
 
 
@@ -37,11 +37,11 @@ def open_labelled(array: Any, choices: Choices) -> Cube:
     facts = value_facts(array.attrs) | to_nanometres(wavelengths, _coordinate(array, WIDTHS))
     cube = from_array(array.variable, array.dims.index(band), good=None if good is None else good.values == 1, **facts)
     cube.format = "xarray"
-    if len(image := [name for name in array.dims if name != band]) == 2:
+    if image := map_axes(array.dims, array.shape, array.dims.index(band)):
         y, x = (array[name].values if name in array.coords else None for name in image)
         mapping = array.coords.get(array.attrs.get("grid_mapping", "spatial_ref"))
         attributes = array.attrs if mapping is None else mapping.attrs
-        if str(image[0]).lower() not in ("x", "lon", "longitude", "easting"):
+        if not runs_east(image[0]):
             cube.place = grid_place(y, x, attributes, str(image[0]).lower().startswith("lat"))
     return cube
 

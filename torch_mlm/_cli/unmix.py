@@ -1,6 +1,7 @@
 """`torch-mlm unmix`."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ def run(options: dict[str, Any]) -> int:
     if leading:
         _summarise(done, len(results), Path(settings.out))
     if dist.is_available() and dist.is_initialized():
-        dist.destroy_process_group()
+        _leave()
     return int(len(done) < len(results) and leading)
 
 
@@ -51,6 +52,16 @@ def _launch(processes: int) -> None:
 
         logging.getLogger("lightning_fabric.utilities").setLevel(logging.WARNING)
         Fabric(accelerator="cpu", strategy="ddp", devices=processes).launch()
+
+
+def _leave() -> None:
+    """torch 2.6 holds the GIL while it joins gloo's threads, which may need it to free the last message's tensors.
+
+    The barrier lets them finish first, and has no tensor of Python's itself.
+    """
+    with suppress(RuntimeError):  # The result is complete, even if another process has gone since.
+        dist.barrier()
+    dist.destroy_process_group()
 
 
 def _summarise(results: list[Result], asked: int, out: Path) -> None:

@@ -129,10 +129,11 @@ def test_a_single_step_of_time_leaves_the_map_in_its_place(scene, X, order):
     cube = labelled(X).expand_dims(time=1)
     if order:
         cube.transpose(..., *order).to_netcdf(cube := "cube.nc", engine="h5netcdf")
-    unmix(cube, endmembers=scene.endmembers, out="out", memory="20kB")
+    settings = {"endmembers": scene.endmembers, "smoothness": "auto"}
+    unmix(cube, **settings, out="out", memory="20kB")
     with rasterio.open("out/probability.tif") as file:
         assert (file.crs.to_epsg(), file.transform) == (32611, TRANSFORM)
-        np.testing.assert_allclose(file.read(1), unmix(X, endmembers=scene.endmembers).probability, atol=2e-5)
+        np.testing.assert_allclose(file.read(1), unmix(X, **settings).probability, atol=2e-5)
 
 
 def test_a_data_array_returns_with_its_coordinates(scene, X):

@@ -56,7 +56,7 @@ class Input:
             self.encoding = infer_encoding(cube, self.probed.pixels, settings.scale, chosen)
         except ValueError as error:
             raise ValueError(f"{self.label}: {error}" if is_path(self.source) else str(error)) from None
-        if settings.smoothness and len(self.shape) != 3:
+        if settings.smoothness and (len(self.shape) < 3 or set(self.shape[:-3]) - {1}):
             raise ValueError(
                 f"smoothness needs an image (rows, columns, bands), but {self.label} has shape {self.shape}. Reshape "
                 "it, or leave smoothness out."

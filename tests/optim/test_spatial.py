@@ -1,9 +1,12 @@
 import numpy as np
 import public_data
 import pytest
+import torch
 from support import assert_feasible, assert_same
 
 from torch_mlm import make_scene, score, unmix
+from torch_mlm._optim import spatial
+from torch_mlm._run import smoother
 from torch_mlm._run.mapping import Maps
 
 
@@ -42,6 +45,36 @@ def test_strips_leave_no_seam(monkeypatch):
     cut = unmix(scene.cube, **options, memory="100kB", out="out")
     monkeypatch.setattr(Maps, "share", lambda self, done: [range(len(done))])
     assert_same(cut, unmix(scene.cube, **options), 1e-4)
+
+
+def test_a_wide_image_is_solved_in_blocks_that_leave_no_seam(monkeypatch):
+    scene = make_scene(3, (16, 300), bands=40, snr=30, layout="smooth", max_probability=0.8)
+    mask = np.ones((16, 300), bool)
+    mask[5, 50:70], mask[:, 200:] = False, False  # Across a border, and the whole of a block.
+    options = {"endmembers": scene.endmembers, "smoothness": 3.0, "mask": mask}
+    prior, widths = torch.tensor([[3e3] * 4, [3e4] * 4, [1e-3] * 4], dtype=torch.float64), []
+    monkeypatch.setattr(smoother.Smoother, "choose_prior", lambda self: prior)  # Its sample follows the blocks.
+    whole = unmix(scene.cube, **options)
+
+    def smooth(expand, prior):
+        widths.append((z := spatial.smooth(expand, prior)).shape[1])
+        return z
+
+    monkeypatch.setattr(smoother, "_BLOCK_BYTES", 1)
+    monkeypatch.setattr(smoother, "smooth", smooth)
+    error = np.nanmean((whole.abundances - scene.abundances) ** 2) ** 0.5
+    assert_same(whole, unmix(scene.cube, **options), error / 20)
+    assert max(widths) <= 4 * spatial.HALO
+    monkeypatch.setattr(smoother, "HALO", 128)  # All of that difference comes from where the halo ends.
+    assert_same(whole, unmix(scene.cube, **options), 1e-6)
+    assert max(widths) < 300
+
+
+def test_the_parts_of_a_block_leave_no_seam(monkeypatch):
+    scene = make_scene(3, (25, 20), bands=40, snr=30, layout="patches")
+    whole = unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto")
+    monkeypatch.setattr(spatial, "_ENTRIES", 1000)
+    assert_same(whole, unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto"), 1e-5)
 
 
 def test_a_list_of_pixels_is_refused(scene):

@@ -14,11 +14,12 @@ from torch import Tensor
 from .._kernels.quadratic import solve_programmes
 from .._math.small import constrained_inverse, diagonal
 
-HALO = 32  # Rows beyond which a neighbour's pull is far below the noise.
+HALO = 32  # Pixels beyond which a neighbour's pull is far below the noise.
 _LAGS = (1, 2, 4)
 _VAGUE = 10.0  # The precision of a fraction about which nothing is known.
 _EXPANSIONS = 3
 _STEPS = 60
+_ENTRIES = 400_000  # Of the pixels' matrices, so many are worked on at a time, since the work takes several copies.
 _CONDITION = 2500.0
 _AUTO = (1.0, 1.0)  # The weights of first and second differences, times their variances.
 _UNIT = (1e3, 1e4)  # The same weights at smoothness=1.
@@ -34,9 +35,18 @@ class Field(NamedTuple):
     bounds: Tensor
     m: int
 
-    def planes(self) -> tuple[Tensor, Tensor]:
-        """z and H, the image last."""
-        return self.z.permute(2, 0, 1).contiguous(), self.H.permute(2, 3, 0, 1).contiguous()
+    def planes(self, rows: slice = slice(None)) -> Tensor:
+        """z, the image last."""
+        return self.z[rows].permute(2, 0, 1).contiguous()
+
+    def parts(self) -> list[slice]:
+        height = max(_ENTRIES // self.H[0].numel(), 1)
+        return [slice(start, start + height) for start in range(0, len(self.H), height)]
+
+    def covariance(self, rows: slice, added: Tensor | float = _VAGUE) -> Tensor:
+        """Within the constraints, the image last."""
+        free = (self.bounds[0] < self.bounds[1]).tolist()
+        return constrained_inverse(self.H[rows].permute(2, 3, 0, 1), added, self.m, free)
 
 
 class Prior(NamedTuple):
@@ -47,25 +57,21 @@ class Prior(NamedTuple):
     step: Tensor  # the variance of an ordinary first difference, against which edges stand out
 
 
-def _covariance(H: Tensor, added: Tensor | float, field: Field) -> Tensor:
-    return constrained_inverse(H, added, field.m, (field.bounds[0] < field.bounds[1]).tolist())
-
-
 def _ends(values: Tensor, axis: int, lag: int, order: int) -> list[Tensor]:
     length = max(values.shape[axis] - order * lag, 0)
     return [values.narrow(axis, min(i * lag, values.shape[axis]), length) for i in range(order + 1)]
 
 
-def differences(field: Field) -> dict[tuple[int, int], Tensor]:
-    """By (order, lag): the squares and noise variances (2, n, k) of a sample of the differences between pixels."""
-    z, H = field.planes()
-    noise, found = diagonal(_covariance(H, _VAGUE, field)), {}
+def differences(field: Field, most: int) -> dict[tuple[int, int], Tensor]:
+    """By (order, lag): the squares and noise variances (2, n, k) of differences between pixels, `most` to an axis."""
+    z, found = field.planes(), {}
+    noise = torch.cat([diagonal(field.covariance(rows)).clone() for rows in field.parts()], 1)
     for order, taps in ((1, (1, -1)), (2, (1, -2, 1))):
         for lag in _LAGS:
             parts = []
             for axis in (-1, -2):
                 usable = torch.stack(_ends(field.valid, axis, lag, order)).all(0).nonzero()
-                rows, columns = usable[:: len(usable) // 1000 + 1].T
+                rows, columns = usable[:: len(usable) // most + 1].T
                 at = [(rows + i * lag * (axis == -2), columns + i * lag * (axis == -1)) for i in range(order + 1)]
                 value = sum(tap * z[:, r, c] for tap, (r, c) in zip(taps, at, strict=True))
                 variance = sum(tap**2 * noise[:, r, c] for tap, (r, c) in zip(taps, at, strict=True))
@@ -98,23 +104,31 @@ def choose_prior(samples: list[dict[tuple[int, int], Tensor]], m: int, smoothnes
     return Prior(*torch.tensor(rows, dtype=torch.float64).T)
 
 
-def _links(field: Field, z: Tensor, H: Tensor, step: Tensor) -> list[Tensor]:
+def _distance(gap: Tensor, spread: Tensor) -> Tensor:
+    """gapᵀ spread⁻¹ gap, by an elimination that overwrites both."""
+    distance = torch.zeros_like(gap[0])
+    for u in range(len(gap)):
+        ratio = spread[u, u + 1 :] / spread[u, u]
+        distance += gap[u].square() / spread[u, u]
+        gap[u + 1 :] -= ratio * gap[u]
+        spread[u + 1 :, u + 1 :].addcmul_(ratio.unsqueeze(1), spread[u, u + 1 :], value=-1)
+    return distance
+
+
+def _links(field: Field, step: Tensor) -> list[Tensor]:
     """Across and down: near 1 between pixels that differ as neighbours do, and 0 at an edge or a masked pixel."""
-    covariance, k = _covariance(H, _VAGUE, field), len(z)
     threshold = float(chdtri(max(int((field.bounds[0] < field.bounds[1]).sum()) - 1, 1), 1e-3))
-    links = []
-    for axis in (-1, -2):
-        gap, spread = torch.sub(*_ends(z, axis, 1, 1)), torch.add(*_ends(covariance, axis, 1, 1))
-        diagonal(spread).add_(step)
-        distance = torch.zeros_like(gap[0])
-        for u in range(k):
-            ratio = spread[u, u + 1 :] / spread[u, u]
-            distance += gap[u].square() / spread[u, u]
-            gap[u + 1 :] -= ratio * gap[u]
-            spread[u + 1 :, u + 1 :].addcmul_(ratio.unsqueeze(1), spread[u, u + 1 :], value=-1)
-        joined = torch.sigmoid(0.5 * (threshold - distance)).nan_to_num(0)
-        links.append(torch.where(torch.mul(*_ends(field.valid, axis, 1, 1)) & (joined > 1e-6), joined, 0).float())
-    return links
+    usable = [torch.mul(*_ends(field.valid, axis, 1, 1)) for axis in (-1, -2)]
+    links = [torch.zeros_like(pairs, dtype=torch.float32) for pairs in usable]
+    for part in field.parts():
+        rows = slice(part.start, part.stop + 1)  # The last row's links go down into the next part.
+        z, covariance = field.planes(rows), field.covariance(rows)
+        for axis, link in zip((-1, -2), links, strict=True):
+            spread = torch.add(*_ends(covariance, axis, 1, 1))
+            diagonal(spread).add_(step)
+            distance = _distance(torch.sub(*_ends(z, axis, 1, 1)), spread)
+            link[part] = torch.sigmoid(0.5 * (threshold - distance[: part.stop - part.start])).nan_to_num(0)
+    return [link.mul_(pairs & (link > 1e-6)) for link, pairs in zip(links, usable, strict=True)]
 
 
 class _Penalty:
@@ -160,9 +174,7 @@ def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
     noise has pushed to a dark material and a low P seems surer than it is, and would outvote its neighbours.
     """
     field = expand(None)
-    z, H = field.planes()
-    penalty = _Penalty(_links(field, z, H, prior.step.to(z).view(-1, 1, 1)), prior, z.float())
-    del H
+    penalty = _Penalty(_links(field, prior.step.to(field.z).view(-1, 1, 1)), prior, field.planes().float())
     z = _balance(field, penalty)
     del field
     for _ in range(_EXPANSIONS - 1):
@@ -172,29 +184,30 @@ def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
 
 def _balance(field: Field, penalty: _Penalty) -> Tensor:
     """One Gauss–Newton step of the whole image."""
-    z, H = field.planes()
-    start = z.float()
+    start = field.planes().float()
     stiffness = penalty.diagonal + 1e-3 * _VAGUE
-    follow = _covariance(H, stiffness.double(), field).float()
+    follow = start.new_empty(len(start), *start.shape)
+    for rows in field.parts():
+        follow[:, :, rows] = field.covariance(rows, stiffness[:, rows].double())
     pull = penalty.gradient(start, field.g.permute(2, 0, 1).float().contiguous())
 
     def force(move: Tensor) -> Tensor:
         return penalty.gradient(move, torch.addcmul(pull, penalty.diagonal, move, value=-1))
 
     # Chebyshev's iteration on block Jacobi, whose eigenvalues are below 4. Unlike conjugate gradients it takes no sums
-    # over the image, so a pixel's result does not depend on where the strip ends.
+    # over the image, so a pixel's result does not depend on where the block ends.
     centre, radius = 2 + 2 / _CONDITION, 2 - 2 / _CONDITION
     move, direction, rho = torch.zeros_like(start), torch.zeros_like(start), radius / centre
     for step in range(_STEPS):
         error, pushed = move.clone(), force(move)
-        for u in range(len(z)):
+        for u in range(len(start)):
             error.addcmul_(follow[u], pushed[u])
         before, rho = rho, 1 / (2 * centre / radius - rho) if step else rho
         move += direction.mul_(rho * before).sub_(error, alpha=2 * rho / radius if step else 1 / centre)
-    k, valid = len(z), field.valid
-    system = field.H[valid]
-    system.diagonal(dim1=1, dim2=2).add_(stiffness.permute(1, 2, 0)[valid])
-    result = field.z.clone()
-    gradient = force(move).permute(1, 2, 0)[valid].double()
-    result[valid] = solve_programmes(system.view(-1, k, k), gradient, field.z[valid], field.bounds, field.m)
+    gradient, result = force(move).permute(1, 2, 0), field.z.clone()
+    for rows in field.parts():
+        valid = field.valid[rows]
+        system, z = field.H[rows][valid], field.z[rows][valid]
+        system.diagonal(dim1=1, dim2=2).add_(stiffness.permute(1, 2, 0)[rows][valid])
+        result[rows][valid] = solve_programmes(system, gradient[rows][valid].double(), z, field.bounds, field.m)
     return result

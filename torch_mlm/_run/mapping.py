@@ -48,7 +48,7 @@ class Maps:
     def share(self, done: np.ndarray) -> list[range]:
         """What is left for this rank, in the pieces that are marked as done."""
         if self.job.settings.smoothness:
-            strips = self.fitter.strips(self.item)
+            strips = self.fitter.smoother.strips(self.item)
             return [strips[i] for i in self.job.ranks.share(len(strips)) if not done[strips[i].start]]
         mine = self.job.share(self.item)
         edges = np.flatnonzero(np.diff(np.concatenate([[0], ~done[mine.start : mine.stop], [0]]))) + mine.start
@@ -68,7 +68,8 @@ class Maps:
         if (slot := self.fitter.learned.slot) is not None:
             state = state_array(self.job, self.space, self.item, self.fitter.m, slot)
             return torch.from_numpy(state[rows.start * self.item.columns : rows.stop * self.item.columns])
-        return self.fitter.smoothed(self.item, rows) if self.job.settings.smoothness else None
+        prior = self.fitter.learned.prior
+        return None if prior is None else self.fitter.smoother.solve(self.item, rows, prior)
 
     def _fill(self, rows: range, z: Tensor | None) -> Counter[str]:
         tile, arrays = self.item.read(rows, count=True), self.arrays

@@ -107,7 +107,7 @@ def _learn(job: Job, space: Workspace) -> Fitter:
     learned = descend(job, space, sample) if settings.method == "bcd" else ranks.first(lambda: learn(job, sample))
     fitter = Fitter(job, learned)
     if settings.smoothness:
-        learned.prior = fitter.choose_prior()
+        learned.prior = fitter.smoother.choose_prior()
     ranks.first(lambda: space.remember("failed", _failures(job)))
     ranks.first(lambda: space.remember("learned", vars(learned)))
     return fitter

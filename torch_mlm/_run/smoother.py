@@ -1,0 +1,99 @@
+"""Smoothing an image in overlapping blocks. They depend on neither the budget nor the ranks, so no result does."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._kernels.pixels import Fit
+from .._optim.spatial import HALO, Field, Prior, choose_prior, differences, smooth
+from .inputs import Input
+from .job import Job
+
+_BLOCK_BYTES = 150_000_000
+
+
+def _cut(length: int, size: int) -> list[range]:
+    return [range(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def _with_halo(core: range, length: int) -> tuple[range, slice]:
+    """The wider range, and where the core lies in it."""
+    whole = range(max(core.start - HALO, 0), min(core.stop + HALO, length))
+    return whole, slice(core.start - whole.start, core.stop - whole.start)
+
+
+class Smoother:
+    """`fit` gives the loss of some pixels in units of their noise, at given unknowns or else at the optimum."""
+
+    def __init__(self, job: Job, m: int, fit: Callable[[Tensor, Tensor | None], Fit]) -> None:
+        self.job, self.m, self.fit, self.bounds = job, m, fit, job.bounds(m)
+        self.k = self.bounds.shape[1]
+        self._kept: tuple[Input, range, range, Field] | None = None
+
+    def strips(self, item: Input) -> list[range]:
+        """The rows that one rank finishes together."""
+        return _cut(item.rows, min(max(2_500_000 // (item.columns * self.k**2), 2 * HALO), 256))
+
+    def _blocks(self, item: Input) -> list[range]:
+        """The columns of a strip that are solved together. A pixel takes two matrices and some two dozen vectors."""
+        height = min(len(self.strips(item)[0]) + 2 * HALO, item.rows)
+        widest = _BLOCK_BYTES // (height * (12 * self.k**2 + 100 * self.k))
+        count = 1 if widest >= item.columns else -(-item.columns // max(widest - 2 * HALO, 2 * HALO))
+        return _cut(item.columns, -(-item.columns // count))
+
+    def _field(self, item: Input, rows: range, columns: range, around: Tensor | None = None) -> Field:
+        """Each pixel's own fit, round its optimum by default."""
+        if self._kept and self._kept[:3] == (item, rows, columns):
+            field, self._kept = self._kept[3], None
+            return field
+        k, n, self._kept = self.k, len(rows) * len(columns), None
+        z, H, g = (self.bounds.new_zeros(n, *tail) for tail in ((k,), (k, k), (k,)))
+        valid = torch.zeros(n, dtype=torch.bool, device=z.device)
+        for part in item.tiles(rows, self.job.tile_pixels(self.m)):
+            tile = item.read(part)
+            row, column = divmod(tile.valid.nonzero()[0], item.columns)
+            inside = (column >= columns.start) & (column < columns.stop)
+            place = (row + part.start - rows.start) * len(columns) + column - columns.start
+            at = torch.from_numpy(place[inside]).to(z.device)
+            X = tile.X if inside.all() else tile.X[torch.from_numpy(inside)]
+            fit = self.fit(X, None if around is None else around.flatten(0, 1)[at])
+            z[at], H[at], g[at], valid[at] = fit.z, fit.H, fit.g, True
+        z, H, g, valid = (t.unflatten(0, (len(rows), len(columns))) for t in (z, H, g, valid))
+        return Field(z, H, g, valid, self.bounds, self.m)
+
+    def choose_prior(self) -> Tensor:
+        """From the middles of a few strips, each measured by the rank that owns it."""
+        ranks, inputs = self.job.ranks, self.job.inputs
+        every = [(item, i) for item in inputs.good for i in range(len(self.strips(item)))]
+        picked, found = every[len(every) // 8 :: -(-len(every) // 4)], []
+
+        def measure(item: Input, i: int) -> list[dict[tuple[int, int], Tensor]]:
+            if i not in ranks.share(len(strips := self.strips(item))):
+                return []
+            margin = 0 if len(strips) == 1 else max(len(strips[i]) - max(32, 10_000 // item.columns), 0) // 2
+            rows, samples = range(strips[i].start + margin, strips[i].stop - margin), []
+            for columns in (blocks := self._blocks(item)):
+                # A small image is measured whole, and need not be solved again.
+                self._kept = item, rows, columns, self._field(item, rows, columns)
+                sample = differences(self._kept[3], -(-1000 // len(blocks)))
+                samples.append({key: values.cpu() for key, values in sample.items()})
+            return samples
+
+        for item, i in picked:
+            parts = inputs.attempt(item, partial(ranks.each, partial(measure, item, i)))
+            found += [sample for part in parts or [] for sample in part]
+        if not found:
+            raise ValueError(f"No part of the cubes could be read. {next(iter(inputs.failed.values()))}")
+        return torch.stack(choose_prior(found, self.m, self.job.settings.smoothness))
+
+    def solve(self, item: Input, strip: range, prior: Tensor) -> Tensor:
+        """z (pixels, k) of a strip. Each block is solved with a halo of its neighbours."""
+        rows, down = _with_halo(strip, item.rows)
+        z = self.bounds.new_empty(len(strip), item.columns, self.k)
+        for block in self._blocks(item):
+            columns, across = _with_halo(block, item.columns)
+            expand = partial(self._field, item, rows, columns)
+            z[:, block.start : block.stop] = smooth(expand, Prior(*prior))[down, across]
+        return z.flatten(0, 1)

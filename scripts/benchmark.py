@@ -167,4 +167,5 @@ def layer(options):
 
 
 if __name__ == "__main__":
-    main(__doc__, [sweep, sweeps, blind, known, extras, layer, scaling.reading, scaling.streaming, scaling.ranks])
+    large = [scaling.reading, scaling.streaming, scaling.materials, scaling.ranks]
+    main(__doc__, [sweep, sweeps, blind, known, extras, layer, *large])

@@ -97,6 +97,20 @@ def streaming(options):
     )
 
 
+def materials(options):
+    def row(m):
+        scene = synthetic(n_endmembers=m, shape=(200, 1242))
+        known = {"endmembers": scene.endmembers}
+        runs = known, known | {"smoothness": "auto"}, known | {"uncertainty": True}, {"n_endmembers": m}
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := Path(folder, "cube.npy"), scene.cube.astype("f4"))
+            found = [fresh_processes(_streamed, (path, settings))[0] for settings in runs]
+        return [m, *(f"{ms(time)}, {memory / 1e6:.0f} MB" for time, memory in found)]
+
+    header = ["endmembers", "known spectra", "with smoothness", "with uncertainty", "blind"]
+    table("Many endmembers, 200 × 1,242 pixels", header, map(row, (4, 10, 14)))
+
+
 def _sweep_time(path, rank, size, port):
     """The seconds per sweep of one single-threaded rank, from the best runs of two lengths."""
     torch.set_num_threads(1)

@@ -10,6 +10,7 @@ import torch
 from support import assert_feasible, assert_same
 
 from torch_mlm import MaterialSearch, MultilinearMixture, Status, fcls, make_scene, score, unmix
+from torch_mlm._math import small
 
 
 @pytest.mark.parametrize(
@@ -70,6 +71,12 @@ def test_too_many_endmembers_are_warned_of(scene):
 @pytest.mark.parametrize("method", ["auto", "bcd"])
 def test_one_seed_gives_one_result(scene, method, two_threads):
     assert_same(*(unmix(scene.cube, 3, method=method, seed=5, max_steps=40) for _ in range(2)))
+
+
+def test_working_in_parts_changes_nothing(scene, monkeypatch):
+    whole = unmix(scene.cube, 3)
+    monkeypatch.setattr(small, "_ENTRIES", 1000)
+    assert_same(whole, unmix(scene.cube, 3), 1e-6)
 
 
 def test_steps_count_over_all_stages(scene):

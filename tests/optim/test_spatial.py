@@ -5,6 +5,7 @@ import torch
 from support import assert_feasible, assert_same
 
 from torch_mlm import make_scene, score, unmix
+from torch_mlm._math import small
 from torch_mlm._optim import spatial
 from torch_mlm._run import smoother
 from torch_mlm._run.mapping import Maps
@@ -73,7 +74,7 @@ def test_a_wide_image_is_solved_in_blocks_that_leave_no_seam(monkeypatch):
 def test_the_parts_of_a_block_leave_no_seam(monkeypatch):
     scene = make_scene(3, (25, 20), bands=40, snr=30, layout="patches")
     whole = unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto")
-    monkeypatch.setattr(spatial, "_ENTRIES", 1000)
+    monkeypatch.setattr(small, "_ENTRIES", 1000)
     assert_same(whole, unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto"), 1e-5)
 
 

@@ -1,6 +1,14 @@
-"""Linear algebra on many small matrices (k, k, ...). With the batch last, each operation is one long vector's."""
+"""Linear algebra on many small matrices. With the batch last, (k, k, ...), each operation is one long vector's."""
 
 from torch import Tensor, contiguous_format
+
+_ENTRIES = 400_000
+
+
+def parts(matrices: Tensor) -> list[slice]:
+    """Runs along the first axis that are small enough for work that takes several copies."""
+    length = max(_ENTRIES // max(matrices.shape[1:].numel(), 1), 1)
+    return [slice(start, start + length) for start in range(0, max(len(matrices), 1), length)]
 
 
 def diagonal(matrices: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._kernels.pixels import Fit, Problem, make_bounds, solve_pixels
 from .._kernels.quadratic import reduced_inverse
 from .._math.model import derivatives
+from .._math.small import parts
 from .starts import principal_axes
 
 # P may dip below zero, so that noise at P = 0 does not push the endmembers brighter.
@@ -39,7 +40,10 @@ class Hull(NamedTuple):
         m, p = len(self.E), self.fit.z[:, -1]
         free = torch.ones_like(self.fit.z, dtype=torch.bool)
         free[:, m] = (p > _LOWEST_P) & (p < _HIGHEST_P) & (not self.linear)
-        return reduced_inverse(self.fit.H, free, m)
+        covariance = torch.empty_like(self.fit.H)
+        for rows in parts(covariance):
+            covariance[rows] = reduced_inverse(self.fit.H[rows], free[rows], m)
+        return covariance
 
     @property
     def robust_loss(self) -> float:

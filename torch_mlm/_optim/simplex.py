@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.truncated import Truncated, Walls, truncate
+from .._math.small import parts
 
 
 class Cloud(NamedTuple):
@@ -21,7 +22,10 @@ class Cloud(NamedTuple):
     covariance: Tensor  # (n, m, m)
 
     def moved(self, Q: Tensor) -> "Cloud":
-        return Cloud(self.mean @ Q, (self.covariance @ Q).mT @ Q)
+        covariance = torch.empty_like(self.covariance, memory_format=torch.contiguous_format)
+        for rows in parts(covariance):
+            covariance[rows] = (self.covariance[rows] @ Q).mT @ Q
+        return Cloud(self.mean @ Q, covariance)
 
     def rows(self, index: Tensor | slice) -> "Cloud":
         return Cloud(self.mean[index], self.covariance[index])
@@ -82,14 +86,18 @@ def _spikes_for(absent: Tensor, spikes: Tensor) -> Tensor:
 
 def _newton_system(inside: Truncated, weights: Tensor, held: int) -> tuple[Tensor, Tensor, Tensor]:
     """The gradient and curvature in a basis of the allowed Δ, and that basis."""
-    rows = slice(None) if weights.min() > 1e-9 else weights > 1e-9
-    mean, covariance, tau, nu = (t[rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
-    (n, m), eye, kept = inside.mean.shape, torch.eye(mean.shape[1]).to(mean), weights[rows].unsqueeze(1)
-    pull, tau_w = (nu - tau * mean) * kept, tau * kept
-    gradient = eye * weights.mean() + (mean.T @ pull - (covariance * tau_w.unsqueeze(1)).sum(0)) / n
-    stiffness = torch.diag_embed(tau_w) - tau_w.unsqueeze(2) * covariance * tau.unsqueeze(1)
-    moments = mean.unsqueeze(2) * mean.unsqueeze(1)
-    curvature = (moments.flatten(1).T @ stiffness.flatten(1) / n).view(m, m, m, m).transpose(1, 2).reshape(m * m, -1)
+    n, m = inside.mean.shape
+    eye = torch.eye(m).to(weights)
+    gradient, curvature = eye * weights.mean(), eye.new_zeros(m * m, m * m)
+    for part in parts(inside.covariance):
+        rows = slice(None) if weights[part].min() > 1e-9 else weights[part] > 1e-9
+        mean, covariance, tau, nu = (t[part][rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
+        kept = weights[part][rows].unsqueeze(1)
+        pull, tau_w = (nu - tau * mean) * kept, tau * kept
+        gradient += (mean.T @ pull - (covariance * tau_w.unsqueeze(1)).sum(0)) / n
+        stiffness = torch.diag_embed(tau_w) - tau_w.unsqueeze(2) * covariance * tau.unsqueeze(1)
+        curvature += (mean.unsqueeze(2) * mean.unsqueeze(1)).flatten(1).T @ stiffness.flatten(1) / n
+    curvature = curvature.view(m, m, m, m).transpose(1, 2).reshape(m * m, -1)
     basis = torch.block_diag(*[torch.linalg.eigh(eye - 1 / m).eigenvectors[:, 1:]] * m)[:, held * (m - 1) :]
     return (gradient.flatten() @ basis).nan_to_num(0, 0, 0), (basis.T @ curvature @ basis).nan_to_num(0, 0, 0), basis
 

@@ -12,14 +12,13 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from .._kernels.quadratic import solve_programmes
-from .._math.small import constrained_inverse, diagonal
+from .._math.small import constrained_inverse, diagonal, parts
 
 HALO = 32  # Pixels beyond which a neighbour's pull is far below the noise.
 _LAGS = (1, 2, 4)
 _VAGUE = 10.0  # The precision of a fraction about which nothing is known.
 _EXPANSIONS = 3
 _STEPS = 60
-_ENTRIES = 400_000  # Of the pixels' matrices, so many are worked on at a time, since the work takes several copies.
 _CONDITION = 2500.0
 _AUTO = (1.0, 1.0)  # The weights of first and second differences, times their variances.
 _UNIT = (1e3, 1e4)  # The same weights at smoothness=1.
@@ -38,10 +37,6 @@ class Field(NamedTuple):
     def planes(self, rows: slice = slice(None)) -> Tensor:
         """z, the image last."""
         return self.z[rows].permute(2, 0, 1).contiguous()
-
-    def parts(self) -> list[slice]:
-        height = max(_ENTRIES // self.H[0].numel(), 1)
-        return [slice(start, start + height) for start in range(0, len(self.H), height)]
 
     def covariance(self, rows: slice, added: Tensor | float = _VAGUE) -> Tensor:
         """Within the constraints, the image last."""
@@ -65,18 +60,18 @@ def _ends(values: Tensor, axis: int, lag: int, order: int) -> list[Tensor]:
 def differences(field: Field, most: int) -> dict[tuple[int, int], Tensor]:
     """By (order, lag): the squares and noise variances (2, n, k) of differences between pixels, `most` to an axis."""
     z, found = field.planes(), {}
-    noise = torch.cat([diagonal(field.covariance(rows)).clone() for rows in field.parts()], 1)
+    noise = torch.cat([diagonal(field.covariance(rows)).clone() for rows in parts(field.H)], 1)
     for order, taps in ((1, (1, -1)), (2, (1, -2, 1))):
         for lag in _LAGS:
-            parts = []
+            axes = []
             for axis in (-1, -2):
                 usable = torch.stack(_ends(field.valid, axis, lag, order)).all(0).nonzero()
                 rows, columns = usable[:: len(usable) // most + 1].T
                 at = [(rows + i * lag * (axis == -2), columns + i * lag * (axis == -1)) for i in range(order + 1)]
                 value = sum(tap * z[:, r, c] for tap, (r, c) in zip(taps, at, strict=True))
                 variance = sum(tap**2 * noise[:, r, c] for tap, (r, c) in zip(taps, at, strict=True))
-                parts.append(torch.stack([value**2, variance]).mT)  # type: ignore[list-item]
-            found[order, lag] = torch.cat(parts, 1)
+                axes.append(torch.stack([value**2, variance]).mT)  # type: ignore[list-item]
+            found[order, lag] = torch.cat(axes, 1)
     return found
 
 
@@ -120,7 +115,7 @@ def _links(field: Field, step: Tensor) -> list[Tensor]:
     threshold = float(chdtri(max(int((field.bounds[0] < field.bounds[1]).sum()) - 1, 1), 1e-3))
     usable = [torch.mul(*_ends(field.valid, axis, 1, 1)) for axis in (-1, -2)]
     links = [torch.zeros_like(pairs, dtype=torch.float32) for pairs in usable]
-    for part in field.parts():
+    for part in parts(field.H):
         rows = slice(part.start, part.stop + 1)  # The last row's links go down into the next part.
         z, covariance = field.planes(rows), field.covariance(rows)
         for axis, link in zip((-1, -2), links, strict=True):
@@ -187,7 +182,7 @@ def _balance(field: Field, penalty: _Penalty) -> Tensor:
     start = field.planes().float()
     stiffness = penalty.diagonal + 1e-3 * _VAGUE
     follow = start.new_empty(len(start), *start.shape)
-    for rows in field.parts():
+    for rows in parts(field.H):
         follow[:, :, rows] = field.covariance(rows, stiffness[:, rows].double())
     pull = penalty.gradient(start, field.g.permute(2, 0, 1).float().contiguous())
 
@@ -205,7 +200,7 @@ def _balance(field: Field, penalty: _Penalty) -> Tensor:
         before, rho = rho, 1 / (2 * centre / radius - rho) if step else rho
         move += direction.mul_(rho * before).sub_(error, alpha=2 * rho / radius if step else 1 / centre)
     gradient, result = force(move).permute(1, 2, 0), field.z.clone()
-    for rows in field.parts():
+    for rows in parts(field.H):
         valid = field.valid[rows]
         system, z = field.H[rows][valid], field.z[rows][valid]
         system.diagonal(dim1=1, dim2=2).add_(stiffness.permute(1, 2, 0)[rows][valid])

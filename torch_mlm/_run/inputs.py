@@ -67,8 +67,12 @@ class Input:
 
     def tiles(self, rows: range, pixels: int) -> Iterator[range]:
         """Runs of whole rows, of about this many pixels."""
-        step = max(1, pixels // self.columns)
-        return (range(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step))
+        return cut(rows, max(1, pixels // self.columns))
+
+
+def cut(whole: range, size: int) -> Iterator[range]:
+    """Runs of this size, of which the last may be shorter."""
+    return (range(start, min(start + size, whole.stop)) for start in range(whole.start, whole.stop, size))
 
 
 def _wavelengths(source: Any) -> np.ndarray:

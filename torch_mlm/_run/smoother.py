@@ -8,14 +8,10 @@ from torch import Tensor
 
 from .._kernels.pixels import Fit
 from .._optim.spatial import HALO, Field, Prior, choose_prior, differences, smooth
-from .inputs import Input
+from .inputs import Input, cut
 from .job import Job
 
 _BLOCK_BYTES = 150_000_000
-
-
-def _cut(length: int, size: int) -> list[range]:
-    return [range(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 def _with_halo(core: range, length: int) -> tuple[range, slice]:
@@ -34,14 +30,14 @@ class Smoother:
 
     def strips(self, item: Input) -> list[range]:
         """The rows that one rank finishes together."""
-        return _cut(item.rows, min(max(2_500_000 // (item.columns * self.k**2), 2 * HALO), 256))
+        return list(cut(range(item.rows), min(max(2_500_000 // (item.columns * self.k**2), 2 * HALO), 256)))
 
     def _blocks(self, item: Input) -> list[range]:
         """The columns of a strip that are solved together. A pixel takes two matrices and some two dozen vectors."""
         height = min(len(self.strips(item)[0]) + 2 * HALO, item.rows)
         widest = _BLOCK_BYTES // (height * (12 * self.k**2 + 100 * self.k))
         count = 1 if widest >= item.columns else -(-item.columns // max(widest - 2 * HALO, 2 * HALO))
-        return _cut(item.columns, -(-item.columns // count))
+        return list(cut(range(item.columns), -(-item.columns // count)))
 
     def _field(self, item: Input, rows: range, columns: range, around: Tensor | None = None) -> Field:
         """Each pixel's own fit, round its optimum by default."""

@@ -10,8 +10,8 @@ from public_data import real, synthetic
 from tables import main, table
 
 from torch_mlm import fcls, make_scene, sample_posterior, score, unmix, vca
-from torch_mlm._math.model import brightness_shares
-from torch_mlm._math.scores import as_tensor, match
+from torch_mlm._math.scores import brightness_shares, match
+from torch_mlm._math.tensors import as_tensor
 
 REAL = ("Samson", "Jasper Ridge")
 

@@ -12,7 +12,7 @@ from public_data import real, synthetic
 from tables import main, table
 
 from torch_mlm import MultilinearMixture, ProjectedBCD, fcls, mix, unmix, vca
-from torch_mlm._math.projections import project_simplex
+from torch_mlm._math.projections import project_abundances
 from torch_mlm.nn import UnmixingLayer
 
 
@@ -133,7 +133,7 @@ def unrolled(X, E, steps):
     pairs = (E.unsqueeze(1) * E).flatten(0, 1)
     for _ in range(steps):
         w = 1 - P * (1 - X)
-        A = project_simplex(A - (w * (w * (A @ E) - X)) @ E.T / (w.square() @ pairs.T).norm(dim=1, keepdim=True))
+        A = project_abundances(A - (w * (w * (A @ E) - X)) @ E.T / (w.square() @ pairs.T).norm(dim=1, keepdim=True))
         y = A @ E
         v = y * (1 - X)
         P = ((v * (y - X)).sum(1, keepdim=True) / v.square().sum(1, keepdim=True)).clamp(0, 1)

@@ -7,7 +7,8 @@ from public_data import real, synthetic
 from tables import main, table
 
 from torch_mlm import score, unmix, vca
-from torch_mlm._math.scores import as_tensor, match
+from torch_mlm._math.scores import match
+from torch_mlm._math.tensors import as_tensor
 from torch_mlm._plots import Map, draw_spectra, map_sheet, picture
 
 # By variant: whether it is linear, whether E is fixed, and the paper's SAM and NMSE of E, A and P.

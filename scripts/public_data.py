@@ -67,3 +67,15 @@ def powders():
 
     pixels, first = np.unique(array("Y_clean").reshape(-1, 461), axis=0, return_index=True)
     return SimpleNamespace(cube=pixels, endmembers=array("E").T, abundances=array("A_true").reshape(3, -1).T[first])
+
+
+def truth(name, seed=0):
+    """A scene of `truth/`. dc2 and sim1 are mixed here, with noise at 30 dB, and hysu is its valid pixels."""
+    with np.load(DATA / "truth" / f"{name}.npz") as file:
+        scene = SimpleNamespace(**file)
+    if not hasattr(scene, "cube"):
+        clean = scene.abundances.astype(float) @ scene.endmembers
+        scene.cube = clean + np.random.default_rng(seed).normal(0, np.sqrt(np.mean(clean**2) / 1000), clean.shape)
+    if name == "hysu":
+        scene.cube, scene.group = scene.cube[scene.valid], scene.group[scene.valid]
+    return scene

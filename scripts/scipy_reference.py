@@ -26,3 +26,17 @@ def solve(x, E, p_range=(0, 1 - 1e-9), ftol=1e-14):
         options={"ftol": ftol, "maxiter": 500},
     )
     return found.x, found.fun
+
+
+def solve_any(x, mix, m, bounds=(), start=(), ftol=1e-14):
+    """The same for any `mix(a, unknowns)` in numpy, with scipy's own numerical gradient."""
+    summed = np.append(np.ones(m), np.zeros(len(start)))
+    found = minimize(
+        lambda z: np.square(mix(z[:m], z[m:]) - x).sum(),
+        np.append(np.full(m, 1 / m), start),
+        method="SLSQP",
+        bounds=[(0, 1)] * m + list(bounds),
+        constraints={"type": "eq", "fun": lambda z: z @ summed - 1, "jac": lambda z: summed},
+        options={"ftol": ftol, "maxiter": 500},
+    )
+    return found.x, found.fun

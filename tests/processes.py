@@ -17,7 +17,7 @@ import torch.distributed as dist
 from torch_mlm._cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch_mlm._cli.unmix", "torch_mlm.lightning", "torch._dynamo", "rasterio"])
+_CONTEXT.set_forkserver_preload(["torch_mlm._cli.unmix", "torch_mlm.lightning._module", "torch._dynamo", "rasterio"])
 
 
 def free_port():

@@ -29,9 +29,10 @@ def test_every_call_that_was_valid_still_is():
         if not isinstance(before, list):
             assert now[name] == before, name
             continue
-        positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD" and p[0][0] != "_"]
-        assert now[name][: len(positional)] == positional, name
-        assert all(p in now[name] for p in before if p[0][0] != "_"), name
+        before, later = [p for p in before if p[0][0] != "_"], {p[0]: p for p in now[name]}
+        positional = [p[0] for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert list(later)[: len(positional)] == positional, name
+        assert all(later[p[0]][1] == p[1] and p[2] in (None, later[p[0]][2]) for p in before), name
         assert all(p in before or p[2] is not None or p[1].startswith("VAR") for p in now[name]), name
 
 
@@ -51,6 +52,8 @@ def test_results_open_whole_and_can_be_saved_again(name):
             found = getattr(result, file.stem) if hasattr(result, file.stem) else result._extras[file.stem]
             np.testing.assert_array_equal(found, np.load(file), file.stem)
         np.testing.assert_allclose(result.shares, NUMBERS[f"{name}_shares"], atol=1e-6)
+        misfit = np.sqrt(np.mean((result.reconstruct() - CUBE) ** 2, -1))
+        np.testing.assert_allclose(misfit, result.rmse, atol=1e-6)
         if name == "uncertain":
             np.testing.assert_array_equal(result.scattering_significant, NUMBERS["uncertain_scattering_significant"])
 

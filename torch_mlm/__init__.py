@@ -7,26 +7,30 @@ from ._version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
-    from ._math.model import mix
+    from ._finders.material_search import MaterialSearch
+    from ._finders.vca import vca
     from ._math.scores import score
     from ._model import MultilinearMixture
+    from ._models import MixingModel, Unknown
+    from ._models.multilinear import mix
     from ._optim.bcd import ProjectedBCD
     from ._optim.gauss_newton import GaussNewton
-    from ._optim.material_search import MaterialSearch
-    from ._optim.sampler import sample_posterior
-    from ._optim.starts import fcls, vca
     from ._result import Result, load
     from ._run.api import unmix, unmix_many
     from ._scenes import make_scene
+    from ._solve.linear import fcls
     from ._status import Status
+    from ._uncertainty.mcmc import sample_posterior
 
 __all__ = [
     "GaussNewton",
     "MaterialSearch",
+    "MixingModel",
     "MultilinearMixture",
     "ProjectedBCD",
     "Result",
     "Status",
+    "Unknown",
     "fcls",
     "load",
     "make_scene",
@@ -40,14 +44,16 @@ __all__ = [
 
 # Names load on first use, so that `torch-mlm --help` does not wait for torch.
 _HOMES = {
-    "._math.model": ["mix"],
+    "._models": ["MixingModel", "Unknown"],
+    "._models.multilinear": ["mix"],
     "._math.scores": ["score"],
     "._model": ["MultilinearMixture"],
     "._optim.bcd": ["ProjectedBCD"],
     "._optim.gauss_newton": ["GaussNewton"],
-    "._optim.material_search": ["MaterialSearch"],
-    "._optim.sampler": ["sample_posterior"],
-    "._optim.starts": ["fcls", "vca"],
+    "._finders.material_search": ["MaterialSearch"],
+    "._uncertainty.mcmc": ["sample_posterior"],
+    "._finders.vca": ["vca"],
+    "._solve.linear": ["fcls"],
     "._result": ["Result", "load"],
     "._run.api": ["unmix", "unmix_many"],
     "._scenes": ["make_scene"],

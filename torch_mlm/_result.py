@@ -1,17 +1,21 @@
 """What `unmix` returns, and how it is saved and loaded."""
 
+import math
 import os
-import shutil
-import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from . import _store
 from ._io.open import as_numpy
+from ._math.tensors import as_tensor, host_default
+from ._migrations import migrate
+from ._models import MixingModel, Unknown
+from ._models.describe import restore, unknowns_of
 from ._status import Status
 
 # Each array's axes. "..." is the image.
@@ -31,7 +35,11 @@ AXES = {
     "scattering_p_value": ("...",),
     "endmembers_std": ("endmember", "band"),
     "endmembers_interval": ("endmember", "band", "bound"),
+    "library_index": ("endmember",),
+    "class_abundances_interval": ("...", "class", "bound"),
+    "unexplained": ("...",),
 }
+_PER = {"pixel": (), "material": ("endmember",), "pair": ("pair",)}
 
 
 @dataclass(repr=False, eq=False)
@@ -67,17 +75,62 @@ class Result:
     scattering_p_value: Any = None
     endmembers_std: Any = None
     endmembers_interval: Any = None
+    model: str = "multilinear"
+    evidence: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    verdict: str = ""
+    library_index: Any = None
+    class_abundances_interval: Any = None
+    unexplained: Any = None
+    # The maps of the model's unknowns that have no field of their own.
+    _others: dict[str, Any] = field(default_factory=dict)
     # Arrays that are saved but are no part of the interface: the report's pixels, and settings that were arrays.
     _extras: dict[str, np.ndarray] = field(default_factory=dict)
     _convert: Callable[[np.ndarray, tuple[str, ...]], Any] | None = None
 
+    _own_model = None  # A user's, for as long as the run's own result lives.
+
+    @property
+    def _unknowns(self) -> dict[str, Unknown]:
+        return unknowns_of(self.record["inferred"]["model"])
+
+    @property
+    def _image(self) -> tuple[int, int]:
+        """Rows and columns. A list of pixels is one column."""
+        shape = tuple(self.record["inferred"]["shape"][:-1])
+        return (math.prod(shape[:-1]), shape[-1]) if len(shape) > 1 else (math.prod(shape), 1)
+
+    def _axes(self) -> dict[str, tuple[str, ...]]:
+        return AXES | _unknown_axes(self._unknowns)
+
+    def _get(self, name: str) -> Any:
+        return getattr(self, name) if name in AXES else self._others.get(name)
+
+    def _set(self, name: str, values: Any) -> None:
+        (vars(self) if name in AXES else self._others)[name] = values
+
     def _array(self, name: str) -> Any:
-        return None if getattr(self, name) is None else as_numpy(getattr(self, name), name)
+        return None if (values := self._get(name)) is None else as_numpy(values, name)
 
     def _by_pixel(self) -> dict[str, np.ndarray]:
         """The maps, with their pixels in one axis."""
-        maps = {name: self._array(name) for name, axes in AXES.items() if "..." in axes}
-        return {name: a.reshape(-1, *a.shape[self.rmse.ndim :]) for name, a in maps.items() if a is not None}
+        maps, count = (
+            {name: self._array(name) for name, axes in self._axes().items() if "..." in axes},
+            math.prod(self._image),
+        )
+        return {name: a.reshape(count, *a.shape[self.rmse.ndim :]) for name, a in maps.items() if a is not None}
+
+    def _physics(self, model: Any) -> MixingModel:
+        return restore(self.record["inferred"]["model"], self._own_model if model is None else model)
+
+    @host_default()
+    def _fitted(self, maps: dict[str, np.ndarray], model: Any) -> np.ndarray:
+        """(pixels, bands), from some pixels' maps."""
+        physics, used, A = self._physics(model), self._array("bands_used"), maps["abundances"]
+        E, own = self._array("endmembers"), {name: as_tensor(maps[name]).double() for name in self._unknowns}
+        fitted = np.full((len(A), len(used)), np.nan, A.dtype)
+        with torch.no_grad():
+            fitted[:, used] = physics(as_tensor(E[:, used]).double(), as_tensor(A).double(), **own).numpy()
+        return fitted
 
     def _like(self, values: np.ndarray, axes: tuple[str, ...]) -> Any:
         return self._convert(values, axes) if self._convert else values
@@ -116,6 +169,41 @@ class Result:
         p_value = self._array("scattering_p_value")
         return None if p_value is None else self._like(np.asarray(p_value < self._level), ("...",))
 
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The maps of the mixing model's unknowns, by name."""
+        return self._named("")
+
+    @property
+    def parameters_std(self) -> dict[str, Any]:
+        """Their errors, with `uncertainty=True`."""
+        return self._named("_std")
+
+    @property
+    def parameters_interval(self) -> dict[str, Any]:
+        """Their intervals, with `uncertainty=True`."""
+        return self._named("_interval")
+
+    def _named(self, ending: str) -> dict[str, Any]:
+        return {name: values for name in self._unknowns if (values := self._get(name + ending)) is not None}
+
+    def reconstruct(self, model: Any = None) -> Any:
+        """(..., bands): the fitted reflectance, NaN in unused bands. A loaded result of your own `model` needs it."""
+        maps, shape = self._by_pixel(), tuple(self.record["inferred"]["shape"])
+        fitted = np.empty((math.prod(self._image), shape[-1]), maps["abundances"].dtype)
+        for rows in (slice(start, start + 2048) for start in range(0, len(fitted), 2048)):
+            fitted[rows] = self._fitted({name: maps[name][rows] for name in ("abundances", *self._unknowns)}, model)
+        return self._like(fitted.reshape(shape), ("...", "band"))
+
+    def sample_posterior(self, pixels: Any, *, draws: int = 2000, seed: int = 0, model: Any = None) -> Any:
+        """`torch_mlm.sample_posterior` for pixels (..., bands), with this result's spectra, noise and model."""
+        from ._uncertainty.mcmc import sample_posterior
+
+        if self.noise is None:
+            raise ValueError("This result has no estimate of the noise. Run it with uncertainty=True.")
+        E, noise = self._array("endmembers"), self._array("noise")
+        return sample_posterior(pixels, E, noise, draws=draws, seed=seed, model=self._physics(model))
+
     def plot(self) -> Any:
         """A matplotlib figure of the spectra, the convergence and the maps. It shows itself in a notebook."""
         from ._report.figure import overview
@@ -124,54 +212,34 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], *, format: str | None = None) -> None:
         """Write the arrays, the maps ("geotiff" or "envi"), the spectra and the report to a new or empty folder."""
+        from ._output.folder import save
+
         if format not in (None, "geotiff", "envi"):
             raise ValueError(f"format is {format!r}. Choose 'geotiff' or 'envi'.")
-        target = Path(folder).expanduser().resolve()
-        _store.refuse_occupied(target)
-        partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-        with _store.writable(target):
-            partial.mkdir(parents=True)
-        try:
-            self._write(partial, format)
-            if target.exists():  # It may be a mount point, or someone's working directory, so it stays.
-                _store.refuse_occupied(target)
-                for file in sorted(partial.iterdir(), key=lambda file: file.name == _store.MANIFEST):
-                    shutil.move(file, target / file.name)
-            else:
-                partial.rename(target)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
-
-    def _write(self, folder: Path, format: str | None = None, streamed: dict[str, Any] | None = None) -> None:
-        """`streamed` holds the arrays that are in the folder already, to be read with their pixels in one axis."""
-        from ._io.export import export
-        from ._report.page import write_report
-
-        arrays = {name: self._array(name) for name in AXES if getattr(self, name) is not None} | self._extras
-        maps = streamed or self._by_pixel()
-        for name, array in arrays.items():
-            if name not in (streamed or ()):
-                np.save(folder / f"{name}.npy", array, allow_pickle=False)
-        export(self, maps, folder, format or self.record["settings"]["format"])
-        write_report(self, maps, folder / "report.html")
-        content = {name: getattr(self, name) for name in _DESCRIPTION} | {"status": self.status.value}
-        _store.write_manifest(folder, content | self.record | {"arrays": {name: a.shape for name, a in arrays.items()}})
+        save(self, Path(folder).expanduser().resolve(), format)
 
     def __repr__(self) -> str:
         shape = tuple(self.abundances.shape)
-        return f"<Result: {len(self.names)} endmembers ({self.kind}), abundances {shape}. {self.message}>"
+        return f"<Result: {len(self.names)} endmembers ({self.kind}), {self.model}, abundances {shape}. {self.message}>"
 
 
-_DESCRIPTION = [f.name for f in fields(Result) if f.name not in (*AXES, "record") and not f.name.startswith("_")]
+DESCRIPTION = [f.name for f in fields(Result) if f.name not in (*AXES, "record") and not f.name.startswith("_")]
+
+
+def _unknown_axes(unknowns: dict[str, Unknown]) -> dict[str, tuple[str, ...]]:
+    endings = {"": (), "_std": (), "_interval": ("bound",)}
+    return {name + end: ("...", *_PER[u.per], *last) for name, u in unknowns.items() for end, last in endings.items()}
 
 
 def assemble(arrays: dict[str, np.ndarray], manifest: dict[str, Any]) -> Result:
     """From all the arrays, and the rest as a manifest holds it."""
-    described: Any = {name: manifest[name] for name in _DESCRIPTION} | {"status": Status(manifest["status"])}
+    described: Any = {name: manifest[name] for name in DESCRIPTION} | {"status": Status(manifest["status"])}
     record = {key: manifest[key] for key in ("settings", "inferred", "versions", "job")}
-    extras = {name: array for name, array in arrays.items() if name not in AXES}
+    own = _unknown_axes(unknowns_of(record["inferred"]["model"]))
+    others = {name: array for name, array in arrays.items() if name in own and name not in AXES}
+    extras = {name: array for name, array in arrays.items() if name not in own | AXES}
     public: dict[str, Any] = {name: array for name, array in arrays.items() if name in AXES}
-    return Result(**public, **described, record=record, _extras=extras)
+    return Result(**public, **described, record=record, _others=others, _extras=extras)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -180,7 +248,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     manifest = _store.read_manifest(path)
     try:
         arrays = {name: _store.open_array(path, Path(name).name, shape) for name, shape in manifest["arrays"].items()}
-        small = {name: np.array(array) for name, array in arrays.items() if "band" in AXES.get(name, ())}
-        return assemble(arrays | small, manifest)
+        small = {name: np.array(array) for name, array in arrays.items() if "..." not in AXES.get(name, ["..."])}
+        return assemble(arrays | small, migrate(manifest))
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path / _store.MANIFEST} is incomplete ({error!r}). Restore it, or run again.") from None

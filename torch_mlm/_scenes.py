@@ -1,14 +1,16 @@
 """Synthetic scenes whose truth is known."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import ndimage, special
 
-from ._math.model import mix
-from ._math.scores import as_tensor
+from ._math.tensors import as_tensor, host_default
+from ._models import MixingModel, Unknown, make_model
+from ._models.checks import check_output
 
 _LAYOUTS = ("random", "smooth", "patches")
 
@@ -23,8 +25,10 @@ class Scene:
     probability: np.ndarray
     targets: np.ndarray  # (...) bool, True at the one-pixel targets
     noise: float  # the standard deviation
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)  # the mixing model's unknowns
 
 
+@host_default()
 def make_scene(
     n_endmembers: int | None = None,
     shape: tuple[int, ...] = (100, 100),
@@ -38,6 +42,9 @@ def make_scene(
     layout: str = "random",
     targets: int = 0,
     seed: int = 0,
+    model: str | MixingModel = "multilinear",
+    hapke: tuple[float, float] | None = None,
+    illumination: bool = False,
 ) -> Scene:
     """Mix a scene. By default it is the paper's: A uniform on the simplex, P uniform, white noise at 40 dB.
 
@@ -51,6 +58,7 @@ def make_scene(
         per_pixel: how many materials a pixel holds; all by default.
         layout: "random" pixels, "smooth" fields, or "patches" with sharp borders.
         targets: how many single pixels become a pure material, the one that was rarest there, with P = 0.
+        model, hapke, illumination: the physics, as for `unmix`. Each unknown is uniform over its typical range.
 
     >>> make_scene(3, (20, 30), bands=50).cube.shape
     (20, 30, 50)
@@ -65,6 +73,9 @@ def make_scene(
     else:
         E = as_tensor(endmembers).detach().cpu().double().numpy().copy()
         E = E[rng.choice(len(E), n_endmembers, replace=False)] if n_endmembers not in (None, len(E)) else E
+    mixing = make_model(model, hapke=hapke, illumination=illumination)
+    check_output(mixing, torch.from_numpy(E))
+    owner = np.arange(n)
     if layout == "smooth":
         fields = np.stack([_field(rng, shape) for _ in range(len(E) + 1)], 1)
         A, P = -np.log(fields[:, 1:]), fields[:, 0]
@@ -76,13 +87,29 @@ def make_scene(
         nearest = ndimage.distance_transform_edt(~seeds, return_distances=False, return_indices=True)
         owner = np.ravel_multi_index(tuple(nearest), shape).ravel()
         A, P = A[owner], P[owner]
-    P *= max_probability
     chosen = rng.permutation(n) < targets
-    A[chosen], P[chosen] = np.eye(len(E))[A[chosen].argmin(1)], 0
-    X = np.concatenate([mix(E, A[i : i + 4096], torch.from_numpy(P[i : i + 4096])).numpy() for i in range(0, n, 4096)])
+    A[chosen], own = np.eye(len(E))[A[chosen].argmin(1)], {}
+    for name, unknown in mixing.unknowns.items():
+        tail = unknown._shape(len(E))
+        drawn = np.empty((math.prod(tail), n))
+        for row in drawn:
+            row[:] = P if name == "probability" else _field(rng, shape) if layout == "smooth" else rng.random(n)[owner]
+        low, high = _typical(unknown)
+        own[name] = (low + (high - low) * drawn.T).reshape(n, *tail) * (max_probability if name == "probability" else 1)
+        own[name][chosen] = unknown.start
+    z = mixing._join(torch.from_numpy(A), {name: torch.from_numpy(values) for name, values in own.items()})
+    X = torch.cat([mixing._mix(torch.from_numpy(E), tile).detach() for tile in z.split(4096)]).numpy()
     noise = 0.0 if snr is None else float(np.sqrt(np.mean(X**2) / 10 ** (snr / 10)))
     X += rng.normal(0, noise, X.shape)
-    return Scene(X.reshape(*shape, -1), E, A.reshape(*shape, -1), P.reshape(shape), chosen.reshape(shape), noise)
+    maps = {name: values.reshape(*shape, *values.shape[1:]) for name, values in own.items()}
+    P = maps.get("probability", np.zeros(shape))
+    return Scene(X.reshape(*shape, -1), E, A.reshape(*shape, -1), P, chosen.reshape(shape), noise, maps)
+
+
+def _typical(unknown: Unknown) -> tuple[float, float]:
+    ends = (unknown.low, unknown.start - 0.5), (unknown.high, unknown.start + 0.5)
+    low, high = unknown.typical or (bound if math.isfinite(bound) else near for bound, near in ends)
+    return low, high
 
 
 def _spectrum(rng: np.random.Generator, bands: int) -> np.ndarray:
@@ -97,8 +124,8 @@ def _spectrum(rng: np.random.Generator, bands: int) -> np.ndarray:
 
 def _field(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Uniform on (0, 1) at each pixel, and correlated over about eight pixels."""
-    field = ndimage.gaussian_filter(rng.normal(size=shape), 8, mode="wrap").ravel()
-    return special.ndtr((field - field.mean()) / (field.std() or 1))
+    values = ndimage.gaussian_filter(rng.normal(size=shape), 8, mode="wrap").ravel()
+    return special.ndtr((values - values.mean()) / (values.std() or 1))
 
 
 def _abundances(rng: np.random.Generator, n: int, m: int, present: int, highest: float) -> np.ndarray:

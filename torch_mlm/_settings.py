@@ -27,8 +27,9 @@ class Settings:
     endmembers: Any = _setting(None, "path", "known spectra, held fixed; repeat it for several files", "LIBRARY")
     init: Any = _setting(None, "path", "spectra to start from", "LIBRARY")
     method: str = _setting("auto", ("auto", "bcd"), "bcd is the paper's solver")
-    linear: bool = _setting(False, bool, "hold P at 0")
-    hapke: Any = _setting(None, float, "unmix the albedos of powders seen at these angles, in degrees")
+    model: Any = _setting("multilinear", str, "the mixing model by name, or auto to let the data choose", "NAME")
+    linear: bool = _setting(False, bool, "the same as the model linear")
+    hapke: Any = _setting(None, float, "Hapke's model, for powders seen at these angles, in degrees")
     illumination: bool = _setting(
         False, bool, "fit a brightness factor to each pixel, so that shadow is not scattering"
     )
@@ -67,15 +68,14 @@ class Settings:
             "seed": (lambda v: 0 <= v < 2**63, "0 or more"),
             "confidence": (lambda v: 0 < v < 1, "between 0 and 1"),
             "smoothness": (lambda v: v == "auto" or (_is_real(v) and 0 <= v <= 1e6), 'from 0 to 1e6, or "auto"'),
-            "hapke": (_is_geometry, "two angles in degrees from 0 to below 90, (incidence, emission)"),
         }
         for name, (test, wanted) in limits.items():
             if (value := getattr(self, name)) is not None and not test(value):
                 raise ValueError(f"{name} is {value!r}. It must be {wanted}.")
         self.smoothness = self.smoothness if self.smoothness == "auto" else float(self.smoothness or 0)
-        self.hapke = None if self.hapke is None else tuple(map(float, self.hapke))
         self.memory = None if self.memory is None else _bytes(self.memory)
         self._check_combinations()
+        self.hapke = None if self.hapke is None else tuple(map(float, self.hapke))
 
     def _check_type(self, name: str, kind: Any, default: Any) -> None:
         value = getattr(self, name)
@@ -95,11 +95,14 @@ class Settings:
             setattr(self, name, kind(value))
 
     def _check_combinations(self) -> None:
+        from ._optim.blocks import is_papers
+
         beyond = ("smoothness", "uncertainty", "illumination", "negative_probability", "weight_bands")
         if self.method == "bcd" and (asked := [name for name in beyond if getattr(self, name)]):
             raise ValueError(f"The paper's solver has no {asked[0]}. Leave it out, or use the method auto.")
-        if self.negative_probability and self.is_linear:
-            raise ValueError("negative_probability frees P, which linear and hapke hold at 0. Choose one.")
+        physics = self.physics()
+        if self.method == "bcd" and (self.chooses_model or not is_papers(physics._lifted)):
+            raise ValueError("The paper's solver has no such model. Leave the model out, or use the method auto.")
         if self.resume and self.out is None:
             raise ValueError("resume needs out, the folder of the interrupted run.")
         if self.responses is not None and all(v is None for v in (self.endmembers, self.init, self.names_from)):
@@ -110,12 +113,29 @@ class Settings:
             raise ValueError("confidence is the level of the intervals. Set uncertainty too.")
 
     @property
-    def is_linear(self) -> bool:
-        return self.linear or self.hapke is not None
+    def chooses_model(self) -> bool:
+        return isinstance(self.model, str) and self.model.lower() == "auto"
+
+    def physics(self) -> Any:
+        """The mixing model. Where the data are to choose it, the default stands in until they have."""
+        from ._models import make_model  # It loads torch, which the command's --help does without.
+
+        if self.chooses_model and self.linear:
+            raise ValueError("linear asks for the linear model, but the model is auto. Choose one.")
+        extras = {"illumination": self.illumination, "negative_probability": self.negative_probability}
+        if self.chooses_model:
+            make_model(hapke=self.hapke)
+            return make_model(**extras)
+        return make_model(self.model, linear=self.linear, hapke=self.hapke, **extras)
 
     @property
     def needs_noise(self) -> bool:
         return bool(self.uncertainty or self.smoothness or self.weight_bands)
+
+    @property
+    def needs_pixels(self) -> bool:
+        """Whether something must be learned from a sample, even with known spectra."""
+        return self.needs_noise or self.chooses_model
 
     @property
     def budget(self) -> int:
@@ -124,10 +144,6 @@ class Settings:
 
 def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _is_geometry(value: Any) -> bool:
-    return hasattr(value, "__len__") and len(value) == 2 and all(_is_real(v) and 0 <= v < 90 for v in value)
 
 
 def _bytes(size: Any) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, FORMAT_VERSION = "torch_mlm.result", 1
+FORMAT, FORMAT_VERSION = "torch_mlm.result", 2
 MANIFEST, UNFINISHED = "manifest.json", "unfinished"
 
 
@@ -82,10 +82,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     manifest = read_json(folder / MANIFEST)
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise ValueError(f"{folder / MANIFEST} is not the manifest of a torch_mlm result.")
-    if manifest.get("format_version") != FORMAT_VERSION:
+    if manifest.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{folder} has format version {manifest.get('format_version')}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade torch_mlm."
+            f"{folder} has format version {manifest.get('format_version')!s:.20}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_mlm."
         )
     return manifest
 

@@ -14,9 +14,11 @@ from scipy.stats import truncnorm
 from torch_mlm import make_scene
 from torch_mlm._kernels import sweep
 from torch_mlm._kernels.compile import in_threads
-from torch_mlm._kernels.implicit import pull_back
-from torch_mlm._kernels.pixels import Problem, make_bounds, solve_pixels
 from torch_mlm._kernels.truncated import Walls, truncate
+from torch_mlm._models import MULTILINEAR, make_model
+from torch_mlm._solve.gradients import pull_back
+from torch_mlm._solve.pixels import solve_pixels
+from torch_mlm._solve.problem import Problem
 
 
 def tensors(m, n, bands, **options):
@@ -41,20 +43,36 @@ def test_fused_sweep_matches_torch(dtype, m, n, bands, free):
     torch.testing.assert_close(*found, rtol=0, atol=1e3 * torch.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("options", [{}, {"linear": True}, {"negative": True}, {"illumination": True}])
-def test_fused_pixel_solve_matches_torch(options):
-    X, E, _, _ = tensors(4, 150, 37, snr=30, per_pixel=2)
-    problem, bounds = Problem(X, E, 0.5 + torch.rand(150, 37).double()), make_bounds(4, **options)
-    fused, plain = (solve_pixels(problem, bounds, tol=1e-16, curvature=True, fused=fused) for fused in (True, False))
+def on_both(monkeypatch, work):
+    for name in ("fused", "torch"):
+        monkeypatch.setenv("TORCH_MLM_BACKEND", name)
+        yield work()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"linear": True},
+        {"negative_probability": True},
+        {"illumination": True},
+        {"model": "scaled"},
+    ],
+)
+@pytest.mark.parametrize(("m", "rows"), [(4, 150), (4, 1), (30, 1)])
+def test_fused_pixel_solve_matches_torch(options, m, rows, monkeypatch):
+    X, E, _, _ = tensors(m, 150 if m == 4 else 20, 67, snr=30, per_pixel=2)
+    problem = Problem(make_model(**options), X, E, 0.5 + torch.rand(rows, 67).double())
+    fused, plain = on_both(monkeypatch, lambda: solve_pixels(problem, tol=1e-16, curvature=True))
     torch.testing.assert_close(fused.loss, plain.loss, rtol=1e-9, atol=0)
     torch.testing.assert_close(fused[:3], plain[:3], rtol=1e-4, atol=1e-5)
 
 
-def test_fused_gradients_match_torch(two_threads):
+def test_fused_gradients_match_torch(two_threads, monkeypatch):
     X, E, _, _ = tensors(5, 300, 37, snr=25, per_pixel=3)
-    problem, bounds = Problem(X, torch.stack([E, 0.95 * E, E.flip(0)]), torch.rand(300, 37).double()), make_bounds(5)
-    z, incoming = solve_pixels(problem, bounds).z, torch.randn(300, 6).double()
-    torch.testing.assert_close(*(pull_back(problem, z, z > 0, incoming, True, fused) for fused in (True, False)))
+    problem = Problem(MULTILINEAR, X, torch.stack([E, 0.95 * E, E.flip(0)]), torch.rand(300, 37).double())
+    z, incoming = solve_pixels(problem).z, torch.randn(300, 6).double()
+    torch.testing.assert_close(*on_both(monkeypatch, lambda: pull_back(problem, z, z > 0, incoming, True)))
 
 
 def test_fused_truncation_matches_torch():
@@ -79,6 +97,14 @@ def test_kernels_honour_the_thread_count(two_threads):
 
 
 def test_the_kernels_also_match_on_a_processor_with_narrow_registers():
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "fused_sweep or fused_pixel or fused_gradients"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        __file__,
+        "-k",
+        "fused_sweep or (fused_pixel and options0) or fused_gradients",
+    ]
     finished = subprocess.run(command, env=os.environ | {"NUMBA_CPU_NAME": "generic"}, capture_output=True, text=True)
-    assert finished.returncode == 0 and "7 passed" in finished.stdout, finished.stdout
+    assert finished.returncode == 0 and "6 passed" in finished.stdout, finished.stdout

@@ -5,10 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_mlm import MultilinearMixture, mix
-from torch_mlm._math.hapke import to_albedo, to_reflectance
-from torch_mlm._math.model import bounce, derivatives
 from torch_mlm._math.noise import band_variances
-from torch_mlm._math.projections import project_simplex
+from torch_mlm._math.projections import project_abundances
+from torch_mlm._models.hapke import Hapke
 
 
 def test_mix_sums_all_the_bounces():
@@ -30,16 +29,10 @@ def test_wrong_shapes_are_shown(function, shapes):
         function(*map(torch.rand, shapes))
 
 
-def test_derivatives_match_autograd():
-    y, p = torch.rand(6, 1).double().requires_grad_(), torch.rand(6).double().requires_grad_()
-    _, by_y, by_p = derivatives(y, p)
-    torch.testing.assert_close((by_y, by_p[:, 0]), torch.autograd.grad(bounce(y, p).sum(), (y, p)))
-
-
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=9))
 def test_no_vertex_is_nearer_than_the_projection(values):
     v = torch.tensor(values, dtype=torch.float64)
-    a = project_simplex(v)
+    a = project_abundances(v)
     assert a.min() >= 0 and abs(a.sum() - 1) < 1e-12
     assert ((torch.eye(len(v)) - a) @ (v - a)).max() < 1e-8
 
@@ -47,8 +40,8 @@ def test_no_vertex_is_nearer_than_the_projection(values):
 def test_albedo_inverts_hapkes_formula():
     w = torch.linspace(0, 1, 11).double()
     r = w / ((1 + 3**0.5 * (1 - w).sqrt()) * (1 + 2 * (1 - w).sqrt()))
-    torch.testing.assert_close(to_reflectance(w, (30, 0)), r)
-    torch.testing.assert_close(to_albedo(r, (30, 0)), w)
+    torch.testing.assert_close(Hapke((30, 0))._lower(w), r)
+    torch.testing.assert_close(Hapke((30, 0))._lift(r), w)
 
 
 def test_noise_is_estimated_per_band():

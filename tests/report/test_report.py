@@ -44,9 +44,10 @@ def test_a_click_shows_that_pixels_spectrum_and_fractions(page, scene, settings)
     scene.cube[2, 3], scene.cube[..., 5] = np.nan, np.nan
     result = unmix(scene.cube, endmembers=write_library("l.csv", scene.endmembers, NAMES), out="out", **settings)
     page.goto(Path("out/report.html").resolve().as_uri())
+    (unknown,) = result.parameters.values()
     click(page, 17, 6, (24, 31))
     assert page.inner_text("#position") == "Row 17, column 6"
-    assert shown(page)[:4] == pytest.approx([*result.abundances[17, 6], result.probability[17, 6]], abs=6e-4)
+    assert shown(page)[:4] == pytest.approx([*result.abundances[17, 6], unknown[17, 6]], abs=6e-4)
     fitted = np.array(page.evaluate("fitted(chosen)"))
     assert np.sqrt(np.nanmean((fitted - scene.cube[17, 6]) ** 2)) == pytest.approx(result.rmse[17, 6], rel=0.01)
     drawn = page.get_attribute("[data-name=measured]", "d").replace("M", "L").split("L")[1:]

@@ -59,7 +59,7 @@ def test_resuming_redoes_no_finished_tile_and_refuses_another_job(monkeypatch, s
     with pytest.raises(ValueError, match="different input"):
         unmix("other.npy", 3, out="out", resume=True)
     rows, fill = [], Maps._fill
-    monkeypatch.setattr(Maps, "_fill", lambda self, part, z: rows.extend(part) or fill(self, part, z))
+    monkeypatch.setattr(Maps, "_fill", lambda self, part, *rest: rows.extend(part) or fill(self, part, *rest))
     unmix("cube.npy", 3, out="out", resume=True)
     assert 0 < done < 12 and rows == list(range(done, 12))
     written = os.stat("out/manifest.json").st_mtime_ns

@@ -6,11 +6,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from .. import _store
-from .._math.scores import as_tensor, match, score
-from .._optim.starts import fcls, vca
+from .._finders.vca import vca
+from .._math.scores import match, score
+from .._math.tensors import as_tensor
 from .._plots import draw_spectra, picture
 from .._run.api import unmix
 from .._scenes import make_scene
+from .._solve.linear import fcls
 
 
 def run(options: dict[str, Any]) -> int:

@@ -13,6 +13,7 @@ from .._run.run import run as run_job
 from .._settings import Settings
 from .._store import UNFINISHED
 from .config import read_config
+from .text import print_table
 
 
 def run(options: dict[str, Any]) -> int:
@@ -68,6 +69,8 @@ def _summarise(results: list[Result], asked: int, out: Path) -> None:
     first = results[0]
     print(*first.notes, sep="\n", end="\n" * bool(first.notes))
     print(f"{len(first.names)} endmembers: {', '.join(first.names)}. {first.reason}")
+    for name in first.evidence.keys() - {"count"}:
+        print_table(first.evidence[name])
     print(first.message)
     if asked == 1:
         print(f"The maps and spectra are in {out}. Open {out / 'report.html'} in a browser.")

@@ -1,9 +1,11 @@
 """How kernels are compiled, cached and spread over threads."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -17,8 +19,16 @@ T = TypeVar("T")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 
 
+@cache
+def _digest() -> str:
+    """Of every file that a kernel can draw on. numba itself watches only the file of the kernel that is called."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile an entry point on first use, and keep the machine code between runs."""
+    function.__qualname__ += f"_{_digest()}"  # The cache's files are named after it.
     try:
         return numba.njit(cache=True, **(_OPTIONS | options))(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
@@ -31,9 +41,18 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(**_OPTIONS | bare)(function)
 
 
+def chosen_back_end() -> tuple[str, str | None]:
+    """From TORCH_MLM_BACKEND: "fused" or "torch", and the default device of `unmix` if one follows a colon."""
+    name, _, device = (os.environ.get("TORCH_MLM_BACKEND") or "fused").partition(":")
+    if name not in ("fused", "torch"):
+        raise ValueError(f"TORCH_MLM_BACKEND is {name!r:.40}. Set it to fused, torch, or torch:DEVICE.")
+    return name, device or None
+
+
 def can_fuse(*tensors: Tensor) -> bool:
-    """Whether the CPU kernels can work on these tensors."""
-    return all(t.device.type == "cpu" and t.dtype in (torch.float32, torch.float64) for t in tensors)
+    """Whether the CPU kernels are to work on these tensors."""
+    wanted = chosen_back_end()[0] == "fused"
+    return wanted and all(t.device.type == "cpu" and t.dtype in (torch.float32, torch.float64) for t in tensors)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -64,3 +83,32 @@ def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]
     except BaseException:
         wait(others)
         raise
+
+
+def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
+    """Call `work(start, stop)` on each run of `grain`, on whichever thread is free. The results are in order.
+
+    A slow thread holds up no other, and Ctrl-C waits for one run at most.
+    """
+    todo, results = list(range(0, count, grain))[::-1], {}
+
+    def serve() -> None:
+        try:
+            while todo:
+                try:
+                    start = todo.pop()
+                except IndexError:
+                    return
+                results[start] = work(start, min(start + grain, count))
+        finally:
+            todo.clear()
+
+    others = [_pool().submit(serve) for _ in range(min(torch.get_num_threads(), len(todo)) - 1)]
+    try:
+        serve()
+    finally:
+        started = [other for other in others if not other.cancel()]
+        wait(started)
+    for other in started:
+        other.result()
+    return [results[start] for start in sorted(results)]

@@ -1,69 +1,12 @@
-"""Gradients through each pixel's optimum, by the implicit function theorem: fused, and in plain torch.
-
-The optimum z = (a, p) of f = ½ Σ w (s − x)², with s the model, keeps ∇f at zero on the variables that are off their
-bounds. So for an incoming gradient ḡ, solve H v = −ḡ on those variables with the full Hessian H, and then the gradient
-by any input θ is ∂(v · ∇f)/∂θ.
-"""
-
-from typing import NamedTuple
+"""The multilinear model's gradients through each pixel's optimum. `_solve/gradients.py` has the method."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._math.model import blend
-from .compile import as_array, can_fuse, helper, in_threads, kernel
-from .pixels import Problem, load_pixel
+from .compile import helper, kernel
+from .pixels import load_pixel, load_spectra
 from .products import dots
-from .quadratic import largest, solve_reduced, solve_reduced_torch, workspace_rows
+from .quadratic import append_row, largest, make_room, substitute
 from .simd import full, lanes, load, scratch, store, where_above
-
-_TORCH_TILE = 1 << 22
-
-
-class Gradients(NamedTuple):
-    X: Tensor
-    E: Tensor
-    weights: Tensor  # (n, bands), or empty where it was not asked for
-
-
-def pull_back(
-    problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, weights: bool, fused: bool = True
-) -> Gradients:
-    """E is (groups, m, bands). z and `incoming` are (n, m + 1) in float64, and `free` says which are off a bound."""
-    X, E = problem.X, problem.E
-    found = Gradients(X.new_empty(X.shape), z.new_zeros(E.shape), X.new_empty(len(X) * weights, X.shape[1]))
-    if fused and can_fuse(X):
-        arrays = (*problem.arrays(), *map(as_array, (z, free, incoming)), found.X.numpy(), found.weights.numpy())
-        size = len(X) // len(E)
-        for group, part in in_threads(lambda i, j: (i // size, _pull_back(*arrays, i, j)), len(X), 64):
-            found.E[group : group + len(part)] += torch.from_numpy(part)
-        return found
-    for rows in torch.arange(len(X), device=X.device).split(max(1, _TORCH_TILE // E[0].numel())):
-        by_X, by_E, by_weights = _pull_back_torch(problem.rows(rows), z[rows], free[rows], incoming[rows])
-        found.X[rows] = by_X.to(X.dtype)
-        found.E.index_add_(0, rows // (len(X) // len(E)), by_E)
-        if weights:
-            found.weights[rows] = by_weights.to(X.dtype)
-    return found
-
-
-def _pull_back_torch(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> Gradients:
-    (X, E, weights), a, p = problem, z[:, :-1], z[:, -1:]
-    w, y = 1.0 if weights is None else weights, blend(E, a)
-    inverse = (1 - p * y).clamp(min=1e-12).reciprocal()
-    error, s_y, s_p = (1 - p) * y * inverse - X, (1 - p) * inverse**2, y * (y - 1) * inverse**2
-    f_yy = w * s_y * (s_y + 2 * error * p * inverse)
-    f_yp = w * (s_y * s_p + error * inverse * (2 * y * s_y - inverse))
-    f_pp = w * s_p * (s_p + 2 * error * y * inverse)
-    across = E @ f_yp.unsqueeze(2)
-    last = torch.cat([across.mT, f_pp.sum(1).view(-1, 1, 1)], 2)
-    H = torch.cat([torch.cat([(E * f_yy.unsqueeze(1)) @ E.mT, across], 2), last], 1)
-    v = solve_reduced_torch(H, incoming, z, free, a.shape[1])
-    along, v_p = blend(E, v[:, :-1]), v[:, -1:]
-    change = s_y * along + s_p * v_p
-    by_E = v[:, :-1, None] * (w * error * s_y).unsqueeze(1) + a.unsqueeze(2) * (f_yy * along + f_yp * v_p).unsqueeze(1)
-    return Gradients(-w * change, by_E, error * change)
 
 
 @helper
@@ -109,7 +52,7 @@ def _spread(
 
 
 @kernel
-def _pull_back(
+def pull_back_rows(
     X: np.ndarray,
     E: np.ndarray,
     roots: np.ndarray,
@@ -125,22 +68,29 @@ def _pull_back(
     (_, m, bands), size = E.shape, len(X) // len(E)
     data, e, by_e = scratch(2, bands, Z), scratch(m + 1, bands, Z), scratch(m, bands, Z)
     terms, left, H = scratch(4, bands, Z), scratch(m + 2, bands, Z), scratch(m + 2, m + 2, Z)
-    work, index = np.zeros((workspace_rows(m + 1), m + 1)), np.zeros(m + 1, np.int64)
+    L, rows, index = make_room(m + 1, m + 1)
+    right, step, v = rows[0], rows[1], rows[2]
     by_E = np.zeros(((last - 1) // size - first // size + 1, m, bands))
     for j in range(bands):
         e[m, j] = 1.0
     for i in range(first, last):
-        load_pixel(X, E, roots, i, first, data, e)
+        load_pixel(X, roots, i, first, data)
+        load_spectra(E, size, i, first, e)
         _curvature(data, e, m, Z[i], terms, left)
         dots(H, left, m + 2, e, m + 1, False)
         pivot, count = largest(Z[i], m), 0
         for u in range(m + 1):
-            H[u, m], work[-4, u] = H[m, u] if u < m else H[m + 1, m], incoming[i, u]
+            H[u, m], v[u] = H[m, u] if u < m else H[m + 1, m], 0.0
+        for u in range(m + 1):
             if free[i, u] and u != pivot:
-                index[count] = u
+                index[count], right[count] = u, (incoming[i, pivot] if u < m else 0.0) - incoming[i, u]
+                append_row(H, m, pivot, count, L, index)
                 count += 1
-        solve_reduced(H, m, pivot, count, work, index)
-        _spread(data, e, Z[i], work[-3], terms, left, by_e)
+        substitute(L, index, m, count, right, step)
+        index[count] = pivot
+        for row in range(count + 1):
+            v[index[row]] = step[row]
+        _spread(data, e, Z[i], v, terms, left, by_e)
         for j in range(bands):
             by_X[i, j] = terms[1, j]
         for j in range(bands if len(by_weights) else 0):

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._math.projections import project_simplex
+from .._math.projections import project_abundances
+from .._math.tensors import tile_values, widest
 from .compile import as_array, helper, in_threads, kernel
 from .products import add_product, blend, dots
 from .simd import full, full_wide, lanes, load, load_wide, prefetch_row, scratch, store, total, where_above
 
 _TILE = 16  # Pixels in cache at once.
 _RUN = 512  # Pixels summed in the working precision before the sum moves to float64.
-_TORCH_TILE = 1 << 20  # Values per temporary of the twin.
 
 
 class Blocks(NamedTuple):
@@ -31,21 +31,21 @@ class Blocks(NamedTuple):
 def no_sums(E: Tensor) -> Tensor:
     """The sums over no pixels."""
     m, bands = E.shape
-    return torch.zeros(1 + (m + m * (m + 1) // 2) * bands, dtype=torch.float64, device=E.device)
+    return torch.zeros(1 + (m + m * (m + 1) // 2) * bands, dtype=widest(E.device), device=E.device)
 
 
 def sweep_torch(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Tensor:
     m, bands = E.shape
     first, second = torch.triu_indices(m, m, device=E.device)
     pairs, repeats = E[first] * E[second], 2 - (first == second).to(E.dtype)
-    sums, size = no_sums(E), max(1, _TORCH_TILE // bands)
+    sums, size = no_sums(E), max(1, tile_values(X.device) // bands)
     for x, a, p in zip(X.split(size), A.split(size), P.unsqueeze(1).split(size), strict=True):
         w = 1 - p * (1 - x)
         residual = w * (a @ E) - x
-        sums[0] += residual.square().sum(1).sum(dtype=torch.float64)
+        sums[0] += residual.square().sum(1).sum(dtype=sums.dtype)
         if free.A:
             norm = ((w.square() @ pairs.T).square() @ repeats).sqrt().unsqueeze(1)
-            a.copy_(project_simplex(a - torch.where(norm > 0, (w * residual) @ E.T / norm, 0)))
+            a.copy_(project_abundances(a - torch.where(norm > 0, (w * residual) @ E.T / norm, 0)))
         y = a @ E
         if free.P:
             v = y * (1 - x)
@@ -99,7 +99,7 @@ def _step_endmembers(E: np.ndarray, sums: np.ndarray, held: int) -> None:
 
 
 @helper
-def _pair_products(out: np.ndarray, rows: np.ndarray, m: int, columns: int) -> None:
+def pair_products(out: np.ndarray, rows: np.ndarray, m: int, columns: int) -> None:
     pair = 0
     for k in range(m):
         for other in range(k, m):
@@ -197,7 +197,7 @@ def _sweep(
     n_pairs = m * (m + 1) // 2
     e, e_pairs = scratch(m, bands, X), scratch(n_pairs, bands, X)
     copy_rows(e, E)
-    _pair_products(e_pairs, e, m, bands)
+    pair_products(e_pairs, e, m, bands)
     x, y, squares = scratch(_TILE, bands, X), scratch(_TILE, bands, X), scratch(_TILE, bands, X)
     a, a_gradient, a_pairs = scratch(m, _TILE, X), scratch(m, _TILE, X), scratch(n_pairs, _TILE, X)
     gradient, hessians = scratch(m, bands, X), scratch(n_pairs, bands, X)
@@ -230,7 +230,7 @@ def _sweep(
                 prefetch_row(X, min(stop + i, len(X) - 1))
                 _weigh(x, y, squares, i, p[i])
         if free_e:
-            _pair_products(a_pairs, a, m, count)
+            pair_products(a_pairs, a, m, count)
             add_product(gradient, a, m, y, count)
             add_product(hessians, a_pairs, n_pairs, squares, count)
             if stop % _RUN == 0 or stop == len(X):

@@ -1,1 +1,1 @@
-"""Plain tensor functions: the model, projections and scores."""
+"""Plain tensor functions: projections, scores, noise and samples."""

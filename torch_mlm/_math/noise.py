@@ -30,3 +30,20 @@ def roughness(pixels: Tensor, gram: Tensor) -> Tensor:
     typical = (pixels[:500] @ precision).abs().median(0).values / 0.6745
     precision /= typical.clamp(min=1e-300)
     return torch.cat([(tile @ precision).abs_().amax(1) for tile in pixels.split(1024)])
+
+
+def strongest_variance(residuals: Tensor) -> float:
+    """The mean square of residuals (n, bands) in the direction where it is largest.
+
+    Each half of the pixels is measured along the other's direction, so white noise reads as its own variance.
+    """
+    if len(residuals) < 4:
+        return float(residuals.square().mean())
+    halves, found = (residuals[0::2], residuals[1::2]), 0.0
+    for own, other in (halves, halves[::-1]):
+        direction = own[own.square().sum(1).argmax()]
+        for _ in range(12):
+            direction = (own @ direction) @ own
+            direction = direction / direction.norm().clamp(min=1e-300)
+        found += float((other @ direction).square().mean()) / 2
+    return max(found, float(residuals.square().mean()))

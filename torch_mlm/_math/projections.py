@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 
-def project_simplex(values: Tensor) -> Tensor:
+def project_abundances(values: Tensor) -> Tensor:
     """The nearest point with non-negative entries that sum to one, along the last axis.
 
-    >>> project_simplex(torch.tensor([1.0, 0.5, -2.0])).tolist()
+    >>> project_abundances(torch.tensor([1.0, 0.5, -2.0])).tolist()
     [0.75, 0.25, 0.0]
     """
     # Measured from the largest entry, so that large values cannot swamp the 1.

@@ -6,15 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
-def as_tensor(values: Any) -> Tensor:
-    """As floats, whatever the strides, byte order or flags. It may be the caller's memory: never write to it."""
-    if isinstance(values, Tensor):
-        return values if values.is_floating_point() else values.double()
-    array = np.asarray(values)
-    array = np.require(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, ["C", "A", "W"])
-    # numpy calls an array contiguous although it runs backwards along an axis of length one, which torch refuses.
-    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+from .tensors import as_tensor, host_default
 
 
 def unit_length(spectra: Tensor) -> Tensor:
@@ -28,6 +20,13 @@ def angles(first: Tensor, second: Tensor) -> Tensor:
     u, v = unit_length(first), unit_length(second)
     across, along = (u - v).norm(dim=-1), (u + v).norm(dim=-1)
     return 2 * torch.atan2(across, torch.where(across + along > 0, along, 1))
+
+
+def brightness_shares(endmembers: Tensor, abundances: Tensor) -> Tensor:
+    """Each material's share of a pixel's brightness: abundances weighted by the endmembers' norms."""
+    weighted = abundances * endmembers.norm(dim=-1)
+    total = weighted.sum(-1, keepdim=True)
+    return torch.where(total > 0, weighted / total, abundances)
 
 
 def match(estimate: Tensor, reference: Tensor) -> tuple[list[int], list[int]]:
@@ -51,6 +50,7 @@ def nmse(estimate: Tensor, reference: Tensor) -> float:
     return float(10 * (error[known].square().sum() / reference[known].square().sum()).log10())
 
 
+@host_default()
 def score(estimate: Any, reference: Any) -> dict[str, float]:
     """SAM in degrees and NMSE of E, A and P in dB, after pairing the endmembers for the least total angle.
 

@@ -1,1 +1,1 @@
-"""Optimizers on `MultilinearMixture`, and their starts."""
+"""The optimizers that move a `MultilinearMixture`."""

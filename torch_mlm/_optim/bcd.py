@@ -7,9 +7,10 @@ from torch import Tensor
 from .._kernels import sweep
 from .._kernels.compile import can_fuse
 from .._math.noise import band_variances
+from .._math.sample import SIZE
 from .._model import MultilinearMixture
 from .._status import Status
-from .sample import SIZE
+from . import blocks
 from .solver import Solver
 
 
@@ -24,6 +25,9 @@ class ProjectedBCD(Solver):
         held: how many leading endmembers stay as they are.
         fused: False uses plain torch on the CPU too.
         distributed: each rank of the default process group has its own pixels, and all share E.
+        penalty: a differentiable function from the model to one number, which is added to L.
+
+    For a mixing model that is not the paper's, L is the squared reconstruction error.
 
     >>> from torch_mlm import MultilinearMixture, fcls, make_scene, vca
     >>> X = make_scene(3, (200,), bands=30).cube
@@ -34,6 +38,8 @@ class ProjectedBCD(Solver):
     """
 
     stage = "sweep"
+    _kept = (*Solver._kept, "_penalty")
+    _penalty: blocks.Penalty | None = None
 
     def __init__(
         self,
@@ -45,11 +51,18 @@ class ProjectedBCD(Solver):
         held: int = 0,
         fused: bool = True,
         distributed: bool = False,
+        penalty: blocks.Penalty | None = None,
     ) -> None:
         super().__init__(model, pixels, distributed, tol=tol, noise=noise, held=held, fused=fused)
+        if penalty is not None and not callable(penalty):
+            raise TypeError(f"penalty must be a function of the model, not a {type(penalty).__name__}.")
+        self._penalty = penalty
 
     def _step(self) -> Tensor:
         model = self.model
+        if self._penalty is not None or not blocks.is_papers(model.mixing):
+            dampings = self._progress.setdefault("dampings", {})
+            return blocks.sweep(model, self.pixels, self._penalty, self._option("held"), dampings, self._ranks)
         free = sweep.Blocks(model.A.requires_grad, model.P.requires_grad, model.E.requires_grad)
         sums = self._ranks.add(self._sums(free))
         if free.E:
@@ -72,10 +85,12 @@ class ProjectedBCD(Solver):
         """The L that noise alone would leave."""
         X, noise = self.pixels, self._option("noise")
         if noise is None:
-            noise = float(band_variances(X[:: len(X) // SIZE + 1]).mean()) if len(X) else 0.0
+            noise = float(band_variances(X[:: len(X) // SIZE + 1].cpu()).mean()) if len(X) else 0.0
         return sum(self._ranks.gather(noise * X.numel()))
 
     def _status(self) -> Status | None:
+        if self._penalty is not None:  # The noise says nothing about how low a penalty can fall.
+            return super()._status()
         if "floor" not in self._progress:
             self._progress["floor"] = self._noise_energy()
         return Status.NOISE_FLOOR if float(self._progress["loss"]) < self._progress["floor"] else super()._status()

@@ -2,37 +2,45 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._kernels.pixels import Problem, make_bounds, solve_pixels
 from .._model import MultilinearMixture
+from .._models import MixingModel
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Problem
 from .solver import Solver
 
 
-def fit_pixels(model: MultilinearMixture, X: Tensor, steps: int, cold: bool, negative: bool = False) -> Tensor:
-    """Move the model's A and P towards their optimum, from where they are unless `cold`. Returns the squared error."""
-    m = len(model.E)
-    start = None if cold else torch.cat([model.A.view(-1, m), model.P.view(-1, 1)], 1)
-    bounds = make_bounds(m, linear=is_linear(model), negative=negative)
-    fit = solve_pixels(Problem(X, model.E), bounds, start, steps=steps)
+def moving_part(model: MultilinearMixture) -> MixingModel:
+    """The mixing model without the unknowns that are frozen."""
+    mixing = model.mixing
+    for name, values in model.unknowns.items():
+        if not values.requires_grad:
+            if (values != (start := mixing.unknowns[name].start)).any():
+                label = "P" if name == "probability" else name
+                raise ValueError(f"This solver can hold {label} only at {start:g}. Unfreeze it, or use ProjectedBCD.")
+            mixing = mixing._without(name)
+    return mixing
+
+
+def fit_pixels(model: MultilinearMixture, mixing: MixingModel, X: Tensor, steps: int, cold: bool) -> Tensor:
+    """Move the pixels' unknowns towards their optimum, from where they are unless `cold`. Returns the squared error."""
+    m, own = len(model.E), {name: model.unknowns[name].data for name in mixing.unknowns}
+    start = None if cold else mixing._join(model.A.data, own).reshape(len(X), -1 if len(X) else len(mixing._each(m)))
+    fit = solve_pixels(Problem(mixing, X, model.E.data).lifted(), start, steps=steps)
     model.A.copy_(fit.z[:, :m].view_as(model.A))
-    model.P.copy_(fit.z[:, m].view_as(model.P))
+    for name, values in mixing._split(fit.z, m).items():
+        model.unknowns[name].copy_(values.reshape(own[name].shape))
     return fit.loss.sum()
 
 
-def is_linear(model: MultilinearMixture) -> bool:
-    if not model.P.requires_grad and model.P.any():
-        raise ValueError("This solver can hold P only at zero. Unfreeze it, zero it, or use ProjectedBCD.")
-    return not model.P.requires_grad
-
-
 class GaussNewton(Solver):
-    """Fits A and P to the model's E, which stays as it is. A step returns the squared reconstruction error after it.
+    """Fits A and the mixing model's unknowns to E, which stays as it is. A step returns the squared error after it.
 
     Each pixel takes one constrained Gauss–Newton step; about six reach the optimum. `negative_probability` allows
     P < 0. The other arguments are those of `ProjectedBCD`.
 
+    >>> import torch
     >>> from torch_mlm import MultilinearMixture, make_scene, score
     >>> scene = make_scene(3, (50,), snr=None)
     >>> model = MultilinearMixture(scene.endmembers, torch.full((50, 3), 1 / 3))
@@ -59,4 +67,6 @@ class GaussNewton(Solver):
     def _step(self) -> Tensor:
         if not self.model.A.requires_grad:
             raise ValueError("GaussNewton moves A and P together, but A is frozen. Unfreeze it, or use ProjectedBCD.")
-        return self._ranks.add(fit_pixels(self.model, self.pixels, 1, False, self._option("negative_probability")))
+        mixing = moving_part(self.model)
+        mixing = mixing._widened() if self._option("negative_probability") else mixing
+        return self._ranks.add(fit_pixels(self.model, mixing, self.pixels, 1, False))

@@ -1,12 +1,14 @@
 """What the solvers share."""
 
+import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._math.scores import as_tensor
+from .._math.tensors import as_tensor, host_default
 from .._model import MultilinearMixture
 from .._ranks import Ranks
 from .._status import Status
@@ -16,6 +18,8 @@ class Solver(torch.optim.Optimizer):
     """An optimizer that fits a `MultilinearMixture` to pixels. It needs no gradients."""
 
     stage = ""
+    _kept: tuple[str, ...] = ("model", "_ranks", "_given", "_converted")  # by a copy
+    _warned = False
 
     def __init__(self, model: MultilinearMixture, pixels: Any, distributed: bool, **options: Any) -> None:
         if not isinstance(model, MultilinearMixture):
@@ -29,13 +33,23 @@ class Solver(torch.optim.Optimizer):
             raise ValueError(f"tol is {options['tol']}. It must be zero or more.")
         if not 0 <= options.get("held", 0) <= len(model.E):
             raise ValueError(f"held is {options['held']}, but the model has {len(model.E)} endmembers.")
-        super().__init__([model.E, model.A, model.P], options)
+        if type(model).forward is not MultilinearMixture.forward:
+            warnings.warn(
+                f"{type(self).__name__} fits the {model.mixing.name} model, and does not call {type(model).__name__}'s "
+                "own forward. To change the physics, write a torch_mlm.MixingModel and pass it as model=.",
+                stacklevel=3,
+            )
+        super().__init__([getattr(model, name) for name in ("E", *model._maps)], options)
         self.model, self._ranks = model, Ranks(distributed)
         self._given = self._converted = X.reshape(-1, bands)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("model", "_ranks", "_given", "_converted")
-        return super().__getstate__() | {name: getattr(self, name) for name in kept}
+        return super().__getstate__() | {name: getattr(self, name) for name in self._kept}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """As torch's, which however would round the progress to the model's dtype."""
+        super().load_state_dict(state_dict)
+        self.state[self.model.E] = copy.deepcopy(state_dict["state"].get(0, {}))
 
     @property
     def pixels(self) -> Tensor:
@@ -59,13 +73,24 @@ class Solver(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. Returns the objective, or the value of the closure, which is called first."""
-        with torch.enable_grad():
-            value = closure() if closure else None
-        with torch.no_grad():
+        value = None if closure is None else self._call(closure)
+        with torch.no_grad(), host_default():
             loss = self._step()
         progress = self._progress
         progress.update(steps=self.steps + 1, before=progress.get("loss"), loss=loss)
         return loss.to(self.model.E.dtype, copy=True) if value is None else value
+
+    def _call(self, closure: Callable[[], Any]) -> Any:
+        with torch.enable_grad():
+            value = closure()
+        if not self._warned and any(block.grad is not None for block in self.param_groups[0]["params"]):
+            self._warned = True
+            warnings.warn(
+                f"The closure left gradients, which {type(self).__name__} does not use. To add a term to the "
+                "objective, pass it as penalty= to ProjectedBCD.",
+                stacklevel=4,
+            )
+        return value
 
     def _step(self) -> Tensor:
         raise NotImplementedError
@@ -77,5 +102,5 @@ class Solver(torch.optim.Optimizer):
     def _status(self) -> Status | None:
         loss, before = float(self._progress["loss"]), self._progress["before"]
         # No step raises the objective, so a rise is rounding, which is all that is left of a perfect fit.
-        settled = before is not None and float(before) - loss <= self._option("tol") * float(before)
+        settled = before is not None and float(before) - loss <= self._option("tol") * abs(float(before))
         return Status.CONVERGED if settled else None

@@ -1,35 +1,23 @@
 """`result.plot()`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from .._io.export import layers
+from .._layers import layers
 from .._plots import Map, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
+from .._result import Result
 from .thumbnails import colour_range, thumbnail
 
-if TYPE_CHECKING:
-    from .._result import Result
-
-_TITLES = {
-    "abundances": "{}",
-    "probability": "P",
-    "rmse": "RMSE",
-    "illumination": "illumination",
-    "abundances_std": "± {}",
-    "probability_std": "± P",
-}
 _MOST_MAPS = 40
 
 
-def overview(result: "Result") -> Picture:
+def overview(result: Result) -> Picture:
     maps = []
     for layer in layers(result, result._by_pixel()):
-        if layer.name in _TITLES:
+        if layer.role in ("abundance", "unknown", "fit", "error"):
             values = thumbnail(result, layer)
             values = as_image(values[:, 0]) if result.rmse.ndim < 2 else values
-            style = colour_range(layer.name, values), "viridis" if layer.name == "abundances" else "magma"
-            titles = [_TITLES[layer.name].format(band) for band in layer.bands[:_MOST_MAPS]]
+            style = colour_range(layer, values), "viridis" if layer.name == "abundances" else "magma"
+            titles = layer.titles[:_MOST_MAPS]
             maps += [Map(title, values[..., k], *style) for k, title in enumerate(titles)]
     rows = map_grid(len(maps))[0]
     figure = picture(12, 3.6 + 2.3 * rows)

@@ -1,31 +1,30 @@
 """The report: one HTML file that holds its data and its script, and asks the network for nothing."""
 
-import base64
 import json
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._io.export import layers
+from .._layers import layers
+from .._result import Result
 from .._store import plain
-from .thumbnails import colour_range, image_size, thumbnail
+from .thumbnails import colour_range, thumbnail
 
-if TYPE_CHECKING:
-    from .._result import Result
-
-_MISSING = 65535
+# The printable characters that neither JSON nor a script element needs escaped.
+_DIGITS = np.array([code for code in range(35, 127) if chr(code) not in "<\\"], np.uint8)
 
 
-def _pack(values: np.ndarray) -> dict[str, Any]:
-    """As 16-bit steps between the lowest and the highest value."""
-    values = np.asarray(values, np.float32)
-    known = np.isfinite(values)
+def _pack(values: np.ndarray, digits: int = 2) -> dict[str, Any]:
+    """As steps between the lowest and the highest value, in so many `_DIGITS` each. The highest code is NaN."""
+    values, base = np.asarray(values, np.float32).ravel(), len(_DIGITS)
+    known, missing = np.isfinite(values), base**digits - 1
     low, high = (float(values[known].min()), float(values[known].max())) if known.any() else (0.0, 0.0)
-    step = (high - low) / (_MISSING - 1) or 1.0
-    codes = np.where(known, np.round((values - low) / step).clip(0, _MISSING - 1), _MISSING).astype("<u2")
-    return {"low": low, "step": step, "codes": base64.b64encode(codes.tobytes()).decode()}
+    step = (high - low) / (missing - 1) or 1.0
+    codes = np.where(known, np.round((values - low) / step).clip(0, missing - 1), missing).astype(np.int32)
+    text = _DIGITS[np.stack([codes // base**place % base for place in range(digits)], 1)].tobytes().decode()
+    return {"low": low, "step": step, "digits": digits, "codes": text}
 
 
 def _composite(values: np.ndarray) -> np.ndarray:
@@ -36,34 +35,41 @@ def _composite(values: np.ndarray) -> np.ndarray:
     return ((values - low) / np.maximum(high - low, 1e-6)).clip(0, 1) ** 0.8
 
 
-def _content(result: "Result", maps: dict[str, Any]) -> dict[str, Any]:
+def _content(result: Result, maps: dict[str, Any]) -> dict[str, Any]:
     inferred, settings, found = result.record["inferred"], result.record["settings"], {}
     for layer in layers(result, maps):
         values = thumbnail(result, layer)
-        found[layer.name] = {"bands": layer.bands, "range": colour_range(layer.name, values)} | _pack(values)
-    described = ("names", "message", "reason", "warnings", "notes", "history")
+        found[layer.name] = {
+            "bands": layer.bands,
+            "titles": layer.titles,
+            "role": layer.role,
+            "range": colour_range(layer, values),
+        } | _pack(values, 2 if layer.limits == (0, 1) else 3)
+    described = ("names", "message", "reason", "warnings", "notes", "history", "evidence", "model")
     spectra = ("endmembers", "endmembers_interval", "bands_used", "wavelengths")
-    source = inferred["source"]
+    source, residual = inferred["source"], result._extras["residual"].astype(np.float32)
+    reach = np.abs(residual).max(-1, keepdims=True).clip(1e-9)
     return (
         {name: getattr(result, name) for name in described}
         | {name: result._array(name) for name in spectra}
         | {
             "title": Path(source).name if source else "Unmixed cube",
-            "size": image_size(result),
+            "size": result._image,
             "is_list": len(inferred["shape"]) < 3,
             "steps": inferred["preview_steps"],
             "pixel_names": inferred["pixel_names"],
             "settings": {name: value for name, value in settings.items() if name != "wavelengths"},
-            "evidence": inferred["count_evidence"],
             "version": result.record["versions"]["torch_mlm"],
             "layers": found,
-            "composite": _pack(_composite(result._extras["composite"])),
+            "composite": _pack(_composite(result._extras["composite"]), 1),
             "measured": _pack(result._extras["preview"]),
+            "residual": _pack(residual / reach, 1),
+            "reach": _pack(reach, 3),
         }
     )
 
 
-def write_report(result: "Result", maps: dict[str, Any], path: Path) -> None:
+def write_report(result: Result, maps: dict[str, Any], path: Path) -> None:
     """`maps` slice by pixel."""
     folder = files(__package__)
     before, after = (folder / "report.html").read_text("utf-8").split("<!--content-->")

@@ -4,11 +4,14 @@ const find = (selector) => document.querySelector(selector);
 const data = JSON.parse(find("#data").textContent);
 const { layers, names, settings } = data;
 
-function unpack({ low, step, codes }) {
-  const bytes = atob(codes);
+function unpack({ low, step, digits, codes }) {
   return (i) => {
-    const code = bytes.charCodeAt(2 * i) + 256 * bytes.charCodeAt(2 * i + 1);
-    return code === 65535 ? NaN : low + code * step;
+    let code = 0;
+    for (let place = digits - 1; place >= 0; place--) {
+      const character = codes.charCodeAt(digits * i + place);
+      code = 90 * code + character - 35 - (character > 60) - (character > 92);
+    }
+    return code === 90 ** digits - 1 ? NaN : low + code * step;
   };
 }
 
@@ -22,27 +25,24 @@ const [spectrumStep, mapStep] = data.steps;
 const [rows, columns] = data.size.map((size) => Math.ceil(size / mapStep));
 const shownColumns = data.is_list ? Math.ceil(Math.sqrt(rows)) : columns;
 const shownRows = Math.ceil((rows * columns) / shownColumns);
-const measured = unpack(data.measured);
+const measured = unpack(data.measured), residual = unpack(data.residual), reach = unpack(data.reach);
 const usedBands = data.bands_used.flatMap((used, j) => (used ? [j] : []));
 const axis = data.wavelengths ?? data.bands_used.map((_, j) => j + 1);
 const spectral = { across: data.wavelengths ? "wavelength (nm)" : "band", up: "reflectance" };
 const onUsed = (spectrum) => spectrum.map((value, j) => (data.bands_used[j] ? value : NaN));
 let chosen = 0;
 
-function fitted(cell) {
-  const p = layers.probability.at(cell), light = layers.illumination?.at(cell) ?? 1;
-  const mixed = (value) => axis.map((_, j) => names.reduce((sum, _, k) => sum + layers.abundances.at(cell, k) * value(data.endmembers[k][j]), 0));
-  if (!settings.hapke) return mixed((e) => e).map((y) => (light * (1 - p) * y) / (1 - p * y));
-  const [mu0, mu] = settings.hapke.map((degrees) => Math.cos((degrees * Math.PI) / 180));
-  const albedo = (r) => {
-    const square = 1 + 4 * mu0 * mu * r, half = (mu0 + mu) * r;
-    return 1 - ((Math.sqrt(half ** 2 + square * (1 - r)) - half) / square) ** 2;
-  };
-  return mixed(albedo).map((w) => {
-    const gamma = Math.sqrt(Math.max(1 - light * w, 0));
-    return (light * w) / ((1 + 2 * mu0 * gamma) * (1 + 2 * mu * gamma));
-  });
+const withRole = (...roles) => Object.keys(layers).filter((name) => roles.includes(layers[name].role));
+
+// A stored spectrum of the cell, on all bands.
+function spectrumAt(read, cell) {
+  const ratio = spectrumStep / mapStep, spectrum = axis.map(() => NaN);
+  const first = ((Math.floor(cell / columns) / ratio) * Math.ceil(columns / ratio) + (cell % columns) / ratio) * usedBands.length;
+  usedBands.forEach((j, i) => (spectrum[j] = read(first + i)));
+  return spectrum;
 }
+
+const fitted = (cell) => spectrumAt((i) => measured(i) - residual(i) * reach(Math.floor(i / usedBands.length)), cell);
 
 function fractions(cell) {
   const fixed = (name, band) => layers[name].at(cell, band).toFixed(3).replace("-0.000", "0.000");
@@ -53,8 +53,9 @@ function fractions(cell) {
     found.push(tableRow([[swatch(colourOf(k)), name], fixed("abundances", k), ...interval("abundances_interval", k), fixed("shares", k)]));
   });
   layers.class_abundances?.bands.forEach((name, k) => found.push(tableRow([`class ${name}`, fixed("class_abundances", k)])));
-  found.push(tableRow(["P, another bounce", fixed("probability"), ...interval("probability_interval", 0)]));
-  if (layers.illumination) found.push(tableRow(["illumination", fixed("illumination")]));
+  for (const name of withRole("unknown")) {
+    layers[name].titles.forEach((title, k) => found.push(tableRow([title, fixed(name, k), ...interval(`${name}_interval`, k)])));
+  }
   return [...found, tableRow(["RMSE", short(layers.rmse.at(cell))])];
 }
 
@@ -72,9 +73,7 @@ function choose(wanted) {
   const masked = Number.isNaN(layers.rmse.at(chosen));
   find("#fractions").replaceChildren(...(masked ? [] : fractions(chosen)));
   if (masked) return find("#fit").replaceChildren("This pixel is masked.");
-  const first = (row * Math.ceil(columns / ratio) + column) * usedBands.length, spectrum = axis.map(() => NaN);
-  usedBands.forEach((j, i) => (spectrum[j] = measured(first + i)));
-  const series = [{ name: "measured", colour: "#1c2430", y: spectrum }, { name: "fitted", colour: "#e8730c", y: onUsed(fitted(chosen)) }];
+  const series = [{ name: "measured", colour: "#1c2430", y: spectrumAt(measured, chosen) }, { name: "fitted", colour: "#e8730c", y: fitted(chosen) }];
   find("#fit").replaceChildren(...chart(axis, series, spectral));
 }
 
@@ -99,27 +98,22 @@ function addMap(parent, title, colourAt, ...below) {
   parent.append(element("figure", {}, element("figcaption", { title }, title), frame, ...below));
 }
 
-function addLayer(parent, name, scale, title, count) {
+function addLayer(parent, name, scale) {
   const layer = layers[name];
-  layer?.bands.slice(0, count).forEach((band, k) => {
+  layer.titles.forEach((title, k) => {
     const [low, high] = layer.range;
     const bar = element("div", { class: "bar", style: `background:linear-gradient(90deg,${scale.map((c) => `rgb(${c})`)})` });
     const ends = element("div", { class: "ends" }, ...[low, (low + high) / 2, high].map((v) => element("span", {}, short(v))));
-    addMap(parent, title(band), (cell) => shade(scale, (layer.at(cell, k) - low) / (high - low)), bar, ends);
+    addMap(parent, title, (cell) => shade(scale, (layer.at(cell, k) - low) / (high - low)), bar, ends);
   });
 }
 
 function drawMaps() {
   const composite = unpack(data.composite), maps = find("#maps"), errors = find("#uncertainty .maps");
   addMap(maps, "Colour composite", (cell) => [0, 1, 2].map((c) => 255 * composite(3 * cell + c)));
-  addLayer(maps, "abundances", VIRIDIS, (name) => name);
-  addLayer(maps, "class_abundances", VIRIDIS, (name) => `Class ${name}`);
-  addLayer(maps, "probability", MAGMA, () => "P, another bounce");
-  addLayer(maps, "illumination", MAGMA, () => "Illumination");
-  addLayer(maps, "rmse", MAGMA, () => "RMSE");
-  addLayer(errors, "abundances_std", MAGMA, (name) => `± ${name}`);
-  addLayer(errors, "probability_std", MAGMA, () => "± P");
-  addLayer(errors, "scattering", VIRIDIS, () => "Significant scattering", 1);
+  for (const name of withRole("abundance", "class")) addLayer(maps, name, VIRIDIS);
+  for (const name of withRole("unknown", "fit")) addLayer(maps, name, MAGMA);
+  for (const name of withRole("error", "flag")) addLayer(errors, name, MAGMA);
   find("#uncertainty").hidden = !errors.children.length;
   find("#hint").textContent = [
     "Click a pixel to see its spectrum and its fractions.",
@@ -150,9 +144,11 @@ function writeText() {
     find(`#${name}`).hidden = !data[name].length;
     find(`#${name} ul`).append(...data[name].map((text) => element("li", {}, text)));
   }
-  find("#evidence").hidden = !data.evidence;
-  const counts = (data.evidence ?? []).map((row) => tableRow([row.count, row.rmse, row.structure].map(short)));
-  find("#evidence table").append(tableRow(["endmembers", "RMSE", "structure left (noise has 1)"], "th"), ...counts);
+  for (const [name, found] of Object.entries(data.evidence)) {
+    const cells = (row) => Object.values(row).map((value) => (typeof value === "number" ? short(value) : String(value)));
+    const table = element("table", {}, tableRow(Object.keys(found[0]), "th"), ...found.map((row) => tableRow(cells(row))));
+    find("#evidence").append(element("section", {}, element("h2", {}, `Choosing the ${name}`), table));
+  }
   const stated = Object.entries({ ...settings, torch_mlm: data.version }).filter(([, value]) => value !== null);
   find("#settings").append(...stated.map(([name, value]) => tableRow([name, String(value)])));
 }

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .._io.open import is_path
+from .._models import MixingModel
 from .._result import Result
 from .._settings import Settings
 from .run import run
@@ -19,6 +20,7 @@ def unmix(
     endmembers: Any = None,
     init: Any = None,
     method: str = "auto",
+    model: str | MixingModel = "multilinear",
     linear: bool = False,
     hapke: tuple[float, float] | None = None,
     illumination: bool = False,
@@ -54,8 +56,10 @@ def unmix(
         endmembers: known spectra, held fixed: (m, bands), or the path of a library, a folder, or a list of paths.
         init: spectra to start from, given the same way.
         method: "auto", or "bcd" for the paper's solver.
-        linear: hold P at 0.
-        hapke: (incidence, emission) in degrees, to mix single-scattering albedos, for powders.
+        model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", a `MixingModel` of your own, or "auto"
+            for the simplest that the data do not reject.
+        linear: the same as `model="linear"`.
+        hapke: (incidence, emission) in degrees, for Hapke's model of powders, which it also selects.
         illumination: fit a brightness factor to each pixel, so that shadow is not taken for scattering.
         negative_probability: allow P < 0.
         max_steps, tol: by default the method's own. Steps count over all stages, and `tol=0` runs them all.

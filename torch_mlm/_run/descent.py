@@ -8,17 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._finders.vca import vca
 from .._kernels.sweep import Blocks, no_sums
 from .._math.noise import band_variances
+from .._math.sample import Sample
 from .._math.scores import match
 from .._model import MultilinearMixture
 from .._optim.bcd import ProjectedBCD
-from .._optim.sample import Sample
-from .._optim.starts import fcls, vca
-from .drive import Course, drive, is_watched
+from .._solve.linear import fcls
+from .drive import Trace, drive
 from .inputs import Input
 from .job import Job
 from .learn import Learned, conclude, given_spectra, settle_count
+from .log import Log
 from .workspace import Workspace
 
 _BETWEEN_CHECKPOINTS = 4e9  # Values swept by each rank: a few seconds' work.
@@ -33,6 +35,12 @@ class _Part:
     X: Tensor | None = None
     valid: Any = None
     state: tuple[Tensor, Tensor] | None = None
+
+
+def _lifted(job: Job, reflectance: Any) -> Tensor:
+    """The paper's solver works on what mixes linearly between bounces."""
+    values = torch.as_tensor(reflectance)
+    return job.placed(values if job.model._lifted is job.model else job.model._lift(values.double()).to(values.dtype))
 
 
 def state_array(job: Job, space: Workspace, item: Input, m: int, slot: int) -> Any:
@@ -65,7 +73,7 @@ class _TiledBCD(ProjectedBCD):
             X, state = part.X, part.state
             if X is None:
                 tile = part.item.read(part.rows)
-                X, part.valid = self.job.working(tile.X), tile.valid
+                X, part.valid = _lifted(self.job, tile.X), tile.valid
             if state is None and self.slot is None:
                 state = fcls(X, self.model.E) if len(X) else X.new_zeros(0, len(self.model.E)), X.new_zeros(len(X))
             elif state is None:
@@ -116,7 +124,11 @@ class _TiledBCD(ProjectedBCD):
 
 
 def _start(job: Job, sample: Sample) -> dict[str, Any]:
-    (m, evidence, warnings), E, X = settle_count(job, sample), given_spectra(job), job.working(sample.pixels)
+    (m, evidence, warnings), E, X = (
+        settle_count(job, sample),
+        _lifted(job, given_spectra(job)).cpu(),
+        _lifted(job, sample.pixels).cpu(),
+    )
     if m > len(E):
         found = vca(X, min(m, *X.shape), seed=job.settings.seed).clamp(0, 1).double()
         taken = match(found, E)[0][: len(found) - (m - len(E))] if len(E) else []
@@ -125,32 +137,35 @@ def _start(job: Job, sample: Sample) -> dict[str, Any]:
     return {"E": E.tolist(), "noise": noise, "evidence": evidence, "warnings": warnings, "history": [], "slot": None}
 
 
-def descend(job: Job, space: Workspace, sample: Sample) -> Learned:
+def descend(job: Job, space: Workspace, sample: Sample, log: Log | None) -> Learned:
     """The method "bcd"."""
     saved = job.ranks.first(lambda: space.recall("descent") or _start(job, sample))
     E = torch.tensor(saved["E"], dtype=job.inputs.dtype, device=job.device)
-    X = job.working(sample.pixels[: None if is_watched(job) else 0])
+    X = _lifted(job, sample.pixels[: None if log else 0])
     model = MultilinearMixture(E, fcls(X, E) if len(X) else X.new_zeros(0, len(E)))
-    model.P.requires_grad_(not job.settings.is_linear)
+    model.P.requires_grad_(job.model._bounces)
     model.E.requires_grad_(job.blind)
-    solver, course = _TiledBCD(job, space, model, X, saved["noise"]), Course(saved["history"])
-    if course.history:
+    solver, trace = _TiledBCD(job, space, model, X, saved["noise"]), Trace(saved["history"])
+    if trace.history:
         solver.slot = saved["slot"]
-        solver.state[model.E].update(steps=len(course.history), loss=saved["loss"])
+        solver.state[model.E].update(steps=len(trace.history), loss=saved["loss"])
     job.ranks.first(
         lambda: [solver._array(item, slot) and None for item in job.inputs.good for slot in (0, 1) if space.root]
     )
 
     def checkpoint() -> None:
+        if log:
+            z = job.model._join(model.A, model.unknowns)
+            log.show(solver.steps, trace.history[-1], job.model, job.model._lower(model.E), z)
         if space.root is not None and solver.steps % solver.interval == 0:
             solver.flush()
-            now = {"E": model.E, "history": course.history, "slot": solver.slot, "loss": solver.state[model.E]["loss"]}
+            now = {"E": model.E, "history": trace.history, "slot": solver.slot, "loss": solver.state[model.E]["loss"]}
             job.ranks.first(lambda: space.remember("descent", saved | now))
 
-    drive(job, solver, sample.index, 1000, course, checkpoint)
+    drive(job, solver, trace, checkpoint)
     solver.flush()
     kind, reason = ("descent", "The paper's descent.") if job.blind else ("given", "The spectra were given.")
-    learned = conclude(job, model.E, course, kind, reason)
+    learned = conclude(job, job.model._lower(model.E.detach().cpu().double()), trace, kind, reason)
     learned.evidence, learned.warnings, learned.slot = (
         saved["evidence"],
         saved["warnings"] + learned.warnings,

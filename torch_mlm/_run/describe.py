@@ -14,7 +14,11 @@ from .._io.library import distinct
 from .._io.pixels import choose_bands
 from .._io.scale import HIGHEST, LOWEST
 from .._math.scores import angles
-from .._result import AXES, Result, assemble
+from .._models.checks import is_built_in
+from .._models.describe import describe
+from .._result import Result, assemble
+from .._solve.pixels import MOST_STEPS
+from .._solve.problem import Course
 from .._status import Status
 from .inputs import Input
 from .job import Job
@@ -24,7 +28,7 @@ from .record import recorded_settings, versions
 
 
 def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[str, Any] | None) -> Result:
-    job, item, learned, counts = maps.job, maps.item, maps.fitter.learned, maps.counts()
+    job, item, learned, counts = maps.job, maps.item, maps.mapper.learned, maps.counts()
     if counts["masked"] == counts["pixels"]:
         raise ValueError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
     settings, given = recorded_settings(job, item)
@@ -40,7 +44,8 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
         "nodata": cube.nodata,
         "counts": {key: counts[key] for key in ("pixels", "masked", "impossible", "negative", "above_one")},
         "n_endmembers": len(names),
-        "count_evidence": learned.evidence,
+        "count_evidence": learned.evidence.get("count"),
+        "model": describe(job.model),
         "matches": matches,
         "smoothing_weights": None if learned.prior is None else learned.prior[:2],
         "crs": cube.place.crs,
@@ -49,24 +54,34 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
         "preview_steps": [maps.preview.step, maps.preview.map_step],
     }
     notes, warnings = _remarks(job, item, learned, counts, names)
+    history, status, message = ending(job, learned, maps.course(), counts["pixels"] - counts["masked"])
     manifest = {
-        "status": learned.status,
-        "message": _message(job, learned),
-        "steps": len(learned.history),
+        "status": status,
+        "message": message,
+        "steps": len(history),
+        "model": job.model.name,
+        "evidence": _store.plain(learned.evidence),
+        "verdict": "",
         "names": names,
         "classes": classes,
         "kind": learned.kind,
         "reason": learned.reason,
         "warnings": warnings,
         "notes": notes + [f"{m['endmember']} is {m['angle']:.1f}° from {m['name']}." for m in matches or []],
-        "history": learned.history,
+        "history": history,
         "settings": _store.plain(settings),
         "inferred": _store.plain(inferred),
         "versions": dict(versions()),
         "job": _store.plain(fingerprint),
     }
     lookup = {} if cube.place.lookup is None else {"lookup": cube.place.lookup}
-    return assemble(arrays | _spectra(job, item, learned) | given | lookup, manifest)
+    return with_model(assemble(arrays | _spectra(job, item, learned) | given | lookup, manifest), job)
+
+
+def with_model(result: Result, job: Job) -> Result:
+    """A user's model is not stored, so the result holds on to it."""
+    result._own_model = None if is_built_in(job.model) else job.model
+    return result
 
 
 def _spectra(job: Job, item: Input, learned: Learned) -> dict[str, np.ndarray]:
@@ -119,7 +134,7 @@ def _remarks(
     job: Job, item: Input, learned: Learned, counts: Counter[str], names: list[str]
 ) -> tuple[list[str], list[str]]:
     """Notes say how the input was read. Warnings say what may be wrong."""
-    notes, warnings, encoding = item.encoding.notes + job.notes, list(learned.warnings), item.encoding
+    notes, warnings, encoding = item.encoding.notes + job.notes + learned.notes, list(learned.warnings), item.encoding
     if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
         warnings.append(
             f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
@@ -140,15 +155,29 @@ def _remarks(
     return notes, warnings
 
 
-def _message(job: Job, learned: Learned) -> str:
-    steps = len(learned.history)
-    if learned.status == Status.NOISE_FLOOR.value:
-        return f"Stopped after {steps} steps, when the residual fell to the noise. Set tol=0 and max_steps to go on."
-    if learned.status == Status.CONVERGED.value:
-        return f"Converged in {steps} steps."
-    if job.settings.tol == 0:
-        return f"Ran all max_steps={steps} steps, as tol=0 asks. Raise max_steps to go on."
-    return f"Stopped at max_steps={steps} while still improving; raise max_steps."
+def ending(job: Job, learned: Learned, course: Course, pixels: int) -> tuple[list[dict[str, Any]], str, str]:
+    """The history, the status and the message. Whatever was learned, the mapped pixels have the last word."""
+    settings, history, status = job.settings, list(learned.history), learned.status
+    if status is None:
+        losses, most = course.losses(), settings.max_steps or MOST_STEPS
+        losses += losses[-1:] * (most - len(losses) if settings.tol == 0 else 0)
+        history = [{"stage": "pixels", "objective": loss} for loss in losses]
+        status = (Status.MAX_STEPS if course.unsettled or settings.tol == 0 else Status.CONVERGED).value
+    elif history and history[-1]["stage"] == "pixels":
+        history[-1] = {"stage": "pixels", "objective": course.loss}
+    steps, left = len(history), f"{course.unsettled:,} of {pixels:,} pixels"
+    if status == Status.NOISE_FLOOR.value:
+        message = f"Stopped after {steps} steps, when the residual fell to the noise. Set tol=0 and max_steps to go on."
+    elif status == Status.CONVERGED.value:
+        message = f"Converged in {steps} step{'s' * (steps != 1)}."
+        message += f" {left} were still creeping after {MOST_STEPS} steps of their own." * bool(course.unsettled)
+    elif settings.tol == 0:
+        message = f"Ran all max_steps={steps} steps, as tol=0 asks. Raise max_steps to go on."
+    elif learned.status is None:
+        message = f"Stopped at max_steps={most} while {left} were still improving; raise max_steps."
+    else:
+        message = f"Stopped at max_steps={steps} while still improving; raise max_steps."
+    return history, status, message
 
 
 def _as_tensor(device: torch.device, values: np.ndarray, axes: tuple[str, ...]) -> torch.Tensor:
@@ -163,7 +192,7 @@ def match_input(result: Result, source: Any, band_axis: int | None) -> Result:
         names = {"endmember": result.names, "class": result.class_names, "bound": ["low", "high"]}
         frame = source.copy(deep=False, data=np.broadcast_to(False, source.shape))  # Its coordinates, not its memory.
         result._convert = partial(labelled.label, frame, labelled.band_dimension(source, band_axis), names=names)
-    for name, axes in AXES.items():
-        if (values := getattr(result, name)) is not None:
-            setattr(result, name, result._like(values, axes))
+    for name, axes in result._axes().items():
+        if (values := result._get(name)) is not None:
+            result._set(name, result._like(values, axes))
     return result

@@ -13,7 +13,7 @@ from .._io.cube import Choices, Cube, flag, reading, to_nanometres
 from .._io.open import as_numpy, is_path, open_cube
 from .._io.pixels import Pixels, Tile, choose_bands, infer_encoding, load_mask, probe, probe_rounds
 from .._io.table import decode, read_rows
-from .._optim.sample import Sample
+from .._math.sample import Sample
 from .._ranks import Ranks
 from .._settings import READING, Settings
 

@@ -9,9 +9,10 @@ from torch import Tensor
 from .._io.library import Library, load_library
 from .._io.pixels import describe_bands
 from .._io.scale import HIGHEST, LOWEST
-from .._kernels.pixels import make_bounds
-from .._math.hapke import to_albedo
-from .._optim.sample import SIZE, Sample, draw
+from .._kernels.compile import chosen_back_end
+from .._math.sample import SIZE, Sample, draw
+from .._math.tensors import widest
+from .._models.checks import check_output
 from .._ranks import Ranks
 from .._settings import LIBRARIES, Settings
 from .inputs import Input, Inputs
@@ -25,6 +26,10 @@ class Job:
         self.settings, self.ranks, self.device = settings, ranks, _device(settings.device, sources[0])
         self.inputs = Inputs(sources, settings, ranks, many)
         self.notes: list[str] = []
+        self.model = settings.physics()
+        if settings.needs_noise and widest(self.device) != torch.float64:
+            self.device = torch.device("cpu")
+            self.notes.append("The run was on the CPU, since the noise model needs float64, which the device lacks.")
         self.known, self.start, self.namer = (self._library(name) for name in LIBRARIES)
         self.held = len(self.known.values) if self.known else 0
         self.given = self._given()
@@ -38,6 +43,10 @@ class Job:
             raise ValueError(f"{self.m} endmembers cannot be learned from {bands} bands. Ask for {bands} or fewer.")
         if self.namer and not self.blind:
             raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
+        bands = int(self.inputs.used.sum())
+        probe = np.random.default_rng(0).uniform(0.1, 0.7, (self.m or 3, bands))
+        probe[: len(self.given)] = self.given[:, self.inputs.used]
+        check_output(self.model, torch.from_numpy(probe))
 
     def _library(self, name: str) -> Library | None:
         if (source := getattr(self.settings, name)) is None:
@@ -68,24 +77,17 @@ class Job:
             self.notes.append(f"{outside} values of the given spectra were outside 0 to 1, and were clipped.")
         return given.clip(0, 1)
 
-    def working(self, reflectance: Any) -> Tensor:
-        """Values as the solvers take them: on the device, and as albedos for powders."""
-        values = torch.as_tensor(reflectance).to(self.device)
-        return (
-            values if self.settings.hapke is None else to_albedo(values.double(), self.settings.hapke).to(values.dtype)
-        )
-
-    def bounds(self, m: int) -> Tensor:
-        s = self.settings
-        return make_bounds(m, linear=s.is_linear, negative=s.negative_probability, illumination=s.illumination).to(
-            self.device
-        )
+    def placed(self, values: Any) -> Tensor:
+        """On the device, in a type that it has."""
+        values = torch.as_tensor(values)
+        return values.to(self.device, widest(self.device) if values.dtype == torch.float64 else None)
 
     def tile_pixels(self, m: int) -> int:
         """A tile is in memory a few times over: as stored, as reflectance, and as each pixel's small matrices."""
-        curved = self.settings.uncertainty or self.settings.smoothness
-        size = self.inputs.good[0].shape[-1] * self.inputs.dtype.itemsize * (4 if self.settings.hapke else 1)
-        return max(1, min(self.settings.budget // 25, _LARGEST_TILE) // (size + 8 * (m + 2) ** (2 if curved else 1)))
+        curved = self.settings.uncertainty or self.settings.smoothness or self.model._curve is None
+        k = len(self.model._each(m)) + 1 if m else 0
+        size = self.inputs.good[0].shape[-1] * self.inputs.dtype.itemsize
+        return max(1, min(self.settings.budget // 25, _LARGEST_TILE) // (size + 8 * k ** (2 if curved else 1)))
 
     def share(self, item: Input) -> range:
         return self.ranks.share(item.rows)
@@ -131,9 +133,9 @@ class Job:
 
 def _device(asked: Any, source: Any) -> torch.device:
     try:
-        device = torch.device(asked or (source.device if isinstance(source, Tensor) else "cpu"))
-        torch.zeros(1, dtype=torch.float64, device=device).tolist()
+        device = torch.device(asked or (source.device if isinstance(source, Tensor) else chosen_back_end()[1] or "cpu"))
+        torch.zeros(1, device=device).tolist()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         cause = str(error).splitlines()[0][:100]
-        raise ValueError(f"The device {asked!r} cannot compute in float64 here ({cause}). Use 'cpu'.") from None
+        raise ValueError(f"The device {asked!r} cannot compute here ({cause}). Use 'cpu'.") from None
     return device

@@ -7,18 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._math.hapke import to_reflectance
+from .._choice import PIXELS, Trial, choose_model, rivals, trial_of
+from .._finders.count import count_endmembers
+from .._finders.material_search import MaterialSearch
+from .._finders.span import hull_for
+from .._math.sample import Sample
 from .._math.scores import angles
 from .._model import MultilinearMixture
-from .._optim.count import count_endmembers
-from .._optim.gauss_newton import GaussNewton, fit_pixels
-from .._optim.material_search import MaterialSearch
-from .._optim.sample import Sample
-from .._optim.uncertainty import drift_of, endmember_deviations, estimate_noise
-from .drive import Course, drive, is_watched
+from .._models import MixingModel
+from .._models.describe import describe
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Problem
+from .._uncertainty.assess import drift_of, endmember_deviations, estimate_noise
+from .drive import Trace, drive
 from .job import Job
+from .log import Log
 
-TRACED = 128  # With known spectra and no log, `history` follows at most this many pixels.
 _TENSORS = ("E", "variances", "misfit", "deviations", "drift", "prior")
 
 
@@ -28,11 +32,13 @@ class Learned:
 
     E: Tensor  # reflectance, rounded as the result will hold it
     history: list[dict[str, Any]]
-    status: str
+    status: str | None  # None where the mapped pixels alone decide
     kind: str
     reason: str
     warnings: list[str] = field(default_factory=list)
-    evidence: list[dict[str, float]] | None = None
+    notes: list[str] = field(default_factory=list)
+    evidence: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    model: dict[str, Any] | None = None  # where the data chose it
     variances: Tensor | None = None
     misfit: Tensor | None = None
     deviations: Tensor | None = None
@@ -47,18 +53,18 @@ class Learned:
         return cls(**values)
 
 
-def settle_count(job: Job, sample: Sample) -> tuple[int, list[dict[str, float]] | None, list[str]]:
+def settle_count(job: Job, sample: Sample) -> tuple[int, dict[str, Any], list[str]]:
     """The number of endmembers, with the evidence and any warning if it had to be estimated."""
-    m, evidence, warnings = job.m, None, []
+    m, evidence, warnings = job.m, {}, []
     if m is None:
         if min(sample.pixels.shape) < 4 or len(sample.pixels) < 30:
             raise ValueError(
                 "There are too few pixels or bands to estimate the number of materials. Set -n (n_endmembers=)."
             )
-        X = job.working(sample.pixels)
-        m, evidence, sure = count_endmembers(X, X[:0], job.settings.is_linear, job.settings.seed)
+        X = job.model._lift(torch.from_numpy(sample.pixels))
+        m, evidence["count"], sure = count_endmembers(X, X[:0], job.model._lifted, job.settings.seed)
         if not sure:
-            errors = ", ".join(f"{row['count']}: {row['rmse']:.2g}" for row in evidence)
+            errors = ", ".join(f"{row['count']}: {row['rmse']:.2g}" for row in evidence["count"])
             warnings.append(
                 f"The number of materials is not well determined, and {m} is an estimate. The error left by each count "
                 f"is {errors}. Set -n (n_endmembers=) to try another."
@@ -75,57 +81,80 @@ def settle_count(job: Job, sample: Sample) -> tuple[int, list[dict[str, float]] 
 
 def given_spectra(job: Job) -> Tensor:
     """On the used bands, rounded as the result will hold them, in float64."""
-    return job.working(torch.from_numpy(job.given[:, job.inputs.used]).to(job.inputs.dtype).double())
+    return torch.from_numpy(job.given[:, job.inputs.used]).to(job.inputs.dtype).double()
 
 
-def conclude(job: Job, E: Tensor, course: Course, kind: str, reason: str) -> Learned:
+def conclude(job: Job, E: Tensor, trace: Trace, kind: str, reason: str) -> Learned:
     """From the solver's E."""
-    reflectance = to_reflectance(E.detach().double(), job.settings.hapke).cpu().clamp(0, 1)
+    reflectance = E.detach().cpu().double().clamp(0, 1)
     reflectance[: job.held] = torch.from_numpy(job.given[: job.held, job.inputs.used])
-    learned = Learned(reflectance.to(job.inputs.dtype).double(), course.history, str(course.status), kind, reason)
-    apart = angles(learned.E.unsqueeze(1), learned.E).rad2deg().tolist()
-    for k in range(job.held, len(E)):
-        for other in (other for other in range(k) if apart[k][other] < 1):
+    learned = Learned(reflectance.to(job.inputs.dtype).double(), trace.history, trace.status, kind, reason)
+    apart = angles(learned.E[job.held :].unsqueeze(1), learned.E).rad2deg().tolist()
+    for k, row in enumerate(apart, job.held):
+        for other in (other for other in range(k) if row[other] < 1):
             learned.warnings.append(
-                f"Endmembers {other + 1} and {k + 1} are nearly the same, {apart[k][other]:.2f}° apart. Try fewer."
+                f"Endmembers {other + 1} and {k + 1} are nearly the same, {row[other]:.2f}° apart. Try fewer."
             )
-    if len(E) + (not job.settings.is_linear) + job.settings.illumination > E.shape[1] + 1:
+    if len(E) + len(job.model.unknowns) > E.shape[1] + 1:
         learned.warnings.append(
             f"{E.shape[1]} bands cannot determine the abundances of {len(E)} endmembers. Use fewer."
         )
     return learned
 
 
-def learn(job: Job, sample: Sample) -> Learned:
-    """The method "auto", on one rank."""
-    settings, (m, evidence, warnings), given = job.settings, settle_count(job, sample), given_spectra(job)
-    X = job.working(sample.pixels)
-    rows = slice(None, None, 1 if job.blind or is_watched(job) else len(X) // TRACED + 1)
-    E = torch.cat([given, given.new_zeros(m - len(given), given.shape[1])])
-    model = MultilinearMixture(E, E.new_full((len(X[rows]), m), 1 / m))
-    model.P.requires_grad_(not settings.is_linear)
-    options: dict[str, Any] = {} if settings.tol is None else {"tol": settings.tol}
-    finding = None
+def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]], list[str]]:
+    """Set the job's model by the data. Returns the evidence, and notes."""
+    settings, given, pixels = job.settings, given_spectra(job), torch.from_numpy(sample.pixels)
+    X = pixels[:: -(-len(pixels) // PIXELS)].double()
+
+    def attempt(model: MixingModel) -> Trial:
+        if not job.blind:
+            return trial_of(model, X, given, solve_pixels(Problem(model, X, given), steps=40, tol=1e-5).z)
+        return trial_of(model, X, *hull_for(model, pixels, X, m, given, job.held, settings.seed), constrained=False)
+
+    models = rivals(m, settings.hapke, settings.illumination, settings.negative_probability)
+    job.model, evidence = choose_model(X, m, models, attempt)
+    lit = " with an illumination factor" * (
+        job.model._unlit.name == job.model.name and job.model._unlit is not job.model
+    )
+    notes = [f"The model {job.model.name}{lit} was chosen, as the simplest that {len(X)} pixels do not reject."]
+    if settings.hapke is None:
+        notes.append("Hapke's model was tried for light at 30° seen from 0°. Give other angles with --hapke (hapke=).")
+    return evidence, notes
+
+
+def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
+    """The method "auto", on one rank, and on the CPU: the sample is small, and the work is serial."""
+    settings, (m, evidence, warnings), given, notes = job.settings, settle_count(job, sample), given_spectra(job), []
+    if settings.chooses_model:
+        evidence["model"], notes = _settle_model(job, sample, m)
+    X, model, finding = torch.from_numpy(sample.pixels), job.model, None
     if job.blind:
-        model.A.requires_grad_(is_watched(job))
-        search = MaterialSearch(model, X, started=len(given), held=job.held, seed=settings.seed, **options)
-        course, finding = drive(job, search, sample.index, 1000, Course()), search._finding
+        E = torch.cat([given, given.new_zeros(m - len(given), given.shape[1])])
+        mixture, trace = MultilinearMixture(E, E.new_full((len(X), m), 1 / m), model=model), Trace()
+        mixture.A.requires_grad_(log is not None)
+        options: dict[str, Any] = {} if settings.tol is None else {"tol": settings.tol}
+        search = MaterialSearch(mixture, X, started=len(given), held=job.held, seed=settings.seed, **options)
+
+        def show() -> None:
+            if log:
+                log.show(search.steps, trace.history[-1], model, mixture.E, model._join(mixture.A, mixture.unknowns))
+
+        drive(job, search, trace, show)
         kind, reason = search.kind or "unfinished", search.reason or "The search was stopped before it chose."
+        learned, finding = conclude(job, mixture.E, trace, kind, reason), search._finding
         warnings += search.warnings
     else:
-        fit_pixels(model, X[rows], 0, cold=True)  # The start that the maps' pixels get too.
-        solver = GaussNewton(model, X[rows], negative_probability=settings.negative_probability, **options)
-        course, kind, reason = drive(job, solver, sample.index[rows], 200, Course()), "given", "The spectra were given."
-    learned = conclude(job, model.E, course, kind, reason)
-    learned.evidence, learned.warnings = evidence, warnings + learned.warnings
+        learned = conclude(job, given, Trace(), "given", "The spectra were given.")
+    learned.evidence, learned.warnings, learned.notes = evidence, warnings + learned.warnings, notes
+    learned.model = describe(model) if settings.chooses_model else None
     if settings.needs_noise:
-        E, bounds = job.working(learned.E), job.bounds(m)
-        noise = estimate_noise(X, E, bounds)
-        learned.variances, learned.misfit = noise.variances.cpu(), noise.misfit.cpu()
+        noise = estimate_noise(X, learned.E, model)
+        learned.variances, learned.misfit = noise
         if settings.uncertainty and finding is not None:
-            deviations = endmember_deviations(X, finding, E, noise, job.held, settings.seed)
-            learned.deviations = (
-                to_reflectance(E + deviations, settings.hapke) - to_reflectance(E, settings.hapke)
-            ).cpu()
-            learned.drift = drift_of(X, E, deviations, noise, bounds).cpu()
+            lifted, own = model._lift(learned.E), model._lift(X)
+            own_noise = noise if own is X else estimate_noise(own, lifted, model._lifted)
+            moves = endmember_deviations(own, finding, lifted, own_noise, job.held, settings.seed)
+            learned.deviations = model._lower(lifted + moves) - model._lower(lifted)
+            learned.drift = drift_of(X, learned.E, learned.deviations, noise, model)
     return learned

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._solve.problem import Course
 from .descent import state_array
-from .fitter import Fitter
 from .inputs import Input
+from .mapper import Mapper
 from .preview import Preview
 from .progress import Progress
 from .workspace import Workspace
@@ -19,9 +20,9 @@ from .workspace import Workspace
 class Maps:
     """One cube's arrays. `folder` is its result's place in the workspace."""
 
-    def __init__(self, fitter: Fitter, space: Workspace, item: Input, folder: str) -> None:
-        self.fitter, self.space, self.item, self.folder, self.job = fitter, space, item, folder, fitter.job
-        self.number, tails = self.job.inputs.all.index(item), fitter.tails()
+    def __init__(self, mapper: Mapper, space: Workspace, item: Input, folder: str) -> None:
+        self.mapper, self.space, self.item, self.folder, self.job = mapper, space, item, folder, mapper.job
+        self.number, tails = self.job.inputs.all.index(item), mapper.tails()
         layers = sum(math.prod(tail) for tail in tails.values())
         self.preview = Preview(item.rows, item.columns, self.job.inputs.used, item.wavelengths, layers)
         self.shapes = {name: (item.shape[:-1], tail) for name, tail in tails.items()} | self.preview.shapes
@@ -43,38 +44,58 @@ class Maps:
         return done
 
     def counts(self) -> Counter[str]:
-        return sum((counts for _, counts in self.space.done(self.number)), Counter())
+        return sum((Counter(mark["counts"]) for _, mark in self.space.done(self.number)), Counter())
+
+    def course(self) -> Course:
+        """Of all the cube's pixels."""
+        course = Course()
+        for _, mark in self.space.done(self.number):
+            course.add(**mark["course"])
+        return course
+
+    def unknowns_at(self, index: np.ndarray) -> Tensor:
+        """z of the pixels with these rising numbers, as the maps hold it."""
+        names, size, parts = ("abundances", *self.mapper.model.unknowns), self.mapper.tile_pixels, []
+        for start in np.unique(index // size) * size:
+            here = index[(index >= start) & (index < start + size)] - start
+            parts.append(
+                np.concatenate([self.arrays[n][start : start + size][here].reshape(len(here), -1) for n in names], 1)
+            )
+        return torch.from_numpy(np.concatenate(parts))
 
     def share(self, done: np.ndarray) -> list[range]:
         """What is left for this rank, in the pieces that are marked as done."""
         if self.job.settings.smoothness:
-            strips = self.fitter.smoother.strips(self.item)
+            strips = self.mapper.smoother.strips(self.item)
             return [strips[i] for i in self.job.ranks.share(len(strips)) if not done[strips[i].start]]
         mine = self.job.share(self.item)
         edges = np.flatnonzero(np.diff(np.concatenate([[0], ~done[mine.start : mine.stop], [0]]))) + mine.start
-        return [rows for run in edges.reshape(-1, 2) for rows in self.item.tiles(range(*run), self.fitter.tile_pixels)]
+        return [rows for run in edges.reshape(-1, 2) for rows in self.item.tiles(range(*run), self.mapper.tile_pixels)]
 
     def fill(self, pieces: list[range], progress: Progress) -> None:
         for piece in pieces:
-            z, counts, width = self._solved(piece), Counter[str](), self.item.columns
-            for rows in self.item.tiles(piece, self.fitter.tile_pixels):
+            course, counts, width = Course(), Counter[str](), self.item.columns
+            z = self._solved(piece, course)
+            for rows in self.item.tiles(piece, self.mapper.tile_pixels):
                 first = (rows.start - piece.start) * width
-                counts += self._fill(rows, None if z is None else z[first : first + len(rows) * width])
-            self.space.mark(self.number, piece, counts)
+                counts += self._fill(rows, None if z is None else z[first : first + len(rows) * width], course)
+            self.space.mark(self.number, piece, {"counts": counts, "course": vars(course)})
             progress.advance(len(piece) * width)
 
-    def _solved(self, rows: range) -> Tensor | None:
+    def _solved(self, rows: range, course: Course) -> Tensor | None:
         """The unknowns of these rows' pixels, where they do not come from each pixel alone."""
-        if (slot := self.fitter.learned.slot) is not None:
-            state = state_array(self.job, self.space, self.item, self.fitter.m, slot)
-            return torch.from_numpy(state[rows.start * self.item.columns : rows.stop * self.item.columns])
-        prior = self.fitter.learned.prior
-        return None if prior is None else self.fitter.smoother.solve(self.item, rows, prior)
+        if (slot := self.mapper.learned.slot) is not None:
+            state = state_array(self.job, self.space, self.item, self.mapper.m, slot)
+            z = torch.from_numpy(state[rows.start * self.item.columns : rows.stop * self.item.columns])
+            return z[:, : self.mapper.m + len(self.mapper.model.unknowns)]
+        prior = self.mapper.learned.prior
+        return None if prior is None else self.mapper.smoother.solve(self.item, rows, prior, course)
 
-    def _fill(self, rows: range, z: Tensor | None) -> Counter[str]:
+    def _fill(self, rows: range, z: Tensor | None, course: Course) -> Counter[str]:
         tile, arrays = self.item.read(rows, count=True), self.arrays
-        found = self.fitter.maps(tile.X, z if z is None else z[torch.from_numpy(tile.valid)]) if len(tile.X) else {}
-        for name, tail in self.fitter.tails().items():
+        z = z if z is None else z[torch.from_numpy(tile.valid)]
+        found = self.mapper.maps(tile.X, z, course) if len(tile.X) else {}
+        for name, tail in self.mapper.tails().items():
             values = np.full((len(tile.valid), *tail), np.nan, f"f{tile.X.element_size()}")
             if found:
                 values[slice(None) if tile.valid.all() else tile.valid] = found[name].cpu().numpy()

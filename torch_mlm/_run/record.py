@@ -4,6 +4,7 @@ import hashlib
 import os
 import platform
 import zlib
+from contextlib import suppress
 from dataclasses import fields
 from functools import cache
 from importlib.metadata import version
@@ -11,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from .._io.open import as_numpy, is_path
 from .._io.pixels import choose_bands, describe_bands, load_mask
+from .._models.describe import describe
 from .._settings import LIBRARIES
 from .._version import VERSION
 from .inputs import Input
@@ -42,7 +45,9 @@ def recorded_settings(job: Job, item: Input) -> tuple[dict[str, Any], dict[str, 
     arrays = {}
     for name in (f.name for f in fields(job.settings) if f.name not in _INCIDENTAL):
         value = getattr(job.settings, name)
-        if name == "bands" and value is not None and not isinstance(value, str):
+        if name == "model" and not isinstance(value, str):
+            value = job.model.name
+        elif name == "bands" and value is not None and not isinstance(value, str):
             value = describe_bands(choose_bands(value, item.cube))
         elif name == "wavelengths" and value is not None:
             value = item.wavelengths
@@ -84,4 +89,9 @@ def fingerprint(job: Job) -> dict[str, Any]:
         found[name] = library and [_digest(library.values), library.names, library.classes]
     mask = load_mask(job.settings.mask, first.cube)
     found["mask"] = None if mask is None else _digest(np.packbits(mask))
+    if not isinstance(job.settings.model, str):  # A user's model is known by its unknowns and by what it computes.
+        model, E = job.settings.physics(), torch.linspace(0.1, 0.8, 3 * int(job.inputs.used.sum())).view(3, -1).double()
+        z = E.new_tensor([[min(u.start + 0.1, (u.start + u.high) / 2) for u in model._each(3)]])
+        with suppress(Exception):  # It may be written for another number of endmembers.
+            found["model"] = [describe(model), _digest(model._mix(E, z).detach().numpy().round(9))]
     return found | {"input": [_identity(job, item) for item in job.inputs.all], "version of torch_mlm": VERSION}

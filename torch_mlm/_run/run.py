@@ -12,16 +12,21 @@ import torch
 import torch.distributed as dist
 
 from .. import _store
+from .._math.sample import SIZE, Sample
+from .._math.tensors import host_default
+from .._models.describe import restore
+from .._output.folder import write
 from .._ranks import Ranks
 from .._result import Result, load
 from .._settings import Settings
+from .._solve.problem import Course
 from .descent import descend
-from .describe import build_result, match_input
-from .drive import reference_of
-from .fitter import Fitter
+from .describe import build_result, ending, match_input, with_model
 from .inputs import Input
 from .job import Job
-from .learn import TRACED, Learned, learn
+from .learn import Learned, learn
+from .log import Log, is_watched, reference_of
+from .mapper import Mapper
 from .mapping import Maps
 from .progress import Progress
 from .record import fingerprint
@@ -43,7 +48,7 @@ def _ranks(settings: Settings) -> Ranks:
 @contextmanager
 def _own_modes() -> Iterator[None]:
     """Whatever grad, inference or autocast mode the caller is in."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), host_default():
         yield
 
 
@@ -86,36 +91,70 @@ def _work(job: Job, space: Workspace) -> dict[Input, Result]:
     ended = ranks.first(lambda: space.agree(identity or {}))
     for number, message in ((ended or {}).get("failed") or ranks.first(lambda: space.recall("failed")) or {}).items():
         inputs.failed.setdefault(inputs.all[int(number)], ValueError(message))
-    results = {} if ended else _map(job, space, _learn(job, space), folders, identity)
+    results = {} if ended else _learn_and_map(job, space, folders, identity)
     if root is None:
         return results
     summary = {"results": [folders[item] for item in inputs.good], "failed": _failures(job), "job": identity}
     ranks.first(lambda: space.finish(summary if inputs.many else None))
-    return {item: load(root / folders[item]) for item in inputs.good}
+    return {item: with_model(load(root / folders[item]), job) for item in inputs.good}
 
 
 def _failures(job: Job) -> dict[int, str]:
     return {job.inputs.all.index(item): str(error) for item, error in job.inputs.failed.items()}
 
 
-def _learn(job: Job, space: Workspace) -> Fitter:
+def _learn_and_map(job: Job, space: Workspace, folders: dict[Input, str], identity: Any) -> dict[Input, Result]:
+    sample = job.sample() if job.settings.log_dir is not None else None
+    log = Log(job, sample) if sample is not None and is_watched(job) else None
+    try:
+        mapper = _learn(job, space, sample, log)
+        maps = {item: Maps(mapper, space, item, folders[item]) for item in job.inputs.good}
+        results = _map(job, space, maps, identity)
+        if log:
+            _log_maps(log, mapper, [maps[item] for item in job.inputs.good])
+        return results
+    finally:
+        if log:
+            log.close()
+
+
+def _learn(job: Job, space: Workspace, sample: Sample | None, log: Log | None) -> Mapper:
     ranks, settings = job.ranks, job.settings
     if saved := ranks.first(lambda: space.recall("learned")):
-        return Fitter(job, Learned.restore(saved))
-    thorough = job.blind or settings.log_dir is not None or settings.method == "bcd"
-    sample = job.sample() if thorough else job.probed() if settings.needs_noise else job.probed(TRACED)
-    learned = descend(job, space, sample) if settings.method == "bcd" else ranks.first(lambda: learn(job, sample))
-    fitter = Fitter(job, learned)
-    if settings.smoothness:
-        learned.prior = fitter.smoother.choose_prior()
-    ranks.first(lambda: space.remember("failed", _failures(job)))
-    ranks.first(lambda: space.remember("learned", vars(learned)))
-    return fitter
+        learned = Learned.restore(saved)
+    elif settings.method == "bcd":
+        learned = descend(job, space, sample or job.sample(), log)
+    else:
+        # With known spectra nothing may depend on whether a log drew a sample.
+        few = (sample or job.sample()) if job.blind else job.probed(SIZE if settings.needs_pixels else 1)
+        learned = ranks.first(lambda: learn(job, few, log))
+    job.model = job.model if learned.model is None else restore(learned.model)
+    mapper = Mapper(job, learned)
+    if not saved:
+        learned.prior = mapper.smoother.choose_prior() if settings.smoothness else None
+        ranks.first(lambda: space.remember("failed", _failures(job)))
+        ranks.first(lambda: space.remember("learned", vars(learned)))
+    return mapper
 
 
-def _map(job: Job, space: Workspace, fitter: Fitter, folders: dict[Input, str], identity: Any) -> dict[Input, Result]:
+def _log_maps(log: Log, mapper: Mapper, cubes: list[Maps]) -> None:
+    """The last step shows the delivered maps. With known spectra, the steps before it are those of the same solve."""
+    course, parts, first, index = Course(), [], 0, log.sample.index
+    for cube in cubes:
+        course.add(**vars(cube.course()))
+        last = first + cube.item.rows * cube.item.columns
+        if len(own := index[(index >= first) & (index < last)] - first):
+            parts.append(cube.unknowns_at(own))
+        first = last
+    history, z = ending(mapper.job, mapper.learned, course, first)[0], torch.cat(parts)
+    for step, entry in enumerate(history[:-1] if mapper.learned.status is None else [], 1):
+        log.show(step, entry, mapper.model, mapper.E, mapper.solve(log.X, steps=step).z)
+    if history and len(z) == len(index):  # A cube may have failed since it was sampled.
+        log.show(len(history), history[-1], mapper.model, mapper.E, z, last=True)
+
+
+def _map(job: Job, space: Workspace, maps: dict[Input, Maps], identity: Any) -> dict[Input, Result]:
     ranks, inputs, root = job.ranks, job.inputs, space.root
-    maps = {item: Maps(fitter, space, item, folders[item]) for item in inputs.good}
     left = {item: maps[item].share(ranks.first(maps[item].prepare)) for item in maps}
     with Progress("Mapping", sum(len(rows) * item.columns for item in left for rows in left[item]), ranks) as progress:
         for item in maps:
@@ -130,7 +169,7 @@ def _map(job: Job, space: Workspace, fitter: Fitter, folders: dict[Input, str], 
             results[cube.item] = build_result(cube, arrays, identity)
         elif not (root / cube.folder / _store.MANIFEST).exists():
             arrays = {name: _store.open_array(root / cube.folder, name) for name in cube.shapes}
-            build_result(cube, arrays, identity)._write(root / cube.folder, streamed=cube.arrays)
+            write(build_result(cube, arrays, identity), root / cube.folder, streamed=cube.arrays)
 
     def finish_mine() -> dict[int, str]:
         for item in inputs.good[ranks.rank :: ranks.size]:
@@ -140,6 +179,6 @@ def _map(job: Job, space: Workspace, fitter: Fitter, folders: dict[Input, str], 
     for failures in ranks.each(finish_mine):
         for number, message in failures.items():
             inputs.failed.setdefault(inputs.all[number], ValueError(message))
-    for item in inputs.failed if root is not None and ranks.rank == 0 else ():
-        shutil.rmtree(root / folders[item], ignore_errors=True)  # type: ignore[operator]
+    for item in inputs.failed.keys() & maps.keys() if root is not None and ranks.rank == 0 else ():
+        shutil.rmtree(root / maps[item].folder, ignore_errors=True)  # type: ignore[operator]
     return results

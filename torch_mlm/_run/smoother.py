@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._kernels.pixels import Fit
-from .._optim.spatial import HALO, Field, Prior, choose_prior, differences, smooth
+from .._solve.problem import Course, Fit
+from .._spatial.prior import HALO, Field, Prior, choose_prior, differences, smooth
 from .inputs import Input, cut
 from .job import Job
 
@@ -23,10 +24,11 @@ def _with_halo(core: range, length: int) -> tuple[range, slice]:
 class Smoother:
     """`fit` gives the loss of some pixels in units of their noise, at given unknowns or else at the optimum."""
 
-    def __init__(self, job: Job, m: int, fit: Callable[[Tensor, Tensor | None], Fit]) -> None:
-        self.job, self.m, self.fit, self.bounds = job, m, fit, job.bounds(m)
+    def __init__(self, job: Job, m: int, fit: Callable[[Tensor, Tensor | None, Course | None], Fit]) -> None:
+        self.job, self.m, self.fit, self.bounds = job, m, fit, job.model._bounds(m).to(job.device)
         self.k = self.bounds.shape[1]
-        self._kept: tuple[Input, range, range, Field] | None = None
+        self._kept: tuple[Any, Field] | None = None
+        self._course = Course()  # Of the last core to be solved.
 
     def strips(self, item: Input) -> list[range]:
         """The rows that one rank finishes together."""
@@ -39,23 +41,30 @@ class Smoother:
         count = 1 if widest >= item.columns else -(-item.columns // max(widest - 2 * HALO, 2 * HALO))
         return list(cut(range(item.columns), -(-item.columns // count)))
 
-    def _field(self, item: Input, rows: range, columns: range, around: Tensor | None = None) -> Field:
-        """Each pixel's own fit, round its optimum by default."""
-        if self._kept and self._kept[:3] == (item, rows, columns):
-            field, self._kept = self._kept[3], None
+    def _field(
+        self, item: Input, rows: range, columns: range, core: tuple[range, range], around: Tensor | None
+    ) -> Field:
+        """Each pixel's own fit, round its optimum by default. The `core` is the part that is not halo."""
+        if self._kept and self._kept[0] == (item, rows, columns, core):
+            field, self._kept = self._kept[1], None
             return field
+        self._course = Course() if around is None else self._course
         k, n, self._kept = self.k, len(rows) * len(columns), None
         z, H, g = (self.bounds.new_zeros(n, *tail) for tail in ((k,), (k, k), (k,)))
         valid = torch.zeros(n, dtype=torch.bool, device=z.device)
         for part in item.tiles(rows, self.job.tile_pixels(self.m)):
             tile = item.read(part)
             row, column = divmod(tile.valid.nonzero()[0], item.columns)
+            row += part.start
             inside = (column >= columns.start) & (column < columns.stop)
-            place = (row + part.start - rows.start) * len(columns) + column - columns.start
-            at = torch.from_numpy(place[inside]).to(z.device)
-            X = tile.X if inside.all() else tile.X[torch.from_numpy(inside)]
-            fit = self.fit(X, None if around is None else around.flatten(0, 1)[at])
-            z[at], H[at], g[at], valid[at] = fit.z, fit.H, fit.g, True
+            own = (row >= core[0].start) & (row < core[0].stop) & (column >= core[1].start) & (column < core[1].stop)
+            place = (row - rows.start) * len(columns) + column - columns.start
+            for some, course in ((own, self._course), (inside & ~own, None)) if around is None else ((inside, None),):
+                if some.any():
+                    at = torch.from_numpy(place[some]).to(z.device)
+                    X = tile.X if some.all() else tile.X[torch.from_numpy(some)]
+                    fit = self.fit(X, None if around is None else around.flatten(0, 1)[at], course)
+                    z[at], H[at], g[at], valid[at] = fit.z.to(z), fit.H.to(z), fit.g.to(z), True
         z, H, g, valid = (t.unflatten(0, (len(rows), len(columns))) for t in (z, H, g, valid))
         return Field(z, H, g, valid, self.bounds, self.m)
 
@@ -72,8 +81,9 @@ class Smoother:
             rows, samples = range(strips[i].start + margin, strips[i].stop - margin), []
             for columns in (blocks := self._blocks(item)):
                 # A small image is measured whole, and need not be solved again.
-                self._kept = item, rows, columns, self._field(item, rows, columns)
-                sample = differences(self._kept[3], -(-1000 // len(blocks)))
+                key = item, rows, columns, (rows, columns)
+                self._kept = key, self._field(*key, None)
+                sample = differences(self._kept[1], -(-1000 // len(blocks)))
                 samples.append({key: values.cpu() for key, values in sample.items()})
             return samples
 
@@ -84,12 +94,13 @@ class Smoother:
             raise ValueError(f"No part of the cubes could be read. {next(iter(inputs.failed.values()))}")
         return torch.stack(choose_prior(found, self.m, self.job.settings.smoothness))
 
-    def solve(self, item: Input, strip: range, prior: Tensor) -> Tensor:
+    def solve(self, item: Input, strip: range, prior: Tensor, course: Course) -> Tensor:
         """z (pixels, k) of a strip. Each block is solved with a halo of its neighbours."""
         rows, down = _with_halo(strip, item.rows)
         z = self.bounds.new_empty(len(strip), item.columns, self.k)
         for block in self._blocks(item):
             columns, across = _with_halo(block, item.columns)
-            expand = partial(self._field, item, rows, columns)
+            expand = partial(self._field, item, rows, columns, (strip, block))
             z[:, block.start : block.stop] = smooth(expand, Prior(*prior))[down, across]
+            course.add(**vars(self._course))
         return z.flatten(0, 1)

@@ -2,7 +2,6 @@
 
 import math
 import shutil
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -35,7 +34,7 @@ class Workspace:
     def __init__(self, out: Any, resume: bool) -> None:
         self.root, self._resume = None if out is None else Path(out).expanduser(), resume
         self._arrays: dict[tuple[str | None, str], Any] = {}
-        self._done: dict[int, list[tuple[range, Counter[str]]]] = {}
+        self._done: dict[int, list[tuple[range, dict[str, Any]]]] = {}
         self._lock: Any = None
         self._created: list[Path] = []
         self._fresh = False
@@ -106,19 +105,20 @@ class Workspace:
             self._arrays[folder, name] = array
         return self._arrays[folder, name]
 
-    def mark(self, cube: int, rows: range, counts: Counter[str]) -> None:
+    def mark(self, cube: int, rows: range, found: dict[str, Any]) -> None:
         """These rows are in the arrays."""
         if self.root is None:
-            self._done.setdefault(cube, []).append((rows, counts))
+            self._done.setdefault(cube, []).append((rows, found))
         else:
             (self._scratch / f"done-{cube}").mkdir(exist_ok=True)
-            self.remember(f"done-{cube}/{rows.start}-{rows.stop}", counts)
+            self.remember(f"done-{cube}/{rows.start}-{rows.stop}", found)
 
-    def done(self, cube: int) -> list[tuple[range, Counter[str]]]:
+    def done(self, cube: int) -> list[tuple[range, dict[str, Any]]]:
         if self.root is None:
             return self._done.get(cube, [])
         marks = (self._scratch / f"done-{cube}").glob("[0-9]*.json")
-        return [(range(*map(int, mark.stem.split("-"))), Counter(_store.read_json(mark))) for mark in marks]
+        found = [(range(*map(int, mark.stem.split("-"))), _store.read_json(mark)) for mark in marks]
+        return sorted(found, key=lambda pair: pair[0].start)
 
     def finish(self, summary: dict[str, Any] | None) -> None:
         if self.root is not None:

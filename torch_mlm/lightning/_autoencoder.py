@@ -3,16 +3,17 @@
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from .._math.scores import as_tensor
-from .._model import MultilinearMixture
-from .._optim.material_search import MaterialSearch
-from .._optim.sample import SIZE
-from ..nn import MixtureHead, MultilinearDecoder, SpectralEncoder, UnmixingLayer, reconstruction_error
+from torch_mlm._finders.material_search import MaterialSearch
+from torch_mlm._math.sample import SIZE
+from torch_mlm._math.tensors import as_tensor
+from torch_mlm._model import MultilinearMixture
+from torch_mlm.lightning._snapshot import Snapshot
+from torch_mlm.nn import MixtureHead, MultilinearDecoder, SpectralEncoder, UnmixingLayer, reconstruction_error
+
 from ._data import CubeDataModule
-from ._snapshot import Snapshot
+from ._flavour import LightningModule
 
 _SOFT = 0.02  # Errors count by their squares below this and by their size above, so that noisy pixels do not lead.
 _STEPS_WITHOUT_END = 4000
@@ -132,7 +133,7 @@ class MultilinearAutoencoder(LightningModule):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def _snapshot(self) -> Snapshot:
+    def snapshot(self) -> Snapshot:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, CubeDataModule):
             raise TypeError("The callbacks score the network on a cube. Fit it with a CubeDataModule.")
@@ -142,4 +143,5 @@ class MultilinearAutoencoder(LightningModule):
         A, P = self.unmix(data.cube if self.hparams["context"] else X)
         A, P = (A.flatten(0, -2)[index], P.flatten()[index]) if self.hparams["context"] else (A, P)
         objective = float(torch.stack(self._losses).mean()) if self._losses else torch.nan
-        return Snapshot(self.global_step, objective, X, self.endmembers.detach(), A, P, index, tuple(data.valid.shape))
+        E, shape = self.endmembers.detach(), tuple(data.valid.shape)
+        return Snapshot(E, A, P, X, self.decoder(A, P), objective, index=index, shape=shape)

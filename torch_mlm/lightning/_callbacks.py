@@ -1,114 +1,166 @@
-"""Callbacks that watch an `UnmixingModule` or a `MultilinearAutoencoder`, and act after each epoch."""
+"""Callbacks that watch a module, and act after each epoch."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.loggers import TensorBoardLogger
 
-from .._kernels.pixels import Problem, make_bounds, solve_pixels
-from .._math.scores import as_tensor, match, score
-from .._plots import Map, draw_spectra, map_sheet, picture
-from ._snapshot import Snapshot
+from torch_mlm._math.scores import match, score
+from torch_mlm._math.tensors import as_tensor, host_default
+from torch_mlm._plots import Map, draw_spectra, map_sheet, picture
+from torch_mlm.lightning._snapshot import Snapshot
 
+from ._flavour import Callback, LightningModule, Trainer
 
-def _snapshot(module: Any) -> Snapshot:
-    if not hasattr(module, "_snapshot"):
-        raise TypeError(
-            f"This callback watches an UnmixingModule or a MultilinearAutoencoder, not {type(module).__name__}."
-        )
-    return module._snapshot()
+_MOST_DRAWN = 17
 
 
-class LogScores(Callback):
-    """Logs the objective and the reconstruction error `rmse`, and with a reference SAM and the NMSE of E, A and P.
+def _look_at(module: Any) -> Snapshot:
+    """Its own `snapshot()`, or else the first of its parts that has `endmembers`."""
+    if callable(getattr(module, "snapshot", None)):
+        if not isinstance(now := module.snapshot(), Snapshot):
+            raise TypeError(f"snapshot() must return a torch_mlm.lightning.Snapshot, not a {type(now).__name__}.")
+        return now
+    for part in module.modules():
+        if isinstance(E := getattr(part, "endmembers", None), torch.Tensor):
+            return Snapshot(E, getattr(part, "abundances", None), getattr(part, "probability", None))
+    raise TypeError(
+        f"{type(module).__name__} has no endmembers to watch. Give it a method snapshot() that returns a "
+        "torch_mlm.lightning.Snapshot."
+    )
 
-    `reference` has `endmembers`, and perhaps `abundances` and `probability`. Scores are of at most 16,384 pixels.
-    """
 
+def _tidy(now: Snapshot) -> Snapshot:
+    """On the CPU, with the pixels in one axis and their places known."""
+
+    def flat(values: Any, *tail: int) -> Any:
+        return None if values is None else as_tensor(values).detach().cpu().double().reshape(-1, *tail)
+
+    m, bands = np.shape(now.endmembers)[-2:]
+    A, shape, index = flat(now.abundances, m), now.shape, now.index
+    if A is not None:
+        shape = shape or tuple(now.abundances.shape[:-1])
+        index = np.arange(len(A)) if index is None else torch.as_tensor(index).cpu().numpy()
+    spectra = {name: flat(getattr(now, name), bands) for name in ("endmembers", "pixels", "reconstruction")}
+    return replace(now, abundances=A, probability=flat(now.probability), shape=shape, index=index, **spectra)
+
+
+class _Watcher(Callback):
     def __init__(self, reference: Any = None) -> None:
         self._reference = reference
+
+    def _watch(self, trainer: Trainer, module: LightningModule, last: bool) -> None:
+        if trainer.is_global_zero and trainer.loggers and self._is_due(trainer.current_epoch + 1, last):
+            with torch.no_grad():
+                now = _look_at(module)
+            now = now if now.step is not None else replace(now, step=trainer.global_step)
+            self._show(trainer.loggers, now, trainer.current_epoch + 1, last)
+
+    def _show(self, loggers: list[Any], now: Snapshot, epoch: int, last: bool) -> None:
+        if self._is_due(epoch, last):
+            with host_default():
+                self._log(loggers, _tidy(now))
+
+    def _is_due(self, epoch: int, last: bool) -> bool:
+        return True
+
+    def _log(self, loggers: list[Any], now: Snapshot) -> None:
+        raise NotImplementedError
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._watch(trainer, pl_module, False)
+
+
+class LogScores(_Watcher):
+    """Logs the objective and the reconstruction error `rmse`, and with a reference SAM and the NMSE of E, A and P.
+
+    `reference` has `endmembers`, and perhaps `abundances` and `probability`. See `Snapshot` for a module of your own.
+    """
 
     def _truth(self, now: Snapshot) -> SimpleNamespace:
         truth = SimpleNamespace(endmembers=self._reference.endmembers)
         for name, tail in (("abundances", (len(truth.endmembers),)), ("probability", ())):
-            if (values := getattr(self._reference, name, None)) is not None:
-                if math.prod(values.shape) % math.prod(tail) or math.prod(values.shape) < math.prod(
-                    (*now.shape, *tail)
-                ):
+            if (values := getattr(self._reference, name, None)) is not None and now.shape is not None:
+                size = math.prod(values.shape)
+                if size % math.prod(tail) or size < math.prod((*now.shape, *tail)):
                     raise ValueError(f"The reference has {name} {tuple(values.shape)}, but the scene is {now.shape}.")
-                setattr(truth, name, values.reshape(-1, *tail)[now.index.numpy()])
+                setattr(truth, name, values.reshape(-1, *tail)[now.index])
         return truth
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (trainer.is_global_zero and trainer.loggers):
-            return
-        now = _snapshot(pl_module)
-        z, bounds = (
-            torch.cat([now.abundances, now.probability.unsqueeze(1)], 1),
-            make_bounds(len(now.endmembers), negative=True),
-        )
-        squares = solve_pixels(Problem(now.pixels, now.endmembers), bounds, z, steps=0).loss
-        scores = {"objective": now.objective, "rmse": float((squares.mean() / now.pixels.shape[1]).sqrt())}
+    def _log(self, loggers: list[Any], now: Snapshot) -> None:
+        scores = {} if now.objective is None else {f"objective/{now.stage}".rstrip("/"): float(now.objective)}
+        if now.pixels is not None and now.reconstruction is not None:
+            squares = (now.reconstruction - now.pixels).square()
+            scores["rmse"] = float(squares.nanmean().sqrt())
+            scores.setdefault("objective", float(squares.nansum()))  # Unlike a stage's own, it means one thing.
         if self._reference is not None:
             scores |= score(now, self._truth(now))
-        for logger in trainer.loggers:
+        for logger in loggers:
             logger.log_metrics(scores, now.step)
 
 
-class LogPictures(Callback):
+class LogPictures(_Watcher):
     """Logs the spectra and the maps to TensorBoard after epochs 1, 2, 4, 8 and so on, and after the last.
 
     A `reference`'s endmembers are drawn dashed.
     """
 
-    def __init__(self, reference: Any = None) -> None:
-        self._reference, self._drawn = reference, 0
+    _drawn: int | None = 0
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.current_epoch & (trainer.current_epoch + 1) == 0:
-            self._draw(trainer, pl_module)
+    def _is_due(self, epoch: int, last: bool) -> bool:
+        return last or epoch & (epoch - 1) == 0
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._draw(trainer, pl_module)
+        self._watch(trainer, pl_module, True)
 
-    def _draw(self, trainer: Trainer, module: LightningModule) -> None:
-        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        if not (trainer.is_global_zero and boards) or (now := _snapshot(module)).step == self._drawn:
+    def _log(self, loggers: list[Any], now: Snapshot) -> None:
+        boards = [logger.experiment for logger in loggers if "TensorBoard" in str(type(logger).__mro__)]
+        if not boards or now.step == self._drawn:
             return
-        E, truth, self._drawn = now.endmembers.cpu().double(), None, now.step
+        E, truth, self._drawn = now.endmembers, None, now.step
         if self._reference is not None:
             given = as_tensor(self._reference.endmembers).detach().cpu().double()
             ours, theirs = match(E, given)
             truth = torch.full_like(E, torch.nan).index_copy(0, torch.tensor(ours), given[theirs]).numpy()
-        names, spectra = [f"endmember {k + 1}" for k in range(len(E))], picture(7, 4)
-        draw_spectra(spectra.subplots(), E.numpy(), names, reference=truth)
-        maps = map_sheet([Map(name, values) for name, values in zip([*names, "P"], _images(now), strict=True)])
+        shown = list(range(len(E)))
+        if now.abundances is not None and len(E) > _MOST_DRAWN:
+            shown = sorted(now.abundances.nanmean(0).topk(_MOST_DRAWN).indices.tolist())
+        names, figures = [f"endmember {k + 1}" for k in shown], {"spectra": picture(7, 4)}
+        draw_spectra(
+            figures["spectra"].subplots(), E[shown].numpy(), names, None, truth if truth is None else truth[shown]
+        )
+        if now.abundances is not None:
+            columns = dict(zip(names, now.abundances.T[shown], strict=True))
+            columns |= {} if now.probability is None else {"P": now.probability}
+            figures["maps"] = map_sheet([Map(name, _image(now, values.numpy())) for name, values in columns.items()])
         for board in boards:
-            board.experiment.add_figure("spectra", spectra, now.step, close=False)
-            board.experiment.add_figure("maps", maps, now.step, close=False)
+            for tag, figure in figures.items():
+                board.add_figure(tag, figure, now.step, close=False)
 
 
-def _images(now: Snapshot) -> list[np.ndarray]:
-    """A and P as images. From a sample of the pixels, the cells are large enough to hold a few each."""
-    count, index = math.prod(now.shape), now.index.numpy()
+def _image(now: Snapshot, values: np.ndarray) -> np.ndarray:
+    """From a sample of the pixels, the cells are large enough to hold a few each."""
+    assert now.shape is not None
+    count, index = math.prod(now.shape), now.index
     columns = now.shape[-1] if len(now.shape) > 1 else math.ceil(math.sqrt(count))
     inside = index < count  # Of several cubes, the first is shown.
     size = 1 if 2 * inside.sum() > count else math.ceil(math.sqrt(3 * count / max(inside.sum(), 1)))
     grid = -(-count // (columns * size)), -(-columns // size)
     cells = index[inside] // columns // size * grid[1] + index[inside] % columns // size
     members = np.bincount(cells, minlength=math.prod(grid))
-    values = torch.cat([now.abundances, now.probability.unsqueeze(1)], 1).cpu().double().numpy()[inside]
-    return [(np.bincount(cells, v, len(members)) / np.where(members, members, np.nan)).reshape(grid) for v in values.T]
+    return (np.bincount(cells, values[inside], len(members)) / np.where(members, members, np.nan)).reshape(grid)
 
 
 class StopWhenConverged(Callback):
     """Stops an `UnmixingModule` by its solver's own rules. `module.solver.status()` then says which one held."""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if not hasattr(pl_module, "solver"):
-            raise TypeError("StopWhenConverged needs an UnmixingModule. For a network, use Lightning's EarlyStopping.")
+        if not hasattr(getattr(pl_module, "solver", None), "status"):
+            raise TypeError(
+                "StopWhenConverged needs an UnmixingModule with one of torch_mlm's optimizers. For any other, use "
+                "Lightning's EarlyStopping."
+            )
         trainer.should_stop |= pl_module.solver.status() is not None

@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
+
+from ._flavour import LightningDataModule
 
 
 class CubeDataModule(LightningDataModule):
@@ -27,7 +28,7 @@ class CubeDataModule(LightningDataModule):
     def __init__(
         self, cube: Any, patch_size: int | None = None, batch_size: int | None = None, seed: int = 0, **reading: Any
     ) -> None:
-        from .._run.inputs import read_whole  # The one import that points up: only here do networks meet files.
+        from torch_mlm._run.inputs import read_whole  # The one import that points up: only here do networks meet files.
 
         super().__init__()
         self.cube, self.valid = read_whole(cube, **reading)

@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from .._math.scores import as_tensor
-from .._model import MultilinearMixture
-from .._optim.bcd import ProjectedBCD
-from .._optim.sample import SIZE
-from .._optim.solver import Solver
-from .._ranks import Ranks
-from ._snapshot import Snapshot
+from torch_mlm._finders.material_search import MaterialSearch
+from torch_mlm._math.sample import SIZE
+from torch_mlm._math.tensors import as_tensor
+from torch_mlm._model import MultilinearMixture
+from torch_mlm._optim.bcd import ProjectedBCD
+from torch_mlm._optim.solver import Solver
+from torch_mlm._ranks import Ranks
+from torch_mlm.lightning._snapshot import Snapshot
+
+from ._flavour import LightningModule
 
 
 class UnmixingModule(LightningModule):
@@ -43,7 +45,7 @@ class UnmixingModule(LightningModule):
         self._index, self._shape = torch.arange(model.P.numel()), tuple(model.P.shape)
         self._rows, self._objective = slice(None), torch.nan
         # A and P belong to one rank, so DDP must leave them alone. It insists on one parameter to train.
-        self._ddp_params_and_buffers_to_ignore = ["model.A", "model.P"]
+        self._ddp_params_and_buffers_to_ignore = [f"model.{name}" for name in model._maps]
         self._anchor = nn.Parameter(torch.zeros(()))
 
     @property
@@ -69,7 +71,7 @@ class UnmixingModule(LightningModule):
                 copy.copy(model),
                 options | {"distributed": True},
             )
-            views = {"A": model.A.data.flatten(0, -2)[self._rows], "P": model.P.data.flatten()[self._rows]}
+            views = {name: _by_pixel(model, name)[self._rows] for name in model._maps}
             own = {name: nn.Parameter(view, getattr(model, name).requires_grad) for name, view in views.items()}
             model._parameters, pixels = model._parameters | own, pixels.flatten(0, -2)[self._rows]
         self.solver = self._make(model, pixels, **options)
@@ -82,7 +84,7 @@ class UnmixingModule(LightningModule):
     def _gather(self) -> None:
         """Give every rank the whole of A and P."""
         if self._is_split and hasattr(self, "solver"):
-            for name in "AP":
+            for name in self.model._maps:
                 whole = getattr(self.model, name).data
                 parts = self._ranks.gather(getattr(self.solver.model, name).detach().cpu().clone())
                 whole.copy_(torch.cat(parts).view_as(whole))
@@ -92,7 +94,7 @@ class UnmixingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._gather()
-        own = {f"model.{name}": getattr(self.model, name).detach().cpu() for name in "AP"}
+        own = {f"model.{name}": getattr(self.model, name).detach().cpu() for name in self.model._maps}
         checkpoint["state_dict"].update(own)
         if self.trainer.world_size > 1 and not self._is_split:
             checkpoint["ranks"] = self._ranks.gather(own)
@@ -105,9 +107,17 @@ class UnmixingModule(LightningModule):
                 )
             checkpoint["state_dict"].update(checkpoint["ranks"][self.global_rank])
 
-    def _snapshot(self) -> Snapshot:
+    def snapshot(self) -> Snapshot:
+        """For the callbacks, of at most 16,384 pixels."""
         model, X = self.solver.model, self.solver.pixels
-        some = slice(None, None, -(-len(X) // SIZE) or 1)
-        A, P = model.A.detach().reshape(-1, len(model.E))[some], model.P.detach().flatten()[some]
-        index = self._index[self._rows][some]
-        return Snapshot(self.solver.steps, self._objective, X[some], model.E.detach(), A, P, index, self._shape)
+        some, E = slice(None, None, -(-len(X) // SIZE) or 1), model.E.detach()
+        z = model.mixing._join(model.A, model.unknowns).detach().reshape(len(X), -1)[some]
+        stage = self.solver.stage if isinstance(self.solver, MaterialSearch) else ""
+        fit = z[:, : len(E)], _by_pixel(model, "P")[some], X[some], model.mixing._mix(E, z)
+        return Snapshot(E, *fit, self._objective, stage, self.solver.steps, self._index[self._rows][some], self._shape)
+
+
+def _by_pixel(model: MultilinearMixture, name: str) -> Tensor:
+    """A view of a parameter, with the pixels in one axis."""
+    values = getattr(model, name).data
+    return values.view(model.P.numel(), *values.shape[model.P.dim() :])

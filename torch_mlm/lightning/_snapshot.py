@@ -1,18 +1,23 @@
 """What a module shows to the callbacks."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-from torch import Tensor
 
+@dataclass
+class Snapshot:
+    """A module's present estimate. `LogScores` and `LogPictures` watch any module whose `snapshot()` returns one.
 
-class Snapshot(NamedTuple):
-    """The present estimate for some pixels of the scene."""
+    Only `endmembers` (m, bands) are needed: each callback logs what the other fields allow.
+    """
 
-    step: int
-    objective: float
-    pixels: Tensor  # (n, bands)
-    endmembers: Tensor
-    abundances: Tensor  # (n, m)
-    probability: Tensor  # (n,)
-    index: Tensor  # type: ignore[assignment]  # (n,), each pixel's number in the scene
-    shape: tuple[int, ...]  # of the scene, without the bands
+    endmembers: Any
+    abundances: Any = None  # (..., m): of the whole scene, or (n, m) of the pixels in `index`
+    probability: Any = None  # (...)
+    pixels: Any = None  # (..., bands), with `reconstruction` of the same shape for the RMSE
+    reconstruction: Any = None
+    objective: Any = None
+    stage: str = ""  # where stages have objectives of their own
+    step: int | None = None  # by default the trainer's
+    index: Any = None  # (n,): each pixel's number in a scene of this `shape`, which leaves out the bands
+    shape: tuple[int, ...] | None = None

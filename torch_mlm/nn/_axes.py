@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._math.model import broadcastable
+from .._math.tensors import broadcastable
 
 
 def channels_last(values: Tensor, dim: int, name: str, size: int | None = None) -> Tensor:
@@ -44,10 +44,6 @@ def align_weights(weights: Tensor, spectra: Tensor, dim: int) -> Tensor:
             "the spectra have, of size 1 where they do not vary."
         )
     return aligned
-
-
-def at_least_single(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def no_autocast(like: Tensor) -> AbstractContextManager[Any]:

@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from .._math.noise import band_variances
 from .._math.scores import unit_length
-from .._optim.starts import principal_axes
-from ._axes import at_least_single, channels_last
+from .._math.subspace import principal_axes
+from .._math.tensors import at_least_single, host_default
+from ._axes import channels_last
 
 _COMPONENTS = 16
 _FADING = 4.0  # In standard deviations of the noise: the brightness below which a shape fades out.
@@ -66,9 +67,10 @@ class SpectralEncoder(nn.Module):
             nn.init.zeros_(self.neighbours.weight)  # It starts as the per-pixel encoder.
 
     @torch.no_grad()
+    @host_default()
     def calibrate(self, pixels: Tensor) -> None:
         """Whiten shapes by the principal components of typical pixels (n, bands). Bands of zeros become unused."""
-        X = channels_last(pixels, -1, "pixels", len(self.used)).reshape(-1, len(self.used)).double()
+        X = channels_last(pixels, -1, "pixels", len(self.used)).reshape(-1, len(self.used)).cpu().double()
         weights = X.square().sum(1, keepdim=True) / X.square().sum()  # A dark pixel's shape is mostly noise.
         centre = (weights * unit_length(X)).sum(0)
         deviations = (unit_length(X) - centre) * weights.sqrt()

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._math.model import broadcastable
 from .._math.scores import angles
-from ._axes import align_weights, at_least_single, channels_last, no_autocast
+from .._math.tensors import at_least_single, broadcastable
+from ._axes import align_weights, channels_last, no_autocast
 
 
 def _prepare(estimate: Tensor, target: Tensor, weights: Tensor | None, dim: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Where endmembers come from."""

@@ -1,0 +1,143 @@
+"""The blind solver, as an optimizer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._math.sample import Sample, draw
+from .._math.tensors import at_least_single, widest
+from .._model import MultilinearMixture
+from .._models import LINEAR, MixingModel
+from .._optim.gauss_newton import fit_pixels, moving_part
+from .._optim.solver import Solver
+from .._solve.pixels import MOST_STEPS
+from .._status import Status
+from .blind import search
+from .stages import Finding, Stages, Step
+
+
+class MaterialSearch(Solver):
+    """Finds the endmembers, as `method="auto"` does. A step returns the squared misfit of its stage.
+
+    Step until `status()` is set. `stage` names the stage, and at the end `kind`, `reason` and `warnings` explain the
+    result. A and P are refitted to E at each step; freeze A to save that time. Freeze P at zero for the linear model.
+
+    Args:
+        model: receives the result.
+        pixels: (..., bands).
+        started: how many leading rows of the model's E are a start. The rest are ignored.
+        held: how many of those stay as they are.
+        seed, tol: of the search.
+        distributed: as for `ProjectedBCD`. Only a bounded sample of the pixels travels.
+
+    >>> from torch_mlm import MultilinearMixture, make_scene, score
+    >>> scene = make_scene(3, (1500,), bands=40)
+    >>> model = MultilinearMixture(torch.zeros(3, 40), torch.full((1500, 3), 1 / 3))
+    >>> optimizer = MaterialSearch(model, scene.cube)
+    >>> while not optimizer.status():
+    ...     loss = optimizer.step()
+    >>> optimizer.kind, score(model, scene)["sam"] < 0.5
+    ('simplex', True)
+    """
+
+    _stages: Stages[Finding] | None = None
+
+    def __init__(
+        self,
+        model: MultilinearMixture,
+        pixels: Any,
+        *,
+        started: int = 0,
+        held: int = 0,
+        seed: int = 0,
+        tol: float = 3e-5,
+        distributed: bool = False,
+    ) -> None:
+        super().__init__(model, pixels, distributed, started=max(started, held), held=held, seed=seed, tol=tol)
+
+    @property
+    def stage(self) -> str:  # type: ignore[override]
+        return self._progress.get("stage", "")
+
+    @property
+    def kind(self) -> str | None:
+        """Which finder's endmembers these are, once the search has ended."""
+        return self._found.get("kind")
+
+    @property
+    def reason(self) -> str:
+        return self._found.get("reason", "")
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._found.get("warnings", [])
+
+    @property
+    def _found(self) -> dict[str, Any]:
+        """The fields of the `Finding`, as values that load with `weights_only`."""
+        return self._progress.get("finding", {})
+
+    @property
+    def _mixing(self) -> MixingModel:
+        return moving_part(self.model)
+
+    @property
+    def _finding(self) -> Finding | None:
+        """Its E is lifted."""
+        found = dict(self._found)
+        return Finding(model=LINEAR if found.pop("flat") else self._mixing._lifted, **found) if found else None
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The search is deterministic, so until it ends its state is a start and a count. The next step replays it."""
+        super().load_state_dict(state_dict)
+        self._stages = None
+
+    def _begin(self) -> Stages[Finding]:
+        model, seed, mixing = self.model, self._option("seed"), self._mixing
+        if not model.E.requires_grad:
+            raise ValueError("MaterialSearch learns E, but E is frozen. Unfreeze it, or use GaussNewton.")
+        start = self._progress.setdefault("start", model.E[: self._option("started")].clone())
+        first = sum(self._ranks.gather(len(self.pixels))[: self._ranks.rank])
+        index = draw([Sample(np.arange(first, first + len(self.pixels)), np.zeros((len(self.pixels), 0)))], seed).index
+        own = self.pixels if len(index) == len(self.pixels) else self.pixels[torch.from_numpy(index - first)]
+        parts = self._ranks.gather(Sample(index, at_least_single(own).cpu().numpy()))
+        pixels = torch.from_numpy((draw(parts, seed) if len(parts) > 1 else parts[0]).pixels)
+        if len(model.E) > min(pixels.shape):
+            raise ValueError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
+        X, given, held = mixing._lift(pixels), mixing._lift(start.cpu().double()), self._option("held")
+        return search(X, len(model.E), given, held, mixing._lifted, seed, self._option("tol") or 3e-5)
+
+    def _advance(self) -> Step | dict[str, Any]:
+        assert self._stages is not None
+        try:
+            return next(self._stages)
+        except StopIteration as stop:
+            found = dict(vars(stop.value))
+            found["flat"] = found.pop("model") is LINEAR
+            return found
+
+    def _search(self) -> Step:
+        count, progress = 1, self._progress
+        if self._stages is None:
+            self._stages, count = self._begin(), self.steps + 1
+        for _ in range(count):
+            if isinstance(found := self._ranks.first(self._advance), dict):
+                progress["finding"], progress["ended"], self._stages = found, True, None
+                return Step("pixels", found["E"], found["loss"])
+        return found
+
+    def _step(self) -> Tensor:
+        model, progress, held = self.model, self._progress, self._option("held")
+        if moved := not progress.get("ended"):
+            progress["stage"], E, progress["misfit"] = self._search()
+            model.E[held:] = self._mixing._lower(E[held:].nan_to_num(0).clamp(0, 1)).to(model.E.dtype)
+        if model.A.requires_grad:
+            error = fit_pixels(model, self._mixing, self.pixels, MOST_STEPS if progress.get("ended") else 3, moved)
+            if progress.get("ended"):
+                return self._ranks.add(error)
+        return self._ranks.add(model.E.new_tensor(progress["misfit"] * len(self.pixels), dtype=widest(model.E.device)))
+
+    def _status(self) -> Status | None:
+        return Status.CONVERGED if self._progress.get("ended") else None

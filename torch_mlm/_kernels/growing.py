@@ -1,0 +1,96 @@
+"""A pixel's optimum among many spectra, of which it holds few.
+
+Each step weighs only the spectra that are in the pixel, and the few others that its gradient favours most.
+"""
+
+import numpy as np
+
+from .compile import helper, kernel
+from .pixels import descend, even_start, load_pixel, make_bench
+from .products import dots
+from .simd import scratch
+
+CANDIDATES = 10
+
+
+@helper
+def _favourites(gradient: np.ndarray, z: np.ndarray, allowed: np.ndarray, chosen: np.ndarray, count: int) -> int:
+    """Add to `chosen[:count]` the absent spectra of the lowest gradient. Returns the new count."""
+    end = count
+    for u in range(len(z)):
+        full = end == min(count + CANDIDATES, len(chosen))
+        if (full and not gradient[u] < gradient[chosen[end - 1]]) or z[u] > 0 or not allowed[u]:
+            continue
+        end += not full
+        place = end - 1
+        while place > count and gradient[chosen[place - 1]] > gradient[u]:
+            chosen[place], place = chosen[place - 1], place - 1
+        chosen[place] = u
+    return end
+
+
+@kernel
+def solve_growing(
+    X: np.ndarray,
+    E: np.ndarray,
+    coarse: np.ndarray,
+    norms: np.ndarray,
+    roots: np.ndarray,
+    bounds: np.ndarray,
+    allowed: np.ndarray,
+    Z: np.ndarray,
+    losses: np.ndarray,
+    most_present: int,
+    steps: int,
+    tol: float,
+    falls: np.ndarray,
+    first: int,
+    last: int,
+) -> tuple[int, int]:
+    """As `solve_dense`. A row of Z with no abundance starts at the nearest in angle. `allowed` is (1 or n, m).
+
+    `coarse` is a float32 `scratch` of E. It only ranks the candidates, which the step then judges exactly.
+    """
+    (m, bands), own, size = E.shape, bounds.shape[1] - len(E), most_present + CANDIDATES
+    data, e, bench = scratch(3, bands, Z), scratch(size, bands, Z), make_bench(size + own, bands, Z)
+    pull, gradient = scratch(1, bands, coarse), scratch(1, m, coarse)
+    chosen, z, limits = np.zeros(size, np.int64), np.zeros(size + own), np.zeros((2, size + own))
+    lacking, most, unsettled = own + m - Z.shape[1], 0, 0
+    for i in range(first, last):
+        load_pixel(X, roots, i, first, data)
+        a, may, taken, settled = Z[i, :m], allowed[min(i, len(allowed) - 1)], 0, False
+        for turn in range(steps + 2):
+            count = 0
+            for u in range(m):
+                if a[u] > 0:
+                    chosen[count] = u
+                    count += 1
+            cold = count == 0
+            if cold or turn:
+                for j in range(bands):
+                    pull[0, j] = -data[0, j] if cold else data[2, j]
+                dots(gradient, pull, 1, coarse, m, False)
+                for u in range(m if cold else 0):
+                    gradient[0, u] /= norms[u]
+                count = _favourites(gradient[0], a, may, chosen[: count + 1] if cold else chosen, count)
+            for row in range(count):
+                z[row], limits[0, row], limits[1, row] = a[chosen[row]], 0.0, np.inf
+                for j in range(bands):
+                    e[row, j] = E[chosen[row], j]
+            for u in range(own):
+                z[count + u] = Z[i, m + u - lacking] if u >= lacking else 0.0
+                limits[0, count + u], limits[1, count + u] = bounds[0, m + u], bounds[1, m + u]
+            k, allowance = count + own, int(turn > 0 and taken < steps)
+            if cold:
+                even_start(data, e, count, limits, z[:k])
+            rest = falls[min(taken, len(falls) - 1) :] if turn else falls[:0]
+            moved, settled = descend(data, e, count, z[:k], limits, allowance, tol, rest, bench, False)
+            losses[i], taken = (bench[2] if moved % 2 else bench[1])[k, k], taken + moved
+            for row in range(count):
+                a[chosen[row]] = z[row]
+            for u in range(lacking, own):
+                Z[i, m + u - lacking] = z[count + u]
+            if turn and not moved:
+                break
+        most, unsettled = max(most, taken), unsettled + (not settled)
+    return most, unsettled

@@ -1,0 +1,52 @@
+"""Getting values into tensors, and the facts about devices that the rest relies on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any) -> Tensor:
+    """As floats, whatever the strides, byte order or flags. It may be the caller's memory: never write to it."""
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else values.to(widest(values.device))
+    array = np.asarray(values)
+    array = np.require(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, ["C", "A", "W"])
+    # numpy calls an array contiguous although it runs backwards along an axis of length one, which torch refuses.
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+
+
+def at_least_single(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """Apple's devices have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def tile_values(device: torch.device) -> int:
+    """How many values a temporary should hold: few enough for a processor's cache, or enough to fill an accelerator."""
+    return 1 << 20 if device.type == "cpu" else 1 << 26
+
+
+@contextmanager
+def host_default() -> Iterator[None]:
+    """Tensors that name no device are made on the CPU, whatever default the caller has set. Also a decorator."""
+    if torch.get_default_device().type == "cpu":  # A device context slows every operation a little.
+        yield
+    else:
+        with torch.device("cpu"):
+            yield
+
+
+def broadcastable(*shapes: tuple[int, ...]) -> bool:
+    """Whether the shapes broadcast together."""
+    for axis in range(1, max(len(shape) for shape in shapes) + 1):
+        sizes = [shape[-axis] for shape in shapes if len(shape) >= axis and shape[-axis] != 1]
+        if any(size != sizes[0] for size in sizes):
+            return False
+    return True

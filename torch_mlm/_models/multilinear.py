@@ -1,0 +1,79 @@
+"""Light that bounces again with probability p (Heylen and Scheunders, 2016): x = (1 − p) y / (1 − p y)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._math.tensors import broadcastable
+from .base import Bent, Curve, MixingModel, Unknown, blend
+from .linear import LINEAR
+
+_HIGHEST = 1 - 1e-9  # At p = 1 every mixture is black.
+_MOST_NEGATIVE = -100.0
+
+
+def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
+    """x for y (..., bands) and p (...). A denominator under `floor` counts as zero."""
+    p = probability.unsqueeze(-1)
+    # 1 − p y, written so that it does not cancel near p = y = 1.
+    escaping = (1 - p) * once
+    denominator = escaping + (1 - once)
+    # At p = y = 1 nothing is absorbed and nothing escapes. A white surface stays white, its limit in p.
+    regular = denominator.abs() > max(floor, torch.finfo(denominator.dtype).eps)
+    return torch.where(regular, escaping / torch.where(regular, denominator, 1), once)
+
+
+class Multilinear(Bent):
+    name = "multilinear"
+    _curve = Curve(bounces=True)
+
+    def __init__(self, negative: bool = False) -> None:
+        low = _MOST_NEGATIVE if negative else 0.0
+        self.unknowns = {"probability": Unknown(low, _HIGHEST, 0.0, typical=(0.0, 1.0), title="P, another bounce")}
+
+    def forward(self, E: Tensor, A: Tensor, probability: Tensor) -> Tensor:
+        return bounce(blend(E, A), probability)
+
+    def _bend(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+        escaping, absorbed = (1 - unknowns[0]) * y, 1 - y
+        inverse = (escaping + absorbed).clamp(min=1e-12).reciprocal()
+        square = inverse.square()
+        return escaping * inverse, (1 - unknowns[0]) * square, -y * absorbed * square
+
+    def _without(self, name: str) -> MixingModel:
+        return LINEAR
+
+    def _widened(self) -> MixingModel:
+        return Multilinear(negative=True)
+
+
+MULTILINEAR = Multilinear()
+
+
+def check_shapes(endmembers: Tensor, abundances: Tensor, probability: Tensor) -> None:
+    """Raise unless the three are (..., m, bands), (..., m) and (...), with leading axes that broadcast."""
+    fits = endmembers.dim() >= 2 and abundances.dim() >= 1 and abundances.shape[-1] == endmembers.shape[-2]
+    # A P with more axes than the pixels have is nearly always a stray (..., 1), which would broadcast silently.
+    fits = fits and probability.dim() <= max(abundances.dim() - 1, endmembers.dim() - 2, 1)
+    if not (fits and broadcastable(endmembers.shape[:-2], abundances.shape[:-1], probability.shape)):
+        raise ValueError(
+            "Expected endmembers (..., m, bands), abundances (..., m) and probability (...) with leading axes that "
+            f"broadcast, but got {tuple(endmembers.shape)}, {tuple(abundances.shape)} and {tuple(probability.shape)}."
+        )
+
+
+def mix(endmembers: Any, abundances: Any, probability: Any) -> Tensor:
+    """Reflectance after any number of bounces: (..., m, bands), (..., m), (...) -> (..., bands).
+
+    Leading axes broadcast. Arrays are converted, and the result is a tensor.
+
+    >>> mix(torch.tensor([[0.2], [0.8]]), torch.tensor([0.5, 0.5]), torch.tensor(0.5))
+    tensor([0.3333])
+    """
+    values = endmembers, abundances, probability
+    device = next((value.device for value in values if isinstance(value, Tensor)), None)
+    E, A, P = (value if isinstance(value, Tensor) else torch.as_tensor(value, device=device) for value in values)
+    check_shapes(E, A, P)
+    dtype = torch.promote_types(E.dtype, A.dtype)
+    return bounce(blend(E.to(dtype), A.to(dtype)), P)

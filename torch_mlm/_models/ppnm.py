@@ -1,0 +1,18 @@
+"""The polynomial post-nonlinear model (Altmann and others, 2012): x = y + b y ⊙ y."""
+
+from torch import Tensor
+
+from .base import Bent, Unknown, blend
+
+
+class Polynomial(Bent):
+    name = "ppnm"
+    unknowns = {"b": Unknown(-2.0, 2.0, 0.0, typical=(-0.3, 0.3), title="b, the bend")}
+
+    def forward(self, E: Tensor, A: Tensor, b: Tensor) -> Tensor:
+        y = blend(E, A)
+        return y + b.unsqueeze(-1) * y * y
+
+    def _bend(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+        square = y * y
+        return y + unknowns[0] * square, 1 + 2 * unknowns[0] * y, square

@@ -1,0 +1,76 @@
+"""From a tile's pixels to its maps."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Course, Fit, Problem
+from .._uncertainty.assess import Noise, assess
+from .job import Job
+from .learn import Learned
+from .smoother import Smoother
+
+
+class Mapper:
+    def __init__(self, job: Job, learned: Learned) -> None:
+        self.job, self.settings, self.learned, self.model = job, job.settings, learned, job.model
+        self.E, self.m = job.placed(learned.E), len(learned.E)
+        self.tile_pixels = job.tile_pixels(self.m)
+        self.noise = None
+        if learned.variances is not None and learned.misfit is not None:
+            self.noise = Noise(learned.variances.to(job.device), learned.misfit.to(job.device))
+        self.smoother = Smoother(job, self.m, self._against_noise)
+
+    def tails(self) -> dict[str, tuple[int, ...]]:
+        """The maps' names, and their shapes at one pixel."""
+        tails = {"abundances": (self.m,), "probability": ()}
+        tails |= {name: unknown._shape(self.m) for name, unknown in self.model.unknowns.items()}
+        if self.settings.uncertainty:
+            errors = {f"{name}_std": tail for name, tail in tails.items()}
+            tails |= (
+                errors | {f"{name}_interval": (*tail, 2) for name, tail in tails.items()} | {"scattering_p_value": ()}
+            )
+        return tails | {"rmse": ()}
+
+    def solve(self, X: Tensor, **options: Any) -> Fit:
+        """In a blind run `max_steps` and `tol` limit the search, and the pixels are always solved."""
+        settings = self.settings
+        limits = {} if self.job.blind else {"steps": settings.max_steps, "tol": settings.tol}
+        weights = self.noise.weights if self.noise and settings.weight_bands else None
+        options = {name: value for name, value in limits.items() if value is not None} | options
+        problem = Problem(self.model, X, self.E, weights)
+        return solve_pixels(problem if options.get("curvature") else problem.lifted(), **options)
+
+    def _against_noise(self, reflectance: Tensor, at: Tensor | None, course: Course | None) -> Fit:
+        assert self.noise is not None
+        options = {"course": course} if at is None else {"start": at, "steps": 0}
+        fit = self.solve(self.job.placed(reflectance), curvature=True, **options)
+        variance = 1.0 if self.settings.weight_bands else float(self.noise.variances.mean() * self.noise.misfit)
+        return fit._replace(H=fit.H / variance, g=fit.g / variance)
+
+    def _named(self, z: Tensor, ending: str = "") -> dict[str, Tensor]:
+        """Columns of z (n, k, ...) by their maps' names."""
+        z = z.movedim(1, -1)
+        parts = {"abundances": z[..., : self.m], "probability": torch.zeros_like(z[..., 0])} | self.model._split(
+            z, self.m
+        )
+        return {name + ending: part.movedim(1, -1) if z.dim() == 3 else part for name, part in parts.items()}
+
+    def maps(self, reflectance: Tensor, z: Tensor | None, course: Course) -> dict[str, Tensor]:
+        """Of usable pixels, whose unknowns z are solved for unless they are given."""
+        X, squares = self.job.placed(reflectance), None
+        if z is None:
+            z, loss, *_ = self.solve(X, course=course)
+            squares = None if self.settings.weight_bands or self.model._lifted is not self.model else loss
+        z = z.to(X.device)
+        if squares is None:
+            squares = solve_pixels(Problem(self.model, X, self.E), z, steps=0).loss
+        maps = self._named(z) | {"rmse": (squares / X.shape[1]).sqrt()}
+        if self.settings.uncertainty and self.noise:
+            drift = None if self.learned.drift is None else self.learned.drift.to(X.device)
+            at = z.to(X.dtype).double()  # As the result will hold it, so that its interval holds it too.
+            error, interval, p_value = assess(X, self.E, at, self.model, self.noise, drift, self.settings.confidence)
+            maps |= self._named(error, "_std") | self._named(interval, "_interval") | {"scattering_p_value": p_value}
+        return maps

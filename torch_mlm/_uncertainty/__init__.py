@@ -1,0 +1,1 @@
+"""How sure a result is: the noise, each pixel's posterior, and the error of learned spectra."""

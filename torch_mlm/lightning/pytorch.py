@@ -1,0 +1,21 @@
+"""The classes of `torch_mlm.lightning`, for `import lightning`."""
+
+from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING, Any
+
+from . import Snapshot, __all__, _load  # noqa: F401
+from . import __path__ as __path__  # The same files load again under this name, and `_flavour` gives them other bases.
+
+if TYPE_CHECKING:
+    from . import *  # noqa: F403
+
+if _find_spec("lightning") is None:
+    raise ImportError(f"{__name__} needs the package lightning. Install it, or import from torch_mlm.lightning.")
+
+
+def __getattr__(name: str) -> Any:
+    return _load(__name__, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -28,6 +28,7 @@ class Settings:
     init: Any = _setting(None, "path", "spectra to start from", "LIBRARY")
     method: str = _setting("auto", ("auto", "bcd"), "bcd is the paper's solver")
     model: Any = _setting("multilinear", str, "the mixing model by name, or auto to let the data choose", "NAME")
+    finder: str = _setting("auto", ("auto", "pure", "simplex", "archetypes"), "how spectra are learned")
     linear: bool = _setting(False, bool, "the same as the model linear")
     hapke: Any = _setting(None, float, "Hapke's model, for powders seen at these angles, in degrees")
     illumination: bool = _setting(
@@ -100,6 +101,8 @@ class Settings:
         beyond = ("smoothness", "uncertainty", "illumination", "negative_probability", "weight_bands")
         if self.method == "bcd" and (asked := [name for name in beyond if getattr(self, name)]):
             raise ValueError(f"The paper's solver has no {asked[0]}. Leave it out, or use the method auto.")
+        if self.finder != "auto" and self.method != "auto":
+            raise ValueError(f"The method {self.method} has no finder. Leave one of the two out.")
         physics = self.physics()
         if self.method == "bcd" and (self.chooses_model or not is_papers(physics._lifted)):
             raise ValueError("The paper's solver has no such model. Leave the model out, or use the method auto.")

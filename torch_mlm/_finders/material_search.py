@@ -6,30 +6,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._math.sample import Sample, draw
+from .._kernels.compile import serial_torch
+from .._math.sample import SIZE, Sample, draw
 from .._math.tensors import at_least_single, widest
 from .._model import MultilinearMixture
-from .._models import LINEAR, MixingModel
+from .._models import MixingModel
 from .._optim.gauss_newton import fit_pixels, moving_part
 from .._optim.solver import Solver
 from .._solve.pixels import MOST_STEPS
 from .._status import Status
-from .blind import search
-from .stages import Finding, Stages, Step
+from .base import Finding, Stages, Step, Task
+from .blind import FINDERS, search
 
 
 class MaterialSearch(Solver):
     """Finds the endmembers, as `method="auto"` does. A step returns the squared misfit of its stage.
 
-    Step until `status()` is set. `stage` names the stage, and at the end `kind`, `reason` and `warnings` explain the
-    result. A and P are refitted to E at each step; freeze A to save that time. Freeze P at zero for the linear model.
+    Step until `status()` is set. `stage` names the stage, and at the end `kind`, `reason`, `candidates` and
+    `warnings` explain the result. A and P are refitted to E at each step; freeze A to save that time. Freeze P at zero for the linear model.
 
     Args:
         model: receives the result.
         pixels: (..., bands).
         started: how many leading rows of the model's E are a start. The rest are ignored.
         held: how many of those stay as they are.
-        seed, tol: of the search.
+        seed, tol, finder: of the search, as for `unmix`.
         distributed: as for `ProjectedBCD`. Only a bounded sample of the pixels travels.
 
     >>> from torch_mlm import MultilinearMixture, make_scene, score
@@ -54,8 +55,13 @@ class MaterialSearch(Solver):
         seed: int = 0,
         tol: float = 3e-5,
         distributed: bool = False,
+        finder: str = "auto",
     ) -> None:
-        super().__init__(model, pixels, distributed, started=max(started, held), held=held, seed=seed, tol=tol)
+        if finder not in ("auto", *FINDERS):
+            raise ValueError(f"finder is {finder!r:.40}. Choose auto or one of {', '.join(FINDERS)}.")
+        super().__init__(
+            model, pixels, distributed, started=max(started, held), held=held, seed=seed, tol=tol, finder=finder
+        )
 
     @property
     def stage(self) -> str:  # type: ignore[override]
@@ -75,6 +81,11 @@ class MaterialSearch(Solver):
         return self._found.get("warnings", [])
 
     @property
+    def candidates(self) -> list[dict[str, Any]]:
+        """Each finder's score."""
+        return self._found.get("candidates", [])
+
+    @property
     def _found(self) -> dict[str, Any]:
         """The fields of the `Finding`, as values that load with `weights_only`."""
         return self._progress.get("finding", {})
@@ -86,8 +97,7 @@ class MaterialSearch(Solver):
     @property
     def _finding(self) -> Finding | None:
         """Its E is lifted."""
-        found = dict(self._found)
-        return Finding(model=LINEAR if found.pop("flat") else self._mixing._lifted, **found) if found else None
+        return Finding(**self._found) if self._found else None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """The search is deterministic, so until it ends its state is a start and a count. The next step replays it."""
@@ -100,23 +110,23 @@ class MaterialSearch(Solver):
             raise ValueError("MaterialSearch learns E, but E is frozen. Unfreeze it, or use GaussNewton.")
         start = self._progress.setdefault("start", model.E[: self._option("started")].clone())
         first = sum(self._ranks.gather(len(self.pixels))[: self._ranks.rank])
-        index = draw([Sample(np.arange(first, first + len(self.pixels)), np.zeros((len(self.pixels), 0)))], seed).index
-        own = self.pixels if len(index) == len(self.pixels) else self.pixels[torch.from_numpy(index - first)]
-        parts = self._ranks.gather(Sample(index, at_least_single(own).cpu().numpy()))
-        pixels = torch.from_numpy((draw(parts, seed) if len(parts) > 1 else parts[0]).pixels)
+        tiles = enumerate(self.pixels.split(SIZE))
+        own = (Sample(first + i * SIZE + np.arange(len(X)), at_least_single(X).cpu().numpy()) for i, X in tiles)
+        parts = self._ranks.gather(draw(own, seed, distinct=True))
+        pixels = torch.from_numpy((draw(parts, seed, distinct=True) if len(parts) > 1 else parts[0]).pixels)
         if len(model.E) > min(pixels.shape):
             raise ValueError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
-        X, given, held = mixing._lift(pixels), mixing._lift(start.cpu().double()), self._option("held")
-        return search(X, len(model.E), given, held, mixing._lifted, seed, self._option("tol") or 3e-5)
+        given, generator = mixing._lift(start.cpu().double()), torch.Generator().manual_seed(seed)
+        task = Task(len(model.E), given, self._option("held"), mixing._lifted, generator, self._option("tol") or 3e-5)
+        return search(mixing._lift(pixels), task, self.param_groups[0].get("finder", "auto"))
 
     def _advance(self) -> Step | dict[str, Any]:
         assert self._stages is not None
         try:
-            return next(self._stages)
+            with serial_torch():
+                return next(self._stages)
         except StopIteration as stop:
-            found = dict(vars(stop.value))
-            found["flat"] = found.pop("model") is LINEAR
-            return found
+            return vars(stop.value)
 
     def _search(self) -> Step:
         count, progress = 1, self._progress

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._math.noise import band_variances, roughness
 from .._math.subspace import pick_extremes
 
-_MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
+MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
 _SPIKE = 7.0  # in standard deviations
 
 
@@ -16,25 +16,27 @@ class Screened(NamedTuple):
     X: Tensor  # float64, shuffled
     bright: Tensor  # rows of the brighter half
     unusual: Tensor  # rows of bright enough pixels, those furthest from the rest in the leading components first
-    variance: float  # of the noise
-    spread: Tensor  # the variances along the principal axes, largest first
-    axes: Tensor
+    axes: Tensor  # the principal ones
+    faults: int  # how many pixels were saturated or spiked
 
 
 def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
     """Leave out saturated pixels, spikes, and pixels that are mostly noise."""
-    X = pixels[torch.randperm(len(pixels), generator=generator).to(pixels.device)].double()
+    lit = (pixels.amax(1) > 0).nonzero().flatten()  # A border's fill must not even change the order.
+    lit = lit if len(lit) >= m else torch.arange(len(pixels))
+    X = pixels[lit[torch.randperm(len(lit), generator=generator)]].double()
     (n, bands), peaks = X.shape, X.amax(1, keepdim=True)
-    gram, keep = X.T @ X, torch.ones(n, dtype=torch.bool, device=X.device)
+    gram, keep = X.T @ X, torch.ones(n, dtype=torch.bool)
     if n >= 2 * bands >= 40:
         high = (peaks.flatten() >= peaks.quantile(0.9)).nonzero().flatten()
         flat = ((X[high] == peaks[high]).sum(1) > 3) | ((X[high] > 0.99).sum(1) > bands // 4)
-        keep[high[flat]] = bool(flat.sum() > _MOST_DROPPED * n)
+        keep[high[flat]] = bool(flat.sum() > MOST_DROPPED * n)
         rough = roughness(X, gram)
-        keep &= rough <= max(_SPIKE, float(rough.quantile(1 - _MOST_DROPPED)))
+        keep &= rough <= max(_SPIKE, float(rough.quantile(1 - MOST_DROPPED)))
         gram = gram - X[~keep].T @ X[~keep]
     variance, norms = float(band_variances(X[keep] if not keep.all() else X, gram).mean()), X.norm(dim=1)
     dark = keep & (norms < min(4 * (variance * bands) ** 0.5, float(norms.median()))) & (n > 50 * m)
+    faults = int((~keep).sum())
     gram, keep = gram - X[dark].T @ X[dark], keep & ~dark
     if not keep.all():
         X, norms = X[keep], norms[keep]
@@ -44,7 +46,7 @@ def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
     leading = axes[:, : 2 * m] / (spread[: 2 * m].clamp(min=0) + variance).sqrt()
     distance = (X @ leading - mean @ leading).norm(dim=1)
     bright = ((norms >= norms.median()) | (n <= 50 * m)).nonzero().flatten()
-    return Screened(X, bright, distance.argsort(descending=True, stable=True), variance, spread, axes)
+    return Screened(X, bright, distance.argsort(descending=True, stable=True), axes, faults)
 
 
 def pick_start(data: Screened, X: Tensor, m: int, given: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,139 +1,172 @@
-"""The likeliest simplex in a hull, given that abundances are spread over it and seen through noise.
+"""The likeliest simplex: endmembers at the corners that the cloud's edges point to, where no pixel need be."""
 
-New coordinates are a Q, where Q's rows sum to one. The likelihood is log|det Q| plus the mean log of the mass that
-each pixel's Gaussian has inside the simplex. Newton steps multiply Q by I + Δ.
-"""
+from dataclasses import dataclass
 
-import math
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.truncated import Truncated, Walls, truncate
-from .._math.small import parts
+from .._math.scores import largest_angle
+from .._math.subspace import pick_extremes
+from .._models import MULTILINEAR
+from .._models.base import Bent
+from .._models.multilinear import bounce
+from .._solve.noise import Noise
+from .base import Finding, Stages, Step, Survey, Task, disagreement
+from .enclosure import Cloud, Simplex, anneal, climb
+from .hull import Hull, is_cone, project, refine
+from .pure import PurePixels
+from .survey import hull_steps
 
 
-class Cloud(NamedTuple):
-    """Each pixel's coordinates in the hull, as a Gaussian."""
+@dataclass(frozen=True)
+class LikeliestSimplex:
+    plainly = "the corners that the mixtures point to, where no pixel need be pure"
+    outliers: float = 1e-5  # The share of the pixels that may lie anywhere.
+    sparse_gain: float = 0.1  # The log-likelihood per pixel that absent materials must gain, to be believed.
+    vaguest: float = 0.2  # The error of a typical abundance above which the user is warned.
 
-    mean: Tensor  # (n, m)
-    covariance: Tensor  # (n, m, m)
+    def draft(self, survey: Survey) -> Finding:
+        (m, _, held, _, generator, _), first = survey.task, survey.hull
+        hull = _levelled(first, held)
+        eye, cloud = torch.eye(m).to(hull.E), _cloud_of(hull, survey.noise)
+        vagueness = cloud.covariance.diagonal(dim1=1, dim2=2).sum(1)
+        points, tried = cloud.mean[vagueness <= vagueness.quantile(0.9)], []
+        flat = hull.model is not survey.task.model or not hull.model.unknowns
+        # Much blur frees a start from single pixels, but erases a few far from a crowd. So the sparse start has little.
+        for spike, blurs in ((0.0, (0.3, 0.1, 0.03)), (0.3, (0.1, 0.03)[flat:]), (0.0, (0.3, 0.1, 0.03))):
+            if spike and flat:
+                picked = project(survey.draft(PurePixels()).E[held:], hull.E, hull.model).fit.z[:, :m]
+            else:
+                picked = points[pick_extremes(points, m - held, generator, eye[:held])]
+            vertices = torch.cat([eye[:held], picked])
+            start = Simplex(torch.linalg.pinv(vertices) if _spans(vertices) else eye, eye.new_full((m,), spike))
+            tried.append(anneal(cloud, start, held, blurs))
+        best = max(tried, key=lambda s: s.likelihood - self.sparse_gain * bool(s.spikes.any()))
+        E, close = _vertices(best, hull.E, held), best.likelihood - 0.02
+        rivals = [_vertices(s, hull.E, held) for s in tried if not (s.spikes.any() or s.likelihood < close)]
+        warnings = disagreement(max(largest_angle(R, E) for R in [E, *rivals]), 3.0)
+        E = _vertices(best := anneal(cloud, best, held, (0.01,)), hull.E, held)
+        return Finding(
+            E, "simplex", float(hull.fit.loss.mean()), hull.model is not survey.task.model, best.spikes, warnings
+        )
 
-    def moved(self, Q: Tensor) -> "Cloud":
-        covariance = torch.empty_like(self.covariance, memory_format=torch.contiguous_format)
-        for rows in parts(covariance):
-            covariance[rows] = (self.covariance[rows] @ Q).mT @ Q
-        return Cloud(self.mean @ Q, covariance)
+    def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
+        (m, _, held, _, _, tol), model, E, spikes = survey.task, survey.hull.model, draft.E, draft.spikes
+        assert spikes is not None
+        yield Step("simplex", E, draft.loss)
+        noise = survey.noise
+        # Unless a model only bends the blend, its hull depends on where the vertices are, and the two take turns.
+        for X in [survey.X[:2000]] * 2 * (not isinstance(model._unlit, Bent)) + [survey.X]:
+            hull = project(X, E, model, weights=_relative(noise)).without_outliers()
+            hull = yield from hull_steps(hull, refine(hull, held, 8, tol, 1e-6))
+            hull = _levelled(hull, held)
+            cloud, start = _cloud_of(hull, noise := hull.noise()), Simplex(torch.eye(m).to(E), spikes)
+            best = climb(
+                cloud, anneal(cloud.rows(slice(1000 * m)), start, held, (0.03, 0.01)), held, 0.3 * tol, self.outliers
+            )
+            if _abandons(cloud, best):
+                best = climb(cloud, start, held, tol, self.outliers, steps=0)
+            E, spikes, cloud = _vertices(best, hull.E, held), best.spikes, cloud.moved(best.Q)
+        found = Finding(E, "simplex", float(hull.fit.loss.mean()), draft.flat, spikes, list(draft.warnings))
+        if (vaguest := float(cloud.covariance.diagonal(dim1=1, dim2=2).median(0).values.max().sqrt())) > self.vaguest:
+            found.warnings.append(
+                f"The data hardly tell {m} endmembers apart: a typical abundance is uncertain by {vaguest:.2f}. Try fewer."
+            )
+        if model._curve == MULTILINEAR._curve:
+            E[held:] = _unmixed_materials(survey.X, E, cloud, float(hull.fit.loss.median()), noise)[held:]
+        if model._bounces and not held:
+            _scatter_least(found, hull.rows(slice(2000)))
+        yield Step("simplex", found.E, found.loss)
+        return found
 
-    def rows(self, index: Tensor | slice) -> "Cloud":
-        return Cloud(self.mean[index], self.covariance[index])
-
-    def blurred(self, share: float) -> "Cloud":
-        """With more noise: `share` of the spread that uniform abundances have."""
-        m = self.mean.shape[1]
-        return Cloud(self.mean, self.covariance + share**2 / (m * (m + 1)) * (torch.eye(m).to(self.mean) - 1 / m))
-
-
-class Simplex(NamedTuple):
-    Q: Tensor
-    spikes: Tensor  # (m,), the prior weight of each abundance being exactly zero
-    likelihood: float = -math.inf  # per pixel, as a density in the hull's own coordinates
-
-
-def gaussian_likelihood(cloud: Cloud) -> float:
-    """The same figure for a cloud with no edges. A simplex that does not beat it has found none."""
-    spread = torch.atleast_2d(cloud.mean[:, :-1].T.cov(correction=0))
-    return -0.5 * float(torch.linalg.slogdet(2 * math.pi * math.e * spread).logabsdet)
-
-
-def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor, outliers: float) -> tuple[Simplex, Truncated, Tensor]:
-    """The simplex with its likelihood, each pixel's posterior, and the probability that it is not an outlier."""
-    m = len(Q)
-    moved = cloud.moved(Q)
-    inside = truncate(*moved, Walls(torch.arange(m, device=Q.device), Q.new_zeros(m), Q.new_ones(m), spikes))
-    # Hundreds of deviations outside, the sites lose their digits and the mass can come out as anything.
-    deviations = moved.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-24).sqrt()
-    sound = (inside.log_mass < 1 + (4 * spikes / deviations).log1p().sum(1)) & ((inside.mean.sum(1) - 1).abs() < 1e-3)
-    log_mass = torch.where(sound, inside.log_mass.clamp(min=-1e5), -1e5) - math.log(_prior(spikes.cpu().numpy())[0])
-    log_mass += torch.linalg.slogdet(Q).logabsdet
-    # The outliers' density stays fixed in the cloud's coordinates, or a simplex would gain by shrinking to nothing.
-    mixed = log_mass.logaddexp(Q.new_tensor(outliers * math.factorial(m - 1)).log())
-    return Simplex(Q, spikes, float(mixed.mean())), inside, (log_mass - mixed).exp() * sound
-
-
-def _prior(spikes: np.ndarray) -> tuple[float, np.ndarray]:
-    """The prior's total mass over all faces of the simplex, and the probability that each material is absent."""
-    m = len(spikes)
-    volumes = np.array([1 / math.factorial(m - 1 - j) for j in range(m)])
-    sums = np.zeros((m + 1, m))  # Row k: the elementary symmetric polynomials without material k. Last row: with all.
-    sums[:, 0] = 1
-    for k in range(m):
-        sums[:, 1:] += (spikes[k] * (np.arange(m + 1) != k))[:, None] * sums[:, :-1]
-    total = float(sums[m] @ volumes)
-    return total, spikes * (sums[:m, :-1] @ volumes[1:]) / total
-
-
-def _spikes_for(absent: Tensor, spikes: Tensor) -> Tensor:
-    """The weights under which each material is absent this often, by iterative scaling."""
-    wanted, weights = absent.clamp(1e-6, 1 - 1e-4).cpu().numpy(), spikes.cpu().numpy()
-    for _ in range(10):
-        now = _prior(weights)[1].clip(1e-12, 1 - 1e-12)
-        weights = (weights * (wanted * (1 - now) / (now * (1 - wanted))) ** 0.5).clip(1e-7, 1e4)
-    return torch.from_numpy(weights).to(spikes)
-
-
-def _newton_system(inside: Truncated, weights: Tensor, held: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradient and curvature in a basis of the allowed Δ, and that basis."""
-    n, m = inside.mean.shape
-    eye = torch.eye(m).to(weights)
-    gradient, curvature = eye * weights.mean(), eye.new_zeros(m * m, m * m)
-    for part in parts(inside.covariance):
-        rows = slice(None) if weights[part].min() > 1e-9 else weights[part] > 1e-9
-        mean, covariance, tau, nu = (t[part][rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
-        kept = weights[part][rows].unsqueeze(1)
-        pull, tau_w = (nu - tau * mean) * kept, tau * kept
-        gradient += (mean.T @ pull - (covariance * tau_w.unsqueeze(1)).sum(0)) / n
-        stiffness = torch.diag_embed(tau_w) - tau_w.unsqueeze(2) * covariance * tau.unsqueeze(1)
-        curvature += (mean.unsqueeze(2) * mean.unsqueeze(1)).flatten(1).T @ stiffness.flatten(1) / n
-    curvature = curvature.view(m, m, m, m).transpose(1, 2).reshape(m * m, -1)
-    basis = torch.block_diag(*[torch.linalg.eigh(eye - 1 / m).eigenvectors[:, 1:]] * m)[:, held * (m - 1) :]
-    return (gradient.flatten() @ basis).nan_to_num(0, 0, 0), (basis.T @ curvature @ basis).nan_to_num(0, 0, 0), basis
+    def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
+        assert finding.spikes is not None
+        model, held = task.model._without("probability") if finding.flat else task.model, task.held
+        hull = project(X, finding.E, model).without_outliers()
+        *_, hull = hull, *refine(hull, held, 3, 1e-4, 1e-6)
+        start, cloud = Simplex(torch.eye(task.m).to(hull.E), finding.spikes), _cloud_of(hull, hull.noise())
+        return _vertices(climb(cloud, anneal(cloud, start, held, (0.01,)), held, 1e-4, self.outliers), hull.E, held)
 
 
-def climb(cloud: Cloud, start: Simplex, held: int, tol: float, outliers: float = 0.0, steps: int = 30) -> Simplex:
-    """Raise the likelihood until a step gains less than `tol`. Spikes above zero are learned too."""
-    m, damping = len(start.Q), 1.0
-    best, inside, weights = _evaluate(cloud, start.Q, start.spikes, outliers)
-    for _ in range(steps if m > max(held, 1) else 0):
-        before = best.likelihood
-        if best.spikes.any():
-            absent = weights @ inside.on_wall.nan_to_num() / weights.sum().clamp(min=1e-9)
-            trial = _evaluate(cloud, best.Q, _spikes_for(absent, best.spikes), outliers)
-            if trial[0].likelihood > best.likelihood:
-                best, inside, weights = trial
-        gradient, curvature, basis = _newton_system(inside, weights, held)
-        values, vectors = torch.linalg.eigh(curvature)
-        for _ in range(6):
-            step = vectors @ (gradient @ vectors / (values.abs() + damping))
-            delta = (basis @ step).view(m, m)
-            delta = delta / max(1.0, 2 * float(torch.linalg.matrix_norm(delta, 2)))
-            trial = _evaluate(cloud, best.Q + best.Q @ delta, best.spikes, outliers)
-            if trial[0].likelihood > best.likelihood or gradient @ step < 2 * tol:
-                break
-            damping = max(6 * damping, 0.1 * float(values.abs().median()))
-        if trial[0].likelihood > best.likelihood:
-            (best, inside, weights), damping = trial, max(damping / 4, 0.3)
-        if not best.likelihood - before > tol:
-            break
-    return best
+def _cloud_of(hull: Hull, noise: Noise) -> Cloud:
+    m = len(hull.E)
+    return Cloud(hull.fit.z[:, :m], hull.covariance(noise)[:, :m, :m])
 
 
-def anneal(cloud: Cloud, start: Simplex, held: int, shares: tuple[float, ...]) -> Simplex:
-    """Climb through ever less blur. Sharp walls alone would catch on single pixels."""
-    Q, spikes, likelihood = start
-    for share in shares:
-        moved = climb(cloud.moved(Q).blurred(share), Simplex(torch.eye(len(Q)).to(Q), spikes), held, 1e-3, 0.0, 15)
-        Q, spikes, likelihood = Q @ moved.Q, moved.spikes, moved.likelihood + float(torch.linalg.slogdet(Q).logabsdet)
-    return Simplex(Q, spikes, likelihood)
+def _relative(noise: Noise) -> Tensor:
+    """Weights under which a loss keeps its size."""
+    return noise.weights / noise.weights.median()
+
+
+def _levelled(hull: Hull, held: int) -> Hull:
+    """Where a spectrum's scale is free, the one at which the pixels' illumination stays nearest to 1."""
+    if not is_cone(hull.model):
+        return hull
+    m = len(hull.E)
+    amounts = hull.fit.z[:, :m] * hull.fit.z[:, m:]
+    scales = torch.linalg.lstsq(amounts[:, held:], 1 - amounts[:, :held].sum(1, keepdim=True)).solution
+    E = torch.cat([hull.E[:held], hull.E[held:] / scales.clamp(0.1, 10)])
+    return project(hull.X, E, hull.model, weights=hull.weights)
+
+
+def _scatter_least(found: Finding, hull: Hull) -> None:
+    """Brighter spectra with more scattering fit nearly as well. So the darkest are taken, unless the data object by
+    more than the prior gains: the narrower the range that P is squeezed into, the less likely a scene is."""
+    m = len(hull.E)
+    bright = hull.X.norm(dim=1) >= hull.X.norm(dim=1).median()
+    least = hull.fit.z[bright, m].quantile(0.02)
+    if least < 0.1:
+        return
+    darker = bounce(found.E.clamp(0, 1), least)
+    fits = [project(hull.X, E, hull.model) for E in (found.E, darker)]
+    if (fits[1].typical_loss - fits[0].typical_loss) / (2 * fits[0].strongest) < -torch.log(1 - least):
+        found.E = darker
+        found.notes.append(
+            "The data cannot tell P from the brightness of the spectra, so the least scattering was taken. With "
+            f"brighter spectra, every P would be {least:.2f} or more."
+        )
+
+
+def _abandons(cloud: Cloud, simplex: Simplex) -> bool:
+    """Whether the simplex has shrunk far away from several precise pixels, taking a rare material for outliers."""
+    precise = cloud.covariance.diagonal(dim1=1, dim2=2).amax(1) < 0.05**2
+    return bool((precise & (cloud.mean.amax(1) < 1.5) & ((cloud.mean @ simplex.Q).amax(1) > 5)).sum() >= 3)
+
+
+def _unmixed_materials(X: Tensor, E: Tensor, cloud: Cloud, typical: float, noise: Noise) -> Tensor:
+    """A material that is never mixed has no brightness of its own. It is fitted to its own pixels, and gets that of
+    the brightest. `typical` is a pixel's loss."""
+    E, everywhere = E.clone(), None
+
+    def holding(cloud: Cloud, k: int, least: float) -> Tensor:
+        deviation = cloud.covariance[:, k, k].sqrt()
+        return (deviation < 0.05) & (cloud.mean[:, k] > (6 * deviation).clamp(min=least))
+
+    for k in range(len(E)):
+        # The vertex of a rare material can lie far beyond its pixels, with P making up for it.
+        precise = cloud.mean[cloud.covariance[:, k, k] < 0.05**2, k]
+        least = 0.02 if (precise > 0.02).sum() < 0.02 * len(precise) else 0.25
+        shares = cloud.mean[holding(cloud, k, least), k]
+        if len(precise) < 100 or len(shares) == 0 or (least == 0.25 and shares.quantile(0.1) < 0.55):
+            continue
+        everywhere = everywhere or _cloud_of(
+            project(X, E, MULTILINEAR), noise
+        )  # The brightest may have passed for outliers.
+        own = X[holding(everywhere, k, least) & (everywhere.mean[:, k] < 3)][:500]
+        if len(own) == 0:
+            continue
+        alone = project(own, own[own.norm(dim=1).argsort()[[9 * len(own) // 10]]].clamp(0.001, 0.99), MULTILINEAR)
+        for _ in range(2):
+            *_, alone = alone, *refine(alone, 0, 10, 1e-3)
+            fitting, alone = alone.fit.loss < 2 * typical, alone.without_outliers()
+        if fitting.sum() >= 0.8 * len(own):
+            E[k] = bounce(alone.E[0].clamp(0, 1), alone.fit.z[:, 1].quantile(0.02))
+    return E
+
+
+def _spans(corners: Tensor) -> bool:
+    return bool(torch.linalg.svdvals(corners)[-1] > 1e-6)
+
+
+def _vertices(simplex: Simplex, E: Tensor, held: int) -> Tensor:
+    return torch.cat([E[:held], (torch.linalg.pinv(simplex.Q) @ E)[held:]])

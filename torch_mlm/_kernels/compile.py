@@ -2,8 +2,10 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -60,6 +62,29 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
 
+_LOCAL = threading.local()
+
+
+def _threads() -> int:
+    return getattr(_LOCAL, "threads", 0) or torch.get_num_threads()
+
+
+@contextmanager
+def serial_torch() -> Iterator[None]:
+    """torch works on one thread, while the kernels keep all of them.
+
+    For many small operations torch's threads gain nothing, and on a busy machine each operation waits for the slowest.
+    """
+    before, outer = torch.get_num_threads(), getattr(_LOCAL, "threads", 0)
+    _LOCAL.threads = outer or before
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _LOCAL.threads = outer
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=os.cpu_count(), thread_name_prefix="torch_mlm")
@@ -75,7 +100,7 @@ def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]
     Python threads, not numba's: these survive a fork, and load no second OpenMP runtime beside torch's.
     """
     grains = -(-count // grain)
-    shares = max(1, min(torch.get_num_threads(), grains))
+    shares = max(1, min(_threads(), grains))
     cuts = [min(count, grain * (grains * share // shares)) for share in range(shares + 1)]
     others = [_pool().submit(work, cuts[share], cuts[share + 1]) for share in range(1, shares)]
     try:
@@ -103,7 +128,7 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
         finally:
             todo.clear()
 
-    others = [_pool().submit(serve) for _ in range(min(torch.get_num_threads(), len(todo)) - 1)]
+    others = [_pool().submit(serve) for _ in range(min(_threads(), len(todo)) - 1)]
     try:
         serve()
     finally:

@@ -39,11 +39,14 @@ def strongest_variance(residuals: Tensor) -> float:
     """
     if len(residuals) < 4:
         return float(residuals.square().mean())
-    halves, found = (residuals[0::2], residuals[1::2]), 0.0
-    for own, other in (halves, halves[::-1]):
-        direction = own[own.square().sum(1).argmax()]
-        for _ in range(12):
-            direction = (own @ direction) @ own
-            direction = direction / direction.norm().clamp(min=1e-300)
-        found += float((other @ direction).square().mean()) / 2
+    halves = residuals[0::2], residuals[1::2]
+    found = sum(float((other @ _strongest_direction(own)).square().mean()) for own, other in (halves, halves[::-1])) / 2
     return max(found, float(residuals.square().mean()))
+
+
+def _strongest_direction(residuals: Tensor) -> Tensor:
+    direction = residuals[residuals.square().sum(1).argmax()]
+    for _ in range(12):
+        direction = (residuals @ direction) @ residuals
+        direction = direction / direction.norm().clamp(min=1e-300)
+    return direction

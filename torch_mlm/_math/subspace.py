@@ -22,3 +22,16 @@ def pick_extremes(points: Tensor, count: int, generator: torch.Generator, found:
         reach[picked] = -1
         picked.append(int(reach.argmax()))
     return picked
+
+
+def corners(points: Tensor, m: int, generator: torch.Generator, found: Tensor) -> list[int]:
+    """Rows that, after `found`, make m corners of a simplex of locally greatest volume. Points are homogeneous."""
+    picked = pick_extremes(points, m - len(found), generator, found)
+    for _ in range(3):
+        before = list(picked)
+        for k in range(len(picked)):
+            dual = torch.linalg.pinv(torch.cat([found, points[picked]]))[:, len(found) + k]
+            picked[k] = best if (best := int((points @ dual).abs().argmax())) not in picked else picked[k]
+        if picked == before:
+            break
+    return picked

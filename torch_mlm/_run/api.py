@@ -21,6 +21,7 @@ def unmix(
     init: Any = None,
     method: str = "auto",
     model: str | MixingModel = "multilinear",
+    finder: str = "auto",
     linear: bool = False,
     hapke: tuple[float, float] | None = None,
     illumination: bool = False,
@@ -58,6 +59,7 @@ def unmix(
         method: "auto", or "bcd" for the paper's solver.
         model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", a `MixingModel` of your own, or "auto"
             for the simplest that the data do not reject.
+        finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
         linear: the same as `model="linear"`.
         hapke: (incidence, emission) in degrees, for Hapke's model of powders, which it also selects.
         illumination: fit a brightness factor to each pixel, so that shadow is not taken for scattering.

@@ -102,8 +102,8 @@ def _spectra(job: Job, item: Input, learned: Learned) -> dict[str, np.ndarray]:
     arrays = {"endmembers": E, "bands_used": used.copy()}
     if item.wavelengths is not None:
         arrays["wavelengths"] = item.wavelengths
-    if learned.variances is not None:
-        arrays["noise"] = np.where(used, widen(learned.variances.sqrt().unsqueeze(0))[0], np.nan).astype(dtype)
+    if learned.banded is not None:
+        arrays["noise"] = np.where(used, widen(learned.banded[:1].sqrt())[0], np.nan).astype(dtype)
     if learned.deviations is not None:
         arrays["endmembers_std"] = spread = widen(learned.deviations.square().sum(0).sqrt())
         reach = spread * float(stdtrit(len(learned.deviations) - 1, (1 + job.settings.confidence) / 2))

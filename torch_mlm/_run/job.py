@@ -41,6 +41,8 @@ class Job:
         self.blind = self.m is None or self.m > self.held
         if self.blind and (self.m or 0) > (bands := int(self.inputs.used.sum())):
             raise ValueError(f"{self.m} endmembers cannot be learned from {bands} bands. Ask for {bands} or fewer.")
+        if settings.finder != "auto" and not self.blind:
+            raise ValueError("finder says how endmembers are learned, but all are given. Leave it out.")
         if self.namer and not self.blind:
             raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
         bands = int(self.inputs.used.sum())
@@ -102,13 +104,16 @@ class Job:
                 found = self.inputs.attempt(item, lambda: self.ranks.each(lambda: self._sample(item, first, progress)))  # noqa: B023
                 if found is not None:
                     parts = [part for part in (sample, *found) if len(part.index)]
-                    sample = parts[0] if len(parts) == 1 else draw(parts, self.settings.seed)
+                    sample = parts[0] if len(parts) == 1 else self._draw(parts)
                     first += item.rows * item.columns
         if self.inputs.good and len(sample.index) == 0:
             raise ValueError(
                 "No pixel is usable: each is masked, or holds NaN or no-data in some band. Check the cube."
             )
         return sample
+
+    def _draw(self, parts: Any) -> Sample:
+        return draw(parts, self.settings.seed, distinct=self.blind and self.settings.method != "bcd")
 
     def _sample(self, item: Input, first: int, progress: Progress) -> Sample:
         def parts() -> Any:
@@ -117,7 +122,7 @@ class Job:
                 yield Sample(first + rows.start * item.columns + np.flatnonzero(tile.valid), tile.X.numpy())
                 progress.advance(len(tile.valid))
 
-        return draw(parts(), self.settings.seed)
+        return self._draw(parts())
 
     def probed(self, most: int = SIZE) -> Sample:
         """At most so many of the pixels that were read already, where those will do."""

@@ -1,6 +1,6 @@
 """What a run learns from a sample of its pixels before it maps them all."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from .._choice import PIXELS, Trial, choose_model, rivals, trial_of
+from .._finders.base import Task
 from .._finders.count import count_endmembers
 from .._finders.material_search import MaterialSearch
-from .._finders.span import hull_for
+from .._finders.survey import hull_for
+from .._kernels.compile import serial_torch
 from .._math.sample import Sample
 from .._math.scores import angles
 from .._model import MultilinearMixture
 from .._models import MixingModel
 from .._models.describe import describe
+from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .._uncertainty.assess import drift_of, endmember_deviations, estimate_noise
@@ -23,7 +26,7 @@ from .drive import Trace, drive
 from .job import Job
 from .log import Log
 
-_TENSORS = ("E", "variances", "misfit", "deviations", "drift", "prior")
+_TENSORS = ("E", "banded", "growth", "deviations", "drift", "prior")
 
 
 @dataclass
@@ -39,12 +42,16 @@ class Learned:
     notes: list[str] = field(default_factory=list)
     evidence: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     model: dict[str, Any] | None = None  # where the data chose it
-    variances: Tensor | None = None
-    misfit: Tensor | None = None
+    banded: Tensor | None = None  # with `growth`, the `Noise`
+    growth: Tensor | None = None
     deviations: Tensor | None = None
     drift: Tensor | None = None
     prior: Tensor | None = None
     slot: int | None = None  # where the paper's solver left A and P
+
+    @property
+    def noise(self) -> Noise | None:
+        return None if self.banded is None or self.growth is None else Noise(self.banded, self.growth)
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Learned":
@@ -102,6 +109,10 @@ def conclude(job: Job, E: Tensor, trace: Trace, kind: str, reason: str) -> Learn
     return learned
 
 
+def _task(job: Job, m: int, model: MixingModel) -> Task:
+    return Task(m, given_spectra(job), job.held, model, torch.Generator().manual_seed(job.settings.seed), 1e-4)
+
+
 def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]], list[str]]:
     """Set the job's model by the data. Returns the evidence, and notes."""
     settings, given, pixels = job.settings, given_spectra(job), torch.from_numpy(sample.pixels)
@@ -110,7 +121,7 @@ def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]
     def attempt(model: MixingModel) -> Trial:
         if not job.blind:
             return trial_of(model, X, given, solve_pixels(Problem(model, X, given), steps=40, tol=1e-5).z)
-        return trial_of(model, X, *hull_for(model, pixels, X, m, given, job.held, settings.seed), constrained=False)
+        return trial_of(model, X, *hull_for(pixels, X, _task(job, m, model)), constrained=False)
 
     models = rivals(m, settings.hapke, settings.illumination, settings.negative_probability)
     job.model, evidence = choose_model(X, m, models, attempt)
@@ -123,6 +134,7 @@ def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]
     return evidence, notes
 
 
+@serial_torch()
 def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
     """The method "auto", on one rank, and on the CPU: the sample is small, and the work is serial."""
     settings, (m, evidence, warnings), given, notes = job.settings, settle_count(job, sample), given_spectra(job), []
@@ -134,7 +146,9 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
         mixture, trace = MultilinearMixture(E, E.new_full((len(X), m), 1 / m), model=model), Trace()
         mixture.A.requires_grad_(log is not None)
         options: dict[str, Any] = {} if settings.tol is None else {"tol": settings.tol}
-        search = MaterialSearch(mixture, X, started=len(given), held=job.held, seed=settings.seed, **options)
+        search = MaterialSearch(
+            mixture, X, started=len(given), held=job.held, seed=settings.seed, finder=settings.finder, **options
+        )
 
         def show() -> None:
             if log:
@@ -143,18 +157,20 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
         drive(job, search, trace, show)
         kind, reason = search.kind or "unfinished", search.reason or "The search was stopped before it chose."
         learned, finding = conclude(job, mixture.E, trace, kind, reason), search._finding
-        warnings += search.warnings
+        if finding:
+            evidence["finder"], warnings, notes = finding.candidates, warnings + finding.warnings, notes + finding.notes
     else:
         learned = conclude(job, given, Trace(), "given", "The spectra were given.")
     learned.evidence, learned.warnings, learned.notes = evidence, warnings + learned.warnings, notes
     learned.model = describe(model) if settings.chooses_model else None
     if settings.needs_noise:
         noise = estimate_noise(X, learned.E, model)
-        learned.variances, learned.misfit = noise
+        # As a typical pixel has it, so that the result's noise is in reflectance.
+        usual = noise.gain(X).mean().double()
+        learned.banded, learned.growth = noise.banded * usual, noise.growth / usual
         if settings.uncertainty and finding is not None:
-            lifted, own = model._lift(learned.E), model._lift(X)
-            own_noise = noise if own is X else estimate_noise(own, lifted, model._lifted)
-            moves = endmember_deviations(own, finding, lifted, own_noise, job.held, settings.seed)
+            lifted = model._lift(learned.E)
+            moves = endmember_deviations(model._lift(X), replace(finding, E=lifted), _task(job, m, model._lifted))
             learned.deviations = model._lower(lifted + moves) - model._lower(lifted)
             learned.drift = drift_of(X, learned.E, learned.deviations, noise, model)
     return learned

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.compile import can_fuse
+from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Course, Fit, Problem
-from .._uncertainty.assess import Noise, assess
+from .._uncertainty.assess import assess
 from .job import Job
 from .learn import Learned
 from .smoother import Smoother
@@ -18,9 +20,7 @@ class Mapper:
         self.job, self.settings, self.learned, self.model = job, job.settings, learned, job.model
         self.E, self.m = job.placed(learned.E), len(learned.E)
         self.tile_pixels = job.tile_pixels(self.m)
-        self.noise = None
-        if learned.variances is not None and learned.misfit is not None:
-            self.noise = Noise(learned.variances.to(job.device), learned.misfit.to(job.device))
+        self.noise = learned.noise and Noise(*(t.to(job.device) for t in learned.noise))
         self.smoother = Smoother(job, self.m, self._against_noise)
 
     def tails(self) -> dict[str, tuple[int, ...]]:
@@ -34,21 +34,20 @@ class Mapper:
             )
         return tails | {"rmse": ()}
 
+    def _problem(self, X: Tensor) -> Problem:
+        return Problem(self.model, X, self.E, self.noise.weights if self.noise and self.settings.weight_bands else None)
+
     def solve(self, X: Tensor, **options: Any) -> Fit:
         """In a blind run `max_steps` and `tol` limit the search, and the pixels are always solved."""
-        settings = self.settings
-        limits = {} if self.job.blind else {"steps": settings.max_steps, "tol": settings.tol}
-        weights = self.noise.weights if self.noise and settings.weight_bands else None
+        limits = {} if self.job.blind else {"steps": self.settings.max_steps, "tol": self.settings.tol}
         options = {name: value for name, value in limits.items() if value is not None} | options
-        problem = Problem(self.model, X, self.E, weights)
-        return solve_pixels(problem if options.get("curvature") else problem.lifted(), **options)
+        return solve_pixels(self._problem(X) if options.get("curvature") else self._problem(X).lifted(), **options)
 
     def _against_noise(self, reflectance: Tensor, at: Tensor | None, course: Course | None) -> Fit:
         assert self.noise is not None
-        options = {"course": course} if at is None else {"start": at, "steps": 0}
-        fit = self.solve(self.job.placed(reflectance), curvature=True, **options)
-        variance = 1.0 if self.settings.weight_bands else float(self.noise.variances.mean() * self.noise.misfit)
-        return fit._replace(H=fit.H / variance, g=fit.g / variance)
+        X, options = self.job.placed(reflectance), {"course": course} if at is None else {"start": at, "steps": 0}
+        X = X if can_fuse(X) else X.double()
+        return self.noise.judge(self._problem(X), self.solve(X, curvature=True, **options))
 
     def _named(self, z: Tensor, ending: str = "") -> dict[str, Tensor]:
         """Columns of z (n, k, ...) by their maps' names."""

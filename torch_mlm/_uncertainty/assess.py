@@ -1,71 +1,64 @@
-"""The noise, the endmembers' uncertainty, and what the two mean for each pixel."""
+"""The endmembers' uncertainty, and what it and the noise mean for each pixel."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._finders.blind import refit
+from .._finders.base import Finding, Task
+from .._finders.bins import Bins
+from .._finders.blind import FINDERS
 from .._finders.screening import screen
-from .._finders.stages import Finding
-from .._math.noise import QUIETEST, band_variances
+from .._kernels.compile import can_fuse
 from .._math.small import constrained_inverse
 from .._models import MixingModel
+from .._models.checks import is_built_in
+from .._solve.noise import Noise, measure_noise
 from .._solve.pixels import solve_pixels
-from .._solve.problem import Problem
+from .._solve.problem import Fit, Problem
+from .._solve.programmes import solve_programmes
 from .posterior import marginals, summarise
 
 REFITS = 8
 
 
-class Noise(NamedTuple):
-    variances: Tensor  # (bands,), the sensor's
-    misfit: Tensor  # (), by how much a typical pixel's residual exceeds them
-
-    @property
-    def weights(self) -> Tensor:
-        """(1, bands), under which residuals have unit variance."""
-        return (self.variances * self.misfit).reciprocal().unsqueeze(0)
-
-
 def estimate_noise(X: Tensor, E: Tensor, model: MixingModel) -> Noise:
-    """Per band by regression on the other bands or, from few pixels, by the residuals. Few bands share one variance."""
-    (n, bands), m, some = X.shape, len(E), X[:: len(X) // 1500 + 1]
-    bounds = model._bounds(m)
-    floor = QUIETEST * X[:100].double().square().mean()
-    regressed = bands >= 20 + 2 * m and n >= 3 * bands
-    variances = band_variances(X) if regressed else X.new_ones(bands, dtype=torch.float64)
-    # A band that was interpolated from its neighbours looks noiseless, and must not take all the weight.
-    variances = variances.clamp(min=0.01 * variances.median())
-    fit = solve_pixels(Problem(model, some, E, variances.reciprocal().unsqueeze(0)), tol=1e-4)
-    if not regressed and bands >= 20 and n >= 30:
-        variances = (some - model._mix(E, fit.z)).square().mean(0)
-        variances = variances + 0.1 * variances.median() + floor
-        fit = solve_pixels(Problem(model, some, E, variances.reciprocal().unsqueeze(0)), fit.z, tol=1e-4)
-    spare = (bands + 1 - ((fit.z > bounds[0]) & (fit.z < bounds[1])).sum(1)).clamp(min=1)
-    level = (fit.loss / (spare * (1 - 2 / (9 * spare)) ** 3)).median().maximum(floor / variances.mean())
-    return Noise(variances, level) if regressed else Noise(variances * level, torch.ones_like(level))
+    """From a sample's fit, which is weighted by a first estimate so that no noisy band spills into the others."""
+    most = min(4000, 2_000_000 // X.shape[1], 4_000_000 // len(E) ** 2 + 30)
+    problem, (lower, upper), z = Problem(model, X[:: len(X) // most + 1].double(), E), model._bounds(len(E)), None
+    for _ in range(2):
+        z = (fit := solve_pixels(problem, z, steps=20, tol=1e-4, curvature=True)).z
+        noise = measure_noise(problem, fit, (z > lower) & (z < upper))
+        if noise.weights.max() < 1.3 * noise.weights.min():
+            break
+        problem = problem._replace(weights=noise.weights)
+    return noise
 
 
-def endmember_deviations(X: Tensor, finding: Finding, E: Tensor, noise: Noise, held: int, seed: int) -> Tensor:
+def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
     """(..., m, bands), whose squares sum to E's squared error: a jackknife's, and the bias that noise causes.
 
     The jackknife refits E to parts of the pixels. The bias grows with the noise's variance, so it is the further shift
     that doubling the variance causes. Adding one draw of noise with either sign cancels the draw's own effect.
     """
-    X = screen(X, len(E), generator := torch.Generator().manual_seed(seed)).X
-    n, start, order = len(X), replace(finding, E=E), torch.arange(len(X), device=X.device)
-    # Archetypes are made of the few purest pixels, and need larger parts than a simplex.
-    size = max(n // (REFITS if finding.spikes is None else 2 * REFITS), min(n // 2, 40 * len(E)), len(E))
-    refits = [refit(X[order.roll(j * n // REFITS)[:size]], start, held, seed + j) for j in range(REFITS)]
-    scatter = (torch.stack(refits).nan_to_num(0).clamp(0, 1) - E) * (size / max(n - size, 1) / REFITS) ** 0.5
-    if finding.spikes is None:  # Archetypes are averages, in which noise cancels.
-        return scatter
-    some = X[: 750 * len(E)]
-    added = torch.randn(some.shape, generator=generator).to(some) * noise.variances.sqrt().to(some)
-    plain, *noisy = (refit(some + sign * added, start, held, seed).nan_to_num(0).clamp(0, 1) for sign in (0, 1, -1))
-    return torch.cat([scatter, (sum(noisy) / 2 - plain).unsqueeze(0)])
+    bins, m = Bins(X, is_built_in(task.model)), task.m
+    X, E = screen(bins.pixels, m, task.generator).X, bins.narrow(finding.E)
+    n, start, task = len(X), replace(finding, E=E), task._replace(given=E[: task.held])
+
+    def refit(pixels: Tensor) -> Tensor:
+        return FINDERS[finding.kind].again(pixels, start, task).nan_to_num(0).clamp(0, 1)
+
+    # Averages are made of the few purest pixels, and need larger parts than a simplex. In them, noise cancels.
+    averaged, order = finding.spikes is None, torch.arange(n)
+    size = max(n // (REFITS if averaged else 2 * REFITS), min(n // 2, 40 * m), m)
+    refits = torch.stack([refit(X[order.roll(j * n // REFITS)[:size]]) for j in range(REFITS)])
+    deviations = (refits - E) * (size / max(n - size, 1) / REFITS) ** 0.5
+    if not averaged:
+        some = X[: 750 * m]
+        added = estimate_noise(some, E, task.model).draw(some, task.generator)
+        plain, *noisy = (refit(some + sign * added) for sign in (0, 1, -1))
+        deviations = torch.cat([deviations, (sum(noisy) / 2 - plain).unsqueeze(0)])
+    return bins.widen(deviations.flatten(0, 1)).view(len(deviations), m, -1)
 
 
 def _features(z: Tensor, m: int) -> Tensor:
@@ -89,19 +82,30 @@ def assess(
     X: Tensor, E: Tensor, z: Tensor, model: MixingModel, noise: Noise, drift: Tensor | None, confidence: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For the estimates z: their errors (n, k), their intervals (n, k, 2), and the p-value of scattering."""
-    (n, k), m, problem = z.shape, len(E), Problem(model, X, E, noise.weights)
-    fit = solve_pixels(problem, z, tol=1e-3, curvature=True)
-    spare = max(X.shape[1] - m, 1)
+    (n, k), m, problem = z.shape, len(E), Problem(model, X if can_fuse(X) else X.double(), E, noise.weights)
+    fit = noise.judge(problem, solve_pixels(problem, z, tol=1e-3, curvature=True))
     # A pixel that fits clearly worse than the noise explains is taken to be that much noisier.
-    scale = (fit.loss / spare / (1 + 3 * (2 / spare) ** 0.5)).clamp(min=1)
+    scale = (fit.loss / max(X.shape[1] - m, 1) / (1 + 3 * (2 / noise.dimensions(m)) ** 0.5)).clamp(min=1)
+
+    def expand(rows: Tensor, at: Tensor) -> Fit:
+        part = problem.rows(rows)
+        return noise.judge(part, solve_pixels(part, at, steps=0, curvature=True))
+
     extra = 0.0 if drift is None else (_features(z, m) @ drift).view(n, -1, k).square().sum(1)
-    error, interval = summarise(marginals(problem, fit, scale), z, m, confidence, extra)
-    p_value = torch.ones_like(scale)
-    if model._bounces:
-        simpler = problem._replace(model=model._without("probability"))
-        linear = solve_pixels(simpler, torch.cat([fit.z[:, :m], fit.z[:, m + 1 :]], 1), steps=20, tol=1e-4)
-        root = ((linear.loss - fit.loss).clamp(min=0) / scale).sqrt()
-        # P = 0 is on the boundary, where half of all linear pixels end, unless P may be negative.
-        tails = 2 if model.unknowns["probability"].low < 0 else 1
-        p_value = torch.where(fit.z[:, m] != 0, tails * torch.special.ndtr(-root), 1)
+    error, interval = summarise(marginals(model, m, fit, scale, expand), z, m, confidence, extra)
+    p_value = _scattering(model, m, fit, scale).where(z[:, m] != 0, 1) if model._bounces else torch.ones_like(scale)
     return error, interval, p_value
+
+
+def _scattering(model: MixingModel, m: int, fit: Fit, scale: Tensor) -> Tensor:
+    """The p-value of the likelihood ratio against P = 0, in the likelihood's expansion round the fit."""
+    bounds, lowest = model._bounds(m).to(fit.z), []
+    without, fixed = fit.z.clone(), bounds.clone()
+    without[:, m], fixed[:, m] = 0, 0
+    for start, limits in ((fit.z, bounds), (without, fixed)):
+        gradient = fit.g + (fit.H * (start - fit.z).unsqueeze(1)).sum(2)
+        step = solve_programmes(fit.H, gradient, start, limits, m) - fit.z
+        lowest.append((step * (2 * fit.g + (fit.H * step.unsqueeze(1)).sum(2))).sum(1))
+    # P = 0 is on the boundary, where half of all linear pixels end, unless P may be negative.
+    ratio, tails = (lowest[1] - lowest[0]) / scale, 2 if bounds[0, m] < 0 else 1
+    return torch.where(ratio > 1e-9, tails * torch.special.ndtr(-ratio.clamp(min=0).sqrt()), 1)

@@ -4,6 +4,7 @@ P is replaced by u = log(1 − p + t₀), in which a dark pixel's curved valley 
 the noise in P, so that u stays finite where the pixel is black.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,8 @@ from torch.special import ndtr
 
 from .._kernels.truncated import Walls, truncate
 from .._math.small import constrained_inverse
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Fit, Problem
+from .._models import MixingModel
+from .._solve.problem import Fit
 
 _SOFT = 3.0
 _VAGUE = 1.0
@@ -60,10 +61,11 @@ def _approximate(fit: Fit, scale: Tensor, t0: Tensor, bounds: Tensor, m: int) ->
     return Marginals(lower + width * centre, width * precision.rsqrt(), lower, upper, mean, variance * width**2, t0)
 
 
-def marginals(problem: Problem, fit: Fit, scale: Tensor) -> Marginals:
-    """`fit` is the optimum of `problem`, whose weighted residuals have variance `scale` (n,)."""
-    m, bounds = problem.m, problem.model._bounds(problem.m).to(fit.z)
-    p = slice(m, m + problem.model._bounces)
+def marginals(
+    model: MixingModel, m: int, fit: Fit, scale: Tensor, expand: Callable[[Tensor, Tensor], Fit]
+) -> Marginals:
+    """`fit` expands the log-likelihood, times `scale` (n,), round its peak, and `expand(rows, z)` round any z."""
+    bounds, p = model._bounds(m).to(fit.z), slice(m, m + model._bounces)
     t0 = (_SOFT * (scale.unsqueeze(1) / fit.H.diagonal(dim1=1, dim2=2)[:, p].clamp(min=1e-300)).sqrt()).clamp(1e-9, 1.0)
     found = _approximate(fit, scale, t0, bounds, m)
     for _ in range(2):  # Where the posterior is wide, its middle is a better place to expand round than its peak.
@@ -72,7 +74,7 @@ def marginals(problem: Problem, fit: Fit, scale: Tensor) -> Marginals:
             z = found.mean[rows]
             z[:, :m] /= z[:, :m].sum(1, keepdim=True).clamp(min=1e-12)
             z[:, p] = 1 + t0[rows] - z[:, p].exp()
-            again = solve_pixels(problem.rows(rows), z, steps=0, curvature=True)
+            again = expand(rows, z)
             for whole, piece in zip(found, _approximate(again, scale[rows], t0[rows], bounds, m), strict=True):
                 whole[rows] = piece
     return found

@@ -1,0 +1,72 @@
+"""Scenes as sensors, processing and nature leave them, for the tests and for docs/accuracy.md."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+from public_data import synthetic, truth
+from scipy import interpolate, ndimage, signal
+
+WATER = np.r_[103:114, 148:168]  # AVIRIS's bands near 1,400 and 1,900 nm.
+
+
+def _finer(values):
+    bands = values.shape[-1]
+    return interpolate.interp1d(np.arange(bands), values)(np.linspace(0, bands - 1, 2 * bands - 1 - 17))
+
+
+def _bridged(values):
+    kept = np.setdiff1d(np.arange(values.shape[-1]), WATER)
+    return interpolate.interp1d(kept, values[..., kept])(np.arange(values.shape[-1]))
+
+
+# What is done to the cube is done to the true spectra too.
+PROCESSING = {
+    "smoothed bands": lambda values: ndimage.gaussian_filter1d(values, 1, axis=-1),
+    "a finer grid": _finer,
+    "interpolated water bands": _bridged,
+}
+FAULTS = (*PROCESSING, "correlated noise", "stripes", "photon noise", "2% random pixels", "2% cloud")
+
+
+def spoiled(fault, seed=0, **changes):
+    """The paper's scene at 40 dB, with one of `FAULTS`."""
+    scene, rng = synthetic(seed=seed, **changes), np.random.default_rng(1000 + seed)
+    if fault in PROCESSING:
+        return replace(scene, cube=PROCESSING[fault](scene.cube), endmembers=PROCESSING[fault](scene.endmembers))
+    cube, clean = scene.cube, synthetic(seed=seed, **changes | {"snr": None}).cube
+    if fault == "correlated noise":
+        drawn = signal.lfilter([0.19**0.5], [1, -0.9], rng.normal(size=(*cube.shape[:-1], cube.shape[-1] + 50)))
+        cube = clean + scene.noise * drawn[..., 50:]
+    elif fault == "stripes":
+        cube += 1.5 * scene.noise * rng.normal(size=cube.shape[1:])
+    elif fault == "photon noise":
+        cube = clean + scene.noise * np.sqrt(clean / clean.mean()) * rng.normal(size=cube.shape)
+    else:
+        hit = rng.random(cube.shape[:-1]) < 0.02
+        count, bands = hit.sum(), cube.shape[-1]
+        cloud = rng.uniform(0.6, 0.95, (count, 1)) * np.linspace(1, 0.6, bands) + rng.normal(
+            0, scene.noise, (count, bands)
+        )
+        cube[hit] = cloud if "cloud" in fault else rng.random((count, bands))
+    return replace(scene, cube=cube)
+
+
+def varying(seed=0, m=4, sharpness=3.0, variation=0.3, shade=0.1, side=70):
+    """Smooth maps of Berlin's classes. Each material strays from one spectrum of its class towards the others."""
+    city, rng = truth("berlin"), np.random.default_rng(seed)
+
+    def field(count, width):
+        values = ndimage.gaussian_filter(rng.normal(size=(side, side, count)), (width, width, 0), mode="wrap")
+        return (values - values.mean((0, 1))) / values.std((0, 1))
+
+    def shares(values):
+        return np.exp(values) / np.exp(values).sum(-1, keepdims=True)
+
+    A, spectra = shares(sharpness * field(m, 4)), []
+    for name in rng.permutation(np.unique(city.classes))[:m]:
+        own = rng.permutation(city.library[city.classes == name])[:5]
+        spectra.append((1 - variation) * own[0] + variation * shares(field(len(own), 2)) @ own)
+    clean = np.einsum("rcm,mrcd->rcd", A, spectra) * np.exp(shade * field(1, 1))
+    cube = clean + rng.normal(0, 0.01 * np.sqrt(np.mean(clean**2)), clean.shape)
+    return SimpleNamespace(cube=cube, endmembers=np.mean(spectra, (1, 2)), abundances=A)

@@ -1,0 +1,94 @@
+"""What a finder is given, what it must do, and what it returns."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._models import MixingModel
+from .._solve.noise import Noise
+from .hull import Hull
+
+T = TypeVar("T")
+
+
+class Step(NamedTuple):
+    stage: str
+    E: Tensor
+    loss: float  # the mean squared misfit per pixel
+
+
+Stages = Generator[Step, None, T]
+
+
+class Task(NamedTuple):
+    """Find m endmembers. Rows of `given` start the first ones, and `held` of them stay as they are."""
+
+    m: int
+    given: Tensor
+    held: int
+    model: MixingModel
+    generator: torch.Generator
+    tol: float
+
+
+class Survey(NamedTuple):
+    """What every finder starts from."""
+
+    X: Tensor  # the pixels, shuffled and without the outliers, in float64
+    unusual: Tensor  # rows of X, those furthest from the rest first
+    hull: Hull  # of some of them, none of which stands out
+    noise: Noise  # that the hull leaves
+    task: Task
+    drafts: dict["Finder", "Finding"]
+
+    def draft(self, finder: "Finder") -> "Finding":
+        """Made once, since one finder may start from another's."""
+        if finder not in self.drafts:
+            self.drafts[finder] = finder.draft(self)
+        return self.drafts[finder]
+
+
+@dataclass
+class Finding:
+    E: Tensor
+    kind: str  # the finder's name
+    loss: float
+    flat: bool = False  # whether P was held at 0 during the search
+    spikes: Tensor | None = None  # of a simplex: the prior weight of each material's absence
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    reason: str = ""
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Finder(Protocol):
+    """A frozen dataclass, whose fields are its constants."""
+
+    @property
+    def plainly(self) -> str:
+        """What its endmembers are, for someone who has not read the manual."""
+
+    def draft(self, survey: Survey) -> Finding:
+        """A quick answer, good enough to tell whether `finish` is worth its time."""
+
+    def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]: ...
+
+    def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
+        """The endmembers that other pixels of the same scene give, from the finding as a start."""
+
+
+def to_end(stages: Stages[T]) -> T:
+    while True:
+        try:
+            next(stages)
+        except StopIteration as stop:
+            return stop.value
+
+
+def disagreement(degrees: float, allowed: float) -> list[str]:
+    if degrees <= allowed:
+        return []
+    return [f"Two starts fit equally well but disagree by {degrees:.1f}°. Try fewer endmembers, or give known spectra."]

@@ -5,7 +5,9 @@ from types import SimpleNamespace
 
 import numpy as np
 from public_data import synthetic, truth
-from scipy import interpolate, ndimage, signal
+from scipy import interpolate, ndimage, signal, special
+
+from torch_mlm import mix
 
 WATER = np.r_[103:114, 148:168]  # AVIRIS's bands near 1,400 and 1,900 nm.
 
@@ -70,3 +72,14 @@ def varying(seed=0, m=4, sharpness=3.0, variation=0.3, shade=0.1, side=70):
     clean = np.einsum("rcm,mrcd->rcd", A, spectra) * np.exp(shade * field(1, 1))
     cube = clean + rng.normal(0, 0.01 * np.sqrt(np.mean(clean**2)), clean.shape)
     return SimpleNamespace(cube=cube, endmembers=np.mean(spectra, (1, 2)), abundances=A)
+
+
+def drifting(width, seed=0, snr=30, side=100, max_probability=1.0):
+    """The paper's scene with maps that are white noise under a Gaussian of `width` pixels."""
+    scene, rng = synthetic(seed=seed, shape=(side, side)), np.random.default_rng(seed)
+    fields = ndimage.gaussian_filter(rng.normal(size=(side, side, 5)), (width, width, 0), mode="wrap")
+    fields = special.ndtr((fields - fields.mean((0, 1))) / fields.std((0, 1)))
+    A, P = np.log(fields[..., 1:]) / np.log(fields[..., 1:]).sum(-1, keepdims=True), max_probability * fields[..., 0]
+    clean = mix(scene.endmembers, A, P).numpy()
+    noise = np.sqrt(np.mean(clean**2) / 10 ** (snr / 10))
+    return replace(scene, cube=clean + rng.normal(0, noise, clean.shape), abundances=A, probability=P, noise=noise)

@@ -54,8 +54,11 @@ class Archetypes:
 
     def draft(self, survey: Survey) -> Finding:
         X = torch.cat([survey.X[:600], survey.X[survey.unusual[:30]]])
-        shapes, known = self._shapes(X, survey.task)
-        tried = [self._start(shapes, known, survey.task, 8)[0] for _ in range(2)]
+        return self.best_of(X, [survey.task] * 2, 8)
+
+    def best_of(self, X: Tensor, tasks: list[Task], steps: int) -> Finding:
+        """One start to each task."""
+        tried = [self._start(*self._shapes(X, task), task, steps)[0] for task in tasks]
         return min(tried, key=lambda found: found.loss)
 
     def finish(self, survey: Survey, draft: Finding | None) -> Stages[Finding]:

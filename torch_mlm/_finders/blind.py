@@ -46,7 +46,7 @@ def _search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
     finding = yield from Judge(FINDERS if finder == "auto" else {finder: FINDERS[finder]}).choose(survey)
     if outliers:
         finding.notes.append(
-            f"{outliers:,} of the {len(pixels):,} pixels that were searched are outliers ({outliers / len(pixels):.1%}), "
+            f"{outliers:,} of the {len(pixels):,} pixels searched are outliers ({outliers / len(pixels):.1%}), "
             "such as cloud or faults. They were left out of the search, and are mapped like the rest."
         )
     if task.model._bounces and finding.kind != "simplex":

@@ -1,7 +1,7 @@
-"""How many materials there are.
+"""How many materials there are. See docs/methods.md.
 
-Counting principal components overcounts, because the model curves. So the model's own hull is fitted with one more
-endmember at a time, until its residuals are as shapeless as noise.
+Where the model holds, it is the number of endmembers that leaves only noise. Where materials vary, no number does, and
+it is the number that stand apart from one another by more than they vary.
 """
 
 from typing import NamedTuple
@@ -9,57 +9,132 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._math.noise import band_variances
-from .._models import MixingModel
+from .._math.noise import band_variances, strongest_variance
+from .._math.scores import unit_length
+from .._math.subspace import corners, principal_axes
+from .._models import LINEAR, MixingModel, make_model
+from .._models.checks import is_built_in
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Problem
+from .archetypes import Archetypes
+from .base import Task
+from .bins import Bins
 from .hull import Hull, grow, project, refine
-from .screening import pick_start, screen
+from .screening import Screened, pick_start, screen
 
 _MOST = 16
-_NOISE_EDGE = 1.2  # The structure below which residuals count as noise.
+_NOISE_EDGE = 1.2  # The structure below which residuals count as white noise.
+_APART = 3.0  # By so many deviations of the strongest variation, a material lies off every mixture of the others.
+_SCALED, _POWDER = make_model("scaled"), make_model("hapke", illumination=True)
 
 
 class Count(NamedTuple):
     m: int
-    evidence: list[dict[str, float]]
+    evidence: list[dict[str, float | None]]
     sure: bool
 
 
-def count_endmembers(pixels: Tensor, given: Tensor, model: MixingModel, seed: int) -> Count:
-    """The count, of which the `given` spectra are the first, with each count's residual and its structure.
+def count_endmembers(pixels: Tensor, model: MixingModel, seed: int) -> Count:
+    """The count, with what each count leaves.
 
-    Structure is the residuals' largest principal variance over the largest that noise gives (Marchenko–Pastur).
+    `structure` is the residuals' largest principal variance over the largest that white noise gives (Marchenko–Pastur).
     """
-    generator, given = torch.Generator().manual_seed(seed), given.double()
-    data = screen(pixels, 6, generator)
-    anywhere = torch.arange(min(400, len(data.X)), device=pixels.device)
-    X = data.X[torch.cat([data.bright[:900], data.unusual[:30], anywhere]).unique()]
-    (n, bands), deviations = X.shape, band_variances(data.X).sqrt()
+    generator = torch.Generator().manual_seed(seed)
+    pixels = Bins(pixels, is_built_in(model)).pixels
+    # A band that was interpolated from its neighbours has no noise of its own to go by.
+    measured = (variances := band_variances(pixels)) > 1e-3 * variances.quantile(0.75)
+    data = screen(pixels if measured.all() or not is_built_in(model) else pixels[:, measured], 6, generator)
+    most = max(min(_MOST, data.X.shape[1] - 2, len(data.X) // 10), 1)
+    evidence, ended = _until_noise(data, model, most, generator)
+    if ended:
+        return Count(len(evidence), evidence, len(evidence) == 1 or (evidence[-2]["structure"] or 0) > 2 * _NOISE_EDGE)
+    apart = _standing_apart(torch.cat([data.X[:3000], data.X[data.unusual[:10]]]), model, most, generator)
+    evidence += [
+        {"count": m, "rmse": None, "structure": None} for m in range(len(evidence) + 1, max(apart, default=0) + 1)
+    ]
+    count = max((m for m, distance in apart.items() if distance > _APART), default=min(2, most))
+    return Count(count, [row | {"apart": apart.get(m)} for m, row in enumerate(evidence, 1)], False)
 
-    def judge(hull: Hull) -> tuple[float, float, Hull]:
-        *_, hull = hull, *refine(hull, len(given), 20, 1e-3)
-        residuals = hull.residuals()
-        white = residuals / deviations
-        largest = float(torch.linalg.eigvalsh(white.T @ white / n)[-1])
-        return largest / (1 + (bands / n) ** 0.5) ** 2, float(residuals.square().mean().sqrt()), hull
 
-    hull = project(X, given if len(given) else X.mean(0, keepdim=True).clamp(0, 0.99), model)
-    evidence = []
+class _Left(NamedTuple):
+    structure: float
+    rmse: float
+    strengths: Tensor  # the residuals' largest principal variances
+    hull: Hull
+
+
+def _until_noise(
+    data: Screened, model: MixingModel, most: int, generator: torch.Generator
+) -> tuple[list[dict[str, float | None]], bool]:
+    """Counting principal components overcounts, because the model curves. So its own hull grows, one by one."""
+    X = data.X[torch.cat([data.bright[:900], data.unusual[:30], torch.arange(min(400, len(data.X)))]).unique()]
+    deviations, found = band_variances(data.X).sqrt(), list[_Left]()
+
+    def left_by(hull: Hull) -> _Left:
+        *_, hull = hull, *refine(hull, 0, 20, 1e-3)
+        residuals = hull.residuals().nan_to_num(0, 0, 0)
+        white, edge = residuals / deviations, (1 + (X.shape[1] / len(hull.X)) ** 0.5) ** 2
+        structure = float(torch.linalg.eigvalsh(white.T @ white / len(white))[-1]) / edge
+        strengths = torch.linalg.eigvalsh(residuals.T @ residuals / len(white))[-5:].flip(0)
+        return _Left(structure, float(residuals.square().mean().sqrt()), strengths, hull)
+
+    hull = project(X, X.mean(0, keepdim=True).clamp(0, 0.99), model)
     while True:
-        m, (structure, rmse, hull) = len(hull.E), judge(hull)
-        if _NOISE_EDGE <= structure < 30 and m > len(given):  # So little may be left because the fit is stuck.
-            again = judge(project(X, pick_start(data, data.X[data.bright[:900]], m, given, generator), model))
-            structure, rmse, hull = min((structure, rmse, hull), again, key=lambda found: found[0])
-        evidence.append({"count": m, "rmse": rmse, "structure": structure})
+        m, left = len(hull.E), left_by(hull)
+        if left.structure >= _NOISE_EDGE and m > 1 and left.strengths[0] < 30 * left.strengths[-1]:  # It may be stuck.
+            again = left_by(project(X, pick_start(data, data.X[data.bright[:900]], m, X[:0], generator), model))
+            left = min(left, again, key=lambda one: one.rmse)
+        # Noise that is not white has no strongest direction either, and lies far below the last material.
+        level = m > 1 and left.strengths[0] < min(1.6 * left.strengths[-1], found[-1].strengths[0] / 4)
+        found.append(left)
+        ended = left.structure < _NOISE_EDGE or bool(level)
         # Variation within the materials leaves a long tail, in which no further endmember gains much.
-        tail = len(evidence) > 7 and structure > 0.1 * evidence[-4]["structure"] and _gain(evidence, -1) < 1.2
-        if structure < _NOISE_EDGE or tail or m >= min(_MOST, bands - 2, n // 10):
+        tail = m > 7 and left.structure > 0.1 * found[-4].structure and found[-2].rmse < 1.2 * left.rmse
+        if ended or tail or m >= most:
             break
-        hull = grow(hull)
-    if structure < _NOISE_EDGE:
-        return Count(m, evidence, len(evidence) == 1 or evidence[-2]["structure"] > 2 * _NOISE_EDGE)
-    worthwhile = [row["count"] for i, row in enumerate(evidence) if i == 0 or _gain(evidence, i) > 1.4]
-    return Count(int(worthwhile[-1]), evidence, False)
+        hull = grow(left.hull)
+    if ended and model._bounces and m < most and _is_one_more(data.X[:4000], left.hull, generator):
+        found.append(left_by(_flat_hull(X, m + 1, generator)))
+    return [{"count": m, "rmse": one.rmse, "structure": one.structure} for m, one in enumerate(found, 1)], ended
 
 
-def _gain(evidence: list[dict[str, float]], i: int) -> float:
-    return evidence[i - 1]["rmse"] / max(evidence[i]["rmse"], 1e-300)
+def _flat_hull(X: Tensor, m: int, generator: torch.Generator) -> Hull:
+    centred = X - X.mean(0)
+    axes = principal_axes(centred.T @ centred, m - 1)
+    points = torch.nn.functional.pad(centred @ axes, (1, 0), value=1.0)
+    return project(X, points[corners(points, m, generator, points[:0]), 1:] @ axes.T + X.mean(0), LINEAR)
+
+
+def _is_one_more(X: Tensor, hull: Hull, generator: torch.Generator) -> bool:
+    """Whether P only stands in for one more material of a linear scene. Both give a pixel as many unknowns."""
+    curved = project(X, hull.E, hull.model)
+    *_, curved = curved, *refine(curved.without_outliers(), 0, 8, 1e-5)
+    fewer, flat = (_flat_hull(curved.X, len(hull.E) + more, generator) for more in (0, 1))
+    # By Akaike's rule, the further spectrum must gain twice what it would gain on noise.
+    gain = float(curved.fit.loss.sum() - flat.fit.loss.sum()) / max(flat.strongest, 1e-300)
+    return fewer.strongest > 1.5 * flat.strongest and gain > 2 * (X.shape[1] + len(curved.X) ** 0.5)
+
+
+def _standing_apart(X: Tensor, model: MixingModel, most: int, generator: torch.Generator) -> dict[int, float]:
+    """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which the
+    pixels vary round them all. It goes on until two counts in a row fall short."""
+    found: dict[int, float] = {}
+    E, finder = X[:0], Archetypes(softness=0.07)
+    for m in range(2, most + 1):
+        # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one that they fit worst.
+        worst = solve_pixels(Problem(_SCALED, X, E)).loss.argmax(0, True) if len(E) else slice(0)
+        starts = [X[:0], X[:0], E, E, torch.cat([E, X[worst]])]
+        E = finder.best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts], 12).E
+        residuals = X - _SCALED._mix(E, solve_pixels(Problem(_SCALED, X, E)).z)
+        variation = strongest_variance(residuals) ** 0.5 / float(X.norm(dim=1).mean())
+        found[m] = min(_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)) / max(variation, 1e-12)
+        if max(found[m], found.get(m - 1, torch.inf)) <= _APART:
+            break
+    return found
+
+
+def _angle_off(spectrum: Tensor, others: Tensor) -> float:
+    """In radians, from the nearest mixture at any brightness, side by side or as a powder."""
+    norm = spectrum.norm().clamp(min=1e-12)
+    problems = Problem(_SCALED, spectrum[None], unit_length(others) * norm), Problem(_POWDER, spectrum[None], others)
+    return min(float(solve_pixels(problem, steps=30, tol=1e-4).loss.sqrt() / norm) for problem in problems)

@@ -78,6 +78,8 @@ def _measure(E: Tensor, X: Tensor, n: int, task: Task) -> _Terms:
     z, loss, *_ = solve_pixels(Problem(task.model, X, E), steps=20, tol=1e-4)
     fitted, (low, high) = task.model._mix(E, z), loss[:n].quantile(loss.new_tensor([0.05, 0.95]))
     seen, scatters = z.clone(), task.model._bounces
+    if "illumination" in task.model.unknowns:
+        seen[:, -1] = 1
     if scatters:  # A mixture and the least scattering need not be seen in the same pixel.
         seen[:, task.m] = z[:n, task.m].quantile(0.01)
     distances = torch.cdist(E[task.held :], task.model._mix(E, seen)).amin(1) / X[:n].norm(dim=1).mean()

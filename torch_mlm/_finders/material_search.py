@@ -22,8 +22,9 @@ from .blind import FINDERS, search
 class MaterialSearch(Solver):
     """Finds the endmembers, as `method="auto"` does. A step returns the squared misfit of its stage.
 
-    Step until `status()` is set. `stage` names the stage, and at the end `kind`, `reason`, `candidates` and
-    `warnings` explain the result. A and P are refitted to E at each step; freeze A to save that time. Freeze P at zero for the linear model.
+    Step until `status()` is set. `stage` names the stage, and at the end `kind`, `reason`, `candidates` and `warnings`
+    explain the result. A and P are refitted to E at each step; freeze A to save that time. Freeze P at zero for the
+    linear model.
 
     Args:
         model: receives the result.

@@ -70,7 +70,7 @@ class LikeliestSimplex:
         found = Finding(E, "simplex", float(hull.fit.loss.mean()), draft.flat, spikes, list(draft.warnings))
         if (vaguest := float(cloud.covariance.diagonal(dim1=1, dim2=2).median(0).values.max().sqrt())) > self.vaguest:
             found.warnings.append(
-                f"The data hardly tell {m} endmembers apart: a typical abundance is uncertain by {vaguest:.2f}. Try fewer."
+                f"The data hardly tell {m} endmembers apart: a typical abundance may be {vaguest:.2f} off. Try fewer."
             )
         if model._curve == MULTILINEAR._curve:
             E[held:] = _unmixed_materials(survey.X, E, cloud, float(hull.fit.loss.median()), noise)[held:]

@@ -16,7 +16,7 @@ _TRACE = 1.3  # By this factor, one direction's residual variance stands out fro
 
 
 def _outlying(hull: Hull) -> float:
-    """The loss beyond which a pixel is no mixture of the materials: five times the residual that nine in ten stay in."""
+    """The loss beyond which a pixel is no mixture of the materials: five times the residual of nine in ten."""
     return 25 * (float(hull.fit.loss.nanquantile(0.9)) + hull.floor * hull.X.shape[1])
 
 

@@ -16,7 +16,7 @@ class Illuminated(MixingModel):
 
     def __init__(self, inner: MixingModel, name: str | None = None) -> None:
         self._inner, self.name = inner, name or inner.name
-        light = Unknown(0.0, BRIGHTEST, 1.0, typical=(0.5, 1.1), title="Illumination")
+        light = Unknown(0.0, BRIGHTEST, 1.0, typical=(0.5, 1.0), title="Illumination")
         self.unknowns = {**inner.unknowns, "illumination": light}
         self._curve = inner._curve and inner._curve._replace(lit=True)
 

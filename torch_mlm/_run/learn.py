@@ -69,12 +69,11 @@ def settle_count(job: Job, sample: Sample) -> tuple[int, dict[str, Any], list[st
                 "There are too few pixels or bands to estimate the number of materials. Set -n (n_endmembers=)."
             )
         X = job.model._lift(torch.from_numpy(sample.pixels))
-        m, evidence["count"], sure = count_endmembers(X, X[:0], job.model._lifted, job.settings.seed)
+        m, evidence["count"], sure = count_endmembers(X, job.model._lifted, job.settings.seed)
         if not sure:
-            errors = ", ".join(f"{row['count']}: {row['rmse']:.2g}" for row in evidence["count"])
             warnings.append(
-                f"The number of materials is not well determined, and {m} is an estimate. The error left by each count "
-                f"is {errors}. Set -n (n_endmembers=) to try another."
+                f"The number of materials is not sharply defined in this scene, and {m} is an estimate. The "
+                "evidence is in the report. Set -n (n_endmembers=) to try another."
             )
     if job.blind:
         marks = (sample.pixels[:, :: sample.pixels.shape[1] // 16 + 1] * 1.0).astype(float)

@@ -118,17 +118,20 @@ def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
     for _ in range(3):
         variances = (variances + seen[:1] - left_by(variances)[:1]).clamp(min=0.01 * float(seen[0].median()) + 1e-6)
     scale = _banded(*[variances.sqrt()] * 2, lags)
-    ties = ((seen - left_by(variances))[1:] / scale[1:].clamp(min=1e-300)) * len(residuals) ** 0.5
-    count = float((scale[1:] > 0).sum())
-    overall, nearest = (float(ties.square().sum()) - count) / (2 * count) ** 0.5, float(ties[0].sum()) / bands**0.5
-    if max(overall, nearest) < _SURE or not ties.abs().max() / len(residuals) ** 0.5 > 0.03:
+    ties = (seen - left_by(variances))[1:] / scale[1:].clamp(min=1e-300)
+    # Each band is tied to others only as far as a run of correlations shows, and three times that, since the fit has
+    # absorbed the slowest part of the noise.
+    tied = torch.nn.functional.avg_pool1d(ties.abs(), 3, 1, 1) > max(0.1, _SURE / len(residuals) ** 0.5)
+    runs = tied.cumprod(0).sum(0).clamp(min=int(abs(ties[0].mean()) > max(0.02, _SURE / residuals.numel() ** 0.5)))
+    if not runs.any():
         believed = 1 - min(2 / len(residuals) / max(float(variances.log().var()), 1e-12), 1.0)
         return noise._replace(banded=torch.lerp(variances.mean().expand_as(variances), variances, believed))
-    banded = seen
+    within = torch.arange(lags).unsqueeze(1) <= 3 * runs
+    banded = seen * within
     for _ in range(20):
-        banded = banded + seen - left_by(banded)
+        banded = (banded + seen - left_by(banded)) * within
     banded[0] = banded[0].maximum(variances[0] / 2)
-    return noise._replace(banded=banded)
+    return noise._replace(banded=banded[: 3 * int(runs.max()) + 1])
 
 
 def _banded(first: Tensor, second: Tensor, lags: int) -> Tensor:

@@ -10,7 +10,7 @@ from public_data import real, synthetic
 from tables import main, table
 
 from torch_mlm import fcls, make_scene, sample_posterior, score, unmix, vca
-from torch_mlm._math.scores import brightness_shares, match
+from torch_mlm._math.scores import angles, brightness_shares, match
 from torch_mlm._math.tensors import as_tensor
 
 REAL = ("Samson", "Jasper Ridge")
@@ -39,6 +39,14 @@ def order(result, scene):
 def share_rmse(result, scene):
     shares = brightness_shares(as_tensor(result.endmembers), as_tensor(result.abundances)).detach().numpy()
     return rms(shares[..., order(result, scene)] - scene.abundances)
+
+
+def abundance_rmse(result, scene):
+    return rms(result.abundances[..., order(result, scene)] - scene.abundances)
+
+
+def angles_to(result, scene):
+    return angles(as_tensor(result.endmembers[order(result, scene)]), as_tensor(scene.endmembers)).rad2deg().numpy()
 
 
 def inside(truth, interval):
@@ -72,10 +80,10 @@ def blind(options):
             gap = auto["nmse_abundances"] - error_of_a(known(scene), scene)
             errors = auto["nmse_endmembers"], auto["nmse_abundances"], gap, auto.get("nmse_probability", np.nan)
             found.append([*(s["sam"] for s in (*others, auto)), *errors, results[-1].probability.mean()])
-        *angles, E, A, gap, P, mean = np.median(found, 0)
+        *sams, E, A, gap, P, mean = np.median(found, 0)
         good = f"{(np.array(found)[:, 2] < 0.5).sum()} of {len(found)}"
         last = f"mean P {mean:.3f}" if np.isnan(P) else f"{P:.1f}"
-        return [name, *(f"{angle:.2f}°" for angle in angles), good, f"{E:.1f}", f"{A:.1f} ({gap:+.2f})", last]
+        return [name, *(f"{angle:.2f}°" for angle in sams), good, f"{E:.1f}", f"{A:.1f} ({gap:+.2f})", last]
 
     header = [
         "scene",
@@ -135,11 +143,11 @@ def rare_angle(seed, pixels=200_000):
 
 
 def rare(options):
-    angles = [rare_angle(seed) for seed in range(options.seeds // 2)]
+    found = [rare_angle(seed) for seed in range(options.seeds // 2)]
     table(
         "A material in 0.1% of 200,000 pixels",
         ["median angle to it", "worst"],
-        [[f"{f(angles):.2f}°" for f in (np.median, max)]],
+        [[f"{f(found):.2f}°" for f in (np.median, max)]],
     )
 
 

@@ -27,6 +27,13 @@ def data():
 
 
 @pytest.fixture
+def cases(data):
+    if not (folder := data.parent / "cases").is_dir():
+        pytest.skip("../shared/cases, the folder of awkward files, is absent")
+    return folder
+
+
+@pytest.fixture
 def scene():
     return make_scene(3, (24, 31), bands=40, max_probability=0.7)
 

@@ -11,6 +11,7 @@ from support import ROOT
 
 import torch_mlm
 from torch_mlm import MultilinearMixture, load
+from torch_mlm._math.scores import match
 from torch_mlm.lightning import CubeDataModule, MultilinearAutoencoder, UnmixingModule
 
 STORED = ROOT / "tests" / "stored"
@@ -76,7 +77,9 @@ def test_optimizers_go_on_to_the_same_numbers(name, steps, tolerance):
     assert first == saved["optimizer"]["state"][0]["steps"]
     while optimizer.steps < first + steps if steps else not optimizer.status():
         optimizer.step()
-    torch.testing.assert_close(model.state_dict(), saved["later"], rtol=0, atol=tolerance)
+    order = match(model.E, saved["later"]["E"])[0] if steps is None else slice(None)
+    found = {"E": model.E[order], "A": model.A[..., order], "P": model.P}
+    torch.testing.assert_close(found, dict(saved["later"]), rtol=0, atol=tolerance)
 
 
 def test_a_solvers_checkpoint_resumes():

@@ -14,7 +14,7 @@ from torch_mlm._math import small
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), list(zip(public_data.SCENES, [0.1, 0.15, 0.4, 2, 0.2, 1, 2, 0.3], strict=True))
+    ("name", "limit"), list(zip(public_data.SCENES, [0.08, 0.15, 0.25, 1.2, 0.08, 0.25, 0.08, 0.08], strict=True))
 )
 def test_the_true_spectra_are_found(data, name, limit):
     scene = public_data.synthetic(name, seed=1)
@@ -30,7 +30,7 @@ def test_real_scenes_get_archetypes(data, name, sam, rmse):
     assert score(result, scene)["sam"] <= sam and accuracy.share_rmse(result, scene) <= rmse
     linear = fcls(scene.cube, result.endmembers) @ result.endmembers
     assert np.mean(result.rmse**2) < np.mean((linear - scene.cube) ** 2)
-    assert result.kind == "archetypes" and "noise" in result.reason
+    assert result.kind == "archetypes" and result.evidence["finder"][2]["outcome"] == "chosen"
 
 
 @pytest.mark.parametrize("m", [3, 6])
@@ -96,3 +96,21 @@ def test_the_search_resumes_from_its_state_dict(scene):
         while not search.status():
             search.step()
     assert first.steps == second.steps and torch.equal(first.model.E, second.model.E)
+
+
+@pytest.mark.parametrize("again", ["copy", "load"])
+def test_a_finished_search_remembers_its_finding(scene, again):
+    def fresh():
+        return MaterialSearch(MultilinearMixture(torch.zeros(3, 40), torch.full((24, 31, 3), 1 / 3)), scene.cube)
+
+    first = fresh()
+    while not first.status():
+        first.step()
+    second = copy.deepcopy(first) if again == "copy" else fresh()
+    if again == "load":
+        torch.save([first.model.state_dict(), first.state_dict()], "state.pt")
+        for part, state in zip((second.model, second), torch.load("state.pt", weights_only=True), strict=True):
+            part.load_state_dict(state)
+    assert (second.kind, second.reason, second.candidates) == ("simplex", first.reason, first.candidates)
+    second.step()
+    assert second.status() == Status.CONVERGED and torch.equal(first.model.E, second.model.E)

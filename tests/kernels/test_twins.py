@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 
@@ -10,10 +11,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import truncnorm
+from support import ROOT
 
 from torch_mlm import make_scene
 from torch_mlm._kernels import sweep
 from torch_mlm._kernels.compile import in_threads
+from torch_mlm._kernels.inverse import constrained_inverse, distances
 from torch_mlm._kernels.truncated import Walls, truncate
 from torch_mlm._models import MULTILINEAR, make_model
 from torch_mlm._solve.gradients import pull_back
@@ -108,3 +111,28 @@ def test_the_kernels_also_match_on_a_processor_with_narrow_registers():
     ]
     finished = subprocess.run(command, env=os.environ | {"NUMBA_CPU_NAME": "generic"}, capture_output=True, text=True)
     assert finished.returncode == 0 and "6 passed" in finished.stdout, finished.stdout
+
+
+def test_no_compiled_kernel_outlives_a_change_to_a_helper_in_another_file(tmp_path):
+    package = tmp_path / "kernels"
+    package.mkdir()
+    shutil.copy(ROOT / "torch_mlm" / "_kernels" / "compile.py", package)
+    (package / "entry.py").write_text(
+        "from .compile import kernel\nfrom .inner import value\n@kernel\ndef run():\n    return value()\n"
+    )
+    for value in ("1", "22"):
+        (package / "inner.py").write_text(f"from .compile import helper\n@helper\ndef value():\n    return {value}\n")
+        printed = subprocess.check_output(
+            [sys.executable, "-c", "from kernels.entry import run; print(run())"], text=True
+        )
+        assert printed.strip() == value and list(package.rglob("*.nbi"))
+
+
+def test_the_inverse_and_the_distance_match_their_definitions():
+    root, z = torch.randn(9, 6, 8).double(), torch.randn(9, 6).double()
+    H, ones = root @ root.mT, torch.tensor([[1.0] * 4 + [0.0] * 2]).double().expand(9, 1, 6)
+    bordered = torch.cat([torch.cat([H + 0.5 * torch.eye(6), ones.mT], 2), torch.cat([ones, 0 * ones[..., :1]], 2)], 1)
+    torch.testing.assert_close(constrained_inverse(H, 0.5, 4), bordered.inverse()[:, :6, :6])
+    gap = (z[:-2] - z[2:]).unsqueeze(2)
+    expected = gap.mT @ torch.linalg.solve(H[:-2] + H[2:] + torch.eye(6), gap)
+    torch.testing.assert_close(distances(z, H, torch.ones(6).double(), 2), expected.flatten())

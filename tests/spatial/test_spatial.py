@@ -1,3 +1,4 @@
+import hard_scenes
 import numpy as np
 import public_data
 import pytest
@@ -8,7 +9,7 @@ from torch_mlm import make_scene, score, unmix
 from torch_mlm._math import small
 from torch_mlm._run import smoother
 from torch_mlm._run.mapping import Maps
-from torch_mlm._spatial import prior as spatial
+from torch_mlm._spatial import balance as spatial
 
 
 @pytest.mark.parametrize(("layout", "gain"), [("smooth", 6), ("patches", 6), ("random", -0.5)])
@@ -53,7 +54,7 @@ def test_a_wide_image_is_solved_in_blocks_that_leave_no_seam(monkeypatch):
     mask = np.ones((16, 300), bool)
     mask[5, 50:70], mask[:, 200:] = False, False  # Across a border, and the whole of a block.
     options = {"endmembers": scene.endmembers, "smoothness": 3.0, "mask": mask}
-    prior, widths = torch.tensor([[3e3] * 4, [3e4] * 4, [1e-3] * 4], dtype=torch.float64), []
+    prior, widths = torch.tensor([[3e3] * 4, [3e4] * 4, [1e-3] * 4, [1e30] * 4], dtype=torch.float64), []
     monkeypatch.setattr(smoother.Smoother, "choose_prior", lambda self: prior)  # Its sample follows the blocks.
     whole = unmix(scene.cube, **options)
 
@@ -81,3 +82,13 @@ def test_the_parts_of_a_block_leave_no_seam(monkeypatch):
 def test_a_list_of_pixels_is_refused(scene):
     with pytest.raises(ValueError, match="needs an image"):
         unmix(scene.cube[0], endmembers=scene.endmembers, smoothness="auto")
+
+
+@pytest.mark.parametrize("width", [1.5, 4, 10])
+def test_auto_is_near_the_best_fixed_weight(data, width):
+    scene = hard_scenes.drifting(width, seed=21, side=64, max_probability=0.9)
+
+    def error(weight):
+        return score(unmix(scene.cube, endmembers=scene.endmembers, smoothness=weight), scene)["nmse_abundances"]
+
+    assert error("auto") < min(map(error, (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1))) + 1

@@ -34,7 +34,17 @@ def test_the_endmembers_uncertainty_widens_a_blind_runs_errors(scene):
     blind = unmix(scene.cube, 3, uncertainty=True)
     known = unmix(scene.cube, endmembers=blind.endmembers, uncertainty=True)
     assert known.endmembers_std is None and (blind.abundances_std > known.abundances_std).all()
-    assert (np.diff(blind.endmembers_interval) > 0).all()
+
+
+def test_the_endmembers_errors_are_of_the_right_size():
+    ratios, held = [], []
+    for seed in range(40, 45):
+        scene = make_scene(3, (3000,), bands=50, snr=35, seed=seed)
+        result = unmix(scene.cube, 3, uncertainty=True)
+        order = accuracy.order(result, scene)
+        ratios.append(accuracy.rms(result.endmembers_std) / accuracy.rms(result.endmembers[order] - scene.endmembers))
+        held.append(accuracy.inside(scene.endmembers, result.endmembers_interval[order]).mean())
+    assert 0.6 < np.median(ratios) < 2 and 0.7 < np.median(held) < 0.995
 
 
 def test_weighting_by_the_noise_helps_where_it_is_not_white():

@@ -6,7 +6,7 @@ Each step weighs only the spectra that are in the pixel, and the few others that
 import numpy as np
 
 from .compile import helper, kernel
-from .pixels import descend, even_start, load_pixel, make_bench
+from .pixels import EASING, PATIENCE, descend, even_start, load_pixel, make_bench
 from .products import dots
 from .simd import scratch
 
@@ -83,8 +83,9 @@ def solve_growing(
             k, allowance = count + own, int(turn > 0 and taken < steps)
             if cold:
                 even_start(data, e, count, limits, z[:k])
+            eased = tol * EASING ** min(max(taken - 2 * PATIENCE, 0), 200)
             rest = falls[min(taken, len(falls) - 1) :] if turn else falls[:0]
-            moved, settled = descend(data, e, count, z[:k], limits, allowance, tol, rest, bench, False)
+            moved, settled = descend(data, e, count, z[:k], limits, allowance, eased, rest, bench, False)
             losses[i], taken = (bench[2] if moved % 2 else bench[1])[k, k], taken + moved
             for row in range(count):
                 a[chosen[row]] = z[row]

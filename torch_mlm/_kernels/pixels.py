@@ -16,7 +16,10 @@ from .simd import full_wide, lanes, load_wide, scratch, store, total, where_abov
 
 # At p = 1 exactly the model is black and w no longer holds a, so a step may go only this share of the way there.
 REACH = 0.95
-RETRIES = 20  # Trials that may be rejected, beyond the steps asked for.
+RETRIES = 20  # Trials that may be rejected, beyond one to each step.
+# In a black pixel the steps shrink ever more slowly, and change nothing that the data say. So after so many steps, the
+# tolerance grows by this factor with each.
+PATIENCE, EASING = 40, 1.07
 _BRIGHTEST = 2.0
 _SMALLEST_STEP = 1e-13
 
@@ -158,7 +161,7 @@ def descend(
     _evaluate(data, e, m, z, J, gram)
     _pull(gram, k + 1, z, m, _sum(w, m), half)
     fresh, length, slope, size, taken = True, 1.0, 0.0, 0.0, 0
-    for _ in range(steps + RETRIES):
+    for _ in range(2 * steps + RETRIES):
         if fresh:
             if taken == steps and (len(falls) == 0 or (taken > 0 and not examine)):
                 break
@@ -173,7 +176,9 @@ def descend(
                 size = max(size, abs(target[u] - w[u]))
             fall, space = escaping - _sum(target, m), max(min(REACH * escaping, escaping - darkest), 0.0)
             length = space / fall if fall > space else 1.0
-        if not (-slope > tol * gram[k, k] and length * size > _SMALLEST_STEP):
+        if not (
+            -slope > tol * EASING ** min(max(taken - PATIENCE, 0), 200) * gram[k, k] and length * size > _SMALLEST_STEP
+        ):
             if length == 1 and size < 1e-4 * _sum(w, m) and taken < steps:  # So short a step needs no check.
                 _from_chart(target, m, z)
             return taken, True

@@ -18,6 +18,7 @@ from .._settings import LIBRARIES, Settings
 from .inputs import Input, Inputs
 from .progress import Progress
 
+ASSUMED_ANGLES = "Hapke's model assumes light at 30° seen from 0°. Give other angles with --hapke (hapke= in Python)."
 _LARGEST_TILE = 16 << 20  # bytes; larger ones are no faster
 
 
@@ -27,9 +28,8 @@ class Job:
         self.inputs = Inputs(sources, settings, ranks, many)
         self.notes: list[str] = []
         self.model = settings.physics()
-        if settings.needs_noise and widest(self.device) != torch.float64:
-            self.device = torch.device("cpu")
-            self.notes.append("The run was on the CPU, since the noise model needs float64, which the device lacks.")
+        if self.model.name == "hapke" and settings.hapke is None and isinstance(settings.model, str):
+            self.notes.append(ASSUMED_ANGLES)
         self.known, self.start, self.namer = (self._library(name) for name in LIBRARIES)
         self.held = len(self.known.values) if self.known else 0
         self.given = self._given()

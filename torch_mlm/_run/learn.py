@@ -23,7 +23,7 @@ from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .._uncertainty.assess import drift_of, endmember_deviations, estimate_noise
 from .drive import Trace, drive
-from .job import Job
+from .job import ASSUMED_ANGLES, Job
 from .log import Log
 
 _TENSORS = ("E", "banded", "growth", "deviations", "drift", "prior")
@@ -129,7 +129,7 @@ def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]
     )
     notes = [f"The model {job.model.name}{lit} was chosen, as the simplest that {len(X)} pixels do not reject."]
     if settings.hapke is None:
-        notes.append("Hapke's model was tried for light at 30° seen from 0°. Give other angles with --hapke (hapke=).")
+        notes.append(ASSUMED_ANGLES)
     return evidence, notes
 
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._kernels.compile import can_fuse
-from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Course, Fit, Problem
 from .._uncertainty.assess import assess
@@ -16,11 +15,13 @@ from .smoother import Smoother
 
 
 class Mapper:
+    """Pixels are solved on the job's device. Smoothing and uncertainty need float64, and stay on the CPU."""
+
     def __init__(self, job: Job, learned: Learned) -> None:
         self.job, self.settings, self.learned, self.model = job, job.settings, learned, job.model
         self.E, self.m = job.placed(learned.E), len(learned.E)
         self.tile_pixels = job.tile_pixels(self.m)
-        self.noise = learned.noise and Noise(*(t.to(job.device) for t in learned.noise))
+        self.noise = learned.noise
         self.smoother = Smoother(job, self.m, self._against_noise)
 
     def tails(self) -> dict[str, tuple[int, ...]]:
@@ -35,7 +36,8 @@ class Mapper:
         return tails | {"rmse": ()}
 
     def _problem(self, X: Tensor) -> Problem:
-        return Problem(self.model, X, self.E, self.noise.weights if self.noise and self.settings.weight_bands else None)
+        weights = self.noise.weights if self.noise and self.settings.weight_bands else None
+        return Problem(self.model, X, self.learned.E if X.device.type == "cpu" else self.E, weights)
 
     def solve(self, X: Tensor, **options: Any) -> Fit:
         """In a blind run `max_steps` and `tol` limit the search, and the pixels are always solved."""
@@ -45,8 +47,8 @@ class Mapper:
 
     def _against_noise(self, reflectance: Tensor, at: Tensor | None, course: Course | None) -> Fit:
         assert self.noise is not None
-        X, options = self.job.placed(reflectance), {"course": course} if at is None else {"start": at, "steps": 0}
-        X = X if can_fuse(X) else X.double()
+        options = {"course": course} if at is None else {"start": at, "steps": 0}
+        X = reflectance if can_fuse(reflectance) else reflectance.double()
         return self.noise.judge(self._problem(X), self.solve(X, curvature=True, **options))
 
     def _named(self, z: Tensor, ending: str = "") -> dict[str, Tensor]:
@@ -63,13 +65,13 @@ class Mapper:
         if z is None:
             z, loss, *_ = self.solve(X, course=course)
             squares = None if self.settings.weight_bands or self.model._lifted is not self.model else loss
-        z = z.to(X.device)
+        z = self.job.placed(z)
         if squares is None:
             squares = solve_pixels(Problem(self.model, X, self.E), z, steps=0).loss
         maps = self._named(z) | {"rmse": (squares / X.shape[1]).sqrt()}
         if self.settings.uncertainty and self.noise:
-            drift = None if self.learned.drift is None else self.learned.drift.to(X.device)
-            at = z.to(X.dtype).double()  # As the result will hold it, so that its interval holds it too.
-            error, interval, p_value = assess(X, self.E, at, self.model, self.noise, drift, self.settings.confidence)
+            at, learned = z.to(X.dtype).cpu().double(), self.learned  # Rounded, so that its interval holds it too.
+            found = assess(reflectance, learned.E, at, self.model, self.noise, learned.drift, self.settings.confidence)
+            error, interval, p_value = found
             maps |= self._named(error, "_std") | self._named(interval, "_interval") | {"scattering_p_value": p_value}
         return maps

@@ -1,5 +1,6 @@
 """Smoothing an image in overlapping blocks. They depend on neither the budget nor the ranks, so no result does."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .._solve.problem import Course, Fit
-from .._spatial.prior import HALO, Field, Prior, choose_prior, differences, smooth
+from .._spatial.balance import HALO, smooth
+from .._spatial.field import Field, Prior
+from .._spatial.prior import choose_prior, differences
 from .inputs import Input, cut
 from .job import Job
 
@@ -25,19 +28,22 @@ class Smoother:
     """`fit` gives the loss of some pixels in units of their noise, at given unknowns or else at the optimum."""
 
     def __init__(self, job: Job, m: int, fit: Callable[[Tensor, Tensor | None, Course | None], Fit]) -> None:
-        self.job, self.m, self.fit, self.bounds = job, m, fit, job.model._bounds(m).to(job.device)
+        self.job, self.m, self.fit, self.bounds = job, m, fit, job.model._bounds(m)
         self.k = self.bounds.shape[1]
+        self._pixel_bytes = 4 * self.k * (2 * self.k + 16) + 60 * self.k + 100  # Two matrices, and some vectors.
         self._kept: tuple[Any, Field] | None = None
         self._course = Course()  # Of the last core to be solved.
 
     def strips(self, item: Input) -> list[range]:
         """The rows that one rank finishes together."""
-        return list(cut(range(item.rows), min(max(2_500_000 // (item.columns * self.k**2), 2 * HALO), 256)))
+        square = math.isqrt(_BLOCK_BYTES // self._pixel_bytes) - 2 * HALO
+        tallest = min(max(min(square, 6_000_000 // (item.columns * self.k)), 2 * HALO), 256)
+        return list(cut(range(item.rows), tallest))
 
     def _blocks(self, item: Input) -> list[range]:
-        """The columns of a strip that are solved together. A pixel takes two matrices and some two dozen vectors."""
+        """The columns of a strip that are solved together."""
         height = min(len(self.strips(item)[0]) + 2 * HALO, item.rows)
-        widest = _BLOCK_BYTES // (height * (12 * self.k**2 + 100 * self.k))
+        widest = _BLOCK_BYTES // (height * self._pixel_bytes)
         count = 1 if widest >= item.columns else -(-item.columns // max(widest - 2 * HALO, 2 * HALO))
         return list(cut(range(item.columns), -(-item.columns // count)))
 
@@ -50,7 +56,7 @@ class Smoother:
             return field
         self._course = Course() if around is None else self._course
         k, n, self._kept = self.k, len(rows) * len(columns), None
-        z, H, g = (self.bounds.new_zeros(n, *tail) for tail in ((k,), (k, k), (k,)))
+        z, H, g = self.bounds.new_zeros(n, k), torch.zeros(n, k, k, dtype=torch.float32), self.bounds.new_zeros(n, k)
         valid = torch.zeros(n, dtype=torch.bool, device=z.device)
         for part in item.tiles(rows, self.job.tile_pixels(self.m)):
             tile = item.read(part)
@@ -64,7 +70,7 @@ class Smoother:
                     at = torch.from_numpy(place[some]).to(z.device)
                     X = tile.X if some.all() else tile.X[torch.from_numpy(some)]
                     fit = self.fit(X, None if around is None else around.flatten(0, 1)[at], course)
-                    z[at], H[at], g[at], valid[at] = fit.z.to(z), fit.H.to(z), fit.g.to(z), True
+                    z[at], H[at], g[at], valid[at] = fit.z.to(z), fit.H.to(H), fit.g.to(z), True
         z, H, g, valid = (t.unflatten(0, (len(rows), len(columns))) for t in (z, H, g, valid))
         return Field(z, H, g, valid, self.bounds, self.m)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._kernels.compile import as_array, can_fuse
 from .._kernels.differences import normal_equations
-from .._kernels.pixels import RETRIES
+from .._kernels.pixels import EASING, PATIENCE, RETRIES
 from .._math.tensors import tile_values
 from .._models import LINEAR
 from . import fused
@@ -113,7 +113,9 @@ def _step(problem: Problem, chart: Chart, now: _State, rounds: int, steps: int, 
         target, exact = pivot(now.H, now.g, w, limits, chart.summed, rounds)
     step = target - w
     slope, size, length = (now.g * step).sum(1), step.abs().amax(1), now.length.minimum(chart.longest(w, step))
-    promising = -slope > tol * now.loss + rounding.square() * w.shape[1]
+    promising = (
+        -slope > tol * EASING ** (now.taken - PATIENCE).clamp(0, 200) * now.loss + rounding.square() * w.shape[1]
+    )
     ended = now.going & ~((promising | ~exact) & (length * size > max(1e-13, eps)))
     going = now.going & ~ended & (now.taken < steps)
     repairing, blur = now.repair[:, :1].isfinite(), now.loss * 1e-12 + 4 * rounding * now.loss.sqrt()

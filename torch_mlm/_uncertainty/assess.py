@@ -10,7 +10,7 @@ from .._finders.bins import Bins
 from .._finders.blind import FINDERS
 from .._finders.screening import screen
 from .._kernels.compile import can_fuse
-from .._math.small import constrained_inverse
+from .._kernels.inverse import constrained_inverse
 from .._models import MixingModel
 from .._models.checks import is_built_in
 from .._solve.noise import Noise, measure_noise
@@ -68,9 +68,9 @@ def _features(z: Tensor, m: int) -> Tensor:
 
 def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, model: MixingModel) -> Tensor:
     """How a pixel's optimum follows each deviation of E, as a regression on `_features`: (features, deviations × k)."""
-    X, m, free = X[:: len(X) // (200 * len(E)) + 1], len(E), [True] * len(model._each(len(E)))
+    X, m = X[:: len(X) // (200 * len(E)) + 1].double(), len(E)
     fit = solve_pixels(Problem(model, X, E, noise.weights), tol=1e-4, curvature=True)
-    covariance = constrained_inverse(fit.H.permute(1, 2, 0), 1.0, m, free).permute(2, 0, 1)
+    covariance = constrained_inverse(fit.H, 1.0, m)
     problems = (Problem(model, X, E + deviation, noise.weights) for deviation in deviations)
     pulls = torch.stack([solve_pixels(moved, fit.z, steps=0, curvature=True).g - fit.g for moved in problems], 1)
     features = _features(fit.z, m)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from .._kernels.inverse import constrained_inverse
 from .._kernels.truncated import Walls, truncate
-from .._math.small import constrained_inverse
 from .._models import MixingModel
 from .._solve.problem import Fit
 
@@ -47,7 +47,7 @@ def _approximate(fit: Fit, scale: Tensor, t0: Tensor, bounds: Tensor, m: int) ->
     H = fit.H * (stretch.unsqueeze(2) * (stretch / scale.unsqueeze(1)).unsqueeze(1))
     g = fit.g * stretch / scale.unsqueeze(1)
     g[:, p] -= 1  # A prior that is uniform in p is proportional to exp(u).
-    covariance = constrained_inverse(H.permute(1, 2, 0), vague.T, m, [True] * k).permute(2, 0, 1)
+    covariance = constrained_inverse(H, vague, m)
     mean = at - (covariance * g.unsqueeze(1)).sum(2)
     sides = [(u, 0.0, 1.0) for u in range(int(m == 1), k)] + [(u, 1.0, -1.0) for u in range(m, k)]
     variable, position, sign = at.new_tensor(sides).view(-1, 3).T.contiguous()

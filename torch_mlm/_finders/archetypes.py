@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.averages import nearest_average
-from .._kernels.compile import as_array
+from .._kernels.compile import as_array, for_each
 from .._math.scores import brightness_shares, largest_angle, unit_length
 from .._math.subspace import principal_axes
 from .._models import MULTILINEAR
@@ -64,8 +64,10 @@ class Archetypes:
     def finish(self, survey: Survey, draft: Finding | None) -> Stages[Finding]:
         (m, given, held, model, generator, _), tried = survey.task, []
         shapes, known = self._shapes(survey.X, survey.task)
-        for _ in range(self.starts if len(given) < m else 1):
-            tried.append(self._start(shapes, known, survey.task, 20))
+        seeds = torch.randint(1 << 62, (self.starts if len(given) < m else 1,), generator=generator)
+        for batch in seeds.split(4):
+            tasks = [survey.task._replace(generator=torch.Generator().manual_seed(int(seed))) for seed in batch]
+            tried += for_each(lambda task: self._start(shapes, known, task, 20), tasks)
             tried.sort(key=lambda pair: pair[0].loss)
             yield Step("archetypes", tried[0][0].E, tried[0][0].loss)
         distinct: list[tuple[Finding, _State]] = []
@@ -74,7 +76,7 @@ class Archetypes:
                 largest_angle(found.E, other.E) > 3 for other, _ in distinct
             ):
                 distinct.append((found, state))
-        states = (self._descend(shapes, state.Z, state.duals, held, 40) for _, state in distinct[:3] or tried[:1])
+        states = for_each(lambda pair: self._descend(shapes, *pair[1][:2], held, 40), distinct[:3] or tried[:1])
         finals = [self._spectra(shapes, state, survey.task) for state in states]
         best = min(finals, key=lambda found: found.loss)
         rivals = [largest_angle(found.E, best.E) for found in finals if found.loss <= 1.01 * best.loss]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._kernels.compile import as_array
 from .._kernels.coupling import add_answer
+from .._kernels.inverse import constrained_inverse
 from .._math.noise import strongest_variance
 from .._math.small import parts
 from .._math.subspace import principal_axes
@@ -19,7 +20,6 @@ from .._models.base import Bent, Curve
 from .._solve.noise import Noise, measure_noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Fit, Problem
-from .._solve.programmes import reduced_inverse
 
 # P may dip below zero, so that noise at P = 0 does not push the endmembers brighter.
 _LOWEST_P = -1.0
@@ -49,7 +49,7 @@ class Hull(NamedTuple):
     @property
     def strongest(self) -> float:
         """The residual's variance in the direction where it is largest."""
-        return strongest_variance(self.residuals())
+        return strongest_variance(self.rows(slice(None, None, len(self.X) // 2000 + 1)).residuals())
 
     @property
     def typical_loss(self) -> float:
@@ -84,7 +84,8 @@ class Hull(NamedTuple):
         for rows in parts(covariance):
             part = self.rows(rows)
             H = part.fit.H if noise is None else noise.judge(part.problem, part.fit).H
-            covariance[rows] = reduced_inverse(H, free[rows], len(self.E))
+            ridge = 1e-10 * H.diagonal(dim1=1, dim2=2)[:, : len(self.E)].mean(1, keepdim=True) + 1e-100
+            covariance[rows] = constrained_inverse(H, torch.where(free[rows], ridge, 1e100), len(self.E))
         return covariance
 
     def rows(self, index: Tensor | slice) -> "Hull":
@@ -96,7 +97,7 @@ class Hull(NamedTuple):
         return self if fitting.all() else self.rows(fitting)
 
     def residuals(self) -> Tensor:
-        return self.X - self.model._mix(self.E, self.fit.z)
+        return self.model._values(self.E, self.fit.z).neg_().add_(self.X)
 
     def spans_noise(self) -> bool:
         """Whether the pixels spread along some direction by no more than white noise can (Marchenko–Pastur)."""

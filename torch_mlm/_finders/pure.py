@@ -22,8 +22,7 @@ class PurePixels:
 
     def draft(self, survey: Survey) -> Finding:
         X, task = survey.X, survey.task
-        mean = X.mean(0)
-        axes = principal_axes(X.T @ X / len(X) - mean.outer(mean), task.m)
+        mean, axes = _flat(X, task.m)
         points, known = (_affine(spectra, mean, axes[:, : task.m - 1]) for spectra in (X, task.given))
         tried = []
         for picked in {tuple(sorted(corners(points, task.m, task.generator, known))) for _ in range(self.starts)}:
@@ -38,10 +37,7 @@ class PurePixels:
         return draft
 
     def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
-        mean = X.mean(0)
-        return self._averaged(
-            X, finding.E, task.held, mean, principal_axes(X.T @ X / len(X) - mean.outer(mean), task.m)
-        )
+        return self._averaged(X, finding.E, task.held, *_flat(X, task.m))
 
     def _averaged(self, X: Tensor, E: Tensor, held: int, mean: Tensor, axes: Tensor) -> Tensor:
         """`axes` are the flat's, and then the strongest one across it."""
@@ -53,6 +49,11 @@ class PurePixels:
             near = purest >= purest[0] - self.width * scatter * duals[1:].norm(dim=0)
             E[held:] = torch.stack([X[rows[near[:, k], k]].mean(0) for k in range(m)])[held:].clamp(0, 1)
         return E
+
+
+def _flat(X: Tensor, m: int) -> tuple[Tensor, Tensor]:
+    centred = X.float() - (mean := X.mean(0)).float()
+    return mean, principal_axes((centred.T @ centred).double(), m)
 
 
 def _affine(spectra: Tensor, mean: Tensor, axes: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._kernels.compile import for_each
 from .._math.noise import band_variances, roughness
 from .._math.subspace import pick_extremes
 
@@ -26,15 +27,18 @@ def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
     lit = lit if len(lit) >= m else torch.arange(len(pixels))
     X = pixels[lit[torch.randperm(len(lit), generator=generator)]].double()
     (n, bands), peaks = X.shape, X.amax(1, keepdim=True)
-    gram, keep = X.T @ X, torch.ones(n, dtype=torch.bool)
+    gram, keep = (
+        torch.stack(for_each(lambda part: part.T @ part, X.split(2048))).sum(0),
+        torch.ones(n, dtype=torch.bool),
+    )
     if n >= 2 * bands >= 40:
         high = (peaks.flatten() >= peaks.quantile(0.9)).nonzero().flatten()
         flat = ((X[high] == peaks[high]).sum(1) > 3) | ((X[high] > 0.99).sum(1) > bands // 4)
         keep[high[flat]] = bool(flat.sum() > MOST_DROPPED * n)
-        rough = roughness(X, gram)
+        rough = torch.cat(for_each(roughness(X, gram), X.split(1024)))
         keep &= rough <= max(_SPIKE, float(rough.quantile(1 - MOST_DROPPED)))
         gram = gram - X[~keep].T @ X[~keep]
-    variance, norms = float(band_variances(X[keep] if not keep.all() else X, gram).mean()), X.norm(dim=1)
+    variance, norms = float(band_variances(X[: int(keep.sum())], gram).mean()), X.norm(dim=1)
     dark = keep & (norms < min(4 * (variance * bands) ** 0.5, float(norms.median()))) & (n > 50 * m)
     faults = int((~keep).sum())
     gram, keep = gram - X[dark].T @ X[dark], keep & ~dark

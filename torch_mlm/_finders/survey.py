@@ -84,9 +84,13 @@ def _flattened(hull: Hull, task: Task) -> Hull:
     """With P held at 0, unless that leaves a trace in the residuals. A needless P would only blur the rest."""
     if not hull.model._bounces:
         return hull
+    usual = hull.without_outliers()
+    some, least = usual.X[:: len(usual.X) // 100 + 1], usual.strongest
+    if torch.linalg.svdvals(some - some.mean(0))[task.m - 1 : task.m].square().sum() > 30 * least * len(some):
+        return hull  # No flat comes near.
     start = _inside(hull, task)
     flat = to_end(_fitted(hull.X, start, hull.model._without("probability"), task, steps=8))
-    return flat if flat.without_outliers().strongest < _TRACE * hull.without_outliers().strongest else hull
+    return flat if flat.without_outliers().strongest < _TRACE * least else hull
 
 
 def _with_rare(data: Screened, hull: Hull, task: Task) -> Stages[Hull]:
@@ -95,9 +99,11 @@ def _with_rare(data: Screened, hull: Hull, task: Task) -> Stages[Hull]:
     if len(given) == m or len(hull.X) <= 50 * m:
         return hull
     common = hull.rows(~torch.isin(hull.X.sum(1), unusual.sum(1)))
+    # Where materials vary, the losses have a long tail of their own.
+    stray = hull.highest_usual_loss if hull.strongest < 0.1 * hull.typical_loss else _outlying(hull)
     X, best, least = torch.cat([hull.X, unusual]), hull, torch.inf
     for count in range(max(m - 1, 1), m + 1):
-        if not (project(unusual, best.E, best.model).fit.loss > hull.highest_usual_loss).any():
+        if (project(unusual, best.E, best.model).fit.loss > stray).sum() < 3:
             break
         if count == m:
             E = pick_start(data, X, m, given, generator)

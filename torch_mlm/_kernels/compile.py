@@ -3,7 +3,7 @@
 import hashlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
@@ -137,3 +137,8 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
     for other in started:
         other.result()
     return [results[start] for start in sorted(results)]
+
+
+def for_each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`work` of each item, in turns."""
+    return in_turns(lambda i, _: work(items[i]), len(items), 1)

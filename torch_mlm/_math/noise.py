@@ -1,5 +1,7 @@
 """Noise, estimated from the pixels alone by regressing each band on the others."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -24,12 +26,12 @@ def band_variances(pixels: Tensor, gram: Tensor | None = None) -> Tensor:
     return (1 / _precision(gram).diagonal() / (n - bands + 1)).clamp(min=floor)
 
 
-def roughness(pixels: Tensor, gram: Tensor) -> Tensor:
-    """Each pixel's largest regression residual, in units of that band's typical one: spikes stand out."""
+def roughness(pixels: Tensor, gram: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function to each pixel's largest regression residual, over that band's typical one: spikes stand out."""
     precision = _precision(gram)
     typical = (pixels[:500] @ precision).abs().median(0).values / 0.6745
     precision /= typical.clamp(min=1e-300)
-    return torch.cat([(tile @ precision).abs_().amax(1) for tile in pixels.split(1024)])
+    return lambda tile: (tile @ precision).abs_().amax(1)
 
 
 def strongest_variance(residuals: Tensor) -> float:

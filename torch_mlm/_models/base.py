@@ -135,6 +135,10 @@ class MixingModel:
         m = E.shape[-2]
         return self(E, z[..., :m], **self._split(z, m))
 
+    def _values(self, E: Tensor, z: Tensor) -> Tensor:
+        """As `_mix`, in a new tensor, where no gradient is wanted."""
+        return self._mix(E, z).detach().clone()
+
     def _jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """The spectra (n, bands) and their derivatives by z, (n, k, bands)."""
         n, k = z.shape

@@ -41,6 +41,17 @@ class Multilinear(Bent):
         square = inverse.square()
         return escaping * inverse, (1 - unknowns[0]) * square, -y * absorbed * square
 
+    def _values(self, E: Tensor, z: Tensor) -> Tensor:
+        once, p = blend(E, z[:, :-1]), z[:, -1:]
+        denominator = (once * -p).add_(1).clamp_(min=1e-12)
+        return once.mul_(1 - p).div_(denominator)
+
+    def _pull(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
+        once, p = z[:, :-1] @ E, z[:, -1:]
+        inverse = (once * -p).add_(1).clamp_(min=1e-12).reciprocal_()
+        by_once = inverse * (1 - p)
+        return z[:, :-1].T @ once.mul_(by_once).sub_(X).mul_(by_once).mul_(inverse)
+
     def _without(self, name: str) -> MixingModel:
         return LINEAR
 

@@ -91,7 +91,7 @@ class Noise(NamedTuple):
 def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
     """From a fit with its curvature, in float64. `free` (n, k) says which variables are off their bounds."""
     X, (n, bands) = problem.X, problem.X.shape
-    residuals = X - problem.model._mix(problem.E, fit.z)
+    residuals = problem.model._values(problem.E, fit.z).sub_(X)
     spare = (bands + 1 - free.sum(1)).clamp(min=1)
     levels = residuals.square().sum(1) / spare
     growth, usual = _growth(X.mean(1).clamp(min=0), levels + QUIETEST * X[:100].square().mean(), float(spare.median()))

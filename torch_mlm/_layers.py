@@ -8,6 +8,7 @@ import numpy as np
 from ._result import Result
 
 _FRACTION = (0.0, 1.0)
+MANY = 12  # With more spectra, figures show only the most used.
 
 
 class Layer(NamedTuple):
@@ -16,9 +17,14 @@ class Layer(NamedTuple):
     name: str
     bands: list[str]
     read: Callable[[slice], np.ndarray]  # pixels -> (pixels, bands)
-    role: str  # "abundance", "class", "share", "unknown", "fit", "error", "interval" or "flag"
+    role: str  # "abundance", "class", "share", "unknown", "fit", "error", "interval", "flag" or "dominant"
     titles: list[str]  # of the bands, for the eye
     limits: tuple[float | None, float | None] = (0.0, None)  # of the colours; None follows the values
+
+
+def _dominant(abundances: np.ndarray) -> np.ndarray:
+    """Each pixel's most abundant endmember, counted from 1."""
+    return abundances.argmax(1) + 1 + 0 * abundances[:, 0]
 
 
 def layers(result: Result, maps: dict[str, Any]) -> list[Layer]:
@@ -37,6 +43,8 @@ def layers(result: Result, maps: dict[str, Any]) -> list[Layer]:
     add("shares", names, "share", "abundances", result._shares, limits=_FRACTION)
     if result.classes:
         add("class_abundances", result.class_names, "class", "abundances", result._by_class, limits=_FRACTION)
+    if len(names) > MANY:
+        add("dominant", ["dominant"], "dominant", "abundances", _dominant, titles=["Dominant material"])
     described = [("abundances", names, names)]
     if "probability" not in result._unknowns:  # Every result has this map, which is then zero.
         add("probability", ["probability"], "none")
@@ -59,4 +67,10 @@ def layers(result: Result, maps: dict[str, Any]) -> list[Layer]:
 
     role = "flag" if "probability" in result._unknowns else "none"
     add("scattering", ["significant", "p-value"], role, "scattering_p_value", tested, titles=["Significant scattering"])
+    if "unexplained" in maps:
+
+        def flagged(at: slice) -> np.ndarray:
+            return (maps["unexplained"][at] + 0 * maps["rmse"][at]).reshape(-1, 1)
+
+        found.append(Layer("unexplained", ["unexplained"], flagged, "flag", ["Unexplained"]))
     return found

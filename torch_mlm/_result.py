@@ -11,11 +11,13 @@ import numpy as np
 import torch
 
 from . import _store
-from ._io.open import as_numpy
+from ._calibration import weigh
+from ._io.source import as_numpy
 from ._math.tensors import as_tensor, host_default
 from ._migrations import migrate
 from ._models import MixingModel, Unknown
 from ._models.describe import restore, unknowns_of
+from ._paths import as_path
 from ._status import Status
 
 # Each array's axes. "..." is the image.
@@ -128,6 +130,8 @@ class Result:
         physics, used, A = self._physics(model), self._array("bands_used"), maps["abundances"]
         E, own = self._array("endmembers"), {name: as_tensor(maps[name]).double() for name in self._unknowns}
         fitted = np.full((len(A), len(used)), np.nan, A.dtype)
+        if factors := self.record["inferred"].get("factors"):  # Light mixes by the optical fractions.
+            A = weigh(A, 1 / np.array(factors))
         with torch.no_grad():
             fitted[:, used] = physics(as_tensor(E[:, used]).double(), as_tensor(A).double(), **own).numpy()
         return fitted
@@ -141,7 +145,8 @@ class Result:
         return np.where(total > 0, weighted / np.where(total > 0, total, 1), abundances)
 
     def _by_class(self, abundances: np.ndarray) -> np.ndarray:
-        members = np.equal.outer(np.array(self.classes or self.names, object), np.array(self.class_names, object))
+        numbers = {name: k for k, name in enumerate(self.class_names)}
+        members = np.equal.outer([numbers[name] for name in self.classes or self.names], np.arange(len(numbers)))
         return abundances @ members.astype(abundances.dtype)
 
     @property
@@ -216,11 +221,14 @@ class Result:
 
         if format not in (None, "geotiff", "envi"):
             raise ValueError(f"format is {format!r}. Choose 'geotiff' or 'envi'.")
-        save(self, Path(folder).expanduser().resolve(), format)
+        save(self, as_path(folder).resolve(), format)
 
     def __repr__(self) -> str:
         shape = tuple(self.abundances.shape)
-        return f"<Result: {len(self.names)} endmembers ({self.kind}), {self.model}, abundances {shape}. {self.message}>"
+        return (
+            f"<Result: {len(self.names)} endmembers ({self.kind}), {self.model}, abundances {shape}. "
+            f"{self.message} {self.verdict}"
+        ).rstrip() + ">"
 
 
 DESCRIPTION = [f.name for f in fields(Result) if f.name not in (*AXES, "record") and not f.name.startswith("_")]
@@ -244,7 +252,7 @@ def assemble(arrays: dict[str, np.ndarray], manifest: dict[str, Any]) -> Result:
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open a saved result, as numpy arrays. The maps are memory-mapped."""
-    path = Path(folder).expanduser()
+    path = as_path(folder)
     manifest = _store.read_manifest(path)
     try:
         arrays = {name: _store.open_array(path, Path(name).name, shape) for name, shape in manifest["arrays"].items()}

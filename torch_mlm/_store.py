@@ -44,11 +44,21 @@ def write_json(path: Path, content: Any) -> None:
     sync(path.parent)
 
 
+def _check_depth(value: Any, room: int = 30) -> None:
+    if not room:
+        raise ValueError("it is nested too deeply")
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        if isinstance(item, dict | list):
+            _check_depth(item, room - 1)
+
+
 def read_json(path: Path) -> Any:
     try:
-        return json.loads(path.read_text("utf-8-sig"))
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Restore it, or run again into a new folder.") from None
+        content = json.loads(path.read_bytes())
+        _check_depth(content)
+        return content
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged ({error!s:.200}). Restore it, or run again into a new folder.") from None
 
 
 def refuse_occupied(folder: Path) -> None:

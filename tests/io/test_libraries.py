@@ -8,7 +8,7 @@ from support import WAVELENGTHS, assert_same, write_envi, write_library
 
 from torch_mlm import fcls, unmix
 from torch_mlm._io.cube import from_array
-from torch_mlm._io.library import load_library
+from torch_mlm._io.libraries.load import load_library
 
 GRID = [400.0, 500.0, 600.0, 700.0, 800.0]
 VALUES = np.array([[0.125, 0.25, 0.3, 0.45, 0.5], [0.75, 0.6, 0.55, 0.4, 0.35]])

@@ -8,11 +8,14 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from .._io.errors import brief
 from .parser import make_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(make_parser().parse_args(argv))
+    if options["command"] == "unmix":
+        options["arguments"] = list(sys.argv[1:] if argv is None else argv)
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):  # A console that lacks "°" must not cost the run.
@@ -31,4 +34,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(kind: str, message: object) -> None:
     rank = f" (rank {os.environ['RANK']})" if os.environ.get("RANK", "0") != "0" else ""
-    print(f"torch-mlm{rank}: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+    print(f"torch-mlm{rank}: {kind}: {brief(message)}", file=sys.stderr, flush=True)

@@ -9,6 +9,7 @@ from .. import _store
 from .._finders.vca import vca
 from .._math.scores import match, score
 from .._math.tensors import as_tensor
+from .._paths import as_path
 from .._plots import draw_spectra, picture
 from .._run.api import unmix
 from .._scenes import make_scene
@@ -17,7 +18,7 @@ from .._solve.linear import fcls
 
 def run(options: dict[str, Any]) -> int:
     free = (Path("torch_mlm_demo" + (f"_{n}" if n > 1 else "")) for n in itertools.count(1))
-    out = Path(options["out"]).expanduser() if "out" in options else next(f for f in free if not f.exists())
+    out = as_path(options["out"]) if "out" in options else next(f for f in free if not f.exists())
     _store.refuse_occupied(out)
     print("Unmixing a generated scene: 4 materials, 100 × 100 pixels, 224 bands, noise at 40 dB.")
     print("The first run compiles the kernels, which takes about a minute.", flush=True)

@@ -1,13 +1,20 @@
 """`torch-mlm info`."""
 
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._io.cube import Cube, reading
-from .._io.library import is_library, load_library, read_spectra
-from .._io.pixels import describe_bands
+from .._io.bands import describe_bands
+from .._io.cube import Cube
+from .._io.errors import reading
+from .._io.libraries import read_spectra
+from .._io.libraries.load import is_library, load_library
+from .._io.libraries.spectra import Hint
+from .._io.source import File
+from .._paths import as_path
 from .._ranks import Ranks
 from .._run.job import Job
 from .._settings import Settings
@@ -16,10 +23,11 @@ _SOURCES = {"file": "stated in the file", "user": "as you set it", "inferred": "
 
 
 def run(options: dict[str, Any]) -> int:
-    path = Path(options.pop("file")).expanduser()
+    path = as_path(options.pop("file"))
     with reading(path):
-        library = not options and is_library(path)
-    facts = _library(path) if library else _cube(path, Settings(**options))
+        library = not set(options) - {"library_scale", "classes"} and is_library(File(path))
+    with ExitStack() as handles:
+        facts = _library(path, options) if library else _cube(path, Settings(**options), handles)
     print(path)
     for name, value in facts:
         print(f"  {name:<12} {value}")
@@ -34,8 +42,8 @@ def _values(values: np.ndarray) -> str:
     return f"{np.nanmin(values):.4f} to {np.nanmax(values):.4f}, mean {np.nanmean(values, dtype=float):.4f}"
 
 
-def _cube(path: Path, settings: Settings) -> list[tuple[str, Any]]:
-    job = Job([path], settings, Ranks(False), many=False)
+def _cube(path: Path, settings: Settings, handles: ExitStack) -> list[tuple[str, Any]]:
+    job = Job([path], settings, Ranks(False), False, handles)
     (item,) = job.inputs.good
     cube, encoding, used = item.cube, item.encoding, job.inputs.used
     scales = np.unique(1 / encoding.gain[used])
@@ -51,28 +59,38 @@ def _cube(path: Path, settings: Settings) -> list[tuple[str, Any]]:
         ("reflectance", f"{_values(job.probed().pixels)}, in a sample of the pixels"),
         ("map", _place(cube)),
     ]
-    facts += [("endmember", name) for name in (job.known.names if job.known else [])]
-    return facts + [("note", note) for note in encoding.notes + job.notes]
+    facts += [("endmember", name) for name in (job.known.names[:50] if job.known else [])]
+    return (
+        facts
+        + [("note", note) for note in encoding.notes + job.notes]
+        + [("warning", text) for text in encoding.warnings]
+    )
 
 
 def _place(cube: Cube) -> str:
     crs, transform = cube.place.crs, cube.place.transform
     if transform is None:
-        return "not georeferenced"
+        return f"{len(cube.place.gcps)} ground control points" if cube.place.gcps else "not georeferenced"
     name = (crs.split('"')[1] if '"' in crs else crs) if crs else "no projection"
     through = "" if cube.place.lookup is None else ", through the file's lookup table"
     return f"{name}, corner at {transform[0]:.10g}, {transform[3]:.10g}, cells of {transform[1]:.6g}{through}"
 
 
-def _library(path: Path) -> list[tuple[str, Any]]:
+def _library(path: Path, options: dict[str, Any]) -> list[tuple[str, Any]]:
     with reading(path):
-        spectra = read_spectra(path, 0)
+        spectra = read_spectra(File(path), Hint())
     own = Cube(spectra.values.shape, spectra.values.dtype, lambda *_: spectra.values, wavelengths=spectra.wavelengths)
-    library = load_library(path, own)
+    library = load_library(
+        path,
+        replace(own, band_names=spectra.band_names),
+        scale=options.get("library_scale"),
+        classes=options.get("classes"),
+    )
     facts = [
         ("format", f"{len(library.names)} spectra of {own.bands} bands, for use as a library or as a cube"),
         ("wavelengths", _span(spectra.wavelengths)),
     ]
+    facts += [("columns", ", ".join(spectra.labels))] * bool(spectra.labels)
     for k, (name, values) in enumerate(zip(library.names[:50], library.values, strict=False)):
         group = f" (class {library.classes[k]})" if library.classes else ""
         facts.append(("spectrum", f"{name}{group}: {_values(values)}, {np.isnan(values).sum()} bands missing"))

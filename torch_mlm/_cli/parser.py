@@ -5,13 +5,14 @@ from collections.abc import Container
 from dataclasses import fields
 from typing import Any, NoReturn
 
+from .._io.errors import brief
 from .._settings import LIBRARIES, READING, Settings
 from .._version import VERSION
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"torch-mlm: error: {message}. See {self.prog} --help.\n")
+        self.exit(2, f"torch-mlm: error: {brief(message)}. See {self.prog} --help.\n")
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Container[str] | None = None) -> None:
@@ -49,7 +50,23 @@ def make_parser() -> argparse.ArgumentParser:
     unmix.add_argument("--processes", type=int, metavar="N", help="share the work among N processes on this machine")
     info = command("info", "show how a cube or a library will be read")
     info.add_argument("file", metavar="FILE")
-    _add_settings(info, (*READING, "endmembers", "responses"))
+    _add_settings(info, (*READING, "endmembers", "responses", "library_scale", "classes"))
+    calibrate = command("calibrate", "fit what turns optical fractions into a laboratory's, for unmix --calibration")
+    calibrate.add_argument("spectra", nargs="?", metavar="SPECTRA", help="of mixtures whose make-up is known")
+    calibrate.add_argument("fractions", nargs="?", metavar="FRACTIONS", help="a table with a column to each material")
+    calibrate.add_argument("--fractions", dest="table", metavar="FILE", help="the same, as a flag")
+    calibrate.add_argument("--out", metavar="FILE", help="a new file (calibration.json)")
+    for name in ("densities", "grain-sizes"):
+        calibrate.add_argument(
+            f"--{name}", type=float, nargs="+", metavar="X", help="one to each material, in place of mixtures"
+        )
+    _add_settings(calibrate, (*READING, "endmembers", "model", "hapke", "illumination", "responses", "library_scale"))
+    validate = command("validate", "compare a result with measured fractions")
+    validate.add_argument("result", metavar="RESULT", help="a folder that unmix wrote")
+    validate.add_argument("fractions", metavar="FRACTIONS", help="an image, or a table of plots with their coordinates")
+    validate.add_argument("--names", nargs="+", metavar="NAME", help="of the image's bands, if it does not name them")
+    validate.add_argument("--crs", help="the projection of the table's x and y, if it is not the image's")
+    validate.add_argument("--out", metavar="FILE", help="a new file for the scatter plot (validation.png in RESULT)")
     demo = command("demo", "generate a scene, unmix it, print the scores and write the figures")
     demo.add_argument("--out", metavar="FOLDER", help="a new or empty folder (torch_mlm_demo)")
     return parser

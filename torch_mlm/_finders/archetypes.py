@@ -76,7 +76,9 @@ class Archetypes:
                 largest_angle(found.E, other.E) > 3 for other, _ in distinct
             ):
                 distinct.append((found, state))
-        states = for_each(lambda pair: self._descend(shapes, *pair[1][:2], held, 40), distinct[:3] or tried[:1])
+        states = for_each(
+            lambda pair: self._descend(shapes, pair[1][0], pair[1][1], held, 40), distinct[:3] or tried[:1]
+        )
         finals = [self._spectra(shapes, state, survey.task) for state in states]
         best = min(finals, key=lambda found: found.loss)
         rivals = [largest_angle(found.E, best.E) for found in finals if found.loss <= 1.01 * best.loss]

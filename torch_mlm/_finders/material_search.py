@@ -137,6 +137,7 @@ class MaterialSearch(Solver):
             if isinstance(found := self._ranks.first(self._advance), dict):
                 progress["finding"], progress["ended"], self._stages = found, True, None
                 return Step("pixels", found["E"], found["loss"])
+        assert isinstance(found, Step)
         return found
 
     def _step(self) -> Tensor:

@@ -27,8 +27,8 @@ class PurePixels:
         tried = []
         for picked in {tuple(sorted(corners(points, task.m, task.generator, known))) for _ in range(self.starts)}:
             E = self._averaged(X, torch.cat([task.given, X[list(picked)]]), task.held, mean, axes)
-            loss = solve_pixels(Problem(LINEAR, X[: self.judged], E)).loss
-            tried.append((float(loss.mean()), E))
+            losses = solve_pixels(Problem(LINEAR, X[: self.judged], E)).loss
+            tried.append((float(losses.mean()), E))
         loss, E = min(tried, key=lambda pair: pair[0])
         return Finding(E, "pure", loss)
 

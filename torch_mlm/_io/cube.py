@@ -1,24 +1,18 @@
 """A cube as every reader presents it: rows × columns × bands, read by rows, with what the file says about it."""
 
 import math
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .errors import flag
+
 MOST_BANDS = 4096
 MOST_IN_ROW = 1 << 27
 MOST_VALUES = 1 << 38
-_BAND_NAMES = re.compile(r"band|wave|wl$|wvl|channel|spectr|lambda", re.IGNORECASE)
-
-
-def flag(name: str) -> str:
-    """How messages name a setting."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
 class Choices(NamedTuple):
@@ -36,6 +30,7 @@ class Place:
     transform: tuple[float, ...] | None = None  # in GDAL's order
     # EMIT's table (2, rows, columns): the row and column, counted from 1, that each cell of the map shows.
     lookup: np.ndarray | None = None
+    gcps: list[list[float]] | None = None  # ground control points in place of a transform: row, column, x, y, z
 
 
 @dataclass
@@ -53,7 +48,14 @@ class Cube:
     gain: np.ndarray | float | None = None
     offset: np.ndarray | float = 0.0
     nodata: tuple[float, ...] = ()
+    limits: tuple[float, float] = (-math.inf, math.inf)  # stored values beyond these are no data
     units: str = ""
+    band_names: list[str] | None = None
+    sensor: str | None = None  # a key of `sensors.SENSORS`
+    calibrated: bool = False  # whether the values are known to be reflectance from 0 to 1
+    files: tuple[Path, ...] = ()  # that it reads, beside `path`
+    close: Callable[[], Any] = tuple
+    warnings: list[str] = field(default_factory=list)
     place: Place = field(default_factory=Place)
     notes: list[str] = field(default_factory=list)
     pixel_names: list[str] | None = None  # of the spectra in a table
@@ -117,110 +119,3 @@ def from_array(array: Any, axis: int = -1, transposed: bool = False, **facts: An
         return block.reshape(-1, shape[-2] if array.ndim > 2 else 1, shape[-1])[start % size :][: stop - start]
 
     return Cube(shape, np.dtype(array.dtype), read, **facts)
-
-
-def find_band_axis(array: Any, chosen: int | None, bands: int | None = None, names: Sequence[str] = ()) -> int:
-    """The axis that the user chose, the file names, or has `bands` entries; else the one that looks spectral."""
-    shape = tuple(array.shape)
-    named = [i for i, name in enumerate(names) if _BAND_NAMES.search(name)]
-    fitting = [i for i, size in enumerate(shape) if size == bands]
-    if chosen is not None or len(shape) < 2 or 0 in shape or np.dtype(array.dtype).kind not in "iuf":
-        return -1 if chosen is None else chosen
-    for candidates in (named, fitting):
-        if len(candidates) == 1:
-            return candidates[0]
-    candidates = fitting or [i for i, size in enumerate(shape) if 1 < size <= MOST_BANDS] or [len(shape) - 1]
-    if len(candidates) == 1:
-        return candidates[0]
-    if len(shape) == 3 and shape[0] == shape[1] != shape[2]:  # A square image.
-        return 2
-    if len(shape) == 3 and shape[1] == shape[2] != shape[0] and 0 in candidates:
-        return 0
-    # Pixels span only a few spectra, so far fewer components describe the spectral axis than either other.
-    middle = tuple(slice(max(size // 2 - 48, 0), size // 2 + 48) for size in shape)
-    block = np.nan_to_num(np.asarray(array[middle], float), posinf=0, neginf=0)
-    ranked = sorted((_irregularity(block, i), i) for i in candidates)
-    if ranked[0][0] < 0.5 * ranked[1][0] and ranked[0][1] in (0, len(shape) - 1):
-        return ranked[0][1]
-    if len(shape) == 2 and max(shape) > 4 * min(shape) and max(shape) > 500:
-        return int(np.argmin(shape))
-    if len(shape) > 2 and candidates[-1] == len(shape) - 1 and _last_is_likeliest(ranked, shape):
-        return -1
-    raise ValueError(f"It is unclear which axis of the shape {shape} holds the bands. Set {flag('band_axis')}.")
-
-
-def _last_is_likeliest(ranked: list[tuple[float, int]], shape: tuple[int, ...]) -> bool:
-    """Bands last is the convention, and stands if it is the longest axis and no other looks more spectral."""
-    return shape[-1] == max(shape) and ranked[0][1] == len(shape) - 1
-
-
-def _irregularity(block: np.ndarray, axis: int) -> float:
-    """The share of the variation between entries of this axis that their four leading components leave."""
-    table = np.moveaxis(block, axis, -1).reshape(-1, block.shape[axis])
-    table = table[:: len(table) // 4000 + 1]
-    table = table - table.mean(0)
-    variances = np.linalg.eigvalsh(table.T @ table)[::-1]
-    return float(variances[min(4, len(variances) // 3 + 1) :].sum() / max(variances.sum(), 1e-300)) + 1e-9
-
-
-def choose_variable(shapes: dict[str, tuple[int, ...]], chosen: str | None, usual: Sequence[str] = ()) -> str:
-    """The array that the user chose, or that has a usual name, or the only one that could be a cube."""
-    listing = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:12]) or "no numeric array"
-    if chosen is not None:
-        found = [name for name in shapes if chosen.strip("/") == name] or [
-            name for name in shapes if name.endswith("/" + chosen)
-        ]
-        if len(found) != 1:
-            raise ValueError(f"The file has no single variable {chosen!r}. It holds {listing}.")
-        return found[0]
-    for rank in (3, 2):
-        found = [name for name, shape in shapes.items() if len(shape) >= rank and sorted(shape)[-rank] > 1]
-        named = [name for name in found if name.rpartition("/")[2].lower() in usual]
-        if len(named or found) == 1:
-            return (named or found)[0]
-        if found:
-            break
-    raise ValueError(f"It is unclear which variable is the cube: the file holds {listing}. Set {flag('variable')}.")
-
-
-def to_nanometres(wavelengths: Any, widths: Any = None, units: str = "") -> dict[str, Any]:
-    """A `Cube`'s wavelengths and widths. Sizes tell µm from nm more reliably than the stated units do."""
-    if wavelengths is None:
-        return {}
-    centres = np.asarray(wavelengths, float).ravel()
-    if not (centres.size and np.isfinite(centres).all() and centres.min() > 0) or is_index(centres):
-        return {}
-    if re.search(r"wavenumber|cm\^?-1|1/cm", units, re.IGNORECASE):
-        return {"wavelengths": 1e7 / centres}
-    if re.search("index|hz", units, re.IGNORECASE):
-        return {}
-    factor = 1e9 if centres.max() < 1e-3 else 1e3 if np.median(centres) < 100 else 1.0
-    found = {"wavelengths": np.round(centres * factor, 6)}
-    if widths is not None and np.all((sizes := np.asarray(widths, float).ravel()) > 0):
-        found["widths"] = np.round(
-            sizes * (factor if np.median(sizes) * factor < np.median(centres) * factor else 1), 6
-        )
-    return found
-
-
-def is_index(values: np.ndarray) -> bool:
-    """Whether these are band numbers, perhaps with gaps, and no wavelengths."""
-    return bool((values == values.round()).all() and values.min() < 100 and (np.diff(values) > 0).all())
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a file library raises on a damaged file into one line."""
-    try:
-        yield
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise type(error)(f"{path} cannot be opened: {error.strerror or error}.") from error
-    except Exception as error:
-        frame = error.__traceback__
-        while frame and frame.tb_next:
-            frame = frame.tb_next
-        ours = frame is not None and frame.tb_frame.f_globals.get("__name__", "").startswith("torch_mlm")
-        if ours and type(error) is ValueError and str(error).endswith("."):
-            raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
-        cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
-        raise ValueError(f"{path} cannot be read ({cause}). It may be truncated or damaged: copy it again.") from error

@@ -19,16 +19,16 @@ class RawArray:
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
     @classmethod
-    def create(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> "RawArray":
-        """A .npy file of zeros, or the one that is there already."""
+    def create(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> tuple["RawArray", bool]:
+        """A .npy file of zeros, or the one that is there already, and whether it is new."""
         header = io.BytesIO()
         np.lib.format.write_array_header_1_0(header, {"descr": dtype.str, "fortran_order": False, "shape": shape})
         array = cls(path, shape, dtype, header.tell())
-        if not path.exists() or path.stat().st_size != array.end:
+        if is_new := not path.exists() or path.stat().st_size != array.end:
             with open(path, "wb") as file:
                 file.write(header.getvalue())
                 file.truncate(array.end)
-        return array
+        return array, is_new
 
     def __getitem__(self, cut: slice | tuple[slice, ...]) -> np.ndarray:
         cuts = (*(cut if isinstance(cut, tuple) else (cut,)), *[slice(None)] * self.ndim)[: self.ndim]

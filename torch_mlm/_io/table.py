@@ -28,7 +28,7 @@ def decode(path: Path) -> str:
         raise ValueError(f"{path} is over the limit of {_LARGEST >> 20} MB for text. Save it as ENVI or .npy.")
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16")
+        text = data.decode("utf-16", "replace")
     elif data[:200].count(0) > len(data[:200]) // 3:
         text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
     else:
@@ -38,7 +38,7 @@ def decode(path: Path) -> str:
             text = data.decode("cp1252", "replace")
     text = re.sub("[\ufeff\u200b]", "", text).replace("\u00a0", " ").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(f"{path} is not text. If it is a workbook, save the sheet as CSV.")
+        raise ValueError(f"{path} is not text. If it is a workbook, save it as .xlsx or CSV.")
     return re.sub("\r+\n|\r", "\n", text)
 
 
@@ -96,7 +96,11 @@ def read_rows(text: str) -> list[Row]:
     separator = next((s for s, share in shares.items() if share > 0.9 * max(shares.values()) and share), " ")
     if separator == "," and shares.get(" ", 0) >= shares[","]:  # Decimal commas, between spaces.
         separator = " "
-    rows = [(line, cells) for line, cells in _split(text, separator) if any(cells)]
+    return rows_of(_split(text, separator), separator)
+
+
+def rows_of(lines: list[tuple[int, list[str]]], separator: str) -> list[Row]:
+    rows = [(line, cells) for line, cells in lines if any(cells)]
     used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
     rows = [(line, [cells[i] for i in used if i < len(cells)]) for line, cells in rows]
     marked = [_bare(cell) for _, cells in rows for cell in cells if "," in cell]
@@ -112,3 +116,17 @@ def read_rows(text: str) -> list[Row]:
             raise ValueError(f"{commas[0]} could be a fraction or thousands. Save the numbers with decimal points.")
         comma = separator == ";"
     return [Row(line, cells, [_number(cell, comma) for cell in cells]) for line, cells in rows]
+
+
+def read_labels(text: str) -> dict[str, list[str]]:
+    """The columns of a table of words, by their titles."""
+    text = re.sub(r"\Asep=.*\n", "", text)
+    splits = [[cells for _, cells in _split(text, separator) if any(cells)] or [[]] for separator in ",;\t|"]
+    rows = max(splits, key=lambda rows: sum(map(len, rows)))
+    filled = [sum(map(bool, cells)) for cells in rows]
+    titles, *body = rows[filled.index(max(filled)) :]
+    return {
+        title: [[*cells, *[""] * len(titles)][j] for cells in body if cells != titles]
+        for j, title in enumerate(titles)
+        if title
+    }

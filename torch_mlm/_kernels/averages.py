@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .compile import helper, kernel
-from .quadratic import append_row, make_room, substitute
+from .factor import STEP, append, find_step, make_factor
 
 _NEGLIGIBLE = 30.0  # A weight this many powers of e below the largest is zero.
 
@@ -41,15 +41,9 @@ def nearest_average(
 ) -> None:
     """Minimise ½‖b U − target‖² + price · KL(b ‖ prior) over the weights b, by Newton's method on the `dual`, where
     b = softmax(prior + U dual). z gets b U."""
-    (n, k), (L, rows, index) = U.shape, make_room(U.shape[1] + 1, U.shape[1])
-    logits, weights, hessian, right, step, moved = (
-        np.zeros(n),
-        np.zeros(n),
-        np.zeros((k, k)),
-        rows[0],
-        rows[1],
-        rows[2, :k],
-    )
+    (n, k), factor = U.shape, make_factor(U.shape[1])
+    logits, weights, hessian = np.zeros(n), np.zeros(n), np.zeros((k, k))
+    gradient, moved, step = np.zeros(k), np.zeros(k), factor[1][STEP]
     _add_product(logits, prior, U, dual)
     value = _objective(logits, dual, target, price, weights)
     for _ in range(20):
@@ -64,12 +58,12 @@ def nearest_average(
                     hessian[c, other] += pull * (U[i, other] - z[other])
         for c in range(k):
             hessian[c, c] += price
-            index[c], right[c] = c, target[c] - z[c] - price * dual[c]
-            append_row(hessian, 0, 0, c, L, index)
-        substitute(L, index, 0, k, right, step)
+            gradient[c] = z[c] + price * dual[c] - target[c]
+            append(hessian, 0, 0, c, c, factor)
+        find_step(gradient, 0, 0, k, factor)
         promised = 0.0
         for c in range(k):
-            promised += right[c] * step[c]
+            promised -= gradient[c] * step[c]
         if not promised > 1e-6:
             return
         for _ in range(30):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .compile import helper, kernel
+from .factor import STEP, append, find_step, largest, make_factor, pay
 from .pixels import load_pixel, load_spectra
 from .products import dots
-from .quadratic import append_row, largest, make_room, substitute
 from .simd import full, lanes, load, scratch, store, where_above
 
 
@@ -68,8 +68,7 @@ def pull_back_rows(
     (_, m, bands), size = E.shape, len(X) // len(E)
     data, e, by_e = scratch(2, bands, Z), scratch(m + 1, bands, Z), scratch(m, bands, Z)
     terms, left, H = scratch(4, bands, Z), scratch(m + 2, bands, Z), scratch(m + 2, m + 2, Z)
-    L, rows, index = make_room(m + 1, m + 1)
-    right, step, v = rows[0], rows[1], rows[2]
+    factor, v = make_factor(m + 1), np.zeros(m + 1)
     by_E = np.zeros(((last - 1) // size - first // size + 1, m, bands))
     for j in range(bands):
         e[m, j] = 1.0
@@ -83,13 +82,12 @@ def pull_back_rows(
             H[u, m], v[u] = H[m, u] if u < m else H[m + 1, m], 0.0
         for u in range(m + 1):
             if free[i, u] and u != pivot:
-                index[count], right[count] = u, (incoming[i, pivot] if u < m else 0.0) - incoming[i, u]
-                append_row(H, m, pivot, count, L, index)
+                append(H, m, pivot, u, count, factor)
                 count += 1
-        substitute(L, index, m, count, right, step)
-        index[count] = pivot
+        find_step(incoming[i], m, pivot, count, factor)
+        pay(m, pivot, count, factor)
         for row in range(count + 1):
-            v[index[row]] = step[row]
+            v[factor[2][row]] = factor[1][STEP, row]
         _spread(data, e, Z[i], v, terms, left, by_e)
         for j in range(bands):
             by_X[i, j] = terms[1, j]

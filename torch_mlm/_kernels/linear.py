@@ -3,7 +3,7 @@
 import numpy as np
 
 from .compile import kernel
-from .products import dots
+from .products import combine, dots
 from .quadratic import make_room, minimise
 from .simd import full_wide, lanes, load_wide, scratch, total
 
@@ -21,10 +21,11 @@ def solve_linear(
     first: int,
     last: int,
 ) -> None:
-    """`e` is a `scratch` of the spectra times the weights' roots, and `gram` their products."""
-    m, bands = len(gram), X.shape[1]
+    """`e` is a `scratch` of the spectra times the weights' roots, and `gram` one of their products."""
+    m, bands = Z.shape[1], X.shape[1]
     x, products, room = scratch(4, bands, Z), scratch(4, m, Z), make_room(m, min(m, bands + 2) if m > _DENSE else m)
     z, g, bounds, even = np.full(m, 1 / m), np.zeros(m), np.zeros((2, m)), np.zeros(m)
+    fitted, index = scratch(1, bands, Z), np.zeros(m, np.uint32)
     for u in range(m):
         bounds[1, u] = np.inf
         for v in range(m if m <= _DENSE else 0):
@@ -46,15 +47,13 @@ def solve_linear(
             for u in range(m):
                 g[u] = base[u] - products[i, u]
             minimise(gram, g, z, bounds, m, a, room)
-            present, index = 0, room[2]
+            present = 0
             for u in range(m):
-                if a[u] > 0:
-                    index[present] = u
-                    present += 1
+                index[present], g[present] = u, a[u]
+                present += a[u] > 0
+            combine(fitted, 0, g, e, index, present, bands)
             squares = full_wide(x, 0.0)
-            for j in range(0, x.shape[1], 2 * lanes(x)):
-                residual = load_wide(x, i, j)
-                for row in range(present):
-                    residual -= a[index[row]] * load_wide(e, index[row], j)
+            for j in range(0, bands, 2 * lanes(x)):
+                residual = load_wide(x, i, j) - load_wide(fitted, 0, j)
                 squares += residual * residual
             losses[start + i] = total(squares)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .compile import helper, kernel
-from .products import dots
+from .products import combine, dots, dots_with
 from .quadratic import make_room, minimise
-from .simd import full_wide, lanes, load_wide, scratch, store, total, where_above
+from .simd import full, full_wide, lanes, load, load_wide, scratch, store, total, where_above
 
 # At p = 1 exactly the model is black and w no longer holds a, so a step may go only this share of the way there.
 REACH = 0.95
@@ -22,6 +22,11 @@ RETRIES = 20  # Trials that may be rejected, beyond one to each step.
 PATIENCE, EASING = 40, 1.07
 _BRIGHTEST = 2.0
 _SMALLEST_STEP = 1e-13
+_STALE = 0.01  # The curvature is kept until w has moved by this share of the light that escapes.
+_PLAIN = 1.0, 0.0, 0.0, 0.0, 1.0  # The `_chain` that leaves derivatives by z as they are.
+# The rows of a pixel's `data`, after its values and its weights' roots. A spectrum times PULL is the gradient by its
+# abundance, and times _SLOPE the Jacobian's row. _BLENDED is that row for the blend itself.
+PULL, _SLOPE, _BLENDED, _BY_P, _BY_LIGHT, ROWS = range(2, 8)
 
 
 @helper
@@ -44,34 +49,63 @@ def load_spectra(E: np.ndarray, size: int, i: int, first: int, e: np.ndarray) ->
 
 
 @helper
-def _evaluate(data: np.ndarray, e: np.ndarray, m: int, z: np.ndarray, J: np.ndarray, gram: np.ndarray) -> None:
-    """Fill `gram` with the products of the Jacobian's k rows and, as row k, the residual.
-
-    Row 2 of `data` gets the vector whose product with any spectrum is the gradient by that spectrum's abundance.
-    """
-    k, p = len(z), z[m]
-    light = z[m + 1] if k > m + 1 else 1.0
-    for j in range(0, data.shape[1], 2 * lanes(data)):
-        y, root = full_wide(data, 0.0), load_wide(data, 1, j)
-        for u in range(m):
-            y += z[u] * load_wide(e, u, j)
+def evaluate(data: np.ndarray, e: np.ndarray, m: int, z: np.ndarray, order: np.ndarray) -> Any:
+    """Fill `data`. Returns the loss; the residual's products with _BLENDED, _BY_P and _BY_LIGHT; and the squared
+    length of the last unknown's row."""
+    p, lit = z[m], len(z) > m + 1
+    light = z[m + 1] if lit else 1.0
+    loss = by_blend = by_p = by_light = bend = full(data, 0.0)
+    combine(data, _BLENDED, z, e, order, m, data.shape[1])
+    for j in range(0, data.shape[1], lanes(data)):
+        y, root = load(data, _BLENDED, j), load(data, 1, j)
         denominator = 1.0 - p * y
         inverse = 1.0 / where_above(denominator, 1e-12, denominator, 1e-12)
         slope = root * inverse
         model = (1 - p) * y * slope
         slope = light * slope * inverse
-        store(J, m, j, (y * y - y) * slope)
-        slope = (1 - p) * slope
-        residual = light * model - root * load_wide(data, 0, j)
-        store(J, m + 1, j, model)
-        store(J, k, j, residual)
-        store(data, 2, j, slope * residual)
+        darkening, slope = (y * y - y) * slope, (1 - p) * slope
+        residual, last = light * model - root * load(data, 0, j), model if lit else darkening
+        store(data, PULL, j, slope * residual)
+        store(data, _SLOPE, j, slope)
+        store(data, _BLENDED, j, slope * y)
+        store(data, _BY_P, j, darkening)
+        store(data, _BY_LIGHT, j, model)
+        loss, by_blend, bend = loss + residual * residual, by_blend + slope * residual * y, bend + last * last
+        by_p, by_light = by_p + darkening * residual, by_light + model * residual
+    return total(loss), total(by_blend), total(by_p), total(by_light), total(bend)
+
+
+@helper
+def _chain(z: np.ndarray, m: int, escaping: float) -> Any:
+    """How derivatives by z become those by w: an abundance's own weight, and the weights of the blend and the light in
+    it; and the weight of the light in p's and in the last variable's."""
+    light = 1 / (1 - z[m]) if len(z) > m + 1 else 0.0
+    return 1 / escaping, -1 / escaping, _BRIGHTEST * light, z[-1] * light, 0.0
+
+
+@helper
+def _gradient(data: np.ndarray, e: np.ndarray, m: int, sums: Any, chain: Any, out: np.ndarray) -> None:
+    """Into row 0 of `out`."""
+    dots_with(out, data, PULL, e, m)
+    common = chain[1] * sums[1] + chain[2] * sums[3]
+    for u in range(m):
+        out[0, u] = chain[0] * out[0, u] + common
+    out[0, m], out[0, m + 1] = sums[2] + chain[3] * sums[3], chain[4] * sums[3]
+
+
+@helper
+def _curvature(data: np.ndarray, e: np.ndarray, m: int, k: int, chain: Any, J: np.ndarray, H: np.ndarray) -> None:
+    for j in range(0, data.shape[1], 2 * lanes(data)):
+        slope, model = chain[0] * load_wide(data, _SLOPE, j), load_wide(data, _BY_LIGHT, j)
+        common = chain[1] * load_wide(data, _BLENDED, j) + chain[2] * model
         for u in range(m):
-            store(J, u, j, slope * load_wide(e, u, j))
-    dots(gram, J, k + 1, J, k + 1, True)
+            store(J, u, j, slope * load_wide(e, u, j) + common)
+        store(J, m, j, load_wide(data, _BY_P, j) + chain[3] * model)
+        store(J, m + 1, j, chain[4] * model)
+    dots(H, J, k, J, k, True)
     for u in range(k):
         for v in range(u):
-            gram[v, u] = gram[u, v]
+            H[v, u] = H[u, v]
 
 
 @helper
@@ -112,27 +146,15 @@ def _from_chart(w: np.ndarray, m: int, z: np.ndarray) -> None:
         z[u] = w[m] if u == m else w[u] / escaping if u < m else _BRIGHTEST * escaping / (escaping + w[u])
 
 
-@helper
-def _pull(source: np.ndarray, rows: int, z: np.ndarray, m: int, escaping: float, out: np.ndarray) -> None:
-    """Take each row of derivatives by z to derivatives by w, and store it as a column."""
-    k = len(z)
-    for row in range(rows):
-        common = 0.0
-        for u in range(m):
-            common += z[u] * source[row, u]
-        light = source[row, m + 1] / (1 - z[m]) if k > m + 1 else 0.0
-        for u in range(m):
-            out[u, row] = (source[row, u] - common) / escaping + _BRIGHTEST * light
-        out[m, row] = source[row, m] + z[k - 1] * light
-        if k > m + 1:
-            out[m + 1, row] = 0.0
-
-
 @kernel
 def make_bench(k: int, bands: int, like: np.ndarray) -> Any:
-    """What `descend` works on, for up to k unknowns. Items 1 and 2 take turns, step by step, to hold z's `gram`."""
-    J, gram, other = scratch(k + 1, bands, like), scratch(k + 1, k + 1, like), scratch(k + 1, k + 1, like)
-    return J, gram, other, np.zeros((k, k + 1)), np.zeros((k, k)), np.zeros((5, k)), np.zeros((2, k)), make_room(k, k)
+    """What `descend` works on, for up to k unknowns: J, H, two gradients, vectors, limits, numbers and a room."""
+    J, H, gradients = (
+        scratch(k + 1, bands, like),
+        scratch(k, k, like),
+        (scratch(1, k + 1, like), scratch(1, k + 1, like)),
+    )
+    return J, H, gradients, np.zeros((4, k)), np.zeros((2, k)), np.arange(k).astype(np.uint32), make_room(k, k)
 
 
 @helper
@@ -147,72 +169,72 @@ def descend(
     falls: np.ndarray,
     bench: Any,
     examine: bool,
-) -> tuple[int, bool]:
-    """Move z, and add each step's gain to `falls`. Returns the steps taken, and whether z has settled.
+) -> tuple[int, bool, Any]:
+    """Move z, and add each step's gain to `falls`. Returns the steps taken, whether z has settled, and its `evaluate`.
 
     After the last allowed step, z is judged once more only with `examine` and with room in `falls`.
     """
-    k, (J, gram, other, half, hessian, rows, limits, room) = len(z), bench
-    w, target, moved, trial, gradient = rows[0, :k], rows[1, :k], rows[2, :k], rows[3, :k], rows[4, :k]
-    darkest = 1 - bounds[1, m] if bounds[1, m] > 0 else 0.0
+    k, (J, H, (gradient, other), rows, limits, order, room) = len(z), bench
+    w, target, moved, trial = rows[0, :k], rows[1, :k], rows[2, :k], rows[3, :k]
+    darkest, end = 1 - bounds[1, m] if bounds[1, m] > 0 else 0.0, k - 1
     for u in range(k):
         limits[0, u], limits[1, u] = bounds[0, u], np.inf if bounds[0, u] < bounds[1, u] else bounds[1, u]
     _to_chart(z, m, w)
-    _evaluate(data, e, m, z, J, gram)
-    _pull(gram, k + 1, z, m, _sum(w, m), half)
-    fresh, length, slope, size, taken = True, 1.0, 0.0, 0.0, 0
+    now = evaluate(data, e, m, z, order)
+    _gradient(data, e, m, now, _chain(z, m, _sum(w, m)), gradient)
+    fresh, length, slope, size, taken, drift = True, 1.0, 0.0, 0.0, 0, np.inf
     for _ in range(2 * steps + RETRIES):
         if fresh:
             if taken == steps and (len(falls) == 0 or (taken > 0 and not examine)):
                 break
             escaping = _sum(w, m)
-            _pull(half, k, z, m, escaping, hessian)
-            for u in range(k):
-                gradient[u] = half[u, k]
-            minimise(hessian, gradient, w, limits, k, target, room)
+            if drift > _STALE * escaping:
+                _curvature(data, e, m, k, _chain(z, m, escaping), J, H)
+                drift = 0.0
+            minimise(H, gradient[0], w, limits, k, target, room)
             slope = size = 0.0
             for u in range(k):
-                slope += gradient[u] * (target[u] - w[u])
+                slope += gradient[0, u] * (target[u] - w[u])
                 size = max(size, abs(target[u] - w[u]))
             fall, space = escaping - _sum(target, m), max(min(REACH * escaping, escaping - darkest), 0.0)
             length = space / fall if fall > space else 1.0
-        if not (
-            -slope > tol * EASING ** min(max(taken - PATIENCE, 0), 200) * gram[k, k] and length * size > _SMALLEST_STEP
-        ):
+        eased = tol * EASING ** min(taken - PATIENCE, 200) if taken > PATIENCE else tol
+        if not (-slope > eased * now[0] and length * size > _SMALLEST_STEP):
             if length == 1 and size < 1e-4 * _sum(w, m) and taken < steps:  # So short a step needs no check.
                 _from_chart(target, m, z)
-            return taken, True
+            return taken, True, now
         if taken == steps:
             break
         for u in range(k):
             moved[u] = target[u] + (1 - length) * (w[u] - target[u])
         _from_chart(moved, m, trial)
-        _evaluate(data, e, m, trial, J, other)
-        _pull(other, k + 1, trial, m, _sum(moved, m), half)
+        then = evaluate(data, e, m, trial, order)
+        _gradient(data, e, m, then, _chain(trial, m, _sum(moved, m)), other)
         after = 0.0
         for u in range(k):
-            after += half[u, k] * (target[u] - w[u])
+            after += other[0, u] * (target[u] - w[u])
         # The slope shows an overshoot long after the loss has run out of digits.
-        fresh = other[k, k] <= gram[k, k] * (1 + 1e-12) and after <= -0.5 * slope
-        end = k - 1  # A step that left the valley is off mainly in brightness, which the last unknown can restore.
-        shift = min(max(-other[k, end] / other[end, end], bounds[0, end] - trial[end]), bounds[1, end] - trial[end])
-        hoped = other[k, k] + shift * (2 * other[k, end] + shift * other[end, end])
-        if not fresh and hoped - gram[k, k] < 0.1 * (other[k, k] - gram[k, k]) and size > 1e-5 * _sum(w, m):
+        fresh = then[0] <= now[0] * (1 + 1e-12) and after <= -0.5 * slope
+        # A step that left the valley is off mainly in brightness, which the last unknown can restore.
+        pull = then[3] if end > m else then[2]
+        shift = min(max(-pull / then[4], bounds[0, end] - trial[end]), bounds[1, end] - trial[end])
+        hoped = then[0] + shift * (2 * pull + shift * then[4])
+        if not fresh and hoped - now[0] < 0.1 * (then[0] - now[0]) and size > 1e-5 * _sum(w, m):
             trial[end] = max(trial[end] + shift, 0.05 * trial[end]) if end > m else trial[end] + shift
-            _evaluate(data, e, m, trial, J, other)
+            then = evaluate(data, e, m, trial, order)
             _to_chart(trial, m, moved)
-            _pull(other, k + 1, trial, m, _sum(moved, m), half)
-            fresh = other[k, k] < gram[k, k] * (1 - 1e-12)
+            _gradient(data, e, m, then, _chain(trial, m, _sum(moved, m)), other)
+            fresh = then[0] < now[0] * (1 - 1e-12)
         if fresh:
             if len(falls):
-                falls[min(taken, len(falls) - 1)] += gram[k, k] - other[k, k]
-            gram, other, taken = other, gram, taken + 1
+                falls[min(taken, len(falls) - 1)] += now[0] - then[0]
+            gradient, other, now, taken, drift = other, gradient, then, taken + 1, drift + size
             for u in range(k):
                 z[u], w[u] = trial[u], moved[u]
         else:
             cut = slope / (slope - after)
             length *= min(cut, 0.6) if cut > 0.1 else 0.1
-    return taken, False
+    return taken, False, now
 
 
 @kernel
@@ -237,7 +259,7 @@ def solve_dense(
     Z, H and G have no entry for a p that the model lacks.
     """
     m, bands, k = E.shape[1], X.shape[1], bounds.shape[1]
-    data, e, z, bench = scratch(3, bands, Z), scratch(m, bands, Z), np.zeros(k), make_bench(k, bands, Z)
+    data, e, z, bench = scratch(ROWS, bands, Z), scratch(m, bands, Z), np.zeros(k), make_bench(k, bands, Z)
     own, most, unsettled = Z.shape[1], 0, 0
     for i in range(first, last):
         load_pixel(X, roots, i, first, data)
@@ -246,14 +268,17 @@ def solve_dense(
             z[u + (k - own) * (u >= m)] = Z[i, u]
         if cold:
             even_start(data, e, m, bounds, z)
-        taken, settled = descend(data, e, m, z, bounds, steps, tol, falls, bench, True)
-        gram = bench[2] if taken % 2 else bench[1]
-        losses[i], most, unsettled = gram[k, k], max(most, taken), unsettled + (not settled)
+        taken, settled, sums = descend(data, e, m, z, bounds, steps, tol, falls, bench, True)
+        losses[i], most, unsettled = sums[0], max(most, taken), unsettled + (not settled)
+        if len(H):
+            J, gram, (gradient, _), _, _, order, _ = bench
+            _gradient(data, e, m, evaluate(data, e, m, z, order) if steps else sums, _PLAIN, gradient)
+            _curvature(data, e, m, k, _PLAIN, J, gram)
         for u in range(own):
             row = u + (k - own) * (u >= m)
             Z[i, u] = z[row]
             if len(H):
-                G[i, u] = gram[k, row]
+                G[i, u] = bench[2][0][0, row]
                 for v in range(own):
-                    H[i, u, v] = gram[row, v + (k - own) * (v >= m)]
+                    H[i, u, v] = bench[1][row, v + (k - own) * (v >= m)]
     return most, unsettled

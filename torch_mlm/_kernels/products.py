@@ -55,3 +55,38 @@ def _store_rows(out: np.ndarray, i: int, j: int, a: Any, b: Any, c: Any, d: Any)
     store(out, i + 1, j, b)
     store(out, i + 2, j, c)
     store(out, i + 3, j, d)
+
+
+@helper
+def combine(
+    out: np.ndarray, k: int, shares: np.ndarray, rows: np.ndarray, index: np.ndarray, count: int, width: int
+) -> None:
+    """out[k] = Σ_i shares[i] rows[index[i]] over i < count, in the wide vectors that cover `width`."""
+    wide = 2 * lanes(out)
+    for j in range(0, width - wide, 2 * wide):
+        a = b = c = d = full_wide(out, 0.0)
+        for i in range(0, count - 1, 2):
+            a, b = a + shares[i] * load_wide(rows, index[i], j), b + shares[i] * load_wide(rows, index[i], j + wide)
+            c += shares[i + 1] * load_wide(rows, index[i + 1], j)
+            d += shares[i + 1] * load_wide(rows, index[i + 1], j + wide)
+        for i in range(count - count % 2, count):
+            a, b = a + shares[i] * load_wide(rows, index[i], j), b + shares[i] * load_wide(rows, index[i], j + wide)
+        store(out, k, j, a + c)
+        store(out, k, j + wide, b + d)
+    if (width + wide - 1) // wide % 2:
+        j, a = (width - 1) // wide * wide, full_wide(out, 0.0)
+        for i in range(count):
+            a += shares[i] * load_wide(rows, index[i], j)
+        store(out, k, j, a)
+
+
+@helper
+def dots_with(out: np.ndarray, left: np.ndarray, k: int, right: np.ndarray, columns: int) -> None:
+    """out[0, i] = left[k] · right[i] for i < columns."""
+    for i in range(0, columns, 4):
+        a = b = c = d = full_wide(out, 0.0)
+        for j in range(0, left.shape[1], 2 * lanes(left)):
+            v = load_wide(left, k, j)
+            a, b = a + v * load_wide(right, i, j), b + v * load_wide(right, i + 1, j)
+            c, d = c + v * load_wide(right, i + 2, j), d + v * load_wide(right, i + 3, j)
+        store(out, 0, i, totals(a, b, c, d))

@@ -44,7 +44,7 @@ def draw(parts: Iterable[Sample], seed: int, size: int = SIZE, distinct: bool = 
         entering = np.sort(kept[kept >= count])
         rows = hopeful[entering - count]
         if count == 0:
-            index, tickets, pixels = joined[entering], drawn[entering], np.require(part.pixels[rows], None, "CO")
+            index, tickets, pixels = joined[entering], drawn[entering], np.require(part.pixels[rows], None, ["C", "O"])
         elif len(entering):
             if len(kept) > count:
                 index, tickets = np.resize(index, len(kept)), np.resize(tickets, len(kept))

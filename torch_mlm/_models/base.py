@@ -147,7 +147,7 @@ class MixingModel:
         def along(direction: Tensor) -> Any:
             return torch.func.jvp(lambda at: self._mix(E, at), (z.contiguous(),), (direction,))
 
-        return torch.func.vmap(along, out_dims=(None, 1))(directions)
+        return torch.func.vmap(along, out_dims=(None, 1))(directions)  # type: ignore[arg-type]
 
     def _slopes(self, E: Tensor, z: Tensor) -> Slopes:
         x, by_level = torch.func.jvp(lambda at: self._mix(at, z), (E.contiguous(),), (torch.ones_like(E),))[:2]

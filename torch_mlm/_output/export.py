@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._io.table import as_cell
-from .._layers import Layer, layers
+from .._layers import MANY, Layer, layers
 from .._result import Result
 
 _BLOCK = 1 << 20  # Values written at once.
@@ -90,12 +90,18 @@ def _write_raster(result: Result, layer: Layer, path: Path) -> None:
     import rasterio
     from rasterio.windows import Window
 
-    from .._io.geotiff import gdal
+    from .._io.cubes.gdal import gdal
 
     place, lookup, shape = result.record["inferred"], result._extras.get("lookup"), result._array("rmse").shape
     height, width = (int(np.prod(shape[:-1])), shape[-1]) if lookup is None else lookup.shape[1:]
     envi = path.suffix == ".img"
-    profile = {"driver": "ENVI"} if envi else {"driver": "GTiff", "BIGTIFF": "IF_SAFER", "photometric": "MINISBLACK"}
+    profile: dict[str, Any] = (
+        {"driver": "ENVI"} if envi else {"driver": "GTiff", "BIGTIFF": "IF_SAFER", "photometric": "MINISBLACK"}
+    )
+    if not envi and len(layer.bands) > MANY:  # Such maps are mostly zeros.
+        profile |= {"compress": "deflate", "zlevel": "1"}
+    if place.get("gcps"):
+        profile["gcps"] = [rasterio.control.GroundControlPoint(*point) for point in place["gcps"]]
     if place["transform"]:
         profile["transform"] = rasterio.Affine.from_gdal(*place["transform"])
     size = {"height": height, "width": width, "count": len(layer.bands), "dtype": "float32", "nodata": np.nan}

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from .._io.open import is_path
 from .._models import MixingModel
+from .._paths import is_path
 from .._result import Result
 from .._settings import Settings
 from .run import run
@@ -19,6 +19,11 @@ def unmix(
     *,
     endmembers: Any = None,
     init: Any = None,
+    regions: Any = None,
+    classes: Any = None,
+    select: int | str | None = None,
+    max_per_pixel: int | None = None,
+    calibration: Any = None,
     method: str = "auto",
     model: str | MixingModel = "multilinear",
     finder: str = "auto",
@@ -33,6 +38,11 @@ def unmix(
     confidence: float = 0.9,
     weight_bands: bool = False,
     scale: float | None = None,
+    offset: float | None = None,
+    sensor: str | None = None,
+    white: Any = None,
+    dark: Any = None,
+    library_scale: float | None = None,
     mask: Any = None,
     bands: Any = None,
     wavelengths: Any = None,
@@ -54,9 +64,14 @@ def unmix(
     Args:
         cube: reflectance (..., bands) as an array, a tensor or a DataArray, or a file's path.
         n_endmembers: by default the number of given spectra, or else estimated. Those beyond the given are learned.
-        endmembers: known spectra, held fixed: (m, bands), or the path of a library, a folder, or a list of paths.
+        endmembers: known spectra, held fixed: (m, bands), a dict, a DataFrame, a `Result`, or libraries' paths.
         init: spectra to start from, given the same way.
-        method: "auto", or "bcd" for the paper's solver.
+        regions: known spectra from the cube: {name: [(row, column), ...]}, a label image, or a vector file.
+        classes: a label for each known spectrum, or the name of the column that holds them.
+        select: keep only so many of the known spectra, or with "auto" those that the scene holds.
+        max_per_pixel: the most spectra in one pixel.
+        calibration: from `calibrate`, or its file. It brings its spectra and its model.
+        method: "auto", "bcd" for the paper's solver, or "cover" for the fractions of classes whose spectra vary.
         model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", a `MixingModel` of your own, or "auto"
             for the simplest that the data do not reject.
         finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
@@ -68,13 +83,16 @@ def unmix(
         smoothness: the weight of the spatial prior, or "auto".
         uncertainty, confidence: also give standard errors, intervals at this level, and the significance of P.
         weight_bands: weigh each band by its estimated noise when A and P are fitted.
-        scale: reflectance = cube / scale. By default it comes from the file, or is inferred.
+        scale, offset: reflectance = cube / scale + offset. By default they come from the file, or are inferred.
+        sensor: whose bands a bare stack holds, such as "sentinel2" or "landsat8".
+        white, dark: references that turn raw counts into reflectance: images or spectra, or their paths.
+        library_scale: the stored value of white in the libraries, which is otherwise inferred.
         mask: (...) bool, True where a pixel is to be used, or the path of such an image.
         bands: which to use: booleans, band numbers from 1 as in "1-100,120-200", or "400-1300,1500-1750nm".
         wavelengths: the cube's, in nm or µm, where it states none.
         variable, band_axis: which array in the file is the cube, and which of its axes holds the bands.
         responses: the path of a table of sensor responses, by which libraries are resampled.
-        names_from: a library whose nearest spectra name the learned endmembers.
+        names_from: a library whose best matches name the learned endmembers.
         out, format: write to this new or empty folder as the run goes, with "geotiff" or "envi" maps.
         memory: the budget, such as "500MB", the default.
         resume: finish the interrupted run in `out`.

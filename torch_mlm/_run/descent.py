@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._finders.vca import vca
+from .._io.image import Input
 from .._kernels.sweep import Blocks, no_sums
 from .._math.noise import band_variances
 from .._math.sample import Sample
@@ -17,7 +18,6 @@ from .._model import MultilinearMixture
 from .._optim.bcd import ProjectedBCD
 from .._solve.linear import fcls
 from .drive import Trace, drive
-from .inputs import Input
 from .job import Job
 from .learn import Learned, conclude, given_spectra, settle_count
 from .log import Log
@@ -47,6 +47,16 @@ def state_array(job: Job, space: Workspace, item: Input, m: int, slot: int) -> A
     """A and P of one cube. Two slots take turns, so that a crash always leaves one whole."""
     name = f"state-{job.inputs.all.index(item)}-{slot}"
     return space.array(None, name, (item.rows * item.columns,), (m + 1,), f"f{job.inputs.dtype.itemsize}")
+
+
+def require_state(job: Job, space: Workspace, m: int, slot: int) -> None:
+    """On resuming: an array that has gone missing would be read as zeros."""
+    for path in (state_array(job, space, item, m, slot).path for item in job.inputs.good):
+        if (None, path.stem) in space.new:
+            path.unlink()
+            raise ValueError(
+                f"{path} is missing or cut short, so the run cannot be resumed. Run it again into a new folder."
+            )
 
 
 class _TiledBCD(ProjectedBCD):
@@ -148,6 +158,7 @@ def descend(job: Job, space: Workspace, sample: Sample, log: Log | None) -> Lear
     solver, trace = _TiledBCD(job, space, model, X, saved["noise"]), Trace(saved["history"])
     if trace.history:
         solver.slot = saved["slot"]
+        job.ranks.first(lambda: require_state(job, space, len(E), saved["slot"]))
         solver.state[model.E].update(steps=len(trace.history), loss=saved["loss"])
     job.ranks.first(
         lambda: [solver._array(item, slot) and None for item in job.inputs.good for slot in (0, 1) if space.root]
@@ -166,6 +177,7 @@ def descend(job: Job, space: Workspace, sample: Sample, log: Log | None) -> Lear
     solver.flush()
     kind, reason = ("descent", "The paper's descent.") if job.blind else ("given", "The spectra were given.")
     learned = conclude(job, job.model._lower(model.E.detach().cpu().double()), trace, kind, reason)
+    learned.gauge(job, torch.from_numpy(sample.pixels))
     learned.evidence, learned.warnings, learned.slot = (
         saved["evidence"],
         saved["warnings"] + learned.warnings,

@@ -9,22 +9,22 @@ import torch
 from scipy.special import stdtrit
 
 from .. import _store
-from .._io import labelled
-from .._io.library import distinct
-from .._io.pixels import choose_bands
+from .._io.bands import choose_bands
+from .._io.cubes import labelled
+from .._io.image import Input
 from .._io.scale import HIGHEST, LOWEST
-from .._math.scores import angles
 from .._models.checks import is_built_in
 from .._models.describe import describe
 from .._result import Result, assemble
 from .._solve.pixels import MOST_STEPS
 from .._solve.problem import Course
 from .._status import Status
-from .inputs import Input
 from .job import Job
 from .learn import Learned
 from .mapping import Maps
+from .names import match_note
 from .record import recorded_settings, versions
+from .verdict import judge
 
 
 def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[str, Any] | None) -> Result:
@@ -32,7 +32,8 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
     if counts["masked"] == counts["pixels"]:
         raise ValueError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
     settings, given = recorded_settings(job, item)
-    (names, classes, matches), cube, encoding = _names(job, learned), item.cube, item.encoding
+    names, classes, matches = maps.mapper.names, maps.mapper.classes, maps.mapper.matches
+    cube, encoding = item.cube, item.encoding
     gains = encoding.gain[encoding.used]
     inferred = {
         "source": None if cube.path is None else str(item.source),
@@ -50,24 +51,27 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
         "smoothing_weights": None if learned.prior is None else learned.prior[:2],
         "crs": cube.place.crs,
         "transform": cube.place.transform,
+        "gcps": cube.place.gcps,
+        "factors": job.calibration and job.calibration.factors,
         "pixel_names": cube.pixel_names,
         "preview_steps": [maps.preview.step, maps.preview.map_step],
     }
     notes, warnings = _remarks(job, item, learned, counts, names)
     history, status, message = ending(job, learned, maps.course(), counts["pixels"] - counts["masked"])
+    verdict, doubts = judge(counts, item, learned.signal, learned.floor, job.blind, learned.advice)
     manifest = {
         "status": status,
         "message": message,
         "steps": len(history),
         "model": job.model.name,
         "evidence": _store.plain(learned.evidence),
-        "verdict": "",
+        "verdict": verdict,
         "names": names,
         "classes": classes,
         "kind": learned.kind,
         "reason": learned.reason,
-        "warnings": warnings,
-        "notes": notes + [f"{m['endmember']} is {m['angle']:.1f}° from {m['name']}." for m in matches or []],
+        "warnings": warnings + doubts,
+        "notes": notes + [match_note(match) for match in matches or []],
         "history": history,
         "settings": _store.plain(settings),
         "inferred": _store.plain(inferred),
@@ -91,15 +95,20 @@ def _spectra(job: Job, item: Input, learned: Learned) -> dict[str, np.ndarray]:
     order = axis[used].argsort()
 
     def widen(values: torch.Tensor) -> np.ndarray:
+        if used.all():
+            return values.numpy().astype(dtype)
         wide = np.stack([np.interp(axis, axis[used][order], row[order]) for row in values.numpy()])
         wide[:, used] = values.numpy()
         return wide.astype(dtype)
 
     E = widen(learned.E)
-    E[: job.held] = np.where(np.isnan(job.given[: job.held]), E[: job.held], job.given[: job.held])
+    given = job.given[learned.kept or slice(0 if learned.cover else job.held)]
+    E[: len(given)] = np.where(np.isnan(given), E[: len(given)], given)
     # Zeros in every spectrum tell a later run to leave out a band that the cube itself would not.
     E[:, ~choose_bands(job.settings.bands, item.cube) | np.isnan(job.given).any(0)] = 0
     arrays = {"endmembers": E, "bands_used": used.copy()}
+    if learned.kept:
+        arrays["library_index"] = np.array(learned.kept)
     if item.wavelengths is not None:
         arrays["wavelengths"] = item.wavelengths
     if learned.banded is not None:
@@ -111,30 +120,15 @@ def _spectra(job: Job, item: Input, learned: Learned) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _names(job: Job, learned: Learned) -> tuple[list[str], list[str] | None, list[dict[str, Any]] | None]:
-    names = [f"endmember {k + 1}" for k in range(len(learned.E))]
-    classes: list[str | None] = [None] * len(names)
-    matches = None
-    if job.known:
-        names[: job.held], classes[: job.held] = job.known.names, job.known.classes or classes[: job.held]
-    if job.namer:
-        library, matches = torch.from_numpy(job.namer.values[:, job.inputs.used]), []
-        covered = library.isfinite()
-        enough = covered.sum(1) >= covered.sum(1).max() / 2
-        for k in range(job.held, len(names)):
-            apart = angles(library.nan_to_num(0), learned.E[k] * covered).rad2deg().where(enough, 180)
-            names[k] = job.namer.names[best := int(apart.argmin())]
-            classes[k] = job.namer.classes[best] if job.namer.classes else None
-            matches.append({"endmember": f"Endmember {k + 1}", "name": names[k], "angle": float(apart[best])})
-    names = distinct(names)
-    return names, [group or name for group, name in zip(classes, names, strict=True)] if any(classes) else None, matches
-
-
 def _remarks(
     job: Job, item: Input, learned: Learned, counts: Counter[str], names: list[str]
 ) -> tuple[list[str], list[str]]:
     """Notes say how the input was read. Warnings say what may be wrong."""
-    notes, warnings, encoding = item.encoding.notes + job.notes + learned.notes, list(learned.warnings), item.encoding
+    notes, warnings, encoding = (
+        item.encoding.notes + job.notes + learned.notes,
+        item.encoding.warnings + learned.warnings,
+        item.encoding,
+    )
     if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
         warnings.append(
             f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
@@ -148,10 +142,15 @@ def _remarks(
         )
     if counts["negative"] or counts["above_one"]:
         notes.append(f"{counts['negative']:,} values are below 0 and {counts['above_one']:,} above 1. They were kept.")
-    for k, name in enumerate(names):
-        if not counts[f"holds {k}"]:
-            is_warning = k >= job.held and not job.inputs.many
-            (warnings if is_warning else notes).append(f"No pixel holds over 10% of {name}, so it is all but unused.")
+    unused = [k for k in range(len(names)) if not counts[f"holds {k}"]]
+    learned_ones = [] if job.inputs.many else [k for k in unused if k >= job.held]
+    for remarks, rows in ((warnings, learned_ones), (notes, unused[: len(unused) - len(learned_ones)])):
+        if len(rows) > 3:
+            remarks.append(
+                f"{len(rows):,} of the {len(names):,} spectra are all but unused: no pixel holds over 10% of them."
+            )
+        else:
+            remarks += [f"No pixel holds over 10% of {names[k]}, so it is all but unused." for k in rows]
     return notes, warnings
 
 

@@ -1,36 +1,52 @@
 """Everything that is settled before any work: the cubes, the given spectra, the device and the size of a tile."""
 
+import math
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.library import Library, load_library
-from .._io.pixels import describe_bands
+from .._calibration import as_calibration
+from .._io.axes import looks_bands_first
+from .._io.bands import describe_bands
+from .._io.errors import flag
+from .._io.image import Input
 from .._io.scale import HIGHEST, LOWEST
 from .._kernels.compile import chosen_back_end
 from .._math.sample import SIZE, Sample, draw
 from .._math.tensors import widest
-from .._models.checks import check_output
+from .._models import make_model
+from .._models.checks import check_output, is_built_in
 from .._ranks import Ranks
-from .._settings import LIBRARIES, Settings
-from .inputs import Input, Inputs
+from .._settings import Settings
+from .given import known_spectra, library
+from .inputs import Inputs
 from .progress import Progress
 
 ASSUMED_ANGLES = "Hapke's model assumes light at 30° seen from 0°. Give other angles with --hapke (hapke= in Python)."
+_MOST_CURVED = 1000
 _LARGEST_TILE = 16 << 20  # bytes; larger ones are no faster
 
 
 class Job:
-    def __init__(self, sources: list[Any], settings: Settings, ranks: Ranks, many: bool) -> None:
+    def __init__(self, sources: list[Any], settings: Settings, ranks: Ranks, many: bool, handles: ExitStack) -> None:
         self.settings, self.ranks, self.device = settings, ranks, _device(settings.device, sources[0])
-        self.inputs = Inputs(sources, settings, ranks, many)
+        self.inputs = Inputs(sources, settings, ranks, many, handles)
         self.notes: list[str] = []
-        self.model = settings.physics()
-        if self.model.name == "hapke" and settings.hapke is None and isinstance(settings.model, str):
+        self.calibration = own = None if settings.calibration is None else as_calibration(settings.calibration)
+        self.model = (
+            make_model(own.model, hapke=own.hapke, illumination=own.illumination) if own else settings.physics()
+        )
+        if self.model.name == "hapke" and settings.hapke is None and isinstance(settings.model, str) and not own:
             self.notes.append(ASSUMED_ANGLES)
-        self.known, self.start, self.namer = (self._library(name) for name in LIBRARIES)
+        first = self.inputs.good[0]
+        self.known = known_spectra(settings, first, own)
+        self.start, self.namer = library("init", settings, first), library("names_from", settings, first)
+        self.notes += dict.fromkeys(
+            note for part in (self.known, self.start, self.namer) if part for note in part.notes
+        )
         self.held = len(self.known.values) if self.known else 0
         self.given = self._given()
         self.m = settings.n_endmembers or len(self.given) or None
@@ -41,21 +57,44 @@ class Job:
         self.blind = self.m is None or self.m > self.held
         if self.blind and (self.m or 0) > (bands := int(self.inputs.used.sum())):
             raise ValueError(f"{self.m} endmembers cannot be learned from {bands} bands. Ask for {bands} or fewer.")
+        if self.blind and (settings.select is not None or settings.method == "cover" or own):
+            raise ValueError(
+                "select, calibration and the method cover learn no further spectra. Leave out n_endmembers and init."
+            )
+        if isinstance(settings.select, int) and settings.select > self.held:
+            raise ValueError(f"select is {settings.select}, but only {self.held} spectra are given. Lower it.")
+        if self.blind and settings.band_axis is None and first.cube.format == "array" and first.wavelengths is None:
+            if len(first.shape) == 3 and looks_bands_first(first.cube.read(0, first.rows)):
+                first.encoding.warnings.append(
+                    f"The bands of the shape {first.shape} seem to be in its first axis, but the last was taken. "
+                    "Set the "
+                    f"band axis, {flag('band_axis')}, to 0, or to -1 if the last is right."
+                )
         if settings.finder != "auto" and not self.blind:
             raise ValueError("finder says how endmembers are learned, but all are given. Leave it out.")
         if self.namer and not self.blind:
             raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
         bands = int(self.inputs.used.sum())
-        probe = np.random.default_rng(0).uniform(0.1, 0.7, (self.m or 3, bands))
-        probe[: len(self.given)] = self.given[:, self.inputs.used]
-        check_output(self.model, torch.from_numpy(probe))
+        if not is_built_in(self.model):
+            probe = np.random.default_rng(0).uniform(0.1, 0.7, (self.m or 3, bands))
+            probe[: len(self.given)] = self.given[:, self.inputs.used]
+            check_output(self.model, torch.from_numpy(probe))
+        if settings.select is None:
+            self.check_size(self.m or 0)
 
-    def _library(self, name: str) -> Library | None:
-        if (source := getattr(self.settings, name)) is None:
-            return None
-        library = load_library(source, self.inputs.good[0].cube, self.settings.responses, name)
-        self.notes += [note for note in library.notes if note not in self.notes]
-        return library
+    def check_size(self, m: int) -> None:
+        """Some work holds a matrix of all the unknowns for each pixel."""
+        if self.is_curved and self.settings.method != "cover" and m > 1:
+            if (k := m + sum(math.prod(u._shape(m)) for u in self.model.unknowns.values())) > _MOST_CURVED:
+                raise ValueError(
+                    f"{m} spectra make {k:,} unknowns, and uncertainty, smoothness, weight_bands and the models "
+                    "fan, gbm, "
+                    f"ppnm and your own take at most {_MOST_CURVED}. Narrow the library with {flag('select')}."
+                )
+
+    @property
+    def is_curved(self) -> bool:
+        return self.settings.needs_noise or self.model._lifted._curve is None
 
     def _given(self) -> np.ndarray:
         """The known spectra and then the starts, on all the cube's bands. Bands that any of them lacks are dropped."""
@@ -79,6 +118,12 @@ class Job:
             self.notes.append(f"{outside} values of the given spectra were outside 0 to 1, and were clipped.")
         return given.clip(0, 1)
 
+    @property
+    def wavelengths(self) -> np.ndarray | None:
+        """Of the used bands."""
+        listed = self.inputs.good[0].wavelengths
+        return None if listed is None else listed[self.inputs.used]
+
     def placed(self, values: Any) -> Tensor:
         """On the device, in a type that it has."""
         values = torch.as_tensor(values)
@@ -86,10 +131,9 @@ class Job:
 
     def tile_pixels(self, m: int) -> int:
         """A tile is in memory a few times over: as stored, as reflectance, and as each pixel's small matrices."""
-        curved = self.settings.uncertainty or self.settings.smoothness or self.model._curve is None
         k = len(self.model._each(m)) + 1 if m else 0
         size = self.inputs.good[0].shape[-1] * self.inputs.dtype.itemsize
-        return max(1, min(self.settings.budget // 25, _LARGEST_TILE) // (size + 8 * k ** (2 if curved else 1)))
+        return max(1, min(self.settings.budget // 25, _LARGEST_TILE) // (size + 8 * k ** (2 if self.is_curved else 1)))
 
     def share(self, item: Input) -> range:
         return self.ranks.share(item.rows)

@@ -12,19 +12,25 @@ from .._finders.base import Task
 from .._finders.count import count_endmembers
 from .._finders.material_search import MaterialSearch
 from .._finders.survey import hull_for
+from .._io.errors import flag
 from .._kernels.compile import serial_torch
 from .._math.sample import Sample
 from .._math.scores import angles
 from .._model import MultilinearMixture
 from .._models import MixingModel
 from .._models.describe import describe
+from .._selection.cover import train_cover
+from .._selection.scene import select
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
+from .._status import Status
 from .._uncertainty.assess import drift_of, endmember_deviations, estimate_noise
 from .drive import Trace, drive
+from .given import brightness_warnings
 from .job import ASSUMED_ANGLES, Job
 from .log import Log
+from .verdict import CHECKED, better_model, noise_floor
 
 _TENSORS = ("E", "banded", "growth", "deviations", "drift", "prior")
 
@@ -48,6 +54,31 @@ class Learned:
     drift: Tensor | None = None
     prior: Tensor | None = None
     slot: int | None = None  # where the paper's solver left A and P
+    kept: list[int] | None = None  # the rows of the given spectra that were selected
+    cover: dict[str, Any] | None = None  # the fields of a `Cover`
+    signal: float = 0.0  # the pixels' root mean square
+    floor: float = 0.0  # the RMSE that noise alone would leave
+    advice: list[str] = field(default_factory=list)  # for the verdict
+
+    def gauge(self, job: Job, X: Tensor) -> None:
+        """Measure what the verdict compares the fit with, and look for what else it should say."""
+        few, (m, bands) = X[:: len(X) // CHECKED + 1], self.E.shape
+        self.signal, self.floor = float(few.double().square().mean().sqrt()), noise_floor(few, m)
+        if self.cover is None and min(m, job.settings.max_per_pixel or m) + len(job.model.unknowns) > bands + 1:
+            self.advice.append(
+                f"{bands} bands cannot determine the abundances of {m} endmembers, however close the fit. Use "
+                f"fewer, or set {flag('select')}."
+            )
+            self.warnings.append(self.advice[-1])
+        if job.blind and len(X) < 10 * (m - job.held):
+            self.advice.append(
+                f"{len(X)} pixels are too few to learn {m - job.held} spectra reliably. Give more pixels, or "
+                "known spectra."
+            )
+        if not job.blind:
+            self.warnings += brightness_warnings(self.E.numpy(), X[:: len(X) // 2000 + 1].numpy())
+            if self.cover is None and not (job.settings.chooses_model or job.calibration):
+                self.advice += filter(None, [better_model(few, self.E, job.model, self.floor, job.settings.hapke)])
 
     @property
     def noise(self) -> Noise | None:
@@ -101,10 +132,6 @@ def conclude(job: Job, E: Tensor, trace: Trace, kind: str, reason: str) -> Learn
             learned.warnings.append(
                 f"Endmembers {other + 1} and {k + 1} are nearly the same, {row[other]:.2f}° apart. Try fewer."
             )
-    if len(E) + len(job.model.unknowns) > E.shape[1] + 1:
-        learned.warnings.append(
-            f"{E.shape[1]} bands cannot determine the abundances of {len(E)} endmembers. Use fewer."
-        )
     return learned
 
 
@@ -112,9 +139,9 @@ def _task(job: Job, m: int, model: MixingModel) -> Task:
     return Task(m, given_spectra(job), job.held, model, torch.Generator().manual_seed(job.settings.seed), 1e-4)
 
 
-def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]], list[str]]:
+def _settle_model(job: Job, sample: Sample, m: int, given: Tensor) -> tuple[list[dict[str, Any]], list[str]]:
     """Set the job's model by the data. Returns the evidence, and notes."""
-    settings, given, pixels = job.settings, given_spectra(job), torch.from_numpy(sample.pixels)
+    settings, pixels = job.settings, torch.from_numpy(sample.pixels)
     X = pixels[:: -(-len(pixels) // PIXELS)].double()
 
     def attempt(model: MixingModel) -> Trial:
@@ -133,12 +160,37 @@ def _settle_model(job: Job, sample: Sample, m: int) -> tuple[list[dict[str, Any]
     return evidence, notes
 
 
+def _learn_cover(job: Job, X: Tensor, library: Tensor) -> Learned:
+    assert job.known and job.known.classes
+    names = list(dict.fromkeys(job.known.classes))
+    classes = torch.tensor([names.index(name) for name in job.known.classes])
+    E = torch.stack([library[classes == k].mean(0) for k in range(len(names))]).to(job.inputs.dtype).double()
+    reason = (
+        "Each is the mean of a class. The fractions come from a network that learned on mixtures of all "
+        f"{len(library)} spectra."
+    )
+    learned = Learned(E, [], Status.CONVERGED.value, "classes", reason)
+    cover, losses = train_cover(X, library, classes, job.settings.confidence, job.settings.seed)
+    learned.cover, learned.history = cover.plain(), [{"stage": "cover", "objective": loss} for loss in losses]
+    learned.gauge(job, X)
+    return learned
+
+
 @serial_torch()
 def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
     """The method "auto", on one rank, and on the CPU: the sample is small, and the work is serial."""
-    settings, (m, evidence, warnings), given, notes = job.settings, settle_count(job, sample), given_spectra(job), []
+    settings, (m, evidence, warnings), given = job.settings, settle_count(job, sample), given_spectra(job)
+    notes: list[str] = []
+    kept = None
+    if settings.method == "cover":
+        return _learn_cover(job, torch.from_numpy(sample.pixels), given)
+    if settings.select is not None:
+        wanted, wavelengths = None if settings.select == "auto" else settings.select, job.wavelengths
+        kept, reason = select(torch.from_numpy(sample.pixels), given, job.model, wanted, wavelengths, settings.seed)
+        given, m = given[kept], len(kept)
+        job.check_size(m)
     if settings.chooses_model:
-        evidence["model"], notes = _settle_model(job, sample, m)
+        evidence["model"], notes = _settle_model(job, sample, m, given)
     X, model, finding = torch.from_numpy(sample.pixels), job.model, None
     if job.blind:
         E = torch.cat([given, given.new_zeros(m - len(given), given.shape[1])])
@@ -159,8 +211,9 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
         if finding:
             evidence["finder"], warnings, notes = finding.candidates, warnings + finding.warnings, notes + finding.notes
     else:
-        learned = conclude(job, given, Trace(), "given", "The spectra were given.")
+        learned = Learned(given, [], None, "given", "The spectra were given." if kept is None else reason, kept=kept)
     learned.evidence, learned.warnings, learned.notes = evidence, warnings + learned.warnings, notes
+    learned.gauge(job, X)
     learned.model = describe(model) if settings.chooses_model else None
     if settings.needs_noise:
         noise = estimate_noise(X, learned.E, model)

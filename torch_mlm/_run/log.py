@@ -1,6 +1,5 @@
 """`log_dir`: the run's steps, shown to the Lightning callbacks that a user's own Trainer would have."""
 
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.open import as_numpy
+from .._io.source import as_numpy
 from .._math.sample import Sample
 from .._models import MixingModel
+from .._paths import as_path
 from .job import Job
 
 
@@ -44,7 +44,7 @@ class Log:
         from ..lightning import LogPictures, LogScores
 
         self.sample, self.X, self._shape = sample, job.placed(sample.pixels), job.inputs.good[0].shape[:-1]
-        self._logger = TensorBoardLogger(Path(job.settings.log_dir).expanduser(), name="", default_hp_metric=False)
+        self._logger = TensorBoardLogger(as_path(job.settings.log_dir), name="", default_hp_metric=False)
         self._callbacks = LogScores(reference := reference_of(job)), LogPictures(reference)
         self._staged = job.blind and job.settings.method != "bcd"
 

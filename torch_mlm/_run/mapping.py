@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._io.image import Input
 from .._solve.problem import Course
 from .descent import state_array
-from .inputs import Input
 from .mapper import Mapper
 from .preview import Preview
 from .progress import Progress
+from .verdict import tally
 from .workspace import Workspace
 
 
@@ -29,18 +30,20 @@ class Maps:
 
     @property
     def arrays(self) -> dict[str, Any]:
-        size = self.job.inputs.dtype.itemsize
+        types = dict.fromkeys(self.preview.shapes, "f2") | {"unexplained": "?"}
+        usual = f"f{self.job.inputs.dtype.itemsize}"
         return {
-            name: self.space.array(self.folder, name, image, tail, "f2" if name in self.preview.shapes else f"f{size}")
+            name: self.space.array(self.folder, name, image, tail, types.get(name, usual))
             for name, (image, tail) in self.shapes.items()
         }
 
     def prepare(self) -> np.ndarray:
         """Create the arrays, on one rank. Returns which rows are done."""
         done = np.zeros(self.item.rows, bool)
-        if self.arrays:
-            for rows, _ in self.space.done(self.number):
-                done[rows.start : rows.stop] = True
+        if any((self.folder, name) in self.space.new for name in self.arrays):
+            self.space.forget(self.number)
+        for rows, _ in self.space.done(self.number):
+            done[rows.start : rows.stop] = True
         return done
 
     def counts(self) -> Counter[str]:
@@ -92,14 +95,16 @@ class Maps:
         return None if prior is None else self.mapper.smoother.solve(self.item, rows, prior, course)
 
     def _fill(self, rows: range, z: Tensor | None, course: Course) -> Counter[str]:
-        tile, arrays = self.item.read(rows, count=True), self.arrays
+        tile, arrays = self.item.read(rows), self.arrays
         z = z if z is None else z[torch.from_numpy(tile.valid)]
         found = self.mapper.maps(tile.X, z, course) if len(tile.X) else {}
         for name, tail in self.mapper.tails().items():
-            values = np.full((len(tile.valid), *tail), np.nan, f"f{tile.X.element_size()}")
-            if found:
-                values[slice(None) if tile.valid.all() else tile.valid] = found[name].cpu().numpy()
+            if found and tile.valid.all():
+                values = found[name].cpu().numpy()
+            else:
+                values = np.full((len(tile.valid), *tail), 0 if name == "unexplained" else np.nan)
+                if found:
+                    values[tile.valid] = found[name].cpu().numpy()
             arrays[name].write(rows.start * self.item.columns * math.prod(tail), values)
         self.preview.write(arrays, rows, tile)
-        uses = (found["abundances"] > 0.1).sum(0).tolist() if found else []
-        return tile.counts + Counter({f"holds {k}": count for k, count in enumerate(uses)})
+        return tile.counts + tally(found, tile.valid, rows, self.item) if found else tile.counts

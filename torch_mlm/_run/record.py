@@ -1,29 +1,34 @@
 """What identifies a run, and what it takes to repeat it."""
 
 import hashlib
+import json
 import os
 import platform
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from .._io.open import as_numpy, is_path
-from .._io.pixels import choose_bands, describe_bands, load_mask
+from .._io.bands import choose_bands, describe_bands
+from .._io.image import Input
+from .._io.mask import load_mask
+from .._io.regions import label_image
+from .._io.source import as_numpy
 from .._models.describe import describe
+from .._paths import as_path, is_path
 from .._settings import LIBRARIES
 from .._version import VERSION
-from .inputs import Input
 from .job import Job
 
 # These change how a run goes, but not what it gives.
 _INCIDENTAL = ("out", "resume", "log_dir", "reference", "memory", "device")
+_FILES = ("mask", "responses", "regions", "calibration", "white", "dark")
 
 
 @cache
@@ -33,7 +38,19 @@ def versions() -> dict[str, str]:
 
 
 def _absolute(path: Any) -> str:
-    return os.path.abspath(Path(path).expanduser())
+    return os.path.abspath(as_path(path))
+
+
+def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
+    """A setting that was given in memory, as a file can hold it."""
+    if name == "calibration":
+        return np.array(json.dumps(value._content()))
+    if name == "regions":
+        return label_image(value, job.inputs.good[0])
+    if name in LIBRARIES and (isinstance(value, Mapping) or hasattr(value, "itertuples") or hasattr(value, "names")):
+        library = (job.known, job.start, job.namer)[LIBRARIES.index(name)]
+        return library.values * (job.settings.library_scale or 1)  # type: ignore[union-attr]
+    return np.array(as_numpy(value, name))
 
 
 def recorded_settings(job: Job, item: Input) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -51,13 +68,15 @@ def recorded_settings(job: Job, item: Input) -> tuple[dict[str, Any], dict[str, 
             value = describe_bands(choose_bands(value, item.cube))
         elif name == "wavelengths" and value is not None:
             value = item.wavelengths
-        elif name in (*LIBRARIES, "mask", "responses") and value is not None:
+        elif name == "classes" and value is not None and not isinstance(value, str):
+            value = (job.known or job.namer).classes  # type: ignore[union-attr]
+        elif name in (*LIBRARIES, *_FILES) and value is not None:
             if is_path(value):
                 value = _absolute(value)
             elif isinstance(value, list | tuple) and all(map(is_path, value)):
                 value = [_absolute(path) for path in value]
             else:
-                arrays[f"given_{name}"], value = np.array(as_numpy(value, name)), f"given_{name}.npy"
+                arrays[f"given_{name}"], value = _as_array(job, name, value), f"given_{name}.npy"
         record[name] = value
     return record, arrays
 
@@ -73,7 +92,12 @@ def _identity(job: Job, item: Input) -> Any:
     cube, encoding, mark = item.cube, item.encoding, 0
     reading = _digest(cube.shape, encoding.gain, encoding.offset, encoding.used, cube.wavelengths, cube.nodata)
     if cube.path is not None:
-        return [cube.path.name, cube.path.stat().st_size, cube.path.stat().st_mtime_ns, cube.format, reading]
+        files = [path for path in (cube.path, *cube.files) if not path.is_dir()]
+        return [
+            *(fact for path in files for fact in (path.name, path.stat().st_size, path.stat().st_mtime_ns)),
+            cube.format,
+            reading,
+        ]
     for rows in item.tiles(range(item.rows), job.tile_pixels(0)):
         mark = zlib.crc32(np.ascontiguousarray(cube.read(rows.start, rows.stop)).view(np.uint8).data, mark)
     return [mark, reading]
@@ -82,9 +106,10 @@ def _identity(job: Job, item: Input) -> Any:
 def fingerprint(job: Job) -> dict[str, Any]:
     """Equal for two runs only if one may finish the other."""
     first = job.inputs.good[0]
-    found = {
-        name: value for name, value in recorded_settings(job, first)[0].items() if name not in ("cube", "responses")
-    }
+    record, arrays = recorded_settings(job, first)
+    found = {name: value for name, value in record.items() if name not in ("cube", *_FILES)}
+    found |= {name: _digest(arrays.get(f"given_{name}")) for name in ("white", "dark")}
+    found["calibration"] = job.calibration and job.calibration._content()
     for name, library in zip(LIBRARIES, (job.known, job.start, job.namer), strict=True):
         found[name] = library and [_digest(library.values), library.names, library.classes]
     mask = load_mask(job.settings.mask, first.cube)

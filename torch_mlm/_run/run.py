@@ -4,25 +4,25 @@ import os
 import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from .. import _store
+from .._io.image import Input
 from .._math.sample import SIZE, Sample
 from .._math.tensors import host_default
 from .._models.describe import restore
 from .._output.folder import write
+from .._paths import as_path
 from .._ranks import Ranks
 from .._result import Result, load
 from .._settings import Settings
 from .._solve.problem import Course
-from .descent import descend
+from .descent import descend, require_state
 from .describe import build_result, ending, match_input, with_model
-from .inputs import Input
 from .job import Job
 from .learn import Learned, learn
 from .log import Log, is_watched, reference_of
@@ -30,6 +30,7 @@ from .mapper import Mapper
 from .mapping import Maps
 from .progress import Progress
 from .record import fingerprint
+from .verdict import CHECKED
 from .workspace import Workspace
 
 
@@ -58,14 +59,14 @@ def run(sources: list[Any], settings: Settings, many: bool) -> list[Result | Exc
     ranks, space = _ranks(settings), Workspace(settings.out, settings.resume)
     ranks.first(space.claim)
     try:
-        with _own_modes():
-            job = Job(sources, settings, ranks, many)
+        with _own_modes(), ExitStack() as handles:
+            job = Job(sources, settings, ranks, many, handles)
             reference_of(job)
             if settings.log_dir is not None:
-                ranks.first(lambda: _make_folder(Path(settings.log_dir).expanduser()))
+                ranks.first(lambda: space.make_folder(as_path(settings.log_dir)))
             results = _work(job, space)
-    except (ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError):
-        space.discard()
+    except Exception:
+        space.discard_if_unused()
         raise
     finally:
         space.release()
@@ -77,11 +78,6 @@ def run(sources: list[Any], settings: Settings, many: bool) -> list[Result | Exc
         match_input(results[item], item.source, settings.band_axis) if item in results else job.inputs.failed[item]
         for item in job.inputs.all
     ]
-
-
-def _make_folder(folder: Path) -> None:
-    with _store.writable(folder):
-        folder.mkdir(parents=True, exist_ok=True)
 
 
 def _work(job: Job, space: Workspace) -> dict[Input, Result]:
@@ -122,11 +118,14 @@ def _learn(job: Job, space: Workspace, sample: Sample | None, log: Log | None) -
     ranks, settings = job.ranks, job.settings
     if saved := ranks.first(lambda: space.recall("learned")):
         learned = Learned.restore(saved)
+        if (slot := learned.slot) is not None:
+            ranks.first(lambda: require_state(job, space, len(learned.E), slot))
     elif settings.method == "bcd":
         learned = descend(job, space, sample or job.sample(), log)
     else:
         # With known spectra nothing may depend on whether a log drew a sample.
-        few = (sample or job.sample()) if job.blind else job.probed(SIZE if settings.needs_pixels else 1)
+        whole = job.blind or settings.select is not None  # A rare material may lie between the probed rows.
+        few = (sample or job.sample()) if whole else job.probed(SIZE if settings.needs_pixels else CHECKED)
         learned = ranks.first(lambda: learn(job, few, log))
     job.model = job.model if learned.model is None else restore(learned.model)
     mapper = Mapper(job, learned)

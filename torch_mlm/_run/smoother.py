@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._io.image import Input, cut
 from .._solve.problem import Course, Fit
 from .._spatial.balance import HALO, smooth
 from .._spatial.field import Field, Prior
 from .._spatial.prior import choose_prior, differences
-from .inputs import Input, cut
 from .job import Job
 
 _BLOCK_BYTES = 150_000_000

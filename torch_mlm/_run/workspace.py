@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _store
 from .._io.raw import RawArray
+from .._paths import as_path
 
 _SUMMARY = "run.json"  # Ends a run on several cubes, as the manifest ends a run on one.
 
@@ -29,15 +30,17 @@ class MemoryArray:
 
 
 class Workspace:
-    """`claim`, `finish` and `discard` are rank 0's. A folder's `unfinished/` holds all that resuming needs."""
+    """`claim`, `finish` and `discard_if_unused` are rank 0's. A folder's `unfinished/` holds all that resuming
+    needs."""
 
     def __init__(self, out: Any, resume: bool) -> None:
-        self.root, self._resume = None if out is None else Path(out).expanduser(), resume
+        self.root, self._resume = None if out is None else as_path(out), resume
         self._arrays: dict[tuple[str | None, str], Any] = {}
         self._done: dict[int, list[tuple[range, dict[str, Any]]]] = {}
         self._lock: Any = None
         self._created: list[Path] = []
         self._fresh = False
+        self.new: set[tuple[str | None, str]] = set()  # The arrays that were not there, or not whole.
 
     @property
     def _scratch(self) -> Path:
@@ -100,7 +103,8 @@ class Workspace:
             else:
                 home = self._scratch if folder is None else self.root / folder
                 home.mkdir(exist_ok=True)
-                file = RawArray.create(home / f"{name}.npy", (*image, *tail), np.dtype(dtype))
+                file, is_new = RawArray.create(home / f"{name}.npy", (*image, *tail), np.dtype(dtype))
+                self.new |= {(folder, name)} if is_new else set()
                 array = RawArray(file.path, flat, file.dtype, file.offset)
             self._arrays[folder, name] = array
         return self._arrays[folder, name]
@@ -112,6 +116,11 @@ class Workspace:
         else:
             (self._scratch / f"done-{cube}").mkdir(exist_ok=True)
             self.remember(f"done-{cube}/{rows.start}-{rows.stop}", found)
+
+    def forget(self, cube: int) -> None:
+        """None of its rows are."""
+        if self.root is not None:
+            shutil.rmtree(self._scratch / f"done-{cube}", ignore_errors=True)
 
     def done(self, cube: int) -> list[tuple[range, dict[str, Any]]]:
         if self.root is None:
@@ -131,14 +140,24 @@ class Workspace:
         if self._lock is not None:
             self._lock.release()
 
-    def discard(self) -> None:
-        """After bad input: remove all that this run made, unless it took over an earlier run's work."""
+    def make_folder(self, folder: Path) -> None:
+        """Such as one for logs, which goes again if the run is refused."""
+        self._created[:0] = [path for path in (folder, *folder.parents) if not path.exists()]
+        with _store.writable(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def discard_if_unused(self) -> None:
+        """After an error: whatever was learned or mapped stays. Otherwise nothing does."""
         self.release()
-        if self.root is not None and self._fresh:
-            for home, name in self._arrays:
-                if home is not None:
-                    (self.root / home / f"{name}.npy").unlink(missing_ok=True)
-            shutil.rmtree(self._scratch, ignore_errors=True)
-            for folder in (*(self.root / home for home, _ in self._arrays if home), *self._created):
-                with suppress(OSError):
-                    folder.rmdir()
+        if (
+            self.root is None
+            or not self._fresh
+            or any((self._scratch / f"{n}.json").exists() for n in ("learned", "descent"))
+        ):
+            return
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        for folder in self._created:
+            for log in folder.glob("version_*") if folder != self.root else ():
+                shutil.rmtree(log, ignore_errors=True)
+            with suppress(OSError):
+                folder.rmdir()

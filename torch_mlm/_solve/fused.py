@@ -61,7 +61,7 @@ def solve(
     work: Callable[[np.ndarray, int, int], tuple[int, int]]
     if curve == Curve() and shared and steps and m <= _MOST_IN_GRAM and (tol > 1e-13 or m > _FEW):
         weighed = torch.from_numpy(E[0] * roots)
-        e, gram = _padded(weighed.numpy()), (weighed @ weighed.T).numpy()
+        e, gram = _padded(weighed.numpy()), _padded((weighed @ weighed.T).numpy())
 
         def work(falls: np.ndarray, i: int, j: int) -> tuple[int, int]:
             solve_linear(X, e, gram, roots[0], Z, losses, i, j)

@@ -44,7 +44,7 @@ class Noise(NamedTuple):
 
     def dimensions(self, m: int) -> float:
         """How many independent numbers the residual of a fit with m spectra holds."""
-        ties = self.banded[1:] / _banded(*[self.banded[:1].sqrt()] * 2, len(self.banded))[1:].clamp(min=1e-300)
+        ties = self.banded[1:] / _scales(self.banded[:1], len(self.banded))[1:].clamp(min=1e-300)
         return max(self.banded.shape[1] - m, 1) / (1 + 2 * float(ties.square().sum()) / self.banded.shape[1])
 
     def draw(self, X: Tensor, generator: torch.Generator) -> Tensor:
@@ -117,7 +117,7 @@ def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
     variances = seen[:1]
     for _ in range(3):
         variances = (variances + seen[:1] - left_by(variances)[:1]).clamp(min=0.01 * float(seen[0].median()) + 1e-6)
-    scale = _banded(*[variances.sqrt()] * 2, lags)
+    scale = _scales(variances, lags)
     ties = (seen - left_by(variances))[1:] / scale[1:].clamp(min=1e-300)
     # Each band is tied to others only as far as a run of correlations shows, and three times that, since the fit has
     # absorbed the slowest part of the noise.
@@ -142,6 +142,11 @@ def _banded(first: Tensor, second: Tensor, lags: int) -> Tensor:
         block = first[:, start : start + 256].T @ second[:, start : start + 256 + lags]
         parts.append(block.as_strided((lags, len(block)), (1, block.shape[1] + 1)))
     return torch.cat(parts, 1)
+
+
+def _scales(variances: Tensor, lags: int) -> Tensor:
+    """What turns covariances into correlations."""
+    return _banded(variances.sqrt(), variances.sqrt(), lags)
 
 
 def _growth(brightness: Tensor, levels: Tensor, spare: float) -> tuple[Tensor, Tensor]:

@@ -5,16 +5,17 @@ import torch
 from torch import Tensor
 
 from .._kernels.compile import as_array, can_fuse, in_turns
-from .._kernels.quadratic import RIDGE, minimise_rows
+from .._kernels.factor import RIDGE
+from .._kernels.quadratic import minimise_rows
 
 
 def solve_programmes(H: Tensor, g: Tensor, z: Tensor, bounds: Tensor, m: int) -> Tensor:
     """The minimisers z + δ, from feasible z: H (1 or n, k, k), g and z (n, k), and `bounds` (2, k) or (n, 2, k)."""
     k = z.shape[1]
     if can_fuse(z):
-        out, arrays = np.empty(z.shape), [as_array(t.double()) for t in (H, g, z, bounds.reshape(-1, 2, k))]
-        in_turns(lambda i, j: minimise_rows(*arrays, m, out, i, j), len(z), max(8192 // k, 8))
-        return torch.from_numpy(out).to(z.dtype)
+        found, arrays = np.empty(z.shape), [as_array(t.double()) for t in (H, g, z, bounds.reshape(-1, 2, k))]
+        in_turns(lambda i, j: minimise_rows(*arrays, m, found, i, j), len(z), max(8192 // k, 8))
+        return torch.from_numpy(found).to(z.dtype)
     H = H.expand(len(z), -1, -1)
     for _ in range(10):
         out, finished = pivot(H, g, z, bounds, m, k + 1)

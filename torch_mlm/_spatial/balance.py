@@ -66,7 +66,8 @@ class _Penalty:
         noise = covariance.diagonal(dim1=1, dim2=2)[:, : field.m].mean(1).view(field.valid.shape)
         # A noisy pixel borrows from far away, where a smooth map has bent more than its short differences promise.
         local = (float(prior.noise[0]) / noise.clamp(min=1e-30)).clamp(max=1) ** _YIELD
-        shares = _shares(*_links(field, covariance, prior.step), local)
+        across, down = _links(field, covariance, prior.step)
+        shares = _shares(across, down, local)
         weights = self.padded(torch.stack(prior[:2]))
         self.diagonal = (
             -shares[:, :4].sum(1, keepdim=True) * weights[0] - shares[:, 4:].sum(1, keepdim=True) * weights[1]

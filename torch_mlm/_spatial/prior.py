@@ -32,8 +32,9 @@ def differences(field: Field, most: int) -> dict[tuple[int, int], Tensor]:
     return found
 
 
-def _variance(squares: Tensor, noise: Tensor, least: float) -> float:
+def _variance(values: Tensor, least: float) -> float:
     """What the differences surely vary by beyond their noise, and at `least` this share of that noise."""
+    squares, noise = values
     precise = noise <= noise.median() if len(noise) else noise > 0
     squares, noise = squares[precise], noise[precise]
     if len(noise) < 8:
@@ -47,7 +48,7 @@ def choose_prior(samples: list[dict[tuple[int, int], Tensor]], m: int, smoothnes
     pooled = {key: torch.cat([sample[key] for sample in samples], 1) for key in samples[0]}
     rows = []
     for block in (slice(0, m), *(slice(u, u + 1) for u in range(m, pooled[1, 1].shape[2]))):
-        variance = {key: _variance(*values[:, :, block].flatten(1), _FLAT) for key, values in pooled.items()}
+        variance = {key: _variance(values[:, :, block].flatten(1), _FLAT) for key, values in pooled.items()}
         # A lag at which the maps are rougher than the prior expects sets the weight, so texture is left alone.
         slope = _AUTO[0] / 4 * min((1 + math.log(lag)) / variance[1, lag] for lag in _LAGS)
         bend = _AUTO[1] / 6 * min(lag**2 / variance[2, lag] for lag in _LAGS)
@@ -55,7 +56,7 @@ def choose_prior(samples: list[dict[tuple[int, int], Tensor]], m: int, smoothnes
         usual = float(noise.quantile(_USUAL)) if len(noise) and isinstance(smoothness, str) else 1e30
         if not isinstance(smoothness, str):
             slope, bend = smoothness * _UNIT[0], smoothness * _UNIT[1]
-        rows += [(slope, bend, _variance(*pooled[1, 1][:, :, block].flatten(1), 0.05), usual)] * (
+        rows += [(slope, bend, _variance(pooled[1, 1][:, :, block].flatten(1), 0.05), usual)] * (
             block.stop - block.start
         )
     return Prior(*torch.tensor(rows, dtype=torch.float64).T)

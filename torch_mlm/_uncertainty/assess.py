@@ -17,7 +17,7 @@ from .._solve.noise import Noise, measure_noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Fit, Problem
 from .._solve.programmes import solve_programmes
-from .posterior import marginals, summarise
+from .posterior import group_intervals, marginals, summarise
 
 REFITS = 8
 
@@ -79,9 +79,17 @@ def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, model: Mixi
 
 
 def assess(
-    X: Tensor, E: Tensor, z: Tensor, model: MixingModel, noise: Noise, drift: Tensor | None, confidence: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For the estimates z: their errors (n, k), their intervals (n, k, 2), and the p-value of scattering."""
+    X: Tensor,
+    E: Tensor,
+    z: Tensor,
+    model: MixingModel,
+    noise: Noise,
+    drift: Tensor | None,
+    confidence: float,
+    members: Tensor | None = None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """For the estimates z: their errors (n, k), their intervals (n, k, 2), the p-value of scattering, and the
+    intervals of the classes whose `members` (classes, m) are given."""
     (n, k), m, problem = z.shape, len(E), Problem(model, X if can_fuse(X) else X.double(), E, noise.weights)
     fit = noise.judge(problem, solve_pixels(problem, z, tol=1e-3, curvature=True))
     # A pixel that fits clearly worse than the noise explains is taken to be that much noisier.
@@ -91,10 +99,14 @@ def assess(
         part = problem.rows(rows)
         return noise.judge(part, solve_pixels(part, at, steps=0, curvature=True))
 
-    extra = 0.0 if drift is None else (_features(z, m) @ drift).view(n, -1, k).square().sum(1)
-    error, interval = summarise(marginals(model, m, fit, scale, expand), z, m, confidence, extra)
+    moves = None if drift is None else (_features(z, m) @ drift).view(n, -1, k)
+    found, grouped = marginals(model, m, fit, scale, expand), None
+    error, interval = summarise(found, z, m, confidence, 0.0 if moves is None else moves.square().sum(1))
+    if members is not None:
+        extra = 0.0 if moves is None else (moves[..., :m] @ members.T).square().sum(1)
+        grouped = group_intervals(found, z[:, :m], interval, members, confidence, extra)
     p_value = _scattering(model, m, fit, scale).where(z[:, m] != 0, 1) if model._bounces else torch.ones_like(scale)
-    return error, interval, p_value
+    return error, interval, p_value, grouped
 
 
 def _scattering(model: MixingModel, m: int, fit: Fit, scale: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ class Marginals(NamedTuple):
     upper: Tensor
     mean: Tensor
     variance: Tensor
+    covariance: Tensor  # (n, m, m), of the abundances
     t0: Tensor  # (n, 1), or (n, 0) where the model has no P
 
 
@@ -58,7 +59,16 @@ def _approximate(fit: Fit, scale: Tensor, t0: Tensor, bounds: Tensor, m: int) ->
     precision = (1 / variance).index_add(1, walls.variable, -inside.tau).clamp(min=_VAGUE)
     centre = (inside.mean / variance).index_add(1, walls.variable, -inside.nu) / precision
     mean = lower + width * inside.mean.clamp(0, 1)
-    return Marginals(lower + width * centre, width * precision.rsqrt(), lower, upper, mean, variance * width**2, t0)
+    return Marginals(
+        lower + width * centre,
+        width * precision.rsqrt(),
+        lower,
+        upper,
+        mean,
+        variance * width**2,
+        inside.covariance[:, :m, :m],
+        t0,
+    )
 
 
 def marginals(
@@ -113,3 +123,16 @@ def summarise(found: Marginals, z: Tensor, m: int, confidence: float, extra: Ten
     interval[:, p] = 1 + found.t0.unsqueeze(2) - interval[:, p].flip(2).exp()
     interval[:, p] = torch.where(interval[:, p].abs() < 1e-12, 0, interval[:, p])
     return error, torch.stack([interval[..., 0].minimum(z), interval[..., 1].maximum(z)], 2)
+
+
+def group_intervals(
+    found: Marginals, A: Tensor, own: Tensor, members: Tensor, confidence: float, extra: Tensor | float
+) -> Tensor:
+    """(n, groups, 2) for sums of abundances, from their joint posterior. A group of one has its `own` interval."""
+    at, mean = A @ members.T, found.mean[:, : A.shape[1]] @ members.T
+    variance = ((members @ found.covariance) * members).sum(2).clamp(min=0) + extra
+    reach = variance.sqrt() * float(torch.special.ndtri(torch.tensor((1 + confidence) / 2)))
+    # A sum that is near a bound may be on it.
+    low, high = (mean - reach).minimum(at).clamp(min=0), (mean + reach).maximum(at).clamp(max=1)
+    low, high = low.where(low > reach / 2, 0), high.where(1 - high > reach / 2, 1)
+    return torch.stack([low, high], 2).where((members.sum(1) > 1).unsqueeze(1), own[:, members.argmax(1)])

@@ -1,4 +1,4 @@
-"""ENVI cubes and spectral libraries. Spectral Python parses the header, and GDAL its projection."""
+"""ENVI headers, of cubes and of libraries. Spectral Python parses them, and GDAL their projection."""
 
 import re
 import tempfile
@@ -8,25 +8,55 @@ from typing import Any
 
 import numpy as np
 
-from .cube import Cube, Place, from_array, to_nanometres
+from .bands import described, to_nanometres
+from .cube import Place
 from .raw import RawArray
+from .source import File
 from .table import decode
 
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
-_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".envi", ".rfl", ".hyspex")
+_DATA_SUFFIXES: tuple[str, ...] = (
+    "",
+    ".img",
+    ".dat",
+    ".raw",
+    ".bin",
+    ".bsq",
+    ".bil",
+    ".bip",
+    ".sli",
+    ".envi",
+    ".rfl",
+    ".hyspex",
+)
+_DATA_SUFFIXES += (".gz", ".img.gz", ".tif", ".tiff")
 
 
-def _beside(path: Path, names: list[str]) -> list[Path]:
+def beside(path: Path, names: list[str]) -> list[Path]:
     """The files of these names, in any case."""
     exact = [path.with_name(name) for name in names if path.with_name(name).is_file()]
     wanted = {name.lower() for name in names}
     return exact or sorted(other for other in path.parent.iterdir() if other.name.lower() in wanted and other.is_file())
 
 
-def find_header(path: Path) -> Path | None:
-    if path.suffix.lower() == ".hdr":
+def find_header(file: File) -> Path | None:
+    path = file.path
+    if file.suffix == ".hdr" or file.is_folder or file.suffix in (".csv", ".tsv", ".txt", ".xlsx"):
+        return path if file.suffix == ".hdr" else None
+    stems = [path.name, path.stem, *[Path(path.stem).stem] * (file.suffix == ".gz")]
+    return next(iter(beside(path, [f"{stem}.hdr" for stem in stems])), None)
+
+
+def data_file(path: Path, header_path: Path) -> Path:
+    if path != header_path:
         return path
-    return next(iter(_beside(path, [path.name + ".hdr", path.stem + ".hdr"])), None)
+    found = beside(path, [path.stem + suffix for suffix in _DATA_SUFFIXES])
+    found = [other for other in found if other.suffix.lower() not in (".gz", ".tif", ".tiff")] or found
+    if not found:
+        raise ValueError(f"The data file of {path} is missing. Put {path.stem} or {path.stem}.img beside it.")
+    if len(found) > 1 and found[0].name != path.stem:
+        raise ValueError(f"{path} could describe {found[0].name} or {found[1].name}. Name the data file instead.")
+    return found[0]
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -64,43 +94,49 @@ def _whole(header: dict[str, Any], key: str, default: int | None = None) -> int:
     if values is None and default is not None:
         return default
     if values is None or len(values) != 1 or not values[0].is_integer() or values[0] < 0:
-        raise ValueError(f"The header needs a whole number for {key!r}, but has {header.get(key)!r}. Correct it.")
+        raise ValueError(f"The header needs a whole number for {key!r}, but has {header.get(key)!r:.60}. Correct it.")
     return int(values[0])
 
 
-def open_raw(path: Path, header_path: Path) -> tuple[RawArray, int, dict[str, Any]]:
-    """The data, their band axis, and the header."""
-    header, data = read_header(header_path), path
-    if path == header_path:
-        found = _beside(path, [path.stem + suffix for suffix in _DATA_SUFFIXES])
-        if not found:
-            raise ValueError(f"The data file of {path} is missing. Put {path.stem} or {path.stem}.img beside it.")
-        if len(found) > 1 and found[0].name != path.stem:
-            raise ValueError(f"{path} could describe {found[0].name} or {found[1].name}. Name the data file instead.")
-        data = found[0]
+def open_raw(data: Path, header: dict[str, Any]) -> tuple[RawArray, int]:
+    """The values, and their band axis."""
     code, interleave = _whole(header, "data type"), str(header.get("interleave", "")).lower()
     shape, bands = [_whole(header, "lines"), _whole(header, "samples")], _whole(header, "bands")
     if code not in _TYPES:
         raise ValueError(f"The header's data type {code} is not one of the real types {list(_TYPES)}.")
     if interleave not in ("bsq", "bil", "bip") and bands > 1:
-        raise ValueError(f"The header's interleave is {interleave!r}. Set it to bsq, bil or bip.")
+        raise ValueError(f"The header's interleave is {interleave!r:.60}. Set it to bsq, bil or bip.")
     axis = {"bil": 1, "bip": 2}.get(interleave, 0)
     shape.insert(axis, bands)
     dtype = np.dtype((">" if _whole(header, "byte order", 0) else "<") + _TYPES[code])
     array = RawArray(data, tuple(shape), dtype, _whole(header, "header offset", 0))
-    if array.end != (size := data.stat().st_size):
+    if array.end != (size := data.stat().st_size) and not _is_padded(array, size):
         cause = "The file is truncated or the header is wrong" if size < array.end else "The header is wrong"
         raise ValueError(
             f"{data} has {size:,} bytes, but its header describes {array.end:,}. {cause}: check lines, samples, "
             "bands, data type and header offset."
         )
-    return array, axis, header
+    return array, axis
+
+
+def _is_padded(array: RawArray, size: int) -> bool:
+    """Whether the rest of the file is filler or a short trailer, and no further line, band or wider type."""
+    extra, length = size - array.end, array.end - array.offset
+    if not 0 < extra < max(length, 1 << 16):
+        return False
+    with open(array.path, "rb") as file:
+        file.seek(array.end)
+        tail = file.read(1 << 20)
+    return tail.count(tail[:1]) == len(tail) or (tail.isascii() and extra < length // max(array.shape))
 
 
 def band_facts(header: dict[str, Any]) -> dict[str, Any]:
     """What a header says about the bands and the values, as fields of a `Cube`."""
     units = str(header.get("wavelength units", ""))
     facts = to_nanometres(numbers(header, "wavelength"), numbers(header, "fwhm"), units)
+    names = header.get("band names")
+    if isinstance(names, list) and len(names) == _whole(header, "bands", 0) > 1:
+        facts = (facts or described(names)) | {"band_names": names}
     if (good := numbers(header, "bbl")) is not None:
         facts["good"] = good != 0
     if (nodata := numbers(header, "data ignore value")) is not None:
@@ -122,13 +158,14 @@ def band_facts(header: dict[str, Any]) -> dict[str, Any]:
     return facts
 
 
-def open_envi(path: Path, header_path: Path) -> Cube:
-    array, axis, header = open_raw(path, header_path)
-    cube = from_array(array, axis, format=f"ENVI {header.get('interleave', 'bsq').upper()}", **band_facts(header))
-    cube.path = array.path
+def header_place(header: dict[str, Any]) -> Place:
     if "map info" in header:
-        cube.place = place_of(header["map info"], header.get("coordinate system string"), header.get("projection info"))
-    return cube
+        return place_of(header["map info"], header.get("coordinate system string"), header.get("projection info"))
+    if (points := numbers(header, "geo points")) is not None and len(points) % 4 == 0:
+        return Place(
+            "EPSG:4326", gcps=[[y - 1, x - 1, lon, lat, 0] for x, y, lat, lon in points.reshape(-1, 4).tolist()]
+        )
+    return Place()
 
 
 def place_of(map_info: list[str], wkt: list[str] | None = None, projection: list[str] | None = None) -> Place:

@@ -7,6 +7,7 @@ from ._version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
+    from ._calibration import Calibration
     from ._finders.material_search import MaterialSearch
     from ._finders.vca import vca
     from ._math.scores import score
@@ -17,12 +18,15 @@ if TYPE_CHECKING:
     from ._optim.gauss_newton import GaussNewton
     from ._result import Result, load
     from ._run.api import unmix, unmix_many
+    from ._run.calibrate import calibrate
     from ._scenes import make_scene
     from ._solve.linear import fcls
     from ._status import Status
     from ._uncertainty.mcmc import sample_posterior
+    from ._validation import validate
 
 __all__ = [
+    "Calibration",
     "GaussNewton",
     "MaterialSearch",
     "MixingModel",
@@ -31,6 +35,7 @@ __all__ = [
     "Result",
     "Status",
     "Unknown",
+    "calibrate",
     "fcls",
     "load",
     "make_scene",
@@ -39,6 +44,7 @@ __all__ = [
     "score",
     "unmix",
     "unmix_many",
+    "validate",
     "vca",
 ]
 
@@ -57,6 +63,9 @@ _HOMES = {
     "._result": ["Result", "load"],
     "._run.api": ["unmix", "unmix_many"],
     "._scenes": ["make_scene"],
+    "._calibration": ["Calibration"],
+    "._run.calibrate": ["calibrate"],
+    "._validation": ["validate"],
     "._status": ["Status"],
 }
 

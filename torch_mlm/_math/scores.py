@@ -1,5 +1,6 @@
 """How close an estimate is to a reference."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,8 @@ def nmse(estimate: Tensor, reference: Tensor) -> float:
 def score(estimate: Any, reference: Any) -> dict[str, float]:
     """SAM in degrees and NMSE of E, A and P in dB, after pairing the endmembers for the least total angle.
 
-    Each argument has `endmembers` and, if known, `abundances` and `probability`: a result, a scene or a model.
+    Each argument has some of `endmembers`, `abundances` and `probability`: a result, a scene or a model. Without
+    spectra the maps are paired instead. Where the counts differ, it warns, and adds "missing" or "extra".
     Masked pixels are left out, and so is NMSE P where the reference's P is all zero.
 
     >>> from torch_mlm import make_scene
@@ -67,20 +69,35 @@ def score(estimate: Any, reference: Any) -> dict[str, float]:
         values = [getattr(side, name, None) for side in (estimate, reference)]
         return [as_tensor(value).detach().cpu().double() for value in values if value is not None]
 
-    (E, true_E), A, P = pair("endmembers"), pair("abundances"), pair("probability")
-    if E.dim() != 2 or true_E.dim() != 2 or E.shape[1] != true_E.shape[1]:
+    E, A, P = pair("endmembers"), pair("abundances"), pair("probability")
+    if len(E) < 2 and len(A) < 2:
+        raise ValueError("There is nothing to compare. Both need endmembers, or both abundances.")
+    if len(E) == 2 and (E[0].dim() != 2 or E[1].dim() != 2 or E[0].shape[1] != E[1].shape[1]):
         raise ValueError(
-            f"Both need endmembers (m, bands) on the same bands, not {(*E.shape,)} and {(*true_E.shape,)}."
+            f"Both need endmembers (m, bands) on the same bands, not {(*E[0].shape,)} and {(*E[1].shape,)}."
         )
-    ours, theirs = match(E, true_E)
-    scores = {
-        "sam": float(angles(E[ours], true_E[theirs]).mean().rad2deg()),
-        "nmse_endmembers": nmse(E[ours], true_E[theirs]),
-    }
+    m, true_m = map(len, E) if len(E) == 2 else (values.shape[-1] for values in A)
     if len(A) == 2:
-        if A[0].numel() * len(true_E) != A[1].numel() * len(E):
+        if A[0].numel() * true_m != A[1].numel() * m:
             raise ValueError(f"Both need abundances of the same pixels, not {(*A[0].shape,)} and {(*A[1].shape,)}.")
-        scores["nmse_abundances"] = nmse(A[0].reshape(-1, len(E))[:, ours], A[1].reshape(-1, len(true_E))[:, theirs])
+        A = [A[0].reshape(-1, m), A[1].reshape(-1, true_m)]
+    ours, theirs = match(*E) if len(E) == 2 else match(*(values.nan_to_num(0).T for values in A))
+    scores = {}
+    if len(E) == 2:
+        partners = angles(E[1].unsqueeze(1), E[0]).nan_to_num(np.pi).argmin(1)
+        partners[theirs] = torch.tensor(ours)
+        scores["sam"] = float(angles(E[0][partners], E[1]).mean().rad2deg())
+        scores["nmse_endmembers"] = nmse(E[0][partners], E[1])
+    if len(A) == 2:
+        found = (0 * A[0][:, :1]).repeat(1, true_m)
+        found[:, theirs] = A[0][:, ours]
+        scores["nmse_abundances"] = nmse(found, A[1])
     if len(P) == 2 and P[1].nan_to_num().any():
         scores["nmse_probability"] = nmse(P[0].flatten(), P[1].flatten())
+    if m != true_m:
+        scores["missing" if m < true_m else "extra"] = float(abs(m - true_m))
+        treated = "Each missing one counts against its nearest" if m < true_m else "The extra ones are not scored"
+        warnings.warn(
+            f"The counts differ: the estimate has {m} endmembers and the reference {true_m}. {treated}.", stacklevel=3
+        )
     return scores

@@ -110,7 +110,7 @@ def judge(
     if flagged:
         fix = f"raise {flag('n_endmembers')}" if blind else "add its spectrum"
         fix = (
-            f"A material is probably missing there: {fix}."
+            f"Unless the model is wrong for them, a material is missing there: {fix}."
             if share <= 0.5
             else (
                 "Check that the spectra suit this scene, in material, scale and bands. If a material is "

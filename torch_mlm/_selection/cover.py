@@ -12,7 +12,8 @@ from .._solve.problem import Problem
 
 _MIXTURES, _BATCH, _PASSES, _WIDTH, _COMPONENTS = 100_000, 256, 12, 128, 24
 _MOST_MIXED = 6
-_GAIN, _SMOOTH, _SCATTERING = 0.15, 0.05, 0.3  # How far a spectrum in the scene may be from the library's.
+_LEFT = 2.5  # A fit hides most of a library's errors, so what it leaves is enlarged by this much.
+_GAIN, _SMOOTH, _SCATTERING = 0.15, 0.12, 0.3  # How far a spectrum in the scene may be from the library's.
 
 
 class Estimate(NamedTuple):
@@ -80,9 +81,7 @@ def _simulate(
 
     sizes, bands = classes.bincount(), library.shape[1]
     # A class with many spectra is taken to be somewhat more common.
-    rows = torch.multinomial(sizes[classes] ** -_BALANCE, count * _MOST_MIXED, True, generator=generator).view(
-        count, -1
-    )
+    rows = torch.multinomial(sizes[classes] ** -0.5, count * _MOST_MIXED, True, generator=generator).view(count, -1)
     shares = -uniform(count, _MOST_MIXED).clamp(min=1e-9).log() * (
         torch.arange(_MOST_MIXED) < 1 + (uniform(count, 1) * _MOST_MIXED).floor()
     )
@@ -99,15 +98,12 @@ def _simulate(
     # What the library leaves of the scene's own pixels stands for its noise, and for the spectra that the library
     # lacks.
     X += (
-        _ERR
+        _LEFT
         * errors[torch.randint(len(errors), (count,), generator=generator)]
         * normal(count, 1)
         * X.mean(1, keepdim=True)
     )
     return X, X.new_zeros(count, len(sizes)).scatter_add_(1, classes[rows], shares), p
-
-
-_BALANCE, _ERR = 0.5, 2.0
 
 
 def train_cover(X: Tensor, library: Tensor, classes: Tensor, confidence: float, seed: int) -> tuple[Cover, list[float]]:

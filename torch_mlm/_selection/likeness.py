@@ -6,6 +6,8 @@ from scipy.spatial import ConvexHull
 
 GOOD = 0.8  # The least score that names a spectrum.
 _FEWEST_BANDS = 20  # With fewer there are no features to speak of.
+_TELLING = 2000, 2500  # nm. Minerals differ most here, where water does not hide them.
+_FAINT = 0.01  # A depth of absorption.
 _FINEST = 250  # More bands than this are averaged, which leaves the features and takes the noise.
 
 
@@ -13,7 +15,7 @@ def _continuum_removed(spectra: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Each spectrum over its upper convex hull."""
     removed = np.empty_like(spectra)
     for k, row in enumerate(spectra.clip(1e-4)):
-        corners = ConvexHull(np.c_[[*x, x[0], x[-1]], [*row, -1, -1]]).vertices
+        corners = ConvexHull(np.c_[[*x, x[0], x[-1]], [*row, -1, -1]] / [np.ptp(x), 1]).vertices
         corners = np.sort(corners[corners < len(x)])
         removed[k] = row / np.interp(x, x[corners], row[corners])
     return removed
@@ -24,12 +26,18 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 
 
 def _views(spectra: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
-    """The absorption features whole, and their narrow parts alone, as unit vectors. Neither changes with a slope, a
+    """The absorption features whole, their narrow parts alone, and the most telling. None changes with a slope, a
     gain or a featureless admixture, which only makes all features shallower."""
     depths = 1 - _continuum_removed(spectra, x)
     fine = gaussian_filter1d(depths, len(x) / 300, 1, mode="nearest")
     narrow = fine - gaussian_filter1d(depths, len(x) / 30, 1, mode="nearest")
-    return [_unit(depths - depths.mean(1, keepdims=True)), _unit(narrow)]
+    views = [depths - depths.mean(1, keepdims=True), narrow]
+    if 15 <= (telling := (x >= _TELLING[0]) & (x <= _TELLING[1])).sum() < len(x):
+        depths = gaussian_filter1d(
+            1 - _continuum_removed(spectra[:, telling], x[telling]), len(x) / 300, 1, mode="nearest"
+        )
+        views.append(depths - depths.mean(1, keepdims=True))
+    return views
 
 
 def likeness(spectra: np.ndarray, library: np.ndarray, wavelengths: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -48,10 +56,12 @@ def likeness(spectra: np.ndarray, library: np.ndarray, wavelengths: np.ndarray |
             filled[k] = np.interp(x, x[known[k, shared]], filled[k, known[k, shared]])
         starts = np.arange(0, len(x), -(-len(x) // _FINEST))
         x, ours, theirs = (
-            np.add.reduceat(a, starts, -1) / np.diff([*starts, len(x)])
-            for a in ((x - x[0]) / np.ptp(x), spectra[:, shared], filled)
+            np.add.reduceat(a, starts, -1) / np.diff([*starts, len(x)]) for a in (x, spectra[:, shared], filled)
         )
-        features = np.mean([a @ b.T for a, b in zip(_views(ours, x), _views(theirs, x), strict=True)], 0)
+        pairs = list(zip(_views(ours, x), _views(theirs, x), strict=True))
+        # A view counts by how much there is to see in it.
+        weights = np.array([(depth := a.std(1, keepdims=True)) / (depth + _FAINT) + 1e-9 for a, _ in pairs])
+        features = (weights * [_unit(a) @ _unit(b).T for a, b in pairs]).sum(0) / weights.sum(0)
         # Matching features count for less where the shapes are far apart.
         scores = np.maximum(scores, features - (angles / 90) ** 2)
     return np.where(enough, scores, 0), angles

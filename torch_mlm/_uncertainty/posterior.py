@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from .._kernels.inverse import constrained_inverse
-from .._kernels.truncated import Walls, truncate
+from .._kernels.truncated import Truncated, Walls, truncate
 from .._models import MixingModel
 from .._solve.problem import Fit
 
@@ -48,12 +48,21 @@ def _approximate(fit: Fit, scale: Tensor, t0: Tensor, bounds: Tensor, m: int) ->
     H = fit.H * (stretch.unsqueeze(2) * (stretch / scale.unsqueeze(1)).unsqueeze(1))
     g = fit.g * stretch / scale.unsqueeze(1)
     g[:, p] -= 1  # A prior that is uniform in p is proportional to exp(u).
-    covariance = constrained_inverse(H, vague, m)
-    mean = at - (covariance * g.unsqueeze(1)).sum(2)
     sides = [(u, 0.0, 1.0) for u in range(int(m == 1), k)] + [(u, 1.0, -1.0) for u in range(m, k)]
     variable, position, sign = at.new_tensor(sides).view(-1, 3).T.contiguous()
     walls = Walls(variable.long(), position, sign, torch.zeros_like(sign))
-    inside = truncate((mean - lower) / width, covariance / (width.unsqueeze(2) * width.unsqueeze(1)), walls)
+
+    def within_walls(rows: Tensor | slice, firmness: float) -> Truncated:
+        covariance, size = constrained_inverse(H[rows], firmness * vague[rows], m), width[rows]
+        mean = at[rows] - (covariance * g[rows].unsqueeze(1)).sum(2)
+        return truncate((mean - lower[rows]) / size, covariance / (size.unsqueeze(2) * size.unsqueeze(1)), walls)
+
+    inside = within_walls(slice(None), 1.0)
+    # Among dozens of like spectra the Gaussian can lie so far outside that the digits run out. A firmer one does not.
+    for firmness in (1e2, 1e4, 1e6):
+        if len(lost := (~((inside.mean - 0.5).abs() < 0.6).all(1)).nonzero().flatten()):
+            for whole, piece in zip(inside, within_walls(lost, firmness), strict=True):
+                whole[lost] = piece
     variance = inside.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-30)
     # Without its own walls' sites, a variable is the Gaussian that those walls cut.
     precision = (1 / variance).index_add(1, walls.variable, -inside.tau).clamp(min=_VAGUE)

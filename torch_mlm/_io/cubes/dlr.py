@@ -12,7 +12,8 @@ from ..source import File
 from . import envi
 
 TAKES = ()
-_FILES = r"(.*?)[-_]?(METADATA(?=\.xml)|SPECTRAL_IMAGE(?!.*\.xml)|QL_QUALITY_(?:CLOUD|CLOUD_?SHADOW|CIRRUS))(?:_COG)?\.(?:xml|tiff?|jp2|bsq|bil|bip)"
+_KINDS = r"METADATA(?=\.xml)|SPECTRAL_IMAGE(?!.*\.xml)|QL_QUALITY_(?:CLOUD|CLOUD_?SHADOW|CIRRUS)"
+_FILES = rf"(.*?)[-_]?({_KINDS})(?:_COG)?\.(?:xml|tiff?|jp2|bsq|bil|bip)"
 _FIELDS = {
     "wavelengths": ("wavelengthcenterofband",),
     "widths": ("fwhmofband", "wavelengthwidthofband"),

@@ -4,7 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
-from public_data import synthetic, truth
+from public_data import synthetic, truth, usgs
 from scipy import interpolate, ndimage, signal, special
 
 from torch_mlm import mix
@@ -83,3 +83,48 @@ def drifting(width, seed=0, snr=30, side=100, max_probability=1.0):
     clean = mix(scene.endmembers, A, P).numpy()
     noise = np.sqrt(np.mean(clean**2) / 10 ** (snr / 10))
     return replace(scene, cube=clean + rng.normal(0, noise, clean.shape), abundances=A, probability=P, noise=noise)
+
+
+def with_rare(seed=0):
+    """The paper's scene, in which a fifth mineral makes up half or more of 0.5% of the pixels."""
+    scene, rng = synthetic(seed=seed, shape=(10_000,)), np.random.default_rng(seed)
+    E, share = np.r_[scene.endmembers, usgs()[rng.integers(498, size=1)]], rng.uniform(0.5, 1, (50, 1))
+    clean = mix(E, np.c_[scene.abundances[4000:4050] * (1 - share), share], scene.probability[4000:4050]).numpy()
+    scene.cube[4000:4050] = clean + rng.normal(0, scene.noise, clean.shape)
+    return SimpleNamespace(cube=scene.cube, endmembers=E)
+
+
+def resembling(library, seed=0):
+    """Each spectrum off by a gain of up to 15%, and by a smooth error of 2%."""
+    rng, x, m = np.random.default_rng(seed), np.linspace(0, np.pi, library.shape[1]), len(library)
+    waves = sum(rng.normal(size=(m, 1)) * np.cos(k * x + rng.uniform(0, 6, (m, 1))) for k in range(1, 5))
+    return (library * rng.uniform(0.85, 1.15, (m, 1)) * (1 + 0.02 * waves / waves.std(1, keepdims=True))).clip(0, 1)
+
+
+def disguised(spectra, seed=0):
+    """With 30% of a featureless material, a gain, and a slope of up to 30% to either end."""
+    rng, size = np.random.default_rng(seed), (len(spectra), 1)
+    slope = 1 + rng.uniform(-0.3, 0.3, size) * np.linspace(-1, 1, spectra.shape[1])
+    return (0.7 * spectra + 0.3 * rng.uniform(0.1, 0.7, size)) * rng.uniform(0.7, 1.2, size) * slope
+
+
+def left_out(seed=0):
+    """Mixtures of a third of Berlin's spectra, with the other two thirds as the library."""
+    city, rng = truth("berlin"), np.random.default_rng(seed)
+    members = [np.flatnonzero(city.classes == name) for name in city.names]
+    out = np.concatenate([rng.permutation(rows)[: len(rows) // 3] for rows in members])
+    A = np.zeros((1000, len(city.library)))
+    for row in A:
+        chosen = rng.choice(out, rng.integers(1, 5), False)
+        row[chosen] = rng.dirichlet(np.ones(len(chosen)))
+    cube, fractions = (
+        A @ city.library + rng.normal(0, 0.003, (1000, city.library.shape[1])),
+        np.transpose([A[:, rows].sum(1) for rows in members]),
+    )
+    return SimpleNamespace(
+        cube=cube,
+        abundances=fractions,
+        names=city.names,
+        library=np.delete(city.library, out, 0),
+        classes=np.delete(city.classes, out),
+    )

@@ -29,6 +29,12 @@ def usgs():
     return table[table[:, 0].argsort(), 3:].T
 
 
+def usgs_names():
+    """Their wavelengths in nm, and their names."""
+    file = loadmat(DATA / "USGS_1995_Library.mat")
+    return 1000 * np.sort(file["datalib"][:, 0]), ["".join(map(chr, row)).strip() for row in file["names"][3:]]
+
+
 def synthetic(name="paper", seed=0, **changes):
     """The paper's scene, varied as `SCENES` says."""
     library = loadmat(DATA / "Cuprite_GT_nEnd12.mat")["M"].T if "Cuprite" in name else usgs()

@@ -94,3 +94,17 @@ def fit_with_ddp(E, A, X, own, steps, checkpoint=None):
     trainer.fit(module, ckpt_path=checkpoint)
     trainer.save_checkpoint("last.ckpt")
     torch.save(module.model.state_dict(), f"model{trainer.global_rank}.pt")
+
+
+def train_with_ddp(cube, E):
+    from pytorch_lightning import Trainer
+
+    from torch_mlm.lightning import CubeDataModule, MultilinearAutoencoder
+
+    network, seen = MultilinearAutoencoder(E, context=1), []
+    network.encoder.register_forward_pre_hook(lambda _, given: seen.append(given[0]) if network.training else None)
+    trainer = Trainer(strategy="ddp", devices=2, max_epochs=2, barebones=True)
+    trainer.fit(network, CubeDataModule(cube, 4))
+    torch.save(
+        (seen[0], torch.cat([p.flatten() for p in network.parameters()]).detach()), f"rank{trainer.global_rank}.pt"
+    )

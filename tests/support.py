@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+import rasterio
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).resolve().parents[1]
 WAVELENGTHS = np.linspace(400, 2350, 40)
+GRID = rasterio.Affine(30, 0, 400_000, 0, -30, 5_800_000)
 _ENVI_TYPES = {"u1": 1, "i2": 2, "f4": 4, "f8": 5, "u2": 12}
 
 
@@ -21,6 +23,16 @@ def write_envi(name, cube, interleave="bil", dtype="<f4", offset=0, **fields):
         text = value if np.ndim(value) == 0 else "{" + ", ".join(map(str, value)) + "}"
         lines.append(f"{key.replace('_', ' ')} = {text}")
     Path(name).with_suffix(".hdr").write_text("\n".join(lines) + "\n", "utf-8")
+    return name
+
+
+def write_tiff(name, cube, **profile):
+    bands = np.atleast_3d(cube).transpose(2, 0, 1)
+    profile = {"driver": "GTiff", "crs": "EPSG:32633", "transform": GRID, "dtype": cube.dtype} | profile
+    with rasterio.open(
+        name, "w", **dict(zip(("count", "height", "width"), bands.shape, strict=True)), **profile
+    ) as file:
+        file.write(bands)
     return name
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._models.multilinear import mix
     from ._optim.bcd import ProjectedBCD
     from ._optim.gauss_newton import GaussNewton
+    from ._optim.minibatch import MinibatchBCD
     from ._result import Result, load
     from ._run.api import unmix, unmix_many
     from ._run.calibrate import calibrate
@@ -29,6 +30,7 @@ __all__ = [
     "Calibration",
     "GaussNewton",
     "MaterialSearch",
+    "MinibatchBCD",
     "MixingModel",
     "MultilinearMixture",
     "ProjectedBCD",
@@ -66,6 +68,7 @@ _HOMES = {
     "._calibration": ["Calibration"],
     "._run.calibrate": ["calibrate"],
     "._validation": ["validate"],
+    "._optim.minibatch": ["MinibatchBCD"],
     "._status": ["Status"],
 }
 

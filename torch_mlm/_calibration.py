@@ -65,7 +65,8 @@ class Calibration:
             values = {item.name: content[item.name] for item in fields(cls)}
             for name in ("endmembers", "wavelengths", "factors", "errors"):
                 values[name] = None if values[name] is None else np.array(values[name], float)
-            found = cls(**values | {"hapke": values["hapke"] and tuple(values["hapke"])})
+            values["hapke"] = values["hapke"] and tuple(values["hapke"])
+            found = cls(**values)
             found._check()
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{source} is incomplete ({error!r:.100}). Restore it, or calibrate again.") from None

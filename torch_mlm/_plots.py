@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 _MOST_NAMED = 16  # Spectra in a legend.
@@ -25,6 +27,7 @@ class Map(NamedTuple):
     values: np.ndarray  # (rows, columns)
     limits: tuple[float | None, float | None] = (0.0, 1.0)
     colours: str = "viridis"
+    labels: list[str] | None = None  # of the values 0, 1, 2 and so on, where they are categories
 
 
 def picture(width: float, height: float) -> Picture:
@@ -44,7 +47,10 @@ def draw_spectra(
     """`reference` is drawn dashed, row by row in the same colours."""
     x = np.arange(1, spectra.shape[1] + 1) if wavelengths is None else np.asarray(wavelengths)
     order = x.argsort()
-    lines = [axes.plot(x[order], spectrum[order], color=f"C{k}")[0] for k, spectrum in enumerate(spectra)]
+    lines = [
+        axes.plot(x[order], spectrum[order], ("-", "-.", ":")[k // 10 % 3], color=f"C{k}")[0]
+        for k, spectrum in enumerate(spectra)
+    ]
     for k, spectrum in enumerate(() if reference is None else reference):
         axes.plot(x[order], spectrum[order], "--", color=f"C{k}", linewidth=1)
     axes.set(xlabel="band" if wavelengths is None else "wavelength (nm)", ylabel="reflectance")
@@ -54,16 +60,19 @@ def draw_spectra(
         text.set(text=name[:40], parse_math=False)
 
 
-def draw_history(axes: Any, history: list[dict[str, Any]]) -> None:
-    """Each stage has its own objective, and so its own line."""
-    for stage in dict.fromkeys(entry["stage"] for entry in history):
-        values = np.array([entry["objective"] if entry["stage"] == stage else None for entry in history], float)
-        axes.plot(np.arange(1, len(history) + 1), values, ".-", label=stage)
-    if history:
-        axes.set_yscale("log" if all(entry["objective"] for entry in history) else "linear")
-        axes.legend(fontsize="small")
-    axes.locator_params("x", integer=True)
-    axes.set(xlabel="step", ylabel="objective", title="Convergence")
+def draw_history(figure: Any, history: list[dict[str, Any]]) -> None:
+    """Each stage has its own objective, and so its own axes."""
+    stages = list(dict.fromkeys(entry["stage"] for entry in history))
+    for place, stage in enumerate(stages, 1):
+        steps, values = zip(
+            *((i, e["objective"]) for i, e in enumerate(history, 1) if e["stage"] == stage), strict=True
+        )
+        axes = figure.add_subplot(len(stages), 1, place)
+        axes.plot(steps, np.array(values, float), ".-")
+        axes.set_yscale("log" if all(values) and max(values) > 10 * min(values) > 0 else "linear")
+        axes.set(ylabel=stage, xlim=(0, len(history) + 1), title="Each stage's objective, by step" * (place == 1))
+        axes.locator_params("x", integer=True)
+        axes.tick_params(labelbottom=place == len(stages), labelsize="x-small")
 
 
 def map_grid(count: int) -> tuple[int, int]:
@@ -72,9 +81,31 @@ def map_grid(count: int) -> tuple[int, int]:
 
 
 def draw_maps(figure: Any, maps: Sequence[Map]) -> None:
-    for place, (title, values, (low, high), colours) in enumerate(maps, 1):
+    for place, (title, values, (low, high), colours, labels) in enumerate(maps, 1):
         axes = figure.add_subplot(*map_grid(len(maps)), place)
-        figure.colorbar(axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest"), shrink=0.8)
+        if labels:
+            palette = (
+                ["#dfe3e8", "#c2185b"]
+                if len(labels) == 2
+                else [*colormaps["tab20"](np.r_[0:14:2, 16:20:2, 1:14:2][: len(labels) - 1]), "0.8"]
+            )
+            image = axes.imshow(
+                values, ListedColormap(palette), vmin=-0.5, vmax=len(labels) - 0.5, interpolation="nearest"
+            )
+            bar = figure.colorbar(image, shrink=0.8)
+            bar.set_ticks(
+                range(len(labels)),
+                labels=[label if len(label) < 19 else f"{label[:12]}…{label[-5:]}" for label in labels],
+                fontsize="x-small",
+                parse_math=False,
+            )
+        else:
+            below, above = (
+                low is not None and (values < low - 1e-6).any(),
+                high is not None and (values > high + 1e-6).any(),
+            )
+            image = axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest")
+            figure.colorbar(image, shrink=0.8, extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)])
         axes.set_title(title[:32], parse_math=False, fontsize="medium")
         axes.set(xticks=[], yticks=[])
 

@@ -89,7 +89,7 @@ class Result:
     _extras: dict[str, np.ndarray] = field(default_factory=dict)
     _convert: Callable[[np.ndarray, tuple[str, ...]], Any] | None = None
 
-    _own_model = None  # A user's, for as long as the run's own result lives.
+    _own_model: Any = field(default=None, init=False)  # A user's, for as long as the run's own result lives.
 
     @property
     def _unknowns(self) -> dict[str, Unknown]:

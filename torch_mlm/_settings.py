@@ -3,11 +3,11 @@
 import math
 import numbers
 import os
-import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-DEFAULT_MEMORY = 500_000_000
+from ._sizes import DEFAULT_MEMORY, to_bytes
+
 LIBRARIES = ("endmembers", "init", "names_from")
 READING = ("scale", "offset", "sensor", "white", "dark", "mask", "bands", "wavelengths", "variable", "band_axis")
 
@@ -99,7 +99,7 @@ class Settings:
             if (value := getattr(self, name)) is not None and not test(value):
                 raise ValueError(f"{name} is {value!r:.60}. It must be {wanted}.")
         self.smoothness = self.smoothness if self.smoothness == "auto" else float(self.smoothness or 0)
-        self.memory = None if self.memory is None else _bytes(self.memory)
+        self.memory = None if self.memory is None else to_bytes(self.memory)
         self.select = int(self.select) if _is_whole(self.select) else self.select
         self._check_combinations()
         self.hapke = None if self.hapke is None else tuple(map(float, self.hapke))
@@ -233,11 +233,3 @@ def _is_real(value: Any) -> bool:
 
 def _is_whole(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def _bytes(size: Any) -> int:
-    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
-    amount = found and float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
-    if not amount or not 10_000 <= amount < 1e18:
-        raise ValueError(f"memory is {size!r:.60}. Give a size with its unit, such as 500MB or 2GB.")
-    return int(amount)

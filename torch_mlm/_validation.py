@@ -86,8 +86,8 @@ def validate(result: Any, fractions: Any, *, names: Sequence[str] | None = None,
     """Compare a result, or its folder, with measured fractions from 0 to 1 or in percent.
 
     Args:
-        fractions: an array (..., k), an image's path, or a table (a path, a DataFrame or a dict of columns). A table has a
-            column to each material or class, and row and column, x and y, or longitude and latitude.
+        fractions: an array (..., k), an image's path, or a table (a path, a DataFrame or a dict of columns). A table
+            has a column to each material or class, and row and column, x and y, or longitude and latitude.
         names: of the k maps, where an array or an image does not say. By default they are in the result's order.
         crs: the projection of a table's x and y, if it is not the image's.
 

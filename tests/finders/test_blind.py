@@ -82,7 +82,7 @@ def test_working_in_parts_changes_nothing(scene, monkeypatch):
 def test_steps_count_over_all_stages(scene):
     cut, full = unmix(scene.cube, 3, max_steps=2), unmix(scene.cube, 3, max_steps=60, tol=0)
     assert (cut.status, cut.steps, full.steps) == (Status.MAX_STEPS, 2, 60)
-    assert {entry["stage"] for entry in full.history} == {"hull", "simplex", "pixels"}
+    assert {entry["stage"] for entry in full.history} == {"hull", "refit", "polish", "simplex", "pixels"}
 
 
 def test_the_search_resumes_from_its_state_dict(scene):

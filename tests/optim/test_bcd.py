@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 import transcription
+from public_data import synthetic
 from support import assert_feasible
 
-from torch_mlm import MultilinearMixture, ProjectedBCD, Status, fcls, unmix, vca
+from torch_mlm import MinibatchBCD, MultilinearMixture, ProjectedBCD, Status, fcls, unmix, vca
 
 variants = pytest.mark.parametrize(("linear", "fixed"), [(False, False), (False, True), (True, False), (True, True)])
 
@@ -111,3 +112,37 @@ def test_pixels_are_not_copied_or_changed(scene):
 def test_an_axis_of_one_may_run_backwards(scene):
     row = scene.cube[:1]
     np.testing.assert_array_equal(fcls(row[::-1], scene.endmembers), fcls(row, scene.endmembers))
+
+
+def test_a_penalty_acts_and_the_objective_never_rises(scene):
+    def roughness(model):
+        return model.A.diff(dim=1).abs().sum()
+
+    left = []
+    for weight in (0, 0.05, 1000):
+        optimizer = ProjectedBCD(
+            model := started(scene), scene.cube, penalty=lambda m, w=weight: w * m.A.diff(dim=1).square().sum()
+        )
+        assert np.diff([optimizer.step().item() for _ in range(25)]).max() <= 0
+        assert_feasible(model.E, model.A, model.P)
+        left.append(roughness(model).item())
+    assert left[2] < 0.3 * left[0] and left[2] < left[1] < 0.95 * left[0]
+
+
+def test_a_closure_that_leaves_gradients_is_warned_of_once(scene):
+    optimizer = ProjectedBCD(model := started(scene), scene.cube)
+    with pytest.warns(UserWarning, match="penalty=") as caught:
+        for _ in range(3):
+            optimizer.step(lambda: model.A.sum().backward())
+    assert len(caught) == 1
+
+
+def test_mini_batches_reach_the_full_batch_objective(data):
+    scene = synthetic(seed=3)
+    full, X = ProjectedBCD(model := started(scene), scene.cube), torch.tensor(scene.cube).flatten(0, 1)
+    optimizer = MinibatchBCD(model.E.detach().clone())
+    best = [full.step().item() for _ in range(1000)][-1]
+    for _ in range(5):
+        for batch in torch.utils.data.DataLoader(X, 256, shuffle=True):
+            optimizer.step(batch)
+    assert optimizer.step(X) < 1.05 * best

@@ -88,3 +88,75 @@ def test_plot_draws_the_maps_under_their_names(scene):
     images = {axes.get_title(): axes.images[0].get_array() for axes in figure.axes if axes.images}
     np.testing.assert_allclose(images[NAMES[1]], result.abundances[..., 1], atol=1e-7)
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.fixture
+def wide(page):
+    scene = make_scene(14, (15, 60), bands=40, per_pixel=3, max_probability=0.5)
+    scene.cube[7, 30] = np.linspace(0.9, 0, 40) ** 4
+    result = unmix(
+        scene.cube,
+        endmembers=write_library("l.csv", scene.endmembers, "abcdefghijklmn"),
+        classes=list("xy" * 7),
+        out="out",
+    )
+    page.goto(Path("out/report.html").resolve().as_uri())
+    return result
+
+
+def test_many_spectra_lead_with_their_classes_under_the_verdict(page, wide):
+    titles = page.locator("figcaption").all_text_contents()
+    assert (
+        titles[1:4] == ["x", "y", "Dominant material"] and titles[4] == wide.names[wide.abundances.sum((0, 1)).argmax()]
+    )
+    assert page.inner_text("#verdict") == wide.verdict and page.is_visible("#doubt") and len(titles) == 19
+    assert [axes.get_title() for axes in wide.plot().axes if axes.images] == titles[1:]
+    assert page.locator("#fractions th:first-child").all_inner_texts() == ["class", "leading material", "fit"]
+    assert "≥" in page.inner_text("figure:has-text('RMSE')") and "yes" in page.inner_text(
+        "figure:has-text('Unexplained')"
+    )
+    curves = page.locator("#spectra [data-name], #fit [data-name]").evaluate_all(
+        "all => all.map(p => p.getAttribute('stroke'))"
+    )
+    assert len(set(curves)) == len(curves) == 14
+
+
+def test_maps_keep_their_shape_zoom_and_stop_the_keys_at_an_edge(page, wide):
+    box = page.locator(".frame").first.bounding_box()
+    assert box["width"] / box["height"] == pytest.approx(4, rel=0.01)
+    click(page, 0, 59, (15, 60))
+    for key, place in (("Right", (0, 59)), ("Up", (0, 59)), ("Down", (1, 59)), ("Left", (1, 58))):
+        page.keyboard.press(f"Arrow{key}")
+        assert page.inner_text("#position") == "Row {}, column {}".format(*place)
+    assert page.locator(".frame").nth(1).evaluate("frame => getComputedStyle(frame).outlineWidth") == "3px"
+    page.click("#in"), page.click("#in")
+    box = page.locator(".frame").first.bounding_box()
+    page.mouse.click(box["x"] + 2, box["y"] + 2)
+    assert page.inner_text("#position") == "Row 0, column 45"
+
+
+def test_a_chart_gives_its_values(page, wide):
+    point = page.locator("[data-name=measured]").evaluate(
+        "p => { const q = p.getPointAtLength(0).matrixTransform(p.getScreenCTM()); return [q.x, q.y]; }"
+    )
+    page.mouse.move(*point)
+    assert page.inner_text("#tip") == "measured: 0.656 at 400 nm"
+
+
+def test_on_a_phone_the_answer_is_in_view_and_in_print_the_colours_are_drawn(page, wide):
+    page.set_viewport_size({"width": 400, "height": 800})
+    click(page, 3, 3, (15, 60))
+    assert 0 < page.locator("#position").bounding_box()["y"] < 800 and page.evaluate("document.body.scrollWidth") <= 400
+    page.emulate_media(media="print")
+    assert page.locator("figure").first.evaluate("f => getComputedStyle(f).breakInside") == "avoid"
+    assert (
+        len(set(page.locator(".bar").first.locator("rect").evaluate_all("all => all.map(r => r.getAttribute('fill'))")))
+        == 48
+    )
+
+
+def test_each_stage_has_a_chart_of_its_own(page, scene):
+    result = unmix(scene.cube, 3, out="out")
+    page.goto(Path("out/report.html").resolve().as_uri())
+    assert page.locator("#convergence svg").count() == len({entry["stage"] for entry in result.history}) > 2
+    assert not {"hull", "simplex", "refit", "polish"} & set(page.inner_text("#convergence").split())

@@ -74,3 +74,37 @@ def test_a_dead_rank_ends_the_others_with_a_message(line, dying):
     assert "Another process" in errors[1 - dying] and "--resume" in errors[1 - dying]
     assert launch(command, *[(line + " --resume",)] * 2)[0] == [0, 0]
     assert_same(load("out"), unbroken(line), 1e-12)
+
+
+@pytest.mark.parametrize("lost", [None, "abundances.npy"])
+def test_an_input_that_vanishes_costs_no_work_and_a_lost_map_is_redone(monkeypatch, lost):
+    fill, settings = Maps._fill, {"out": "out", "memory": "300kB"}
+
+    def vanishing(self, rows, *rest):
+        if rows.start == 5:
+            os.rename("cube.npy", "away.npy")
+        return fill(self, rows, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(FileNotFoundError):
+        patch.setattr(Maps, "_fill", vanishing)
+        unmix("cube.npy", 3, **settings)
+    os.rename("away.npy", "cube.npy")
+    assert len(list(Path("out/unfinished/done-0").iterdir())) == 5
+    if lost:
+        os.remove(f"out/{lost}")
+    assert_same(unmix("cube.npy", 3, resume=True, **settings), unmix("cube.npy", 3), 1e-12)
+
+
+def test_a_lost_state_of_the_papers_solver_is_refused():
+    launch(command, (BCD, "SIGKILL", 60))
+    for path in Path("out/unfinished").glob("state-*"):
+        path.unlink()
+    for _ in range(2):
+        (code,), (errors,) = launch(command, (BCD + " --resume",))
+        assert code == 1 and "cannot be resumed" in errors
+
+
+def test_a_refused_run_leaves_nothing_in_the_way():
+    with pytest.raises(ValueError, match="too few pixels"):
+        unmix(np.load("cube.npy")[0, :9], out="out", log_dir="out/logs")
+    assert not Path("out").exists()

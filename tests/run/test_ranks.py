@@ -41,8 +41,10 @@ def test_bad_input_ends_every_rank():
     assert codes == [1, 1] and all("missing.npy" in text for text in errors) and not Path("out").exists()
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "lightning"])
-def test_both_launchers_start_the_ranks(scene, launcher):
+@pytest.mark.parametrize("launcher", ["torchrun", "own"])
+def test_both_launchers_start_the_ranks(scene, launcher, monkeypatch):
+    for name, value in {"NTASKS": 4, "JOB_NAME": "job", "JOB_ID": 7, "PROCID": 0, "LOCALID": 0, "NODEID": 0}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
     np.save("cube.npy", scene.cube)
     line = "-m torch_mlm unmix cube.npy -n 3 --method bcd --max-steps 3 --out out"
     torchrun = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"

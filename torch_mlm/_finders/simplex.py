@@ -58,7 +58,7 @@ class LikeliestSimplex:
         # Unless a model only bends the blend, its hull depends on where the vertices are, and the two take turns.
         for X in [survey.X[:2000]] * 2 * (not isinstance(model._unlit, Bent)) + [survey.X]:
             hull = project(X, E, model, weights=_relative(noise)).without_outliers()
-            hull = yield from hull_steps(hull, refine(hull, held, 8, tol, 1e-6))
+            hull = yield from hull_steps(hull, refine(hull, held, 8, tol, 1e-6), stage="polish")
             hull = _levelled(hull, held)
             cloud, start = _cloud_of(hull, noise := hull.noise()), Simplex(torch.eye(m).to(E), spikes)
             best = climb(

@@ -20,11 +20,11 @@ def _outlying(hull: Hull) -> float:
     return 25 * (float(hull.fit.loss.nanquantile(0.9)) + hull.floor * hull.X.shape[1])
 
 
-def hull_steps(hull: Hull, hulls: Iterator[Hull], leader: Hull | None = None) -> Stages[Hull]:
+def hull_steps(hull: Hull, hulls: Iterator[Hull], leader: Hull | None = None, stage: str = "hull") -> Stages[Hull]:
     """Returns the last of `hulls`. A rival's steps show the hull that still leads."""
     for hull in hulls:
         shown = leader or hull
-        yield Step("hull", shown.E, float(shown.fit.loss.mean()))
+        yield Step(stage, shown.E, float(shown.fit.loss.mean()))
     return hull
 
 
@@ -38,7 +38,7 @@ def take_survey(pixels: Tensor, task: Task) -> Stages[tuple[Survey, int]]:
     more = torch.cat([some[~torch.isin(some, data.bright)], data.unusual[: 10 * task.m]])
     hull = project(torch.cat([hull.X, data.X[more]]), _inside(hull, task), hull.model)
     hull = hull.without_outliers(_outlying(hull))
-    hull = yield from hull_steps(hull, refine(hull, task.held, 4, 10 * task.tol, 1e-5))
+    hull = yield from hull_steps(hull, refine(hull, task.held, 4, 10 * task.tol, 1e-5), stage="refit")
     hull = _flattened(hull, task)
     X, suspects = data.X, data.unusual[: int(MOST_DROPPED * len(data.X))]
     keep = torch.ones(len(X), dtype=torch.bool)

@@ -34,10 +34,12 @@ def value_facts(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any
             values = np.array(" ".join(map(text, values)).replace(",", " ").split(), float)
         return np.where(values < 0, values + 256.0**dtype.itemsize, values) if is_unsigned(lower, dtype) else values
 
-    gain = number("scale_factor", 1.0) if np.size(lower.get("scale_factor")) == 1 else np.array(lower["scale_factor"])
+    gain = (
+        number("scale_factor", 1.0) if np.size(lower.get("scale_factor", 1)) == 1 else np.array(lower["scale_factor"])
+    )
     # CF multiplies by its scale factor. NEON and ENVI divide by theirs, which no multiplier of reflectance could equal.
     gain = 1 / gain if np.min(gain) >= 100 else gain / (number("reflectance_scale_factor", 1.0) or 1.0)
-    offset = number("add_offset", 0.0) if np.size(lower.get("add_offset")) == 1 else np.array(lower["add_offset"])
+    offset = number("add_offset", 0.0) if np.size(lower.get("add_offset", 0)) == 1 else np.array(lower["add_offset"])
     if "scales" in lower:  # rioxarray's, one to a band.
         gain = np.array(lower["scales"], float)
     if "offsets" in lower:

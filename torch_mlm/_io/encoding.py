@@ -118,8 +118,13 @@ def infer_encoding(
     if shift is None and not offset.any() and not cube.calibrated and cube.bands <= _STACKED and len(values) >= 16:
         if floor.size and floor[-1] >= _LEAST_OFFSET and np.nanmin(values) >= 0:
             warnings.append(f"Hardly a value is below {floor[-1]:,.0f}, so the stack looks offset.{_STACK}")
-    # Beside an offset a stored 0 is no black, but a gap.
-    gap = offset.any() and (0 in cube.nodata or (source == "user" and cube.dtype.kind == "u" and offset.max() < 0))
+    # Beside an offset a stored 0 is no black, but a gap. So it is in a product, whose bands may lack different ground.
+    gap = (
+        cube.files
+        and 0 in cube.nodata
+        or offset.any()
+        and (0 in cube.nodata or (source == "user" and cube.dtype.kind == "u" and offset.max() < 0))
+    )
     return Encoding(gain, offset, used, source, notes, warnings, np.append(_fills(cube), [0.0] * bool(gap)))
 
 

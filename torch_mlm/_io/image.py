@@ -109,3 +109,27 @@ def _wavelengths(source: Any) -> np.ndarray:
     if found is None:
         raise ValueError("wavelengths must be positive numbers in nm or µm, one to a band.")
     return found
+
+
+def share_bands(items: list[Input]) -> np.ndarray:
+    """Check that the cubes have the same bands, and have each use only those that all can."""
+    for other in items[1:]:
+        _same_bands(items[0], other)
+    used = np.all([item.encoding.used for item in items], 0)
+    for item in items:
+        item.encoding.used = used
+    return used
+
+
+def _same_bands(first: Input, other: Input) -> None:
+    if first.shape[-1] != other.shape[-1]:
+        difference = f"{first.label} has {first.shape[-1]} bands and {other.label} {other.shape[-1]}"
+    elif first.wavelengths is None or other.wavelengths is None:
+        return
+    elif (gap := np.abs(first.wavelengths - other.wavelengths).max()) > 0.5:
+        difference = f"The wavelengths of {first.label} and {other.label} differ by up to {gap:.1f} nm"
+    else:
+        return
+    raise ValueError(
+        f"{difference}, so they cannot share endmembers. Resample them to the same bands, or unmix them apart."
+    )

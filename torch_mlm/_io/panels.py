@@ -27,7 +27,7 @@ def _reference(
         return lambda start, stop: image.read(start, stop).astype("f4"), image, "pixel by pixel"
     height = max(1, (1 << 21) // (image.columns * image.bands))
     if image.shape == (cube.columns, cube.bands) and cube.columns > 1:
-        mean = image.read(0, image.rows)[:, 0].astype(float)
+        mean: Any = image.read(0, image.rows)[:, 0].astype(float)
     else:
         mean = (
             sum(image.read(i, min(i + height, image.rows)).sum(0, dtype=float) for i in range(0, image.rows, height))

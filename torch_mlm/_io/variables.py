@@ -45,7 +45,7 @@ def _fields(name: str, value: np.ndarray) -> dict[str, np.ndarray]:
     """A struct's fields as "struct/field". Those of an array of structs are stacked, where their shapes allow."""
     if not value.dtype.names:
         return {name: value}
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for field in value.dtype.names:
         items = [np.asarray(item) for item in value[field].ravel()]
         if len(items) == 1:

@@ -14,7 +14,7 @@ class Sample(NamedTuple):
     pixels: np.ndarray  # (n, bands)
 
 
-def _scramble(z: np.ndarray) -> np.ndarray:
+def scramble(z: np.ndarray) -> np.ndarray:
     """SplitMix64."""
     z = z * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -27,8 +27,8 @@ def _tickets(part: Sample, seed: int, distinct: bool) -> np.ndarray:
     marks = part.index.astype(np.uint64)
     if distinct:
         bits = part.pixels[:, :: part.pixels.shape[1] // 24 + 1].astype(np.float32).view(np.uint32)
-        marks = bits.astype(np.uint64) @ (_scramble(np.arange(1, bits.shape[1] + 1, dtype=np.uint64)) | np.uint64(1))
-    return _scramble(marks + np.uint64((1 + seed * 0x2545F4914F6CDD1D) % 2**63))
+        marks = bits.astype(np.uint64) @ (scramble(np.arange(1, bits.shape[1] + 1, dtype=np.uint64)) | np.uint64(1))
+    return scramble(marks + np.uint64((1 + seed * 0x2545F4914F6CDD1D) % 2**63))
 
 
 def draw(parts: Iterable[Sample], seed: int, size: int = SIZE, distinct: bool = False) -> Sample:

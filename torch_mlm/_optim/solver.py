@@ -13,6 +13,8 @@ from .._model import MultilinearMixture
 from .._ranks import Ranks
 from .._status import Status
 
+_WHOLE_STEPS = {"lr": 1.0}  # A solver finds its own step lengths, but Lightning's monitors read this.
+
 
 class Solver(torch.optim.Optimizer):
     """An optimizer that fits a `MultilinearMixture` to pixels. It needs no gradients."""
@@ -39,7 +41,7 @@ class Solver(torch.optim.Optimizer):
                 "own forward. To change the physics, write a torch_mlm.MixingModel and pass it as model=.",
                 stacklevel=3,
             )
-        super().__init__([getattr(model, name) for name in ("E", *model._maps)], options)
+        super().__init__([getattr(model, name) for name in ("E", *model._maps)], options | _WHOLE_STEPS)
         self.model, self._ranks = model, Ranks(distributed)
         self._given = self._converted = X.reshape(-1, bands)
 
@@ -49,6 +51,7 @@ class Solver(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """As torch's, which however would round the progress to the model's dtype."""
         super().load_state_dict(state_dict)
+        self.param_groups[0].update(_WHOLE_STEPS)
         self.state[self.model.E] = copy.deepcopy(state_dict["state"].get(0, {}))
 
     @property

@@ -49,7 +49,7 @@ def _previewed_residual(result: Result, maps: dict[str, Any]) -> np.ndarray:
     """Measured less fitted, at the pixels that the report shows. With it, the report needs no physics."""
     measured, columns = result._extras["preview"], result._image[1]
     step, residual = result.record["inferred"]["preview_steps"][0], np.empty(measured.shape, "f2")
-    height = max(1, 4096 // columns) if step == 1 else 1
+    height = max(1, min(4096, 1_000_000 // len(result.names)) // columns) if step == 1 else 1
     for row in range(0, len(measured), height):
         start = row * step * columns
         pixels = {

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._layers import layers
 from .._result import Result
 from .._store import plain
-from .thumbnails import colour_range, thumbnail
+from .thumbnails import colour_range, featured, thumbnail
 
 # The printable characters that neither JSON nor a script element needs escaped.
 _DIGITS = np.array([code for code in range(35, 127) if chr(code) not in "<\\"], np.uint8)
@@ -37,7 +36,8 @@ def _composite(values: np.ndarray) -> np.ndarray:
 
 def _content(result: Result, maps: dict[str, Any]) -> dict[str, Any]:
     inferred, settings, found = result.record["inferred"], result.record["settings"], {}
-    for layer in layers(result, maps):
+    layers, shown = featured(result, maps)
+    for layer in layers:
         values = thumbnail(result, layer)
         found[layer.name] = {
             "bands": layer.bands,
@@ -45,20 +45,25 @@ def _content(result: Result, maps: dict[str, Any]) -> dict[str, Any]:
             "role": layer.role,
             "range": colour_range(layer, values),
         } | _pack(values, 2 if layer.limits == (0, 1) else 3)
-    described = ("names", "message", "reason", "warnings", "notes", "history", "evidence", "model")
-    spectra = ("endmembers", "endmembers_interval", "bands_used", "wavelengths")
+    described = ("names", "message", "verdict", "kind", "reason", "warnings", "notes", "history", "evidence", "model")
+    spectra = {name: result._array(name) for name in ("endmembers", "endmembers_interval")}
     source, residual = inferred["source"], result._extras["residual"].astype(np.float32)
     reach = np.abs(residual).max(-1, keepdims=True).clip(1e-9)
     return (
         {name: getattr(result, name) for name in described}
-        | {name: result._array(name) for name in spectra}
+        | {name: None if values is None else values[shown].astype(float).round(5) for name, values in spectra.items()}
+        | {name: result._array(name) for name in ("bands_used", "wavelengths")}
         | {
             "title": Path(source).name if source else "Unmixed cube",
+            "shown": shown,
+            "calibrated": bool(inferred.get("factors")),
             "size": result._image,
             "is_list": len(inferred["shape"]) < 3,
             "steps": inferred["preview_steps"],
             "pixel_names": inferred["pixel_names"],
-            "settings": {name: value for name, value in settings.items() if name != "wavelengths"},
+            "settings": {
+                name: value for name, value in settings.items() if name != "wavelengths" and len(str(value)) < 2000
+            },
             "version": result.record["versions"]["torch_mlm"],
             "layers": found,
             "composite": _pack(_composite(result._extras["composite"]), 1),
@@ -75,7 +80,7 @@ def write_report(result: Result, maps: dict[str, Any], path: Path) -> None:
     before, after = (folder / "report.html").read_text("utf-8").split("<!--content-->")
     # With no "<" in the data, no name can end the script element that holds it.
     data = json.dumps(plain(_content(result, maps)), separators=(",", ":")).replace("<", "\\u003c")
-    script = "".join((folder / name).read_text("utf-8") for name in ("charts.js", "report.js"))
+    script = "".join((folder / name).read_text("utf-8") for name in ("charts.js", "data.js", "maps.js", "report.js"))
     with open(path, "w", encoding="utf-8") as file:
         file.writelines([before, '<script type="application/json" id="data">', data, "</script>\n"])
         file.writelines(["<script>\n", script, "</script>", after])

@@ -11,7 +11,7 @@ import torch
 
 from .._io.cube import Cube
 from .._io.errors import flag
-from .._io.image import Input, Reading
+from .._io.image import Input, Reading, share_bands
 from .._paths import is_path
 from .._ranks import Ranks
 from .._settings import READING, Settings
@@ -30,10 +30,7 @@ class Inputs:
             self.attempt(item, lambda item=item: _inspect(item, settings, ranks), OSError)  # type: ignore[misc]
             if many:  # Several cubes are sampled, and their probes would pile up.
                 item.probed = None
-        first, *others = self.good
-        for other in others:
-            _same_bands(first, other)
-        self.used = np.all([item.encoding.used for item in self.good], 0)
+        self.used = share_bands(self.good)
         self.dtype = torch.float64 if all(item.dtype == torch.float64 for item in self.good) else torch.float32
         self.restrict(self.used)
 
@@ -43,11 +40,11 @@ class Inputs:
             raise ValueError("No cube could be read. " + " ".join(map(str, list(self.failed.values())[:3])))
         return [item for item in self.all if item not in self.failed]
 
-    def attempt(self, item: Input, work: Callable[[], Any], *also: type[Exception]) -> Any:
+    def attempt(self, item: Input, work: Callable[[], Any], also: type[Exception] = ValueError) -> Any:
         """A file that goes missing after it was opened may come back, so that stops the run, to be resumed."""
         try:
             return work()
-        except (ValueError, *also) as error:
+        except (ValueError, also) as error:
             if not self.many:
                 raise
             self.failed[item] = error
@@ -78,17 +75,3 @@ def _inspect(item: Input, settings: Settings, ranks: Ranks) -> None:
             f"smoothness needs an image (rows, columns, bands), but {item.label} has shape {item.shape}. Reshape "
             "it, or leave smoothness out."
         )
-
-
-def _same_bands(first: Input, other: Input) -> None:
-    if first.shape[-1] != other.shape[-1]:
-        difference = f"{first.label} has {first.shape[-1]} bands and {other.label} {other.shape[-1]}"
-    elif first.wavelengths is None or other.wavelengths is None:
-        return
-    elif (gap := np.abs(first.wavelengths - other.wavelengths).max()) > 0.5:
-        difference = f"The wavelengths of {first.label} and {other.label} differ by up to {gap:.1f} nm"
-    else:
-        return
-    raise ValueError(
-        f"{difference}, so they cannot share endmembers. Resample them to the same bands, or unmix them apart."
-    )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._io.image import Input
+from .._layers import MANY
 from .._solve.problem import Course
 from .descent import state_array
 from .mapper import Mapper
@@ -24,7 +25,7 @@ class Maps:
     def __init__(self, mapper: Mapper, space: Workspace, item: Input, folder: str) -> None:
         self.mapper, self.space, self.item, self.folder, self.job = mapper, space, item, folder, mapper.job
         self.number, tails = self.job.inputs.all.index(item), mapper.tails()
-        layers = sum(math.prod(tail) for tail in tails.values())
+        layers = sum(math.prod(min(size, 2 * MANY) for size in tail) for tail in tails.values())
         self.preview = Preview(item.rows, item.columns, self.job.inputs.used, item.wavelengths, layers)
         self.shapes = {name: (item.shape[:-1], tail) for name, tail in tails.items()} | self.preview.shapes
 

@@ -22,7 +22,7 @@ def names_of(job: Job, learned: Learned) -> tuple[list[str], list[str] | None, l
         return names, names, None
     for place, k in enumerate(learned.kept or range(job.held)):
         assert job.known
-        names[place], classes[place] = job.known.names[k], job.known.classes and job.known.classes[k]  # type: ignore[call-overload]
+        names[place], classes[place] = job.known.names[k], job.known.classes[k] if job.known.classes else None
     if job.namer:
         scores, apart = likeness(learned.E[job.held :].numpy(), job.namer.values[:, job.inputs.used], job.wavelengths)
         matches = []

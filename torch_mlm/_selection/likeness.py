@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import ConvexHull
 
-GOOD = 0.8  # The least score that names a spectrum.
+GOOD = 0.84  # The least score that names a spectrum.
 _FEWEST_BANDS = 20  # With fewer there are no features to speak of.
 _TELLING = 2000, 2500  # nm. Minerals differ most here, where water does not hide them.
 _FAINT = 0.01  # A depth of absorption.

@@ -22,7 +22,8 @@ def _within(problem: Problem, chosen: Tensor, start: Tensor | None = None, **opt
     if start is not None:
         kept = start[:, : problem.m] * allowed + 1e-9 * allowed
         start = torch.cat([kept / kept.sum(1, keepdim=True), start[:, problem.m :]], 1)
-    return solve_pixels(problem._replace(allowed=allowed), start, **{"steps": 30, "tol": 1e-5} | options)
+    options = {"steps": 30, "tol": 1e-5} | options
+    return solve_pixels(problem._replace(allowed=allowed), start, **options)
 
 
 def _search(problem: Problem, most: int, z: Tensor) -> tuple[Tensor, Tensor]:

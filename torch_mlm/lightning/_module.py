@@ -1,6 +1,7 @@
 """A solver as a LightningModule."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,9 @@ from ._flavour import LightningModule
 class UnmixingModule(LightningModule):
     """Fits `model` to `pixels` (..., bands), one step of the solver to an epoch. It needs no data loader.
 
-    `optimizer` is `ProjectedBCD`, `GaussNewton` or `MaterialSearch`, and gets `options`. With several devices each
-    rank works on its share of the pixels; with `distributed=True` each rank was given only its own.
+    `optimizer` is `ProjectedBCD`, `GaussNewton` or `MaterialSearch`, and gets `options`. One of torch's, such as
+    `Adam`, lowers the squared reconstruction error, with a projection after each step. With several devices each rank
+    works on its share of the pixels; with `distributed=True` each rank was given only its own.
 
     >>> from pytorch_lightning import Trainer
     >>> from torch_mlm import make_scene
@@ -34,16 +36,17 @@ class UnmixingModule(LightningModule):
     5
     """
 
-    solver: Solver
+    solver: Any
 
     def __init__(
-        self, model: MultilinearMixture, pixels: Any, optimizer: Callable[..., Solver] = ProjectedBCD, **options: Any
+        self, model: MultilinearMixture, pixels: Any, optimizer: Callable[..., Any] = ProjectedBCD, **options: Any
     ) -> None:
         super().__init__()
         self.model, self.automatic_optimization = model, False
         self._pixels, self._make, self._options = as_tensor(pixels), optimizer, options
         self._index, self._shape = torch.arange(model.P.numel()), tuple(model.P.shape)
         self._rows, self._objective = slice(None), torch.nan
+        self._own: dict[str, Any] = {}  # This rank's model and pixels, which are no part of the state.
         # A and P belong to one rank, so DDP must leave them alone. It insists on one parameter to train.
         self._ddp_params_and_buffers_to_ignore = [f"model.{name}" for name in model._maps]
         self._anchor = nn.Parameter(torch.zeros(()))
@@ -62,7 +65,7 @@ class UnmixingModule(LightningModule):
     def train_dataloader(self) -> Any:
         return range(1)
 
-    def configure_optimizers(self) -> Solver:
+    def configure_optimizers(self) -> Any:
         model, pixels, options = self.model, self._pixels, self._options
         if self._is_split:
             share = self._ranks.share(model.P.numel())
@@ -74,11 +77,32 @@ class UnmixingModule(LightningModule):
             views = {name: _by_pixel(model, name)[self._rows] for name in model._maps}
             own = {name: nn.Parameter(view, getattr(model, name).requires_grad) for name, view in views.items()}
             model._parameters, pixels = model._parameters | own, pixels.flatten(0, -2)[self._rows]
-        self.solver = self._make(model, pixels, **options)
+        if _takes_pixels(self._make):
+            self.solver = self._make(model, pixels, **options)
+        else:
+            if pixels.numel() != model.P.numel() * model.E.shape[1] or not pixels.isfinite().all():
+                raise ValueError(f"The model needs finite pixels of shape {(*model.P.shape, model.E.shape[1])}.")
+            options = {name: value for name, value in options.items() if name != "distributed"}
+            self.solver = self._make([block for block in model.parameters() if block.requires_grad], **options)
+            self._own["pixels"] = pixels.detach().to(model.E).reshape(-1, model.E.shape[1])
+        self._own["model"] = model
         return self.solver
 
+    def _gradients(self) -> Tensor:
+        model, X = self._own["model"], self._own["pixels"]
+        blocks = self.solver.param_groups[0]["params"]
+        loss = (model().view_as(X) - X).square().sum()
+        for block, gradient in zip(blocks, torch.autograd.grad(loss, blocks), strict=True):
+            block.grad = self._ranks.add(gradient.contiguous()) if block is model.E else gradient
+        return self._ranks.add(loss.detach())
+
     def training_step(self, *_: Any) -> None:
-        self._objective = float(self.optimizers().step())  # type: ignore[union-attr]
+        optimizer: Any = self.optimizers()
+        if isinstance(self.solver, Solver):
+            self._objective = float(optimizer.step())
+        else:
+            self._objective = float(optimizer.step(self._gradients))
+            self._own["model"].project_()
         self.log("objective", self._objective, prog_bar=True, logger=False, batch_size=1)
 
     def _gather(self) -> None:
@@ -86,7 +110,7 @@ class UnmixingModule(LightningModule):
         if self._is_split and hasattr(self, "solver"):
             for name in self.model._maps:
                 whole = getattr(self.model, name).data
-                parts = self._ranks.gather(getattr(self.solver.model, name).detach().cpu().clone())
+                parts = self._ranks.gather(getattr(self._own["model"], name).detach().cpu().clone())
                 whole.copy_(torch.cat(parts).view_as(whole))
 
     def on_train_end(self) -> None:
@@ -109,12 +133,31 @@ class UnmixingModule(LightningModule):
 
     def snapshot(self) -> Snapshot:
         """For the callbacks, of at most 16,384 pixels."""
-        model, X = self.solver.model, self.solver.pixels
+        model, X = self._own["model"], self.solver.pixels if isinstance(self.solver, Solver) else self._own["pixels"]
         some, E = slice(None, None, -(-len(X) // SIZE) or 1), model.E.detach()
         z = model.mixing._join(model.A, model.unknowns).detach().reshape(len(X), -1)[some]
         stage = self.solver.stage if isinstance(self.solver, MaterialSearch) else ""
         fit = z[:, : len(E)], _by_pixel(model, "P")[some], X[some], model.mixing._mix(E, z)
-        return Snapshot(E, *fit, self._objective, stage, self.solver.steps, self._index[self._rows][some], self._shape)
+        return Snapshot(
+            E,
+            *fit,
+            self._objective,
+            stage,
+            getattr(self.solver, "steps", None),
+            self._index[self._rows][some],
+            self._shape,
+        )
+
+
+def _takes_pixels(make: Callable[..., Any]) -> bool:
+    """Whether it makes one of our solvers, from a model and pixels, and no optimizer of parameters."""
+    if isinstance(kind := getattr(make, "func", make), type):
+        return issubclass(kind, Solver)
+    try:
+        inspect.signature(make).bind_partial(None, None)
+    except TypeError:
+        return False
+    return True
 
 
 def _by_pixel(model: MultilinearMixture, name: str) -> Tensor:

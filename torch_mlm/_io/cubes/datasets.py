@@ -29,7 +29,7 @@ def describe(
 
     def per_band(names: Sequence[str]) -> np.ndarray | None:
         key = find(arrays, name, names)
-        values = arrays[key][()] if key else next((own[key] for key in own if key.lower() in names), None)
+        values: Any = arrays[key][()] if key else next((own[key] for key in own if key.lower() in names), None)
         return np.ravel(values) if np.asarray(values).dtype.kind in "iufb" and np.size(values) in data.shape else None
 
     wavelengths, good = per_band(WAVELENGTHS), per_band(GOOD)

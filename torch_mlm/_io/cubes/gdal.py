@@ -93,7 +93,8 @@ def _with_header(cube: Cube, header: dict[str, Any], path: Path) -> Cube:
     if np.all(facts["gain"] == 1) and not np.any(facts["offset"]):
         del facts["gain"], facts["offset"]
     place = cube.place if cube.place.transform or cube.place.gcps else header_place(header)
-    return replace(cube, place=place, **facts | {"units": facts["units"] or cube.units})
+    facts["units"] = facts["units"] or cube.units
+    return replace(cube, place=place, **facts)
 
 
 def _is_alpha(file: Any, index: int) -> bool:

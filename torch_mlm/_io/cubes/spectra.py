@@ -29,7 +29,7 @@ def read(file: File, choices: Choices) -> Cube:
         grids = [np.zeros(p.values.shape[1]) if p.wavelengths is None else p.wavelengths for p in (first, part)]
         if (
             len(grids[0]) != len(grids[1])
-            or not np.allclose(*grids, rtol=0, atol=0.5)
+            or not np.allclose(grids[0], grids[1], rtol=0, atol=0.5)
             or part.band_names != first.band_names
         ):
             raise ValueError(f"{paths[0].name} and {path.name} have different bands. Unmix them apart.")

@@ -61,9 +61,11 @@ def _spectra(variables: dict[str, Any], file: File, bands: int) -> Spectra:
         )
     texts = {leaf(name): _texts(value)[skipped:] for name, value in variables.items() if _is_text(leaf(name), value)}
     labels = {name: column for name, column in texts.items() if len(column) == len(values)}
-    names = next((labels[key] for key in _NAMES if key in labels), None)
+    titled = [labels[key] for key in _NAMES if key in labels]
     classes = labels.get("classes", labels.get("class"))
-    return Spectra(values, to_nanometres(wavelengths).get("wavelengths"), names, classes, labels=labels)
+    return Spectra(
+        values, to_nanometres(wavelengths).get("wavelengths"), titled[0] if titled else None, classes, labels=labels
+    )
 
 
 def _is_text(name: str, value: Any) -> bool:

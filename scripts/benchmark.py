@@ -1,5 +1,7 @@
 """Prints the tables of docs/benchmarks.md. Every ratio is measured within the run."""
 
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -8,10 +10,11 @@ import scipy_reference
 import torch
 import transcription
 from measure import fresh_processes, growth, ms, peak_work, race
-from public_data import real, synthetic
+from public_data import real, synthetic, truth, usgs
+from releases import rivals
 from tables import main, table
 
-from torch_mlm import MultilinearMixture, ProjectedBCD, fcls, mix, unmix, vca
+from torch_mlm import MixingModel, MultilinearMixture, ProjectedBCD, Unknown, fcls, make_scene, mix, unmix, vca
 from torch_mlm._math.projections import project_abundances
 from torch_mlm.nn import UnmixingLayer
 
@@ -91,25 +94,143 @@ def blind(options):
 
 
 def known(options):
-    from cvxopt import solvers
-    from pysptools.abundance_maps.amaps import FCLS
+    import spams
 
-    solvers.options["show_progress"] = False
-    scene = synthetic(shape=(10_000,))
-    X, E = scene.cube, scene.endmembers
-    works = {
-        "`unmix`": (len(X), partial(unmix, X, endmembers=E)),
-        "a loop over SLSQP": (200, lambda: [scipy_reference.solve(x, E) for x in X[:200]]),
-        "pysptools' linear FCLS": (200, partial(FCLS, X[:200], E)),
-    }
-    counts, runs = zip(*works.values(), strict=True)
-    rates = np.divide(counts, race(*runs))
-    excess = max(
-        ours**2 * X.shape[1] / theirs - 1 for ours, (_, theirs) in zip(runs[0]().rmse, runs[1](), strict=False)
+    def row(m, pixels):
+        E, cells = usgs()[np.random.default_rng(0).permutation(498)[:m]], [m]
+        for model in ("linear", "multilinear"):
+            X = make_scene(endmembers=E[:14], shape=(pixels,), model=model).cube
+            peer = partial(
+                spams.decompSimplex, X.T, np.asfortranarray(E.T), computeXtX=True, numThreads=torch.get_num_threads()
+            )
+            theirs, ours = race(peer, partial(unmix, X, endmembers=E, model=model), rounds=5)
+            cells += [f"{pixels / theirs:,.0f}", f"{pixels / ours:,.0f}", f"{theirs / ours:.2f}×"]
+        return cells
+
+    header = ["spectra", "SPAMS, linear scene", "linear", "ratio", "SPAMS, multilinear scene", "multilinear", "ratio"]
+    table(
+        "Known spectra: pixels per second",
+        header,
+        map(row, (4, 14, 62, 240, 498), (200_000, 100_000, 20_000, 5000, 3000)),
     )
-    rows = ([name, f"{rate:,.0f}", f"{rates[0] / rate:.0f}×"] for name, rate in zip(works, rates, strict=True))
-    table("Known spectra, 4 endmembers", ["solver", "pixels per second", "`unmix` over it"], rows)
-    print(f"\nNo pixel's squared error is above SLSQP's by more than {max(excess, 0):.0e} of it.")
+
+
+class Quadratic(MixingModel):
+    unknowns = {"b": Unknown(-1.0, 1.0, 0.0, typical=(-0.3, 0.3))}
+
+    def forward(self, E, A, b):
+        y = A @ E
+        return y + b.unsqueeze(-1) * y * y
+
+
+def own_model(options):
+    scene = synthetic(shape=(20_000,), model=Quadratic())
+    X, E = scene.cube, scene.endmembers
+    times = race(
+        partial(unmix, X, endmembers=E, model=Quadratic()),
+        lambda: [
+            scipy_reference.solve_any(x, lambda a, b: a @ E + b * (a @ E) ** 2, 4, [(-1, 1)], [0]) for x in X[:200]
+        ],
+    )
+    ours, theirs = np.divide((len(X), 200), times)
+    table(
+        "A user's model: pixels per second",
+        ["`unmix`", "a loop over SLSQP", "ratio"],
+        [[f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.0f}×"]],
+    )
+
+
+def cover(options):
+    from mesma.core.mesma import MesmaCore, MesmaModels
+
+    city, models = truth("berlin"), MesmaModels()
+    models.setup(city.classes)
+    run, many = (
+        partial(unmix, endmembers=city.library, classes=city.classes, method="cover"),
+        np.tile(city.cube, (400, 1)),
+    )
+    lists = models.return_look_up_table(), models.em_per_class
+    peer = partial(
+        MesmaCore(torch.get_num_threads()).execute,
+        city.cube.T[:, None],
+        city.library.T,
+        *lists,
+        log=lambda *_, **__: None,
+    )
+    theirs, setup, whole = race(peer, partial(run, city.cube), partial(run, many), rounds=3)
+    theirs, ours = len(city.cube) / theirs, len(many) / max(whole - setup, 1e-9)
+    table(
+        "Cover on berlin",
+        ["set-up", "pixels per second", "MESMA's", "ratio"],
+        [[ms(setup), f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.0f}×"]],
+    )
+
+
+def release(options):
+    def rows():
+        with rivals() as both:
+            cubes = {
+                "the paper's": (synthetic().cube, 4),
+                "Samson": (real("Samson").cube, 3),
+                "Jasper Ridge": (real("Jasper Ridge").cube, 4),
+            }
+            times = {f"blind, {name}": both(cube, rounds=6, n_endmembers=m) for name, (cube, m) in cubes.items()}
+            for m in (4, 14):
+                scene = synthetic("30 dB", n_endmembers=m, shape=(200, 400), layout="smooth")
+                plain = {"endmembers": scene.endmembers}
+                for name, extra in {"linear": {"linear": True}, "multilinear": {}}.items():
+                    times[f"{m} known spectra, {name}"] = both(scene.cube, rounds=5, **plain, **extra)
+            for name, extra in {"smoothness": "auto", "uncertainty": True}.items():
+                times[f"14 known spectra with {name}, beside the plain run"] = both(
+                    scene.cube, plain, **plain, **{name: extra}
+                )
+        return ([name, ms(then), ms(now), f"{now / then:.2f}×"] for name, (then, now) in times.items())
+
+    table("Beside release 0.1", ["run", "0.1", "now", "ratio"], rows())
+
+
+def busy(options):
+    work, threads = partial(unmix, synthetic().cube, 4), torch.get_num_threads()
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(threads)]
+    try:
+        one, every = race(*(lambda n=n: (torch.set_num_threads(n), work()) for n in (1, threads)))
+    finally:
+        for other in others:
+            other.kill()
+    table(
+        "A blind run while every core is busy",
+        ["one thread", "all", "ratio"],
+        [[ms(one), ms(every), f"{every / one:.2f}×"]],
+    )
+
+
+def gpu(options):
+    """With `--device cpu --pixels 20000` it tries itself out."""
+    if options.device == "cuda" and not torch.cuda.is_available():
+        return print("\nSkipped: there is no GPU.")
+    scene = synthetic(shape=(10_000,))
+    cube, spectra = (
+        torch.tensor(scene.cube).float().repeat(options.pixels // 10_000, 1),
+        torch.tensor(scene.endmembers).float(),
+    )
+
+    def works(device):
+        X, E = cube.to(device), spectra.to(device, copy=True).requires_grad_()
+        step = ProjectedBCD(MultilinearMixture(E, X.new_full((len(X), 4), 0.25)), X).step
+        return {
+            "one read of the cube": lambda: X.sum(),
+            "a sweep": step,
+            "known spectra": lambda: unmix(X, endmembers=E.detach(), memory="20GB").rmse.sum(),
+            "the layer, forward and backward": lambda: torch.autograd.grad(UnmixingLayer()(X, E)[0].square().sum(), E)[
+                0
+            ].sum(),
+        }
+
+    host, device = works("cpu"), works(options.device)
+    times = {name: race(*(lambda w=side[name]: float(w()) for side in (host, device)), rounds=3) for name in host}
+    read = times["one read of the cube"][1]
+    rows = ([name, ms(cpu), ms(own), f"{cpu / own:.1f}×", f"{own / read:.1f}"] for name, (cpu, own) in times.items())
+    table(f"{len(cube):,} pixels on {options.device}", ["work", "fused CPU", "device", "speed-up", "in reads"], rows)
 
 
 def extras(options):
@@ -167,5 +288,10 @@ def layer(options):
 
 
 if __name__ == "__main__":
-    large = [scaling.reading, scaling.streaming, scaling.materials, scaling.ranks]
-    main(__doc__, [sweep, sweeps, blind, known, extras, layer, *large])
+    large = [scaling.reading, scaling.streaming, scaling.materials, scaling.budget, scaling.ranks]
+    main(
+        __doc__,
+        [sweep, sweeps, blind, known, own_model, cover, release, busy, extras, layer, gpu, *large],
+        device="cuda",
+        pixels=10**6,
+    )

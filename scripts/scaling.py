@@ -1,16 +1,17 @@
-"""The benchmarks of large scenes, which benchmark.py runs. They need 5 GB in the temporary folder."""
+"""The benchmarks of large scenes, which benchmark.py runs. They need 2 GB in the temporary folder."""
 
 import os
 import socket
 import tempfile
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from measure import fresh_processes, growth, ms, race, seconds
-from public_data import synthetic
+from public_data import synthetic, usgs
 from tables import table
 
 from torch_mlm import make_scene, unmix
@@ -46,10 +47,11 @@ def reading(options):
     import rasterio
 
     def ours(path):
-        job = Job([path], Settings(), Ranks(False), many=False)
-        (item,) = job.inputs.good
-        for rows in item.tiles(range(item.rows), job.tile_pixels(4)):
-            item.read(rows, count=True)
+        with ExitStack() as handles:
+            job = Job([path], Settings(), Ranks(False), False, handles)
+            (item,) = job.inputs.good
+            for rows in item.tiles(range(item.rows), job.tile_pixels(4)):
+                item.read(rows)
 
     def bare(path):
         with rasterio.open(path) as file:
@@ -63,6 +65,10 @@ def reading(options):
 
     rows = (row(interleave, dtype) for interleave in ("bsq", "bil", "bip") for dtype in ("f4", "i2"))
     table("Reading a 500 MB ENVI cube", ["file", "rasterio's bare read", "read, masked and scaled", "ratio"], rows)
+    with tempfile.TemporaryDirectory() as folder:
+        write_product(folder, 3000)
+        theirs, own = race(lambda: [bare(path) for path in Path(folder).iterdir()], lambda: ours(folder), rounds=3)
+    print(f"| a Landsat product, 3,000 × 3,000 | {ms(theirs)} | {ms(own)} | {own / theirs:.2f}× |")
 
 
 def _streamed(path, settings):
@@ -82,19 +88,15 @@ def streaming(options):
         "blind, with smoothness and uncertainty": {"n_endmembers": 4, "smoothness": "auto", "uncertainty": True},
     }
     found = {}
-    for size in (4e8, 4e9):
+    for size in (1e8, 1e9):
         with tempfile.TemporaryDirectory() as folder:
             path = write_cube(folder, size)
             found[size] = {name: fresh_processes(_streamed, (path, settings))[0] for name, settings in runs.items()}
     rows = (
         [name, ms(small), ms(large), f"{large / small:.1f}×", f"{memory / 1e6:.0f} MB"]
-        for name, (small, _), (large, memory) in zip(runs, found[4e8].values(), found[4e9].values(), strict=True)
+        for name, (small, _), (large, memory) in zip(runs, found[1e8].values(), found[1e9].values(), strict=True)
     )
-    table("Streaming, from file to finished folder", ["run", "0.4 GB", "4 GB", "ratio", "memory at 4 GB"], rows)
-    rate = 4e9 / found[4e9]["blind"][0]
-    print(
-        f"\nEstimate: at {rate / 1e6:.0f} MB/s each, 64 machines unmix 10 TB blind in {1e13 / 64 / rate / 60:.0f} min."
-    )
+    table("Streaming, from file to finished folder", ["run", "0.1 GB", "1 GB", "ratio", "memory at 1 GB"], rows)
 
 
 def materials(options):
@@ -109,6 +111,53 @@ def materials(options):
 
     header = ["endmembers", "known spectra", "with smoothness", "with uncertainty", "blind"]
     table("Many endmembers, 200 × 1,242 pixels", header, map(row, (4, 10, 14)))
+
+
+def write_product(folder, side=5000):
+    """A Landsat product of 7 tiled and compressed bands. Returns its spectra."""
+    import rasterio
+
+    scene, rng = make_scene(3, (50, side), bands=7, max_probability=0.3), np.random.default_rng(0)
+    stored, rows = ((scene.cube + 0.2) / 2.75e-5).astype("u2"), rng.integers(50, size=side)
+    profile = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(30, -30), "tiled": True, "compress": "deflate"}
+    for name, band in [*((f"SR_B{j + 1}", stored[..., j]) for j in range(7)), ("QA_PIXEL", 0 * stored[..., 0])]:
+        with rasterio.open(
+            Path(folder, f"LC08_L2SP_{name}.TIF"), "w", "GTiff", side, side, 1, dtype="u2", **profile
+        ) as file:
+            file.write(band[rows], 1)
+    return scene.endmembers
+
+
+def budget(options):
+    def rows():
+        with tempfile.TemporaryDirectory() as folder:
+            path, library = Path(folder, "cube.npy"), usgs()
+            many = np.random.default_rng(0).dirichlet(np.full(498, 0.004), 10_000) @ library
+            runs = {
+                "blind, 16 endmembers, 2,000 bands, 16,900 pixels": (
+                    lambda: make_scene(16, (130, 130), bands=2000),
+                    {"n_endmembers": 16},
+                ),
+                "498 spectra, 40,000 pixels": (lambda: synthetic(shape=(200, 200)), {"endmembers": library}),
+                "10,000 spectra, 900 pixels": (lambda: synthetic(shape=(30, 30)), {"endmembers": many}),
+            }
+            for name, (make, settings) in runs.items():
+                np.save(path, make().cube.astype("f4"))
+                yield name, *fresh_processes(_once, (path, settings))[0]
+            yield (
+                "a Landsat product, 5,000 × 5,000 pixels",
+                *fresh_processes(_once, (folder, {"endmembers": write_product(folder)}))[0],
+            )
+
+    table("The default budget of 500 MB", ["run", "time", "memory"], rows())
+
+
+def _once(path, settings):
+    warnings.simplefilter("ignore")
+    times = []
+    with tempfile.TemporaryDirectory() as folder:
+        memory = growth(lambda: times.append(seconds(lambda: unmix(path, **settings, out=Path(folder, "out")))))
+    return ms(times[0]), f"{memory / 1e6:.0f} MB"
 
 
 def _sweep_time(path, rank, size, port):

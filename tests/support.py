@@ -45,7 +45,9 @@ def write_library(name, spectra, names, wavelengths=WAVELENGTHS):
 
 def assert_same(first, second, atol=0.0):
     names = ["endmembers", "abundances", "probability", "rmse"]
-    for name in names + ["abundances_std", "probability_interval"] * (second.abundances_std is not None):
+    for name in names + [
+        name for name in ("abundances_std", "probability_interval") if getattr(second, name) is not None
+    ]:
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=0, atol=atol, err_msg=name)
 
 

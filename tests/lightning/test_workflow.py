@@ -48,7 +48,7 @@ def test_the_usual_callbacks_under_either_package(scene, package, ours):
     assert module.solver.steps == 2
 
 
-@pytest.mark.parametrize(("patch_size", "memory"), [(None, "1GB"), (4, "1GB"), (None, "60kB"), (3, "100kB")])
+@pytest.mark.parametrize(("patch_size", "memory"), [(None, "1GB"), (4, "1GB"), (None, "90kB"), (3, "100kB")])
 def test_batches_cover_several_cubes_and_keep_the_held_out_apart(patch_size, memory):
     cubes = [torch.rand(20, 12, 30), write_envi("c", np.random.default_rng(0).random((15, 17, 30)))]
     data = CubeDataModule(cubes, patch_size, 8, memory=memory)
@@ -64,7 +64,7 @@ def test_batches_cover_several_cubes_and_keep_the_held_out_apart(patch_size, mem
     assert (
         400 < len(trained) < 470 and validated and tested and not (trained & (validated | tested) or validated & tested)
     )
-    assert data._current[1].values.nbytes + data._fixed.values.nbytes < (40_000 if memory == "60kB" else 2e5)
+    assert data._current[1].values.nbytes + data._fixed.values.nbytes < (2e5 if memory == "1GB" else 50_000)
 
 
 @pytest.mark.parametrize(("patch_size", "steps"), [(None, 6), (4, 6), (None, 4)])

@@ -14,7 +14,7 @@ variants = pytest.mark.parametrize(("linear", "fixed"), [(False, False), (False,
 
 
 def started(scene, linear=False, fixed=False):
-    E = vca(scene.cube, 3).clip(0, 1)
+    E = vca(scene.cube, len(scene.endmembers)).clip(0, 1)
     model = MultilinearMixture(E, fcls(scene.cube, E))
     model.P.requires_grad_(not linear)
     model.E.requires_grad_(not fixed)
@@ -138,11 +138,12 @@ def test_a_closure_that_leaves_gradients_is_warned_of_once(scene):
 
 
 def test_mini_batches_reach_the_full_batch_objective(data):
-    scene = synthetic(seed=3)
+    scene = synthetic(seed=5)
     full, X = ProjectedBCD(model := started(scene), scene.cube), torch.tensor(scene.cube).flatten(0, 1)
     optimizer = MinibatchBCD(model.E.detach().clone())
-    best = [full.step().item() for _ in range(1000)][-1]
-    for _ in range(5):
+    while not full.status():
+        best = full.step().item()
+    for _ in range(10):
         for batch in torch.utils.data.DataLoader(X, 256, shuffle=True):
             optimizer.step(batch)
     assert optimizer.step(X) < 1.05 * best

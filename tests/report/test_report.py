@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
-from support import write_library
+from support import WAVELENGTHS, write_library
 
 from torch_mlm import make_scene, unmix
 
@@ -98,6 +98,7 @@ def wide(page):
         scene.cube,
         endmembers=write_library("l.csv", scene.endmembers, "abcdefghijklmn"),
         classes=list("xy" * 7),
+        wavelengths=WAVELENGTHS,
         out="out",
     )
     page.goto(Path("out/report.html").resolve().as_uri())

@@ -30,7 +30,8 @@ def test_five_mixtures_calibrate_the_clays(data):
         few, rest = np.split(np.random.default_rng(seed).permutation(50), [5])
         result = unmix(clay.cube[rest], calibration=calibrate(clay.cube[few], clay.abundances[few], clay.endmembers))
         errors.append(np.sqrt(np.mean((result.abundances - clay.abundances[rest]) ** 2)))
-        held.append(np.mean(np.diff(result.abundances_interval < clay.abundances[rest, :, None])))
+        low, high = result.abundances_interval.transpose(2, 0, 1)
+        held.append(np.mean((low <= clay.abundances[rest]) & (clay.abundances[rest] <= high)))
     assert np.median(errors) <= 0.04 and 0.85 < np.mean(held) < 0.97
 
 

@@ -13,7 +13,8 @@ from .._ranks import Ranks
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 
-_SWEEPS = 3
+_SWEEPS = 3  # Over a batch's A and P.
+_STEPS = 60  # Of E, which cost little beside a sweep.
 
 
 class MinibatchBCD(torch.optim.Optimizer):
@@ -82,7 +83,7 @@ class MinibatchBCD(torch.optim.Optimizer):
             state[name] = options["memory"] * state.get(name, 0) + ranks.add(part)
         curvature = state["curvature"].view(len(E), len(E), -1)
         lengths = 1 / state["curvature"].norm(dim=0).clamp(min=1e-30)
-        for _ in range(_SWEEPS):
+        for _ in range(_STEPS):
             E[options["held"] :] = (E - lengths * ((curvature * E).sum(1) - state["pull"])).clamp(0, 1)[
                 options["held"] :
             ]

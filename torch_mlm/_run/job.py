@@ -27,7 +27,7 @@ from .progress import Progress
 
 ASSUMED_ANGLES = "Hapke's model assumes light at 30° seen from 0°. Give other angles with --hapke (hapke= in Python)."
 _MOST_CURVED = 1000
-_LARGEST_TILE = 16 << 20  # bytes; larger ones are no faster
+_LARGEST_TILE = 16 << 20  # bytes; on a CPU, larger ones are no faster
 
 
 class Job:
@@ -132,8 +132,9 @@ class Job:
     def tile_pixels(self, m: int) -> int:
         """A tile is in memory a few times over: as stored, as reflectance, and as each pixel's small matrices."""
         k = len(self.model._each(m)) + 1 if m else 0
+        largest = _LARGEST_TILE if self.device.type == "cpu" else 64 * _LARGEST_TILE
         size = self.inputs.good[0].shape[-1] * self.inputs.dtype.itemsize
-        return max(1, min(self.settings.budget // 25, _LARGEST_TILE) // (size + 8 * k ** (2 if self.is_curved else 1)))
+        return max(1, min(self.settings.budget // 25, largest) // (size + 8 * k ** (2 if self.is_curved else 1)))
 
     def share(self, item: Input) -> range:
         return self.ranks.share(item.rows)

@@ -39,7 +39,9 @@ def _ranks(settings: Settings) -> Ranks:
     if settings.out is None or not dist.is_available():
         return Ranks(False)
     if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ:
-        dist.init_process_group("gloo")
+        # Ranks say little but objects and small sums, for which gloo does. NCCL takes any sums that are on a GPU.
+        on_gpu = str(settings.device).startswith("cuda") and dist.is_nccl_available()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo")
     ranks = Ranks(dist.is_initialized())
     if len(set(ranks.gather(os.path.abspath(settings.out)))) > 1:
         raise ValueError("The processes share one run, so all need the same out, on a file system that they share.")

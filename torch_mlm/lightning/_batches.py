@@ -28,6 +28,8 @@ def unpack(batch: Any, band_weights: Tensor | None, like: Tensor) -> tuple[Tenso
         band_weights = given if band_weights is None else given * band_weights
     usable = (X.isfinite() if band_weights is None else X.isfinite() | (band_weights == 0)).all(-1)
     X = X.nan_to_num(0, 0, 0)
+    if band_weights is not None and band_weights.dim() == 1:
+        band_weights = band_weights.view(*[1] * (X.dim() - 1), -1)
     weights = (usable & X.any(-1)).to(X.dtype)
     return X, weights * given if given is not None and by_pixel else weights, band_weights
 

@@ -93,6 +93,8 @@ class UnmixingModule(LightningModule):
         blocks = self.solver.param_groups[0]["params"]
         loss = (model().view_as(X) - X).square().sum()
         for block, gradient in zip(blocks, torch.autograd.grad(loss, blocks), strict=True):
+            if block is model.A:  # The projection undoes the part that all abundances share, which Adam would not know.
+                gradient = gradient - (gradient * block.detach()).sum(-1, keepdim=True)
             block.grad = self._ranks.add(gradient.contiguous()) if block is model.E else gradient
         return self._ranks.add(loss.detach())
 

@@ -2,6 +2,7 @@
 
 import json
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -40,6 +41,18 @@ def _model(key: str) -> MixingModel:
     return _OWN[key] if key in _OWN else _built_in(key)
 
 
+@cache
+def _usual_keys() -> Any:
+    with ThreadPoolExecutor(1) as fresh:
+        return fresh.submit(torch._C._dispatch_tls_local_exclude_set).result()
+
+
+def _transformable() -> Any:
+    """Under a dispatch mode, such as a profiler's, an operator runs with `torch.func` switched off. This undoes
+    that."""
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), _usual_keys())
+
+
 def _answer_type(X: Tensor) -> torch.dtype:
     return widest(X.device) if X.device.type == "cpu" else X.dtype
 
@@ -55,7 +68,7 @@ def _without_nan(X: Tensor, W: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
 def optimum(X: Tensor, E: Tensor, W: Tensor | None, key: str, steps: int, tol: float) -> Tensor:
     """z (n, k) for X (n, bands), E (groups, m, bands) and W (1 or n, bands)."""
     model, faulty = _model(key), None
-    with host_default(), torch.no_grad():
+    with host_default(), _transformable(), torch.no_grad():
         start = X.new_tensor([unknown.start for unknown in model._each(E.shape[1])], dtype=_answer_type(X))
         if len(X) == 0:
             return start.new_empty(0, len(start))
@@ -84,7 +97,7 @@ def _gradients(
     model, m = _model(key), E.shape[1]
     if len(X) == 0:
         return X.new_zeros(X.shape), E.new_zeros(E.shape), X.new_zeros(X.shape)
-    with host_default():
+    with host_default(), _transformable(), torch.no_grad():
         z = z if can_fuse(X) else z.to(X.dtype)
         lower, upper = model._bounds(m).to(z.dtype).to(z.device)
         free = (z > lower) & (z < upper) & ((z[:, m : m + 1] < 1 - _BLACK) if model._bounces else True)

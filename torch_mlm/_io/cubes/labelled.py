@@ -43,6 +43,9 @@ def open_labelled(array: Any, choices: Choices) -> Cube:
         gain, offset = float(array.encoding.get("scale_factor", 1)), float(array.encoding.get("add_offset", 0))
         if limits.dtype.kind in "iu":
             facts["limits"] = tuple(sorted((np.array(facts["limits"]) + [-0.5, 0.5]) * gain + offset))
+        if "_Unsigned" in array.encoding and "missing_value" in array.encoding:  # xarray compares that with its sign.
+            gaps = np.ravel(array.encoding["missing_value"]).astype(f"u{array.encoding['dtype'].itemsize}")
+            facts["nodata"] += tuple((gaps.astype(array.dtype) * gain + offset).tolist())
         if "scales" in array.attrs:
             facts |= {"gain": 1.0, "offset": 0.0}
     names = (

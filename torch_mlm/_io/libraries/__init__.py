@@ -13,7 +13,8 @@ SUFFIXES = (*TEXT_SUFFIXES, ".sli", ".xlsx", ".asd", ".sig", ".sed")
 def read_spectra(file: File, hint: Hint) -> Spectra:
     spectra = reader_of(file, __name__, READERS).read(file, hint)
     if spectra.names is None and len(spectra.values) == 1 and file.suffix not in (".npy", ".npz", ".mat"):
-        spectra.names = [re.sub(r"\.asd$", "", file.path.stem, flags=re.IGNORECASE)]
+        spectra.names = [file.path.stem]
+    spectra.names = spectra.names and [re.sub(r"\.(asd|sig|sed)$", "", name) for name in spectra.names]
     return spectra
 
 

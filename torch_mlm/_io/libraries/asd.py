@@ -44,7 +44,7 @@ def read(file: File, hint: Hint) -> Spectra:
     )
     if reference is not None and (reference > 0).any():
         with np.errstate(all="ignore"):
-            values = values / np.where(reference > 0, reference, np.nan)
+            values = values / reference
     elif data[186] != _REFLECTANCE or np.median(values) > 1.5:
         raise ValueError("It holds counts or radiance, and no white reference. Export it as reflectance.")
     return Spectra(values[None], first + step * np.arange(count), scale=1.0)

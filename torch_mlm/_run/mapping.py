@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._io.image import Input
+from .._kernels.compile import can_fuse, serial_torch
 from .._layers import MANY
 from .._solve.problem import Course
 from .descent import state_array
@@ -77,6 +79,12 @@ class Maps:
         return [rows for run in edges.reshape(-1, 2) for rows in self.item.tiles(range(*run), self.mapper.tile_pixels)]
 
     def fill(self, pieces: list[range], progress: Progress) -> None:
+        # Where the kernels do the work, torch's idle threads would spin on the cores that they need.
+        fused = not (self.job.is_curved or self.mapper.cover) and can_fuse(self.mapper.E)
+        with serial_torch() if fused else nullcontext():
+            self._fill_pieces(pieces, progress)
+
+    def _fill_pieces(self, pieces: list[range], progress: Progress) -> None:
         for piece in pieces:
             course, counts, width = Course(), Counter[str](), self.item.columns
             z = self._solved(piece, course)

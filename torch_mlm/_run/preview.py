@@ -35,10 +35,9 @@ class Preview:
     def write(self, arrays: dict[str, Any], rows: range, tile: Tile) -> None:
         position = np.where(tile.valid, tile.valid.cumsum() - 1, -1).reshape(len(rows), -1)
         for name, (step, bands) in self._parts.items():
-            kept = torch.from_numpy(position[-rows.start % step :: step, ::step].ravel())
-            values = tile.X[:, bands]
-            if len(values) == 0:
-                values = values.new_zeros(1, values.shape[1])
-            values = (values if step == 1 and tile.valid.all() else values[kept]).half()
-            values[kept < 0] = torch.nan
-            arrays[name].write(-(-rows.start // step) * self._grid(step)[1] * values.shape[1], values.numpy())
+            kept = position[-rows.start % step :: step, ::step].ravel()
+            X = tile.X.numpy() if len(tile.X) else np.zeros((1, tile.X.shape[1]))
+            X = X[np.ix_(kept, bands)] if isinstance(bands, list) else X if step == 1 and tile.valid.all() else X[kept]
+            values = torch.from_numpy(X.astype(np.float32)).half().numpy()
+            values[kept < 0] = np.nan
+            arrays[name].write(-(-rows.start // step) * self._grid(step)[1] * values.shape[1], values)

@@ -44,8 +44,8 @@ def unexplained(X: Tensor, rmse: Tensor, floor: float) -> Tensor:
 def tally(maps: dict[str, Tensor], valid: np.ndarray, rows: range, item: Input) -> Counter[str]:
     """What the verdict needs of a tile, as numbers that add up over tiles."""
     rmse, flagged = (maps[name].cpu().numpy() for name in ("rmse", "unexplained"))
-    counts = Counter({f"holds {k}": 1 for k in np.flatnonzero(maps["abundances"].amax(0).cpu().numpy() > 0.1)})
-    counts.update({"squares": float(rmse @ rmse), "unexplained": int(flagged.sum())})  # type: ignore[dict-item]
+    counts = Counter({f"holds {k}": 1 for k in np.flatnonzero(maps["abundances"].cpu().T.contiguous().amax(1) > 0.1)})
+    counts.update({"squares": float(np.square(rmse, dtype=float).sum()), "unexplained": int(flagged.sum())})  # type: ignore[dict-item]
     if flagged.any():
         row, column = np.divmod(np.flatnonzero(valid)[flagged] + rows.start * item.columns, item.columns)
         sectors = np.bincount(3 * row // item.rows * 3 + 3 * column // item.columns, minlength=9)

@@ -13,6 +13,7 @@ from .._kernels.head_start import head_start
 from .._kernels.linear import solve_linear
 from .._kernels.pixels import solve_dense
 from .._kernels.simd import scratch
+from .._kernels.straightened import straightened_start
 from .._models.base import Curve
 from .problem import Course, Fit, Problem
 
@@ -28,10 +29,14 @@ def arrays_of(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return as_array(X), as_array(E.reshape(-1, *E.shape[-2:])), roots
 
 
-def _padded(values: np.ndarray) -> np.ndarray:
-    padded = scratch(*values.shape, values)
+def _padded(values: np.ndarray, spare: int = 0) -> np.ndarray:
+    padded = scratch(len(values) + spare, values.shape[1] + spare, values)
     padded[: len(values), : values.shape[1]] = values
     return padded
+
+
+def _with_gram(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _padded(spectra), _padded((torch.from_numpy(spectra) @ torch.from_numpy(spectra).T).numpy(), 1)
 
 
 def solve(
@@ -52,16 +57,15 @@ def solve(
     limits = limits if curve.bounces else np.insert(limits, m, 0.0, 1)
     ordinary = len(E) == 1 and not limits[0, :m].any()
     shared = ordinary and len(roots) == 1 and problem.allowed is None
-    grain = 16 * min(max(60_000 // (bands * m), 1), 64, n // 64 + 1)
-    none = np.zeros(0)
+    grain = 16 * min(max(60_000 // (bands * m), 4 if m <= _MOST_IN_GRAM else 1), 64, n // 64 + 1)
+    none, ahead = np.zeros(0), cold and shared and curve == Curve(bounces=True) and limits[1, m] > 0
 
     def dense(cold: bool, steps: int, falls: np.ndarray, i: int, j: int) -> tuple[int, int]:
         return solve_dense(X, E, roots, limits, Z, losses, H, G, cold, steps, tol, falls, i, j)
 
     work: Callable[[np.ndarray, int, int], tuple[int, int]]
     if curve == Curve() and shared and steps and m <= _MOST_IN_GRAM and (tol > 1e-13 or m > _FEW):
-        weighed = torch.from_numpy(E[0] * roots)
-        e, gram = _padded(weighed.numpy()), _padded((weighed @ weighed.T).numpy())
+        e, gram = _with_gram(E[0] * roots)
 
         def work(falls: np.ndarray, i: int, j: int) -> tuple[int, int]:
             solve_linear(X, e, gram, roots[0], Z, losses, i, j)
@@ -72,15 +76,17 @@ def solve(
         allowed = np.ones((1, m), bool) if problem.allowed is None else as_array(problem.allowed)
         present = min(m, max(bands + 2, 0 if cold else int((Z[:, :m] > 0).sum(1).max(initial=0))))
         library = E[0], _padded(E[0].astype("f4")), np.linalg.norm(E[0], axis=1) + 1e-15
+        straight = _with_gram(E[0] * roots) if ahead and m <= _MOST_IN_GRAM else None
 
         def work(falls: np.ndarray, i: int, j: int) -> tuple[int, int]:
+            if straight:
+                straightened_start(X, *straight, roots[0], Z, i, j)
             rest = Z, losses, present, steps, tol, falls, i, j
             found = solve_growing(X, *library, roots, limits, allowed, *rest)
             _ = curvature and dense(False, 0, none, i, j)
             return found
 
     else:
-        ahead = cold and shared and curve == Curve(bounces=True) and limits[1, m] > 0
         single = E[0].astype("f4")
 
         def work(falls: np.ndarray, i: int, j: int) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import public_data
 import torch
+from other_scenes import chosen_models, faults, libraries, measured, others, rms, weights
 from public_data import real, synthetic
 from tables import main, table
 
@@ -26,10 +27,6 @@ METHODS = {
     "bcd": lambda cube, m, seed: unmix(cube.astype("f4"), m, method="bcd", seed=seed),
     "auto": lambda cube, m, seed: unmix(cube, m, seed=seed),
 }
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def order(result, scene):
@@ -149,14 +146,6 @@ def rare(options):
         ["median angle to it", "worst"],
         [[f"{f(found):.2f}°" for f in (np.median, max)]],
     )
-
-
-def powders(options):
-    scene = public_data.powders()
-    models = {"linear": {"linear": True}, "multilinear": {}, "Hapke, 30° and 0°": {"hapke": (30, 0)}}
-    results = {name: known(scene, **settings) for name, settings in models.items()}
-    rows = ([name, f"{rms(r.abundances - scene.abundances):.3f}", f"{rms(r.rmse):.4f}"] for name, r in results.items())
-    table("RELAB powders", ["model", "abundance RMSE", "reconstruction RMSE"], rows)
 
 
 def shadow(options):
@@ -284,4 +273,5 @@ def autoencoder(options):
 
 
 if __name__ == "__main__":
-    main(__doc__, [blind, real_scenes, counts, rare, powders, shadow, smoothness, uncertainty, autoencoder], seeds=20)
+    known_spectra = [measured, chosen_models, libraries, shadow, smoothness, weights, uncertainty]
+    main(__doc__, [*known_spectra, others, real_scenes, blind, faults, counts, rare, autoencoder], seeds=20)

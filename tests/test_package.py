@@ -29,6 +29,11 @@ def test_the_examples_lower_their_loss(name, gain):
     assert losses[-1] < losses[0] / gain
 
 
+def test_the_cover_network_beats_guessing_with_and_without_our_layers(data):
+    errors = runpy.run_path(ROOT / "scripts" / "examples" / "cover_network.py")["errors"]
+    assert max(errors["with"] + errors["without"]) < 0.13  # Guessing the mean gives 0.138.
+
+
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name)
 def test_the_docs_link_to_what_exists_and_their_python_runs(page):
     text = page.read_text("utf-8")

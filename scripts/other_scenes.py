@@ -1,0 +1,210 @@
+"""The tables of docs/accuracy.md on other people's scenes, libraries and faults, which accuracy.py prints."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import public_data
+from hard_scenes import FAULTS, disguised, drifting, left_out, resembling, spoiled, with_rare
+from public_data import real, synthetic, truth, usgs, usgs_names
+from tables import table
+
+from torch_mlm import calibrate, score, unmix
+from torch_mlm._math.scores import match
+from torch_mlm._math.tensors import as_tensor
+from torch_mlm._selection.likeness import GOOD, likeness
+
+MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke")
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def by_class(result, scene):
+    """The mean absolute error, and the coverage and width of the intervals if there are any."""
+    order = [result.class_names.index(name) for name in scene.names]
+    error = abs(result.class_abundances[:, order] - scene.abundances).mean()
+    if result.class_abundances_interval is None:
+        return error, np.nan, np.nan
+    low, high = result.class_abundances_interval[:, order].transpose(2, 0, 1)
+    return error, np.mean((low <= scene.abundances) & (scene.abundances <= high)), np.mean(high - low)
+
+
+def measured(options):
+    hysu, city, powders = truth("hysu"), truth("berlin"), [truth("clay"), truth("sand"), public_data.powders()]
+
+    def row(model, **settings):
+        A = unmix(hysu.cube, endmembers=hysu.endmembers, model=model, **settings).abundances
+        areas = np.mean([abs(A[hysu.group == k].sum(0)[:5] / hysu.area[k - 1] - 1) for k in (1, 2, 3)])
+        cover = np.nan
+        if model != "gbm":  # It has 2,701 unknowns with this library.
+            cover = by_class(
+                unmix(city.cube, endmembers=city.library, classes=city.classes, model=model, **settings), city
+            )[0]
+        results = [unmix(s.cube, endmembers=s.endmembers, model=model, **settings) for s in powders]
+        errors = (f"{rms(r.abundances - s.abundances):.3f}" for r, s in zip(results, powders, strict=True))
+        return model + " with illumination" * bool(settings), f"{areas:.1%}", f"{cover:.3f}".replace("nan", ""), *errors
+
+    rows = (
+        row(model, **{"illumination": True} if lit else {})
+        for model, lit in [*((m, 0) for m in MODELS), ("multilinear", 1), ("hapke", 1)]
+    )
+    table(
+        "Measured truth",
+        ["model", "hysu: error of the areas", "berlin: MAE", "clay: RMSE", "sand: RMSE", "RELAB: RMSE"],
+        rows,
+    )
+    clay, found = powders[0], []
+    for seed in range(200, 220):
+        few, rest = np.split(np.random.default_rng(seed).permutation(50), [5])
+        calibration = calibrate(clay.cube[few], clay.abundances[few], clay.endmembers)
+        result, known = unmix(clay.cube[rest], calibration=calibration), clay.abundances[rest]
+        low, high = result.abundances_interval.transpose(2, 0, 1)
+        found.append([rms(result.abundances - known), calibration.rmse, np.mean((low <= known) & (known <= high))])
+    rmse, stated, held = np.transpose(found)
+    cells = f"{np.median(rmse):.3f} ({rmse.max():.3f})", f"{np.median(stated):.3f}", f"{held.mean():.0%}"
+    table("Clay, calibrated on five", ["RMSE on the other 45: median (worst)", "cross-validated", "coverage"], [cells])
+
+
+def others(options):
+    def row(name):
+        found = []
+        for seed in range(5):
+            scene = truth(name, seed)
+            result = unmix(scene.cube, len(scene.endmembers), seed=seed)
+            order = match(as_tensor(result.endmembers), as_tensor(scene.endmembers))[0]
+            error = rms(result.abundances[..., order] - scene.abundances) if name != "hysu" else np.nan
+            count = len(unmix(scene.cube, seed=seed).names)
+            found.append([score(result, SimpleNamespace(endmembers=scene.endmembers))["sam"], error, count])
+        sam, error, _ = np.median(found, 0)
+        return name, f"{sam:.2f}°", f"{error:.3f}", ", ".join(f"{row[2]}" for row in found), len(scene.endmembers)
+
+    table(
+        "Blind: medians of 5 seeds",
+        ["scene", "SAM", "RMSE", "counts", "true"],
+        map(row, ("sand", "dc2", "sim1", "hysu", "gulfport")),
+    )
+    cube, samson = real("Cuprite").cube, real("Samson")
+    seeds = [np.median(unmix(cube, 8, seed=seed).probability) for seed in range(10)]
+    counts = [np.median(unmix(cube, m).probability) for m in range(6, 13)]
+    print(
+        f"\nCuprite's median P: {min(seeds):.3f} to {max(seeds):.3f} by seed, {min(counts):.3f} to "
+        f"{max(counts):.3f} by count."
+    )
+    framed = np.pad(samson.cube, ((2, 2), (2, 2), (0, 0)), constant_values=-0.01)
+    print(
+        "Samson in a border of −0.01: "
+        f"{score(unmix(framed, 3), SimpleNamespace(endmembers=samson.endmembers))['sam']:.2f}°."
+    )
+
+
+def faults(options):
+    def row(fault):
+        scenes = (spoiled(fault, seed) for seed in range(options.seeds // 2))
+        angles = np.array([score(unmix(scene.cube, 4), scene)["sam"] for scene in scenes])
+        scene, flat = spoiled(fault, 1), spoiled(fault, 1, max_probability=0)
+        low, high = np.moveaxis(
+            unmix(scene.cube, endmembers=scene.endmembers, uncertainty=True).abundances_interval, -1, 0
+        )
+        flagged = unmix(flat.cube, endmembers=flat.endmembers, uncertainty=True).scattering_significant.mean()
+        held = np.mean((low <= scene.abundances) & (scene.abundances <= high))
+        return (
+            fault,
+            f"{np.median(angles):.2f}°",
+            f"{(angles < 1).sum()} of {len(angles)}",
+            f"{held:.0%}",
+            f"{flagged:.0%}",
+        )
+
+    table("Faults", ["fault", "SAM", "under 1°", "coverage of A", "linear pixels flagged"], map(row, FAULTS))
+
+
+def weights(options):
+    def row(width):
+        scene, tried = drifting(width, 3), (0, "auto", 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+        errors = [
+            score(unmix(scene.cube, endmembers=scene.endmembers, smoothness=w), scene)["nmse_abundances"] for w in tried
+        ]
+        best = 2 + int(np.argmin(errors[2:]))
+        return width, f"{errors[0] - errors[1]:.1f} dB", f"{errors[0] - errors[best]:.1f} dB at {tried[best]}"
+
+    table(
+        "Smoothness by the maps' scale",
+        ["width in pixels", "gain of auto", "of the best weight"],
+        map(row, (1, 2, 5, 10, 20)),
+    )
+
+
+def chosen_models(options):
+    def row(model):
+        scenes = [synthetic(seed=seed, model=model) for seed in range(30, 40)]
+        right = sum(unmix(s.cube, endmembers=s.endmembers, model="auto").model == model for s in scenes)
+        return (
+            model,
+            f"{right} of 10",
+            f"{np.median([score(unmix(s.cube, 4, model=model), s)['sam'] for s in scenes[:5]]):.2f}°",
+        )
+
+    table("Models", ["mixed by", "named by auto", "blind SAM"], map(row, MODELS))
+
+
+def libraries(options):
+    library, (wavelengths, names), dc2 = usgs(), usgs_names(), truth("dc2")
+
+    def row(title, make, alter):
+        exact = kept = extra = 0
+        for seed in range(30, 40):
+            scene = make(seed)
+            true = {int(abs(library - spectrum).sum(1).argmin()) for spectrum in scene.endmembers}
+            found = set(unmix(scene.cube, endmembers=alter(library, seed), select="auto").library_index.tolist())
+            exact, kept, extra = (
+                exact + (found == true),
+                kept + len(found & true) / len(true),
+                extra + len(found) - len(true),
+            )
+        return title, f"{exact} of 10", f"{kept / 10:.0%}", extra
+
+    cases = {"the paper's": lambda seed: synthetic(seed=seed), "with a fifth in 0.5% of the pixels": with_rare}
+    kinds = {"": lambda spectra, _: spectra, ", resembling library": resembling}
+    rows = (row(name + kind, make, alter) for kind, alter in kinds.items() for name, make in cases.items())
+    table("Selection among 498", ["scene", "exactly right", "true spectra kept", "surplus spectra"], rows)
+    result = unmix(dc2.cube, endmembers=dc2.library, select="auto")
+    error = result.abundances - dc2.abundances[..., dc2.library_index.argsort()]
+    print(
+        f"\ndc2: {set(result.library_index) == set(dc2.library_index)}, "
+        f"{20 * np.log10(rms(dc2.abundances) / rms(error)):.1f} dB."
+    )
+    for noise in (0, 0.002):
+        scores = likeness(
+            disguised(library, 9) + np.random.default_rng(0).normal(0, noise, library.shape), library, wavelengths
+        )[0]
+        right = [names[j].split()[0] == own.split()[0] for own, j in zip(names, scores.argmax(1), strict=True)]
+        print(f"Named rightly with noise of {noise}: {np.mean(right & (scores.max(1) >= GOOD)):.0%}.")
+
+    def covered(title, scenes):
+        def run(method):
+            found = [
+                by_class(unmix(s.cube, endmembers=s.library, classes=s.classes, method=method, seed=i), s)
+                for i, s in enumerate(scenes)
+            ]
+            return np.array(found)
+
+        (error, held, width), plain = run("cover").T, run("auto")[:, 0]
+        return (
+            title,
+            f"{plain.mean():.3f}",
+            f"{error.mean():.3f} ({error.max():.3f})",
+            f"{(error <= plain).sum()} of {len(scenes)}",
+            f"{held.mean():.0%}",
+            f"{width.mean():.2f}",
+        )
+
+    cases = {
+        "berlin": [truth("berlin")] * 5,
+        "spectra left out of the library": [left_out(seed) for seed in range(10, 15)],
+    }
+    table(
+        "Cover",
+        ["pixels", "ordinary MAE", "cover: mean (worst)", "no worse", "coverage", "width"],
+        map(covered, cases, cases.values()),
+    )

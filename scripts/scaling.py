@@ -122,7 +122,7 @@ def write_product(folder, side=5000):
     profile = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(30, -30), "tiled": True, "compress": "deflate"}
     for name, band in [*((f"SR_B{j + 1}", stored[..., j]) for j in range(7)), ("QA_PIXEL", 0 * stored[..., 0])]:
         with rasterio.open(
-            Path(folder, f"LC08_L2SP_{name}.TIF"), "w", "GTiff", side, side, 1, dtype="u2", **profile
+            Path(folder, f"LC08_L2SP_{name}.TIF"), "w", "GTiff", side, side, 1, dtype="uint16", **profile
         ) as file:
             file.write(band[rows], 1)
     return scene.endmembers

@@ -44,7 +44,12 @@ def test_a_stored_config_runs_from_elsewhere_and_flags_win(scene, monkeypatch):
     assert_same(load("../result"), unmix(scene.cube, 3, method="bcd", linear=True, max_steps=2, bands="1-30", seed=2))
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+# The autoencoder's is for Lightning's command, and is run in its tests.
+@pytest.mark.parametrize(
+    "path",
+    sorted({*(ROOT / "configs").glob("*.yaml")} - {ROOT / "configs" / "autoencoder.yaml"}),
+    ids=lambda path: path.name,
+)
 def test_the_shipped_configs_are_valid(path):
     config = read_config(path)
     config.pop("cube", None)

@@ -7,7 +7,7 @@ import rasterio
 import torch
 from hard_scenes import disguised, resembling, with_rare
 from public_data import synthetic, truth, usgs, usgs_names
-from support import assert_same, write_library
+from support import GRID, assert_same, write_library, write_tiff
 
 from torch_mlm import load, make_scene, mix, unmix
 from torch_mlm._selection.likeness import GOOD, likeness
@@ -40,7 +40,7 @@ def test_a_number_of_spectra_or_a_few_pixels(pixels, select):
     assert unmix(scene.cube, endmembers=library, select=select).library_index.tolist() == [3, 11, 20]
 
 
-@pytest.mark.parametrize(("m", "most", "share"), [(6, 2, 1), (14, 2, 0.9), (12, 3, 0.85), (80, 1, 0.95)])
+@pytest.mark.parametrize(("m", "most", "share"), [(6, 2, 1), (14, 2, 0.9), (9, 3, 0.85), (80, 1, 0.95)])
 def test_a_cap_on_each_pixels_spectra_against_trying_every_choice(m, most, share):
     scene = make_scene(m, (60,), bands=60, per_pixel=max(most, 2), max_probability=0.5)
     result = unmix(scene.cube, endmembers=scene.endmembers, max_per_pixel=most)
@@ -108,3 +108,16 @@ def test_class_intervals_know_that_like_spectra_trade_places():
     (low, high), known = result.class_abundances_interval[:, 0].T, scene.abundances[:, [0, 3]].sum(1)
     assert np.mean((low <= known) & (known <= high)) == pytest.approx(0.9, abs=0.04)
     assert np.mean(high - low) < 0.3 * np.diff(result.abundances_interval[:, 0]).mean()
+
+
+@pytest.mark.parametrize("format", ["geotiff", "envi"])
+def test_thousands_of_spectra_reach_their_files(format):
+    library = np.random.default_rng(0).uniform(0.05, 0.8, (2100, 30))
+    scene = make_scene(endmembers=library[:2], shape=(3, 4), snr=None, max_probability=0.5)
+    scene.cube[0, 0] = np.nan
+    with pytest.warns(UserWarning, match="30 bands cannot"):
+        result = unmix(write_tiff("c.tif", scene.cube), endmembers=library, out="out", format=format)
+    with rasterio.open(f"out/abundances.{'img' if format == 'envi' else 'tif'}") as file:
+        np.testing.assert_allclose(file.read().transpose(1, 2, 0), result.abundances, atol=1e-7)
+        assert file.transform == GRID and file.crs == "EPSG:32633" and file.descriptions[-1] == "endmember 2100"
+    assert np.nanmax(result.rmse) < 1e-6 and not list(Path("out").glob("tmp*"))

@@ -89,7 +89,7 @@ def choose_bands(ranges: Any, cube: Cube) -> np.ndarray:
         raise ValueError(f"The cube lists no wavelengths. Give band numbers, or set {flag('wavelengths')}.")
     axis = np.arange(1, cube.bands + 1) if cube.wavelengths is None or not unit else cube.wavelengths
     for part in re.split("[,;]", re.sub(r"nm|[uµμ]m|\s", "", ranges)):
-        found = re.fullmatch(r"(\d+\.?\d*)(?:[-–:](\d+\.?\d*))?", part)
+        found = re.fullmatch(r"(\d+(?:\.\d*)?)(?:[-–:](\d+(?:\.\d*)?))?", part)
         low, high = (float(end) for end in (found[1], found[2] or found[1])) if found else (1.0, 0.0)
         if low > high or not (unit or 1 <= low <= high <= cube.bands):
             raise ValueError(

@@ -58,7 +58,7 @@ def probe(cube: Cube, mask: np.ndarray | None, rows: range) -> tuple[np.ndarray,
     block = cube.read(rows.start, rows.stop).reshape(-1, cube.bands)
     peaks = np.fmax.reduce(block, 1)
     index = np.flatnonzero(wanted_pixels(cube, mask, rows.start, rows.stop) & (peaks == peaks) & block.any(1))
-    index = index[:: len(index) // (_PROBED // 8) + 1]
+    index = index[:: len(index) // min(_PROBED // 8, (1 << 17) // cube.bands) + 1]
     values = block[index].astype(float)
     values[np.isin(values, _fills(cube)) | (np.abs(values) > 1e30) | np.isin(values, (-9999, -32768, 65535))] = np.nan
     values[(values < cube.limits[0]) | (values > cube.limits[1])] = np.nan

@@ -78,7 +78,7 @@ class Input:
             own = [range(max(rows.start, mine.start), min(rows.stop, mine.stop)) for rows in strips]
             parts = ranks.each(lambda own=own: [probe(cube, self._mask, rows) for rows in own if rows])  # type: ignore[misc]
             found += [piece for part in parts for piece in part]
-            if sum(len(index) for index, _ in found) >= 2000:
+            if sum(len(index) for index, _ in found) >= min(2000, (1 << 19) // cube.bands):
                 break
         index, stored = (np.concatenate(column) for column in zip(*found, strict=True))
         order = index.argsort() if (np.diff(index) < 0).any() else slice(None)

@@ -27,6 +27,7 @@ from .progress import Progress
 
 ASSUMED_ANGLES = "Hapke's model assumes light at 30° seen from 0°. Give other angles with --hapke (hapke= in Python)."
 _MOST_CURVED = 1000
+_SAMPLED = 1 << 23  # Values in a sample: with over 512 bands it has fewer pixels.
 _LARGEST_TILE = 16 << 20  # bytes; on a CPU, larger ones are no faster
 
 
@@ -157,8 +158,12 @@ class Job:
             )
         return sample
 
+    @property
+    def _sample_size(self) -> int:
+        return SIZE if self.settings.method == "bcd" else min(SIZE, _SAMPLED // int(self.inputs.used.sum()))
+
     def _draw(self, parts: Any) -> Sample:
-        return draw(parts, self.settings.seed, distinct=self.blind and self.settings.method != "bcd")
+        return draw(parts, self.settings.seed, self._sample_size, self.blind and self.settings.method != "bcd")
 
     def _sample(self, item: Input, first: int, progress: Progress) -> Sample:
         def parts() -> Any:

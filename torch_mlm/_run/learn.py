@@ -32,6 +32,7 @@ from .job import ASSUMED_ANGLES, Job
 from .log import Log
 from .verdict import CHECKED, better_model, noise_floor
 
+_SEARCHED = 2_400_000  # The search holds several matrices of each pixel's unknowns, with so many values in each.
 _TENSORS = ("E", "banded", "growth", "deviations", "drift", "prior")
 
 
@@ -84,10 +85,15 @@ class Learned:
     def noise(self) -> Noise | None:
         return None if self.banded is None or self.growth is None else Noise(self.banded, self.growth)
 
+    def saved(self) -> dict[str, Any]:
+        """Without the spectra, where they are the whole library's."""
+        return vars(self) | ({"E": None} if self.kind == "given" and self.kept is None else {})
+
     @classmethod
-    def restore(cls, saved: dict[str, Any]) -> "Learned":
+    def restore(cls, saved: dict[str, Any], job: Job) -> "Learned":
         values = {f.name: saved[f.name] for f in fields(cls)}
         values |= {k: torch.tensor(values[k], dtype=torch.float64) for k in _TENSORS if values[k] is not None}
+        values["E"] = given_spectra(job) if values["E"] is None else values["E"]
         return cls(**values)
 
 
@@ -193,6 +199,8 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
         evidence["model"], notes = _settle_model(job, sample, m, given)
     X, model, finding = torch.from_numpy(sample.pixels), job.model, None
     if job.blind:
+        if len(X) > (most := _SEARCHED // (m + 1) ** 2 + 20 * m):
+            X = X[torch.linspace(0, len(X) - 1, most).long()]
         E = torch.cat([given, given.new_zeros(m - len(given), given.shape[1])])
         mixture, trace = MultilinearMixture(E, E.new_full((len(X), m), 1 / m), model=model), Trace()
         mixture.A.requires_grad_(log is not None)
@@ -203,7 +211,9 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
 
         def show() -> None:
             if log:
-                log.show(search.steps, trace.history[-1], model, mixture.E, model._join(mixture.A, mixture.unknowns))
+                z = model._join(mixture.A, mixture.unknowns)
+                z = z if len(z) == len(log.X) else solve_pixels(Problem(model, log.X.cpu(), mixture.E), steps=10).z
+                log.show(search.steps, trace.history[-1], model, mixture.E, z)
 
         drive(job, search, trace, show)
         kind, reason = search.kind or "unfinished", search.reason or "The search was stopped before it chose."

@@ -119,7 +119,7 @@ def _learn_and_map(job: Job, space: Workspace, folders: dict[Input, str], identi
 def _learn(job: Job, space: Workspace, sample: Sample | None, log: Log | None) -> Mapper:
     ranks, settings = job.ranks, job.settings
     if saved := ranks.first(lambda: space.recall("learned")):
-        learned = Learned.restore(saved)
+        learned = Learned.restore(saved, job)
         if (slot := learned.slot) is not None:
             ranks.first(lambda: require_state(job, space, len(learned.E), slot))
     elif settings.method == "bcd":
@@ -134,7 +134,7 @@ def _learn(job: Job, space: Workspace, sample: Sample | None, log: Log | None) -
     if not saved:
         learned.prior = mapper.smoother.choose_prior() if settings.smoothness else None
         ranks.first(lambda: space.remember("failed", _failures(job)))
-        ranks.first(lambda: space.remember("learned", vars(learned)))
+        ranks.first(lambda: space.remember("learned", learned.saved()))
     return mapper
 
 

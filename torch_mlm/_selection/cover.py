@@ -40,12 +40,10 @@ class Cover(NamedTuple):
         )
 
     def __call__(self, X: Tensor) -> Estimate:
-        """In float64, so that a pixel's answer does not depend on the tile that it is in."""
-        X = X.double()
-        components = X @ self.axes.double()
-        fractions, p, ends = _predict([w.double() for w in self.weights], _features(components))
+        components = X @ self.axes.to(X)
+        fractions, p, ends = _predict([w.to(X) for w in self.weights], _features(components))
         low, high = ends[0].clamp(0, 1).minimum(fractions), ends[1].clamp(0, 1).maximum(fractions)
-        distance = ((X.square().sum(1) - components.square().sum(1)).clamp(min=0) / X.shape[1]).sqrt()
+        distance = ((X.norm(dim=1).square() - components.square().sum(1)).clamp(min=0) / X.shape[1]).sqrt()
         return Estimate(
             torch.cat([fractions, p.clamp(0, _SCATTERING)], 1),
             (high - low) / (2 * self.normal),

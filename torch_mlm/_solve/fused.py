@@ -57,7 +57,11 @@ def solve(
     limits = limits if curve.bounces else np.insert(limits, m, 0.0, 1)
     ordinary = len(E) == 1 and not limits[0, :m].any()
     shared = ordinary and len(roots) == 1 and problem.allowed is None
-    grain = 16 * min(max(60_000 // (bands * m), 4 if m <= _MOST_IN_GRAM else 1), 64, n // 64 + 1)
+    # A grain is short enough for Ctrl-C, and in whole tiles of the head start.
+    grain = (
+        16 * min(max(60_000 // (bands * m), 1), 64, n // 64 + 1) if m <= _FEW else min(60_000 // m + 1, 64, n // 8 + 1)
+    )
+    grain = grain if m <= _MOST_IN_GRAM else 1
     none, ahead = np.zeros(0), cold and shared and curve == Curve(bounces=True) and limits[1, m] > 0
 
     def dense(cold: bool, steps: int, falls: np.ndarray, i: int, j: int) -> tuple[int, int]:

@@ -1,5 +1,7 @@
 """Prints the tables of docs/benchmarks.md. Every ratio is measured within the run."""
 
+import cProfile
+import pstats
 import subprocess
 import sys
 from functools import partial
@@ -189,6 +191,16 @@ def release(options):
     table("Beside release 0.1", ["run", "0.1", "now", "ratio"], rows())
 
 
+def checks(options):
+    scene, profile = real("Jasper Ridge"), cProfile.Profile()
+    E = np.array([scene.cube[scene.abundances[..., k] > 0.95].mean(0) for k in range(4)])
+    unmix(scene.cube, endmembers=E)
+    profile.runcall(unmix, np.tile(scene.cube.astype("f4"), (10, 10, 1)), endmembers=E)
+    stats = pstats.Stats(profile).get_stats_profile()
+    spent = sum(stats.func_profiles[name].cumtime for name in ("gauge", "unexplained", "tally"))
+    print(f"\nThe verdict's checks take {spent / stats.total_tt:.0%} of a run on a million pixels.")
+
+
 def busy(options):
     work, threads = partial(unmix, synthetic().cube, 4), torch.get_num_threads()
     others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(threads)]
@@ -291,7 +303,7 @@ if __name__ == "__main__":
     large = [scaling.reading, scaling.streaming, scaling.materials, scaling.budget, scaling.ranks]
     main(
         __doc__,
-        [sweep, sweeps, blind, known, own_model, cover, release, busy, extras, layer, gpu, *large],
+        [sweep, sweeps, blind, known, own_model, cover, release, checks, busy, extras, layer, gpu, *large],
         device="cuda",
         pixels=10**6,
     )

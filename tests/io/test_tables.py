@@ -31,6 +31,12 @@ LONG = COLUMNS.melt("wavelength", var_name="sample", value_name="reflectance")
 TABLES = {
     "long": LONG,
     "long, by wavelength, with more columns": LONG.assign(sd=0.01, site="a").sort_values("wavelength"),
+    "long, with a total and a stray spelling": pd.concat(
+        [
+            LONG.assign(sample=["Grass."] + list(LONG["sample"][1:])),
+            pd.DataFrame({"sample": ["Total"], "wavelength": [9000], "reflectance": [20]}),
+        ]
+    )[["sample", "wavelength", "reflectance"]],
     "statistics": COLUMNS.rename(columns={"grass": "grass_mean"}).assign(grass_sd=0.02, grass_max=0.7, soil_std=0.01),
     "columns of metadata": ROWS.assign(lat=50.5, lon=[3.1, 3.2], plot2=[1, 2], height=0.4),
     "a channel column": COLUMNS.assign(channel=range(1, 41))[["channel", "wavelength", "grass", "soil"]],
@@ -71,6 +77,9 @@ def test_two_readings_are_refused():
     with pytest.raises(ValueError, match="t.xlsx#May"):
         check("t.xlsx")
     check("t.xlsx#May")
+    LONG.drop(columns="sample").to_csv("t.csv", index=False)
+    with pytest.raises(ValueError, match="wavelengths repeat"):
+        check("t.csv")
     pd.concat([LONG, LONG.assign(reflectance=0.3)]).to_csv("t.csv", index=False)
     with pytest.raises(ValueError, match="second value"):
         check("t.csv")

@@ -12,7 +12,7 @@ from .errors import reading
 from .libraries import xlsx
 from .libraries.titles import TOTAL, is_number
 from .source import File
-from .table import Row, read_rows, rows_of
+from .table import Row, read_rows, rows_of, spelling
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
 
@@ -43,7 +43,7 @@ class Column(NamedTuple):
 
 def key(title: str) -> str:
     """A name as it is compared: whatever its case, its spaces and underscores, and a unit after it."""
-    return re.sub(r"[\s_]+", " ", re.sub(r"[(\[] ?(wt\.?|vol\.?)? ?% ?[)\]]|%", "", title)).strip().casefold()
+    return spelling(re.sub(r"_+", " ", re.sub(r"[(\[] ?(wt\.?|vol\.?)? ?% ?[)\]]|%", "", title)))
 
 
 def is_table(source: Any) -> bool:

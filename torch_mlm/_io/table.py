@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +46,11 @@ def decode(path: Path) -> str:
 def as_cell(name: str) -> str:
     """So that a spreadsheet shows a name and does not run it. `read_rows` undoes this."""
     return "'" + name if name.lstrip("' ").startswith(_FORMULA) else name
+
+
+def spelling(name: str) -> str:
+    """The same for names that differ only in case, spaces, Unicode form or a full stop."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
 def _clean(cell: str) -> str:
@@ -120,7 +126,7 @@ def rows_of(lines: list[tuple[int, list[str]]], separator: str) -> list[Row]:
 
 def read_labels(text: str) -> dict[str, list[str]]:
     """The columns of a table of words, by their titles."""
-    text = re.sub(r"\Asep=.*\n", "", text)
+    text = re.sub(r"(?m)\Asep=.*\n|^```.*$", "", text)
     splits = [[cells for _, cells in _split(text, separator) if any(cells)] or [[]] for separator in ",;\t|"]
     rows = max(splits, key=lambda rows: sum(map(len, rows)))
     filled = [sum(map(bool, cells)) for cells in rows]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .compile import as_array, can_fuse, helper, in_threads, kernel
+from .compile import as_array, can_fuse, helper, in_turns, kernel
 
 _SWEEPS = 12
 _SETTLED = 1e-3
@@ -46,7 +46,7 @@ def truncate(mean: Tensor, covariance: Tensor, walls: Walls, fused: bool = True)
     out = Truncated(mean, covariance, mean.new_zeros(len(mean)), *sites)
     if fused and can_fuse(mean):
         arrays = [as_array(t) for t in (*out, *walls)]
-        in_threads(lambda i, j: _truncate(*arrays, i, j), len(mean), 128)
+        in_turns(lambda i, j: _truncate(*arrays, i, j), len(mean), min(2_000_000 // mean.shape[1] ** 3 + 1, 256))
     else:
         _truncate_torch(out, walls)
     return out

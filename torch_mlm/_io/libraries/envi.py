@@ -22,6 +22,14 @@ def _labels(path: Path, names: list[str] | None) -> dict[str, list[str]]:
         if names and column != names and len(set(column)) == len(column) and set(names) <= set(column):
             rows = {name: i for i, name in enumerate(column)}
             return {title: [cells[rows[name]] for name in names] for title, cells in labels.items()}
+        if names and 2 * sum(a == b for a, b in zip(names, column, strict=False)) < len(names) < 2 * len(
+            set(names) & set(column)
+        ):
+            # Neither by name nor by position. With too few labels, asking for them is refused.
+            return {
+                title: [c for c, name in zip(cells, column, strict=True) if name in names][: len(names) - 1]
+                for title, cells in labels.items()
+            }
     return labels
 
 

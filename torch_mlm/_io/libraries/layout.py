@@ -31,6 +31,8 @@ def read_table(rows: list[Row], hint: Hint) -> Spectra:
             with suppress(ValueError):
                 if (turned := _table(rows, axis)).values.shape[1] == hint.bands and not _has_named_bands(spectra):
                     spectra = turned
+    if spectra.wavelengths is not None and 2 * len(set(spectra.wavelengths)) <= len(spectra.wavelengths):
+        raise ValueError("Its wavelengths repeat, as in a long table, but no column names the samples. Add one.")
     spectra.labels |= {title: cells for title, cells in labels.items() if len(cells) == len(spectra.values)}
     return without_statistics(spectra)
 
@@ -190,6 +192,8 @@ def _in_rows(cells: list[list[str]], numbers: list[list[float | None]], where: C
         top += is_heading(1)  # Row numbers, then wavelengths.
     axis = heads(top - 1) if top else []
     kept = [i for i in range(top, len(cells)) if not says(i, WIDTH)]
+    while len(kept) > 1 and top and not any(map(is_number, numbers[kept[0]])) and not cells[kept[0]][0]:
+        kept.pop(0)  # A row of units.
     worded = [2 * sum(numbers[i][j] is None for i in kept) > len(kept) for j in range(len(cells[0]))]
     keys = [(band_keys([cell]) or [" "])[0] for cell in cells[top - 1]] if top else []
     listed = [h for h in axis if h is not None]

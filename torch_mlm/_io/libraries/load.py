@@ -1,6 +1,5 @@
 """Spectra from wherever a user has them, as reflectance on a cube's bands, with their names and classes."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
@@ -16,7 +15,7 @@ from ..envi_header import find_header, read_header
 from ..errors import flag, reading
 from ..scale import bright_level
 from ..source import File, as_numpy
-from ..table import rows_of
+from ..table import rows_of, spelling
 from . import SUFFIXES, files_in, read_spectra
 from .clean import FEWEST_FOR_GAPS, reflectance
 from .layout import read_table
@@ -136,16 +135,12 @@ def _sources(source: Any, cube: Cube, what: str, scale: float | None) -> Iterato
 
 
 def _one_spelling(classes: list[str], notes: list[str]) -> list[str]:
-    """Classes that differ only in case, spaces, Unicode form or a full stop are one, under its commonest spelling."""
-
-    def key(group: str) -> str:
-        return unicodedata.normalize("NFKC", group).casefold().rstrip(".")
-
+    """Each class under its commonest spelling."""
     classes, usual = [" ".join(group.split()) for group in classes], dict[str, str]()
     for group, _ in Counter(classes).most_common():
-        if (taken := usual.setdefault(key(group), group)) != group:
+        if (taken := usual.setdefault(spelling(group), group)) != group:
             notes.append(f"The class {group!r} was taken to be {taken!r}.")
-    return [usual[key(group)] for group in classes]
+    return [usual[spelling(group)] for group in classes]
 
 
 def distinct(names: list[str]) -> list[str]:

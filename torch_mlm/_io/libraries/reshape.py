@@ -2,9 +2,10 @@
 
 import math
 import re
+from collections import Counter
 
-from ..table import Row
-from .titles import AXIS, CLASS, METADATA, NAME, is_axis, is_number
+from ..table import Row, spelling
+from .titles import AXIS, CLASS, METADATA, NAME, TOTAL, is_axis, is_number
 
 _VALUE = re.compile(r"refl|rfl|value|^mean$|^r$|albedo", re.IGNORECASE)
 
@@ -23,6 +24,7 @@ def widened(rows: list[Row]) -> list[Row]:
         return rows
     titles = rows[top].cells
     body = [row for row in rows[top + 1 :] if len(row.cells) == len(titles) and any(map(is_number, row.numbers))]
+    body = [row for row in body if not TOTAL.fullmatch(row.cells[0])]
     axes = [j for j, title in enumerate(titles) if AXIS.search(title) and not re.search(r"\d", title)]
     axes.sort(key=lambda j: titles[j].lower().startswith("band"))
     if not axes or len(body) < 4:
@@ -52,9 +54,14 @@ def widened(rows: list[Row]) -> list[Row]:
         if j in named or CLASS.fullmatch(titles[j]) or re.fullmatch("[fo]?id|replicate|plot|site", titles[j].lower())
     ]
     keys = [j for j in keys if len({row.cells[j] for row in body}) < len(body) / 2]
+    usual = {
+        spelling(cell): cell for cell, _ in Counter(row.cells[j] for row in body for j in keys).most_common()[::-1]
+    }
     bands, samples = {row.cells[axis]: row.numbers[axis] for row in body}, dict[tuple[str, ...], dict[str, Row]]()
     for row in body:
-        sample = samples.setdefault(key := tuple(row.cells[j] for j in keys), {})
+        sample = samples.setdefault(
+            key := tuple(usual.setdefault(spelling(row.cells[j]), row.cells[j]) for j in keys), {}
+        )
         if sample.setdefault(row.cells[axis], row).cells != row.cells:
             raise ValueError(
                 f"Line {row.line} gives {' '.join(key)} a second value at {row.cells[axis]}. Give each spectrum "

@@ -19,7 +19,8 @@ from .._optim.bcd import ProjectedBCD
 from .._solve.linear import fcls
 from .drive import Trace, drive
 from .job import Job
-from .learn import Learned, conclude, given_spectra, settle_count
+from .learn import conclude, settle_count
+from .learned import Learned, given_spectra
 from .log import Log
 from .workspace import Workspace
 

@@ -20,7 +20,7 @@ from .._solve.pixels import MOST_STEPS
 from .._solve.problem import Course
 from .._status import Status
 from .job import Job
-from .learn import Learned
+from .learned import Learned
 from .mapping import Maps
 from .names import match_note
 from .record import recorded_settings, versions

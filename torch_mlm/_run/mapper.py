@@ -13,7 +13,7 @@ from .._solve.problem import Course, Fit, Problem
 from .._uncertainty.assess import assess
 from .calibrated import calibrated
 from .job import Job
-from .learn import Learned
+from .learned import Learned
 from .names import names_of
 from .smoother import Smoother
 from .verdict import unexplained
@@ -29,7 +29,7 @@ class Mapper:
         self.noise = learned.noise
         self.cover = None if learned.cover is None else Cover.restore(learned.cover)
         self.names, self.classes, self.matches = names_of(job, learned)
-        groups = list(dict.fromkeys(self.classes or ()))
+        groups = list(dict.fromkeys(self.classes or ())) if self.settings.uncertainty or self.cover else []
         self.members = torch.tensor([[own == group for own in self.classes or ()] for group in groups]).double()
         self.smoother = Smoother(job, self.m, self._against_noise)
 
@@ -44,7 +44,7 @@ class Mapper:
             )
         if self.cover or (self.job.calibration and self.job.calibration.errors is not None):
             tails |= {"abundances_std": (self.m,), "abundances_interval": (self.m, 2)}
-        if self.classes and "abundances_interval" in tails:
+        if len(self.members):
             tails["class_abundances_interval"] = (len(self.members), 2)
         return tails | {"rmse": (), "unexplained": ()}
 

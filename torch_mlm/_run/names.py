@@ -7,7 +7,7 @@ import numpy as np
 from .._io.libraries.load import distinct
 from .._selection.likeness import GOOD, likeness
 from .job import Job
-from .learn import Learned
+from .learned import Learned
 
 _RUNNERS_UP = 3
 

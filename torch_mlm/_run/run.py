@@ -24,7 +24,8 @@ from .._solve.problem import Course
 from .descent import descend, require_state
 from .describe import build_result, ending, match_input, with_model
 from .job import Job
-from .learn import Learned, learn
+from .learn import learn
+from .learned import Learned
 from .log import Log, is_watched, reference_of
 from .mapper import Mapper
 from .mapping import Maps

@@ -1,12 +1,11 @@
 """Prints the tables of docs/accuracy.md."""
 
-import time
 from types import SimpleNamespace
 
 import numpy as np
 import public_data
 import torch
-from other_scenes import chosen_models, faults, libraries, measured, others, rms, weights
+from other_scenes import chosen_models, classes, faults, libraries, measured, others, rms, weights
 from public_data import real, synthetic
 from tables import main, table
 
@@ -226,10 +225,6 @@ def autoencoder(options):
 
     from torch_mlm.lightning import CubeDataModule, MultilinearAutoencoder
 
-    def timed(work, *arguments, **settings):
-        start = time.perf_counter()
-        return work(*arguments, **settings), time.perf_counter() - start
-
     def trained(scene, patch_size):
         torch.manual_seed(0)
         data = CubeDataModule(scene.cube, patch_size)
@@ -252,26 +247,7 @@ def autoencoder(options):
     )
     table("Autoencoder, fresh pixels", ["network", "NMSE A over the exact solve's: median (worst)"], rows)
 
-    def real_rows():
-        for name in REAL:
-            scene = real(name)
-            cube = scene.cube.astype("f4")
-            result, learning = timed(unmix, cube, len(scene.endmembers))
-            found = {
-                "unmix": (result, learning, min(timed(unmix, cube, endmembers=result.endmembers)[1] for _ in range(5)))
-            }
-            for kind, size in kinds.items():
-                network, learning = timed(trained, scene, size)
-                found[kind] = estimate(network, cube), learning, min(timed(network.unmix, cube)[1] for _ in range(5))
-            for kind, (result, learning, applying) in found.items():
-                errors = f"{score(result, scene)['sam']:.2f}°", f"{share_rmse(result, scene):.3f}"
-                yield name, kind, *errors, f"{learning:.1f} s", f"{1000 * applying:.0f} ms"
-
-    table(
-        "Autoencoder, real", ["scene", "method", "SAM", "RMSE of the shares", "learning", "a further cube"], real_rows()
-    )
-
 
 if __name__ == "__main__":
-    known_spectra = [measured, chosen_models, libraries, shadow, smoothness, weights, uncertainty]
+    known_spectra = [measured, chosen_models, libraries, classes, shadow, smoothness, weights, uncertainty]
     main(__doc__, [*known_spectra, others, real_scenes, blind, faults, counts, rare, autoencoder], seeds=20)

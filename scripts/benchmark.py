@@ -78,23 +78,6 @@ def sweeps(options):
     table("The paper's solver", ["measure", "value"], rows())
 
 
-def blind(options):
-    def row(name, cubes, m):
-        works = (partial(unmix, cube, m) for cube in cubes)
-        unit, *times = race(numpy_sweep(), *works, rounds=3)
-        return name, ms(np.median(times)), f"{np.median(times) / unit:.0f} ({max(times) / unit:.0f})"
-
-    def rows():
-        yield row("the paper's, 10 seeds", [synthetic(seed=seed).cube for seed in range(10)], 4)
-        yield row(
-            "the paper's with 100,000 pixels, 5 seeds", [synthetic(seed=s, shape=(10**5,)).cube for s in range(5)], 4
-        )
-        yield row("Samson", [real("Samson").cube], 3)
-        yield row("Jasper Ridge", [real("Jasper Ridge").cube], 4)
-
-    table("Blind `unmix`", ["scene", "time", "in numpy sweeps: median (worst)"], rows())
-
-
 def known(options):
     import spams
 
@@ -245,21 +228,6 @@ def gpu(options):
     table(f"{len(cube):,} pixels on {options.device}", ["work", "fused CPU", "device", "speed-up", "in reads"], rows)
 
 
-def extras(options):
-    def row(side, is_blind):
-        scene = synthetic("30 dB", shape=(side, side), layout="smooth")
-        solve = partial(unmix, scene.cube, 4, endmembers=None if is_blind else scene.endmembers)
-        plain, *others = race(solve, partial(solve, smoothness="auto"), partial(solve, uncertainty=True), rounds=5)
-        return (
-            f"{side} × {side}, {'blind' if is_blind else 'known spectra'}",
-            ms(plain),
-            *(f"{ms(other)}, {other / plain:.1f}×" for other in others),
-        )
-
-    header = ["image", "plain", 'with `smoothness="auto"`', "with `uncertainty=True`"]
-    table("Smoothness and uncertainty", header, map(row, (100, 316, 100), (False, False, True)))
-
-
 def unrolled(X, E, steps):
     """The cheapest thing to unroll: the paper's updates of A and P, in plain differentiable torch."""
     A, P = X.new_full((len(X), len(E)), 1 / len(E)), X.new_zeros(len(X), 1)
@@ -300,10 +268,10 @@ def layer(options):
 
 
 if __name__ == "__main__":
-    large = [scaling.reading, scaling.streaming, scaling.materials, scaling.budget, scaling.ranks]
+    large = [scaling.reading, scaling.streaming, scaling.budget, scaling.ranks]
     main(
         __doc__,
-        [sweep, sweeps, blind, known, own_model, cover, release, checks, busy, extras, layer, gpu, *large],
+        [sweep, sweeps, known, own_model, cover, release, checks, busy, layer, gpu, *large],
         device="cuda",
         pixels=10**6,
     )

@@ -77,7 +77,13 @@ def others(options):
             count = len(unmix(scene.cube, seed=seed).names)
             found.append([score(result, SimpleNamespace(endmembers=scene.endmembers))["sam"], error, count])
         sam, error, _ = np.median(found, 0)
-        return name, f"{sam:.2f}°", f"{error:.3f}", ", ".join(f"{row[2]}" for row in found), len(scene.endmembers)
+        return (
+            name,
+            f"{sam:.2f}°",
+            f"{error:.3f}".replace("nan", ""),
+            ", ".join(f"{row[2]}" for row in found),
+            len(scene.endmembers),
+        )
 
     table(
         "Blind: medians of 5 seeds",
@@ -153,7 +159,7 @@ def libraries(options):
 
     def row(title, make, alter):
         exact = kept = extra = 0
-        for seed in range(30, 40):
+        for seed in range(40, 50):
             scene = make(seed)
             true = {int(abs(library - spectrum).sum(1).argmin()) for spectrum in scene.endmembers}
             found = set(unmix(scene.cube, endmembers=alter(library, seed), select="auto").library_index.tolist())
@@ -181,6 +187,8 @@ def libraries(options):
         right = [names[j].split()[0] == own.split()[0] for own, j in zip(names, scores.argmax(1), strict=True)]
         print(f"Named rightly with noise of {noise}: {np.mean(right & (scores.max(1) >= GOOD)):.0%}.")
 
+
+def classes(options):
     def covered(title, scenes):
         def run(method):
             found = [

@@ -99,20 +99,6 @@ def streaming(options):
     table("Streaming, from file to finished folder", ["run", "0.1 GB", "1 GB", "ratio", "memory at 1 GB"], rows)
 
 
-def materials(options):
-    def row(m):
-        scene = synthetic(n_endmembers=m, shape=(200, 1242))
-        known = {"endmembers": scene.endmembers}
-        runs = known, known | {"smoothness": "auto"}, known | {"uncertainty": True}, {"n_endmembers": m}
-        with tempfile.TemporaryDirectory() as folder:
-            np.save(path := Path(folder, "cube.npy"), scene.cube.astype("f4"))
-            found = [fresh_processes(_streamed, (path, settings))[0] for settings in runs]
-        return [m, *(f"{ms(time)}, {memory / 1e6:.0f} MB" for time, memory in found)]
-
-    header = ["endmembers", "known spectra", "with smoothness", "with uncertainty", "blind"]
-    table("Many endmembers, 200 × 1,242 pixels", header, map(row, (4, 10, 14)))
-
-
 def write_product(folder, side=5000):
     """A Landsat product of 7 tiled and compressed bands. Returns its spectra."""
     import rasterio
@@ -136,6 +122,10 @@ def budget(options):
             runs = {
                 "blind, 16 endmembers, 2,000 bands, 16,900 pixels": (
                     lambda: make_scene(16, (130, 130), bands=2000),
+                    {"n_endmembers": 16},
+                ),
+                "blind, 16 endmembers, 40,000 pixels": (
+                    lambda: synthetic(n_endmembers=16, shape=(200, 200)),
                     {"n_endmembers": 16},
                 ),
                 "498 spectra, 40,000 pixels": (lambda: synthetic(shape=(200, 200)), {"endmembers": library}),

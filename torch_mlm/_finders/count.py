@@ -93,8 +93,9 @@ def _until_noise(
         if ended or tail or m >= most:
             break
         hull = grow(left.hull)
-    if ended and model._bounces and m < most and _is_one_more(data.X[:4000], left.hull, generator):
-        found.append(left_by(_flat_hull(X, m + 1, generator)))
+    if ended and model._bounces and m < most:
+        more = _hidden_by_p(data.X, deviations if left.structure < 2 * _NOISE_EDGE else None, left.hull, generator)
+        found += [left_by(_flat_hull(X, count, generator)) for count in range(m + 1, min(m + more, most) + 1)]
     return [{"count": m, "rmse": one.rmse, "structure": one.structure} for m, one in enumerate(found, 1)], ended
 
 
@@ -105,14 +106,23 @@ def _flat_hull(X: Tensor, m: int, generator: torch.Generator) -> Hull:
     return project(X, points[corners(points, m, generator, points[:0]), 1:] @ axes.T + X.mean(0), LINEAR)
 
 
-def _is_one_more(X: Tensor, hull: Hull, generator: torch.Generator) -> bool:
-    """Whether P only stands in for one more material of a linear scene. Both give a pixel as many unknowns."""
-    curved = project(X, hull.E, hull.model)
+def _hidden_by_p(X: Tensor, deviations: Tensor | None, hull: Hull, generator: torch.Generator) -> int:
+    """How many materials of a linear scene P stands in for. One more gives a pixel as many unknowns as P does.
+
+    `deviations` are the noise's, if it is white.
+    """
+    curved = project(X[:4000], hull.E, hull.model)
     *_, curved = curved, *refine(curved.without_outliers(), 0, 8, 1e-5)
     fewer, flat = (_flat_hull(curved.X, len(hull.E) + more, generator) for more in (0, 1))
     # By Akaike's rule, the further spectrum must gain twice what it would gain on noise.
     gain = float(curved.fit.loss.sum() - flat.fit.loss.sum()) / max(flat.strongest, 1e-300)
-    return fewer.strongest > 1.5 * flat.strongest and gain > 2 * (X.shape[1] + len(curved.X) ** 0.5)
+    if gain <= 2 * (X.shape[1] + len(curved.X) ** 0.5):
+        return 0
+    if deviations is not None:  # Nothing curves, so the principal components of all the pixels can count.
+        edge = _NOISE_EDGE * (1 + (X.shape[1] / len(X)) ** 0.5) ** 2
+        if 0 <= (more := int((torch.linalg.eigvalsh((X / deviations).T.cov()) > edge).sum()) + 1 - len(hull.E)) <= 2:
+            return more
+    return int(fewer.strongest > 1.5 * flat.strongest)
 
 
 def _standing_apart(X: Tensor, model: MixingModel, most: int, generator: torch.Generator) -> dict[int, float]:

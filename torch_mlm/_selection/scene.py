@@ -36,7 +36,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(X: Tensor, E: Tensor, model: MixingModel) -> _Fit:
-    fitted = model._mix(E, solve_pixels(Problem(model, X, E), steps=12, tol=1e-4).z)
+    fitted = model._mix(E, solve_pixels(Problem(model, X, E), steps=80, tol=1e-5).z)
     return _Fit(fitted, X - fitted, (X - fitted).square().sum(1))
 
 

@@ -144,11 +144,12 @@ def weights(options):
 def chosen_models(options):
     def row(model):
         scenes = [synthetic(seed=seed, model=model) for seed in range(30, 40)]
+        fresh = [synthetic(seed=seed, model=model) for seed in range(50, 55)]
         right = sum(unmix(s.cube, endmembers=s.endmembers, model="auto").model == model for s in scenes)
         return (
             model,
             f"{right} of 10",
-            f"{np.median([score(unmix(s.cube, 4, model=model), s)['sam'] for s in scenes[:5]]):.2f}°",
+            f"{np.median([score(unmix(s.cube, 4, model=model), s)['sam'] for s in fresh]):.2f}°",
         )
 
     table("Models", ["mixed by", "named by auto", "blind SAM"], map(row, MODELS))

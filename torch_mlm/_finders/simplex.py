@@ -27,6 +27,9 @@ class LikeliestSimplex:
 
     def draft(self, survey: Survey) -> Finding:
         (m, _, held, _, generator, _), first = survey.task, survey.hull
+        if not isinstance(first.model._unlit, Bent):  # Its curve depends on the vertices, which may have strayed.
+            anchored = project(first.X, survey.draft(PurePixels()).E, first.model)
+            *_, first = anchored, *refine(anchored, held, 8, 1e-3)
         hull = _levelled(first, held)
         eye, cloud = torch.eye(m).to(hull.E), _cloud_of(hull, survey.noise)
         vagueness = cloud.covariance.diagonal(dim1=1, dim2=2).sum(1)
@@ -56,7 +59,7 @@ class LikeliestSimplex:
         yield Step("simplex", E, draft.loss)
         noise = survey.noise
         # Unless a model only bends the blend, its hull depends on where the vertices are, and the two take turns.
-        for X in [survey.X[:2000]] * 2 * (not isinstance(model._unlit, Bent)) + [survey.X]:
+        for X in [survey.X[:2000]] * 4 * (not isinstance(model._unlit, Bent)) + [survey.X]:
             hull = project(X, E, model, weights=_relative(noise)).without_outliers()
             hull = yield from hull_steps(hull, refine(hull, held, 8, tol, 1e-6), stage="polish")
             hull = _levelled(hull, held)

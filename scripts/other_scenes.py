@@ -146,13 +146,10 @@ def chosen_models(options):
         scenes = [synthetic(seed=seed, model=model) for seed in range(30, 40)]
         fresh = [synthetic(seed=seed, model=model) for seed in range(50, 55)]
         right = sum(unmix(s.cube, endmembers=s.endmembers, model="auto").model == model for s in scenes)
-        return (
-            model,
-            f"{right} of 10",
-            f"{np.median([score(unmix(s.cube, 4, model=model), s)['sam'] for s in fresh]):.2f}°",
-        )
+        angles = [score(unmix(s.cube, 4, model=model), s)["sam"] for s in fresh]
+        return model, f"{right} of 10", f"{np.median(angles):.2f}° ({max(angles):.2f}°)"
 
-    table("Models", ["mixed by", "named by auto", "blind SAM"], map(row, MODELS))
+    table("Models", ["mixed by", "named by auto", "blind SAM (worst)"], map(row, MODELS))
 
 
 def libraries(options):

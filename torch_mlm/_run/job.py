@@ -27,7 +27,7 @@ from .progress import Progress
 
 ASSUMED_ANGLES = "Hapke's model assumes light at 30° seen from 0°. Give other angles with --hapke (hapke= in Python)."
 _MOST_CURVED = 1000
-_SAMPLED = 1 << 23  # Values in a sample: with over 512 bands it has fewer pixels.
+_SAMPLED = 1 << 22  # Values in a sample: with over 256 bands it has fewer pixels.
 _LARGEST_TILE = 16 << 20  # bytes; on a CPU, larger ones are no faster
 
 

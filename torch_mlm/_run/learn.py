@@ -29,7 +29,7 @@ from .job import ASSUMED_ANGLES, Job
 from .learned import Learned, given_spectra
 from .log import Log
 
-_SEARCHED = 2_400_000  # The search holds several matrices of each pixel's unknowns, with so many values in each.
+_SEARCHED = 1_700_000  # The search holds several matrices of each pixel's unknowns, with so many values in each.
 
 
 def settle_count(job: Job, sample: Sample) -> tuple[int, dict[str, Any], list[str]]:

@@ -36,6 +36,7 @@ class _Part:
     X: Tensor | None = None
     valid: Any = None
     state: tuple[Tensor, Tensor] | None = None
+    room: tuple[Tensor, Tensor] | None = None  # for the state
 
 
 def _lifted(job: Job, reflectance: Any) -> Tensor:
@@ -75,6 +76,10 @@ class _TiledBCD(ProjectedBCD):
         self.keeps_state = self.keeps_pixels or space.root is None or pixels * (m + 1) * size <= budget / 4
         self.interval = max(1, int(_BETWEEN_CHECKPOINTS / (pixels * bands))) if self.keeps_pixels else 1
         self.values = 0
+        # What outlives a tile is made before any is read. Made between them, it keeps their freed memory from reuse.
+        for part in self.parts if self.keeps_state and not self.keeps_pixels else ():
+            count = len(part.rows) * part.item.columns
+            part.room = model.E.new_empty(count, m), model.E.new_empty(count)
 
     def _array(self, item: Input, slot: int) -> Any:
         return state_array(self.job, self.space, item, len(self.model.E), slot)
@@ -84,7 +89,7 @@ class _TiledBCD(ProjectedBCD):
             X, state = part.X, part.state
             if X is None:
                 tile = part.item.read(part.rows)
-                X, part.valid = _lifted(self.job, tile.X), tile.valid
+                X, part.valid = _lifted(self.job, tile.X), slice(None) if tile.valid.all() else tile.valid
             if state is None and self.slot is None:
                 state = fcls(X, self.model.E) if len(X) else X.new_zeros(0, len(self.model.E)), X.new_zeros(len(X))
             elif state is None:
@@ -92,6 +97,8 @@ class _TiledBCD(ProjectedBCD):
                 z = self._array(part.item, self.slot)[part.rows.start * width : part.rows.stop * width][part.valid]
                 state = tuple(torch.from_numpy(t.copy()).to(X.device) for t in (z[:, :-1], z[:, -1]))  # type: ignore[assignment]
             assert state is not None
+            if part.room and part.state is None:
+                state = part.room[0][: len(X)].copy_(state[0]), part.room[1][: len(X)].copy_(state[1])
             part.X, part.state = X if self.keeps_pixels else None, state if self.keeps_state else None
             yield part, X, *state
 
@@ -100,7 +107,7 @@ class _TiledBCD(ProjectedBCD):
         return int(self.slot == 0)
 
     def _put(self, part: _Part, A: Tensor, P: Tensor) -> None:
-        z = np.zeros((len(part.valid), A.shape[1] + 1), f"f{A.element_size()}")
+        z = np.zeros((len(part.rows) * part.item.columns, A.shape[1] + 1), f"f{A.element_size()}")
         z[part.valid] = torch.cat([A, P.unsqueeze(1)], 1).cpu().numpy()
         self._array(part.item, self._spare).write(part.rows.start * part.item.columns * z.shape[1], z)
 

@@ -153,3 +153,13 @@ class MaterialSearch(Solver):
 
     def _status(self) -> Status | None:
         return Status.CONVERGED if self._progress.get("ended") else None
+
+
+def find_endmembers(X: Tensor, m: int, seed: int, model: str | MixingModel = "multilinear") -> Tensor:
+    """The search's answer for the pixels X (n, bands), where nobody watches its steps."""
+    mixture = MultilinearMixture(X.new_zeros(m, X.shape[1]), X.new_full((len(X), m), 1 / m), model=model)
+    mixture.A.requires_grad_(False)
+    search = MaterialSearch(mixture, X, seed=seed)
+    while not search.status():
+        search.step()
+    return mixture.E.detach()

@@ -65,12 +65,10 @@ def better_model(X: Tensor, E: Tensor, model: MixingModel, floor: float, hapke: 
 
     if len(E) > 30 or X.shape[1] < 2 * len(E) + 4 or (own := misfit(model)) * _MUCH_BETTER < max(floor, 1e-4):
         return ""
-    tried = sorted(
-        (misfit(rival) * (1 + 0.1 * len(rival._each(len(E))[len(E) :])), i, rival)
-        for i, rival in enumerate(rivals(len(E), hapke))
-        if len(rival._each(len(E))) <= len(E) + 2
-    )
-    if (rmse := misfit(best := tried[0][2])) > _MUCH_BETTER * own:
+    extra = {rival: len(rival._each(len(E))) - len(E) for rival in rivals(len(E), hapke)}
+    tried = {rival: misfit(rival) for rival, count in extra.items() if count <= 2}
+    best = min(tried, key=lambda rival: tried[rival] * (1 + 0.1 * extra[rival]))
+    if (rmse := tried[best]) > _MUCH_BETTER * own:
         return ""
     lit = " with illumination" * (best._unlit is not best and best._unlit.name == best.name)
     return (
@@ -95,14 +93,10 @@ def judge(
     rmse, share = (counts["squares"] / pixels) ** 0.5, flagged / pixels
     if share > _MANY:
         quality = "poor" if share > 0.5 else "poor in places"
+    elif rmse <= max(1.5 * floor, 1e-5):
+        quality = "as close as the noise allows"
     else:
-        quality = (
-            "as close as the noise allows"
-            if rmse <= max(1.5 * floor, 1e-5)
-            else "good"
-            if rmse < 0.05 * signal
-            else "fair"
-        )
+        quality = "good" if rmse < 0.05 * signal else "fair"
     verdict = f"The fit is {quality}: its RMSE is {rmse:.2g}, on a signal of {signal:.2g}" + (
         f" with noise of about {floor:.2g}." if floor > 1e-6 else "."
     )

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._math.scores import unit_length
 from .._math.tensors import tile_values
-from .._solve.pixels import solve_pixels
+from .._solve.pixels import MOST_STEPS, solve_pixels
 from .._solve.problem import Fit, Problem
 from .proposals import promises
 
@@ -16,14 +17,23 @@ _ALL_TRIED = 70  # With up to so many choices of spectra, every one is solved.
 _ROUNDS = 2
 
 
-def _within(problem: Problem, chosen: Tensor, start: Tensor | None = None, **options: Any) -> Fit:
+def _within(problem: Problem, chosen: Tensor, start: Tensor, **options: Any) -> Fit:
     """The fit with the spectra (n, k) alone."""
     allowed = torch.zeros(len(chosen), problem.m, dtype=torch.bool, device=chosen.device).scatter_(1, chosen, True)
-    if start is not None:
-        kept = start[:, : problem.m] * allowed + 1e-9 * allowed
-        start = torch.cat([kept / kept.sum(1, keepdim=True), start[:, problem.m :]], 1)
+    kept = start[:, : problem.m] * allowed + 1e-9 * allowed
+    start = torch.cat([kept / kept.sum(1, keepdim=True), start[:, problem.m :]], 1)
     options = {"steps": 30, "tol": 1e-5} | options
     return solve_pixels(problem._replace(allowed=allowed), start, **options)
+
+
+def _gains(problem: Problem, E: Tensor, others: Tensor, z: Tensor) -> Tensor:
+    """(n, m): how promising each spectrum is beside a pixel's `others`."""
+    X, bends = problem.X, bool(problem.model.unknowns)
+    if not others.shape[1]:  # The spectrum is replaced whole, so the nearest in shape are the likeliest.
+        return X.to(E) @ unit_length(E).T if bends else -torch.cdist(X.to(E), E)
+    roots = 1.0 if problem.weights is None else problem.weights[:1].sqrt().to(z)
+    fitted = problem.model._mix(E, _within(problem, others, z, steps=4).z)
+    return promises(E * roots, fitted * roots, (X - fitted) * roots, E[others] * roots, bends)
 
 
 def _search(problem: Problem, most: int, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,19 +45,8 @@ def _search(problem: Problem, most: int, z: Tensor) -> tuple[Tensor, Tensor]:
         z, loss, *_ = _within(problem, chosen, z)
         if size == most:
             break
-    roots = 1.0 if problem.weights is None else problem.weights[:1].sqrt().to(z)
     for slot in list(range(most)) * _ROUNDS:
-        others = chosen[:, [j for j in range(most) if j != slot] or [slot]]
-        fitted = problem.model._mix(E, _within(problem, others, z, steps=4).z)
-        gains = promises(
-            E * roots, fitted * roots, (problem.X - fitted) * roots, E[others] * roots, bool(problem.model.unknowns)
-        )
-        if most == 1:  # The spectrum is replaced whole, so the nearest in shape are the likeliest.
-            gains = (
-                problem.X.to(E) @ torch.nn.functional.normalize(E, dim=1).T
-                if problem.model.unknowns
-                else -torch.cdist(problem.X.to(E), E)
-            )
+        gains = _gains(problem, E, chosen[:, [j for j in range(most) if j != slot]], z)
         for candidate in gains.scatter(1, chosen, -torch.inf).topk(min(2 if most > 1 else 6, m - most)).indices.T:
             trial = chosen.index_copy(1, chosen.new_tensor([slot]), candidate.unsqueeze(1))
             found = _within(problem, trial, z)
@@ -75,4 +74,4 @@ def at_most(problem: Problem, most: int, **options: Any) -> Fit:
         crowded.split(max(1, 2 * tile_values(z.device) // ((most + 2) * max(problem.E.shape)))) if len(crowded) else ()
     ):
         z[rows], chosen[rows] = narrow(problem.rows(rows), most, z[rows])
-    return _within(problem, chosen, z, **{"steps": 200, "tol": 1e-10} | options)
+    return _within(problem, chosen, z, **{"steps": MOST_STEPS, "tol": 1e-10} | options)

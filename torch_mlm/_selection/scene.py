@@ -13,9 +13,8 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .._finders.count import count_endmembers
-from .._finders.material_search import MaterialSearch
+from .._finders.material_search import find_endmembers
 from .._math.noise import QUIETEST, strongest_variance
-from .._model import MultilinearMixture
 from .._models import MixingModel
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
@@ -44,15 +43,6 @@ def _promises(library: Tensor, E: Tensor, fit: _Fit, model: MixingModel) -> Tens
     size = max(1, 1_000_000 // (len(library) * (len(E) + 2)))
     parts = zip(fit.fitted.split(size), fit.residuals.split(size), strict=True)
     return torch.cat([promises(library, *part, E.unsqueeze(0), bool(model.unknowns)) for part in parts])
-
-
-def _learn(X: Tensor, m: int, model: MixingModel, seed: int) -> Tensor:
-    mixture = MultilinearMixture(X.new_zeros(m, X.shape[1]), X.new_full((len(X), m), 1 / m), model=model)
-    mixture.A.requires_grad_(False)
-    search = MaterialSearch(mixture, X, seed=seed)
-    while not search.status():
-        search.step()
-    return mixture.E.detach().double()
 
 
 def _rare(X: Tensor, E: Tensor, library: Tensor, model: MixingModel, noise: float) -> tuple[list[int], Tensor]:
@@ -139,15 +129,15 @@ def select(
     if len(X) < _FEWEST or X.shape[1] < 2 * (wanted or 5) or (wanted or 0) > _MOST_LEARNED:
         return _by_fit(some, library, model, wanted), f"They are those of the {size:,} given that fit best."
     m = wanted or min(count_endmembers(X, model, seed)[0], size, _MOST_LEARNED)
-    E = _learn(X, m, model, seed)
-    noise = max(strongest_variance(_usual(_fit(some, E, model))), QUIETEST * float(some.square().mean()))
+    E = find_endmembers(X, m, seed, model).double()
+    own = _fit(some, E, model)
+    noise = max(strongest_variance(_usual(own)), QUIETEST * float(some.square().mean()))
     scores = likeness(E.numpy(), library.numpy(), wavelengths)[0]
     matched = (linear_sum_assignment(scores, maximize=True)[1] if wanted else np.unique(scores.argmax(1))).tolist()
     rare, shown = ([], some[:0]) if wanted else _rare(X, E, library, model, noise)
     matched += [k for k in rare if k not in matched]
-    losses = _fit(some, E, model).losses
     revision = _Revision(
-        torch.cat([some[losses <= 10 * losses.median() + _SURE * noise], shown]), library, model, matched
+        torch.cat([some[own.losses <= 10 * own.losses.median() + _SURE * noise], shown]), library, model, matched
     )
     revision.exchange()
     if not wanted:

@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mlm._finders.material_search import MaterialSearch
+from torch_mlm._finders.material_search import find_endmembers
 from torch_mlm._io.cubes.labelled import is_labelled
 from torch_mlm._io.image import Reading
 from torch_mlm._math.sample import SIZE
 from torch_mlm._math.tensors import as_tensor, at_least_single
-from torch_mlm._model import MultilinearMixture
 from torch_mlm._paths import is_path
 from torch_mlm.lightning._batches import in_strips, unpack
 from torch_mlm.lightning._snapshot import Snapshot
@@ -48,13 +47,8 @@ def _find_endmembers(data: Any, m: int) -> Tensor:
                 break
         X = torch.cat(parts)
     used = X.any(0)
-    model = MultilinearMixture(X.new_zeros(m, int(used.sum())), X.new_zeros(len(X), m))
-    model.A.requires_grad_(False)
-    search = MaterialSearch(model, X[:, used], seed=getattr(data, "seed", 0))
-    while not search.status():
-        search.step()
     endmembers = X.new_zeros(m, len(used))
-    endmembers[:, used] = model.E.detach()
+    endmembers[:, used] = find_endmembers(X[:, used], m, getattr(data, "seed", 0))
     return endmembers
 
 

@@ -20,7 +20,7 @@ def _members(kind):
     if issubclass(kind, enum.Enum):
         return {member.name: member.value for member in kind}
     own = [base for base in kind.__mro__ if base.__module__.startswith("torch_mlm")]
-    names = {name for base in own for name in vars(base) if not name.startswith("_")}
+    names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base)) if name[0] != "_"}
     names |= {f.name for f in dataclasses.fields(kind) if f.name[0] != "_"} if dataclasses.is_dataclass(kind) else set()
     found = {name: getattr(kind, name, None) for name in sorted(names)}
     return {name: _parameters(member) if inspect.isroutine(member) else None for name, member in found.items()}

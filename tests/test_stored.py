@@ -17,16 +17,28 @@ from torch_mlm.lightning import CubeDataModule, MultilinearAutoencoder, Unmixing
 STORED = ROOT / "tests" / "stored"
 CUBE = np.load(STORED / "scene.npz")["cube"]
 NUMBERS = torch.load(STORED / "numbers_v1.pt", weights_only=True)
-INTERFACE = json.loads((STORED / "interface_v1.json").read_text())
+NUMBERS_2 = torch.load(STORED / "numbers_v2.pt", weights_only=True)
+INTERFACES = [json.loads(path.read_text()) for path in sorted(STORED.glob("interface_v*.json"))]
+RESULTS_2 = ["bcd", "blind", "calibrated", "cover", "gbm", "own", "selected", "smooth"]
 
 
-def blank():
-    return MultilinearMixture(torch.zeros(3, 16), torch.zeros(12, 15, 3))
+class Haze(torch_mlm.MixingModel):
+    """The model that made result_v2_own."""
+
+    unknowns = {"h": torch_mlm.Unknown(low=0.0, high=0.2, start=0.0)}
+
+    def forward(self, E, A, h):
+        return A @ E + h.unsqueeze(-1)
 
 
-def test_every_call_that_was_valid_still_is():
+def blank(**settings):
+    return MultilinearMixture(torch.zeros(3, 16), torch.zeros(12, 15, 3), **settings)
+
+
+@pytest.mark.parametrize("released", INTERFACES)
+def test_every_call_that_was_valid_still_is(released):
     now = interface.signatures()
-    for name, before in INTERFACE["signatures"].items():
+    for name, before in released["signatures"].items():
         if not isinstance(before, list):
             assert now[name] == before, name
             continue
@@ -37,9 +49,10 @@ def test_every_call_that_was_valid_still_is():
         assert all(p in before or p[2] is not None or p[1].startswith("VAR") for p in now[name]), name
 
 
-def test_every_flag_is_kept():
+@pytest.mark.parametrize("released", INTERFACES)
+def test_every_flag_is_kept(released):
     now = interface.flags()
-    for name, before in INTERFACE["flags"].items():
+    for name, before in released["flags"].items():
         assert now[name]["count"] == before["count"], name
         assert set(before["choices"] or ()) <= set(now[name]["choices"] or ()), name
 
@@ -57,6 +70,23 @@ def test_results_open_whole_and_can_be_saved_again(name):
         np.testing.assert_allclose(misfit, result.rmse, atol=1e-6)
         if name == "uncertain":
             np.testing.assert_array_equal(result.scattering_significant, NUMBERS["uncertain_scattering_significant"])
+
+
+@pytest.mark.parametrize("name", RESULTS_2)
+def test_results_of_format_2_open_whole_and_can_be_saved_again(name):
+    folder = STORED / f"result_v2_{name}"
+    manifest = json.loads((folder / "manifest.json").read_text())
+    load(folder).save("again")
+    for result in (load(folder), load("again")):
+        for file in folder.glob("*.npy"):
+            found = getattr(result, file.stem, None)
+            found = (result._extras | result.parameters)[file.stem] if found is None else found
+            np.testing.assert_array_equal(found, np.load(file), file.stem)
+        for field in ("names", "classes", "model", "verdict", "evidence", "history", "notes", "warnings"):
+            assert getattr(result, field) == manifest[field]
+        fitted = result.reconstruct(Haze() if name == "own" else None)
+        np.testing.assert_allclose(fitted[::4, ::5], NUMBERS_2[f"{name}_reconstruction"], atol=1e-6)
+        np.testing.assert_allclose(result.class_abundances[::4, ::5], NUMBERS_2[f"{name}_class_abundances"], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -82,15 +112,35 @@ def test_optimizers_go_on_to_the_same_numbers(name, steps, tolerance):
     torch.testing.assert_close(found, dict(saved["later"]), rtol=0, atol=tolerance)
 
 
-def test_a_solvers_checkpoint_resumes():
-    module = UnmixingModule(blank(), CUBE)
-    Trainer(max_epochs=5, barebones=True).fit(module, ckpt_path=STORED / "module_v1.ckpt")
-    torch.testing.assert_close(module.model.state_dict(), NUMBERS["module"], rtol=0, atol=1e-5)
+def test_the_optimizer_of_batches_goes_on_to_the_same_numbers():
+    saved = NUMBERS_2["minibatch"]
+    optimizer = torch_mlm.MinibatchBCD(saved["E"].clone())
+    optimizer.load_state_dict(saved["optimizer"])
+    optimizer.step(torch.tensor(CUBE[6:]).float())
+    torch.testing.assert_close(optimizer.endmembers, saved["later"], rtol=0, atol=1e-4)
 
 
-def test_an_autoencoders_checkpoint_loads_and_resumes():
-    network = MultilinearAutoencoder.load_from_checkpoint(STORED / "autoencoder_v1.ckpt", weights_only=True)
-    torch.testing.assert_close(network.unmix(torch.tensor(CUBE)), NUMBERS["autoencoder"])
+@pytest.mark.parametrize(("version", "model", "numbers"), [(1, "multilinear", NUMBERS), (2, "ppnm", NUMBERS_2)])
+def test_a_solvers_checkpoint_resumes(version, model, numbers):
+    module = UnmixingModule(blank(model=model), CUBE)
+    Trainer(max_epochs=5, barebones=True).fit(module, ckpt_path=STORED / f"module_v{version}.ckpt")
+    torch.testing.assert_close(dict(module.model.state_dict()), dict(numbers["module"]), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("version", "numbers"), [(1, NUMBERS), (2, NUMBERS_2)])
+def test_an_autoencoders_checkpoint_loads_and_resumes(version, numbers):
+    path = STORED / f"autoencoder_v{version}.ckpt"
+    network = MultilinearAutoencoder.load_from_checkpoint(path, weights_only=True)
+    torch.testing.assert_close(network.unmix(torch.tensor(CUBE)), numbers["autoencoder"])
     trainer = Trainer(max_epochs=4, barebones=True)
-    trainer.fit(network, CubeDataModule(CUBE, 4), ckpt_path=STORED / "autoencoder_v1.ckpt")
+    trainer.fit(network, CubeDataModule(CUBE, 4), ckpt_path=path)
     assert trainer.global_step == 4
+
+
+def test_modules_that_were_pickled_whole_give_the_same_numbers():
+    modules = torch.load(STORED / "pickled_modules_v2.pt", weights_only=False)
+    E = modules["decoder"].endmembers.detach()
+    found = {name: modules[name](torch.tensor(CUBE[0]).float(), E)[0] for name in ("layer", "linear", "powder")}
+    found["decoder"] = modules["decoder"](torch.full((2, 3), 1 / 3), torch.full((2,), 0.7))
+    found["mixture"] = modules["mixture"]()
+    torch.testing.assert_close(found, NUMBERS_2["pickled"])

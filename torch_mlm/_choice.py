@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._math.noise import QUIETEST, strongest_variance
-from ._models import MODELS, MixingModel, make_model
+from ._models import MODELS, Physics, make_model
 
 PIXELS = 400
 _PRICE = 2.0  # Akaike's, for each variable that a pixel's fit is free to move.
@@ -22,19 +22,17 @@ class Trial(NamedTuple):
     free: Tensor  # (n,), how many of each pixel's variables are off their bounds
 
 
-def rivals(m: int, hapke: Any, illumination: bool = False, negative: bool = False) -> list[MixingModel]:
+def rivals(m: int, hapke: Any, illumination: bool = False, negative: bool = False) -> list[Physics]:
     """Every built-in model, without an illumination factor unless one is asked for, and with."""
     plain = [model for make in MODELS.values() if "illumination" not in (model := make(hapke, negative)).unknowns]
-    named = {
-        model._unlit.name: model for make in MODELS.values() if (model := make(hapke, negative))._unlit is not model
-    }
+    named = {model.unlit.name: model for make in MODELS.values() if (model := make(hapke, negative)).unlit is not model}
     lit = [named.get(model.name) or make_model(model, illumination=True) for model in plain]
-    return [model for model in (lit if illumination else plain + lit) if len(model._each(m)) - m <= _MOST_UNKNOWNS]
+    return [model for model in (lit if illumination else plain + lit) if len(model.variables(m)) - m <= _MOST_UNKNOWNS]
 
 
 def choose_model(
-    X: Tensor, m: int, models: Iterable[MixingModel], attempt: Callable[[MixingModel], Trial]
-) -> tuple[MixingModel, list[dict[str, Any]]]:
+    X: Tensor, m: int, models: Iterable[Physics], attempt: Callable[[Physics], Trial]
+) -> tuple[Physics, list[dict[str, Any]]]:
     """The model for the pixels X, and a row of evidence for each that was tried.
 
     A score is the squared residual over τ², plus a price for each free variable. τ² is the variance of the closest
@@ -52,7 +50,7 @@ def choose_model(
         {
             "model": model.name,
             "illumination": "illumination" in model.unknowns,
-            "unknowns": len(model._each(m)) - m,
+            "unknowns": len(model.variables(m)) - m,
             "rmse": float((loss.mean() / X.shape[1]).sqrt()),
             "score": float(gap.mean()),
             "outcome": "possible" if gap.mean() <= limit else "rejected",
@@ -66,8 +64,8 @@ def choose_model(
     return list(trials)[best], rows
 
 
-def trial_of(model: MixingModel, X: Tensor, E: Tensor, z: Tensor, constrained: bool = True) -> Trial:
-    lower, upper = model._bounds(len(E))
+def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool = True) -> Trial:
+    lower, upper = model.bounds(len(E))
     if not constrained:
         lower[: len(E)] = -torch.inf
-    return Trial(X - model._mix(E, z), ((z > lower) & (z < upper)).sum(1))
+    return Trial(X - model.spectra(E, z), ((z > lower) & (z < upper)).sum(1))

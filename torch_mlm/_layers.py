@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._models import labels_of
 from ._result import Result
 
 _FRACTION = (0.0, 1.0)
@@ -50,8 +51,8 @@ def layers(result: Result, maps: dict[str, Any]) -> list[Layer]:
         add("probability", ["probability"], "none")
         described.append(("probability", ["probability"], []))
     for name, unknown in result._unknowns.items():
-        if bands := unknown._labels(name, names):
-            titles = unknown._labels(unknown.title or name, names)
+        if bands := labels_of(unknown, name, names):
+            titles = labels_of(unknown, unknown.title or name, names)
             whole = (unknown.low, round(unknown.high, 6)) == _FRACTION
             add(name, bands, "unknown", titles=titles, limits=_FRACTION if whole else (None, None))
             described.append((name, bands, titles))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ._math.projections import project_abundances, project_unit
 from ._math.tensors import as_tensor
-from ._models import MULTILINEAR, MixingModel, make_model
+from ._models import MULTILINEAR, MixingModel, Physics, make_model, shape_of
 from ._models.checks import check_output
 
 
@@ -26,7 +26,7 @@ class MultilinearMixture(nn.Module):
     torch.Size([5, 2])
     """
 
-    mixing: MixingModel = MULTILINEAR
+    mixing: Physics
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class MultilinearMixture(nn.Module):
         self.E, self.A, self.P = map(parameter, (E, A, P))
         self.P.requires_grad_("probability" in mixing.unknowns)
         for name, unknown in mixing.unknowns.items():
-            start, shape = as_tensor(given.get(name, unknown.start)), (*P.shape, *unknown._shape(len(E)))
+            start, shape = as_tensor(given.get(name, unknown.start)), (*P.shape, *shape_of(unknown, len(E)))
             if start.shape not in ((), shape):
                 raise ValueError(f"Expected {name} of shape {shape}, not {(*start.shape,)}.")
             setattr(self, _attribute(name), parameter(start.expand(shape)))

@@ -15,7 +15,7 @@ from ._calibration import weigh
 from ._io.source import as_numpy
 from ._math.tensors import as_tensor, host_default
 from ._migrations import migrate
-from ._models import MixingModel, Unknown
+from ._models import Physics, Unknown
 from ._models.describe import restore, unknowns_of
 from ._paths import as_path
 from ._status import Status
@@ -121,7 +121,7 @@ class Result:
         )
         return {name: a.reshape(count, *a.shape[self.rmse.ndim :]) for name, a in maps.items() if a is not None}
 
-    def _physics(self, model: Any) -> MixingModel:
+    def _physics(self, model: Any) -> Physics:
         return restore(self.record["inferred"]["model"], self._own_model if model is None else model)
 
     @host_default()

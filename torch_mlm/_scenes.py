@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage, special
 
 from ._math.tensors import as_tensor, host_default
-from ._models import MixingModel, Unknown, make_model
+from ._models import MixingModel, Unknown, make_model, shape_of
 from ._models.checks import check_output
 
 _LAYOUTS = ("random", "smooth", "patches")
@@ -90,15 +90,15 @@ def make_scene(
     chosen = rng.permutation(n) < targets
     A[chosen], own = np.eye(len(E))[A[chosen].argmin(1)], {}
     for name, unknown in mixing.unknowns.items():
-        tail = unknown._shape(len(E))
+        tail = shape_of(unknown, len(E))
         drawn = np.empty((math.prod(tail), n))
         for row in drawn:
             row[:] = P if name == "probability" else _field(rng, shape) if layout == "smooth" else rng.random(n)[owner]
         low, high = _typical(unknown)
         own[name] = (low + (high - low) * drawn.T).reshape(n, *tail) * (max_probability if name == "probability" else 1)
         own[name][chosen] = unknown.start
-    z = mixing._join(torch.from_numpy(A), {name: torch.from_numpy(values) for name, values in own.items()})
-    X = torch.cat([mixing._mix(torch.from_numpy(E), tile).detach() for tile in z.split(4096)]).numpy()
+    z = mixing.join(torch.from_numpy(A), {name: torch.from_numpy(values) for name, values in own.items()})
+    X = torch.cat([mixing.spectra(torch.from_numpy(E), tile).detach() for tile in z.split(4096)]).numpy()
     noise = 0.0 if snr is None else float(np.sqrt(np.mean(X**2) / 10 ** (snr / 10)))
     X += rng.normal(0, noise, X.shape)
     maps = {name: values.reshape(*shape, *values.shape[1:]) for name, values in own.items()}

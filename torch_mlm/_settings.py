@@ -124,8 +124,6 @@ class Settings:
             setattr(self, name, kind(value))
 
     def _check_combinations(self) -> None:
-        from ._optim.blocks import is_papers
-
         beyond = ("smoothness", "uncertainty", "illumination", "negative_probability", "weight_bands")
         narrowing, fitting = (
             ("select", "max_per_pixel"),
@@ -184,7 +182,7 @@ class Settings:
         if self.finder != "auto" and self.method != "auto":
             raise ValueError(f"The method {self.method} has no finder. Leave one of the two out.")
         physics = self.physics()
-        if self.method == "bcd" and (self.chooses_model or not is_papers(physics._lifted)):
+        if self.method == "bcd" and (self.chooses_model or not physics.lifted.traits.is_papers):
             raise ValueError("The paper's solver has no such model. Leave the model out, or use the method auto.")
         if self.resume and self.out is None:
             raise ValueError("resume needs out, the folder of the interrupted run.")

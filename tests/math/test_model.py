@@ -40,8 +40,8 @@ def test_no_vertex_is_nearer_than_the_projection(values):
 def test_albedo_inverts_hapkes_formula():
     w = torch.linspace(0, 1, 11).double()
     r = w / ((1 + 3**0.5 * (1 - w).sqrt()) * (1 + 2 * (1 - w).sqrt()))
-    torch.testing.assert_close(Hapke((30, 0))._lower(w), r)
-    torch.testing.assert_close(Hapke((30, 0))._lift(r), w)
+    torch.testing.assert_close(Hapke((30, 0)).lower(w), r)
+    torch.testing.assert_close(Hapke((30, 0)).lift(r), w)
 
 
 def test_noise_is_estimated_per_band():

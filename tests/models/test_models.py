@@ -26,7 +26,7 @@ from torch_mlm import (
     score,
     unmix,
 )
-from torch_mlm._models import MODELS, make_model
+from torch_mlm._models import MODELS, Physics, make_model
 from torch_mlm.nn import MultilinearDecoder, UnmixingLayer, projected
 
 every = pytest.mark.parametrize("model", [*MODELS, Quadratic()], ids=lambda m: getattr(m, "name", m))
@@ -49,11 +49,11 @@ def test_a_scene_follows_the_published_formula(model):
 @either_light
 def test_derivatives_that_are_written_out_equal_autograds(model, illumination):
     mixing, E = make_model(model, illumination=illumination), 0.1 + 0.7 * torch.rand(3, 7).double()
-    z = torch.cat([torch.rand(5, 3).softmax(1), 0.9 * torch.rand(5, len(mixing._each(3)) - 3)], 1).double()
-    torch.testing.assert_close(mixing._jacobian(E, z), MixingModel._jacobian(mixing, E, z))
-    lifted, X = mixing._lifted, torch.rand(5, 7).double()
-    torch.testing.assert_close(lifted._pull(E, z, X), MixingModel._pull(lifted, E, z, X))
-    torch.testing.assert_close(lifted._slopes(E, z), MixingModel._slopes(lifted, E, z))
+    z = torch.cat([torch.rand(5, 3).softmax(1), 0.9 * torch.rand(5, len(mixing.variables(3)) - 3)], 1).double()
+    torch.testing.assert_close(mixing.jacobian(E, z), Physics.jacobian(mixing, E, z))
+    lifted, X = mixing.lifted, torch.rand(5, 7).double()
+    torch.testing.assert_close(lifted.endmember_gradient(E, z, X), Physics.endmember_gradient(lifted, E, z, X))
+    torch.testing.assert_close(lifted.slopes(E, z), Physics.slopes(lifted, E, z))
 
 
 @every
@@ -65,7 +65,7 @@ def test_each_optimum_equals_scipys(model, illumination):
     np.testing.assert_allclose(result.rmse, np.sqrt(((fitted - X) ** 2).mean(1)), rtol=1e-6)
     if name == "hapke":  # Its error is measured in albedo.
         X, E, fitted, name = albedo(X), albedo(E), albedo(fitted), "linear"
-    own, lit = mixing._each(4)[4:], illumination and name != "scaled"
+    own, lit = mixing.variables(4)[4:], illumination and name != "scaled"
 
     def mix(a, unknowns):
         return FORMULAS[name](E, a, unknowns[:-1]) * unknowns[-1] if lit else FORMULAS[name](E, a, unknowns)

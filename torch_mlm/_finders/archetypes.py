@@ -83,7 +83,7 @@ class Archetypes:
         best = min(finals, key=lambda found: found.loss)
         rivals = [largest_angle(found.E, best.E) for found in finals if found.loss <= 1.01 * best.loss]
         best.warnings = disagreement(max(rivals, default=0.0), 5.0)
-        if model._curve == MULTILINEAR._curve and m > 1:
+        if model.traits == MULTILINEAR.traits and m > 1:
             some = torch.randperm(len(survey.X), generator=generator)[: self.searched]
             best.E = _align(survey.X[some], best.E, held, self.stiffness)
         yield Step("archetypes", best.E, best.loss)
@@ -113,7 +113,7 @@ class Archetypes:
         # P can only darken, so a material needs the brightness of its brightest pixels, not its typical ones.
         pure, level = (
             state.A.ge(self.pure * state.A.quantile(0.998, dim=0)),
-            self.brightest if task.model._bounces else 0.5,
+            self.brightest if task.model.traits.bounces else 0.5,
         )
         brightness = torch.stack([shapes.norms[column].quantile(level) for column in pure.T]).unsqueeze(1)
         E = (unit_length(logits.softmax(1) @ shapes.unit) * brightness).clamp(0, 1)
@@ -150,7 +150,7 @@ def _align(X: Tensor, E: Tensor, held: int, stiffness: float) -> Tensor:
     They were chosen with brightness scaled out. P darkens too, but it also sharpens a spectrum's contrast.
     """
     m, norms, start = len(E), E.norm(dim=1, keepdim=True), unit_length(E)
-    X, bounds = X[: 40_000 // m**2 + 300], MULTILINEAR._bounds(m)
+    X, bounds = X[: 40_000 // m**2 + 300], MULTILINEAR.bounds(m)
     cone = torch.cat([10 * start, torch.zeros_like(E[:1])])  # With a black vertex, the simplex holds any brightness.
     wanted = linear_abundances(cone @ cone.T, unit_length(X) @ cone.T)[:, :m]
     wanted = wanted / wanted.sum(1, keepdim=True).clamp(min=1e-12)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._models import MixingModel
+from .._models import Physics
 from .._solve.noise import Noise
 from .hull import Hull
 
@@ -29,7 +29,7 @@ class Task(NamedTuple):
     m: int
     given: Tensor
     held: int
-    model: MixingModel
+    model: Physics
     generator: torch.Generator
     tol: float
 

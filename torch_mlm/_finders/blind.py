@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._math.scores import match
-from .._models.checks import is_built_in
 from .archetypes import Archetypes
 from .base import Finder, Finding, Stages, Task
 from .bins import Bins
@@ -19,7 +18,7 @@ FINDERS: dict[str, Finder] = {"pure": PurePixels(), "simplex": LikeliestSimplex(
 
 
 def search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
-    bins = Bins(pixels, is_built_in(task.model))
+    bins = Bins(pixels, task.model.traits.built_in)
     stages = _search(bins.pixels, task._replace(given=bins.narrow(task.given)), finder)
 
     def restored(E: Tensor) -> tuple[Tensor, list[int]]:
@@ -49,7 +48,7 @@ def _search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
             f"{outliers:,} of the {len(pixels):,} pixels searched are outliers ({outliers / len(pixels):.1%}), "
             "such as cloud or faults. They were left out of the search, and are mapped like the rest."
         )
-    if task.model._bounces and finding.kind != "simplex":
+    if task.model.traits.bounces and finding.kind != "simplex":
         finding.notes.append(
             "The data cannot tell P from the brightness of the spectra, so the least scattering was taken: each "
             "spectrum is as bright as its purest pixels, and P says how much darker a pixel is."

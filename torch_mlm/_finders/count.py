@@ -12,8 +12,7 @@ from torch import Tensor
 from .._math.noise import band_variances, strongest_variance
 from .._math.scores import unit_length
 from .._math.subspace import corners, principal_axes
-from .._models import LINEAR, MixingModel, make_model
-from .._models.checks import is_built_in
+from .._models import LINEAR, Physics, make_model
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .archetypes import Archetypes
@@ -34,16 +33,16 @@ class Count(NamedTuple):
     sure: bool
 
 
-def count_endmembers(pixels: Tensor, model: MixingModel, seed: int) -> Count:
+def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
     """The count, with what each count leaves.
 
     `structure` is the residuals' largest principal variance over the largest that white noise gives (Marchenko–Pastur).
     """
     generator = torch.Generator().manual_seed(seed)
-    pixels = Bins(pixels, is_built_in(model)).pixels
+    pixels = Bins(pixels, model.traits.built_in).pixels
     # A band that was interpolated from its neighbours has no noise of its own to go by.
     measured = (variances := band_variances(pixels)) > 1e-3 * variances.quantile(0.75)
-    data = screen(pixels if measured.all() or not is_built_in(model) else pixels[:, measured], 6, generator)
+    data = screen(pixels if measured.all() or not model.traits.built_in else pixels[:, measured], 6, generator)
     most = max(min(_MOST, data.X.shape[1] - 2, len(data.X) // 10), 1)
     evidence, ended = _until_noise(data, model, most, generator)
     if ended:
@@ -64,7 +63,7 @@ class _Left(NamedTuple):
 
 
 def _until_noise(
-    data: Screened, model: MixingModel, most: int, generator: torch.Generator
+    data: Screened, model: Physics, most: int, generator: torch.Generator
 ) -> tuple[list[dict[str, float | None]], bool]:
     """Counting principal components overcounts, because the model curves. So its own hull grows, one by one."""
     X = data.X[torch.cat([data.bright[:900], data.unusual[:30], torch.arange(min(400, len(data.X)))]).unique()]
@@ -93,7 +92,7 @@ def _until_noise(
         if ended or tail or m >= most:
             break
         hull = grow(left.hull)
-    if ended and model._bounces and m < most:
+    if ended and model.traits.bounces and m < most:
         more = _hidden_by_p(data.X, deviations if left.structure < 2 * _NOISE_EDGE else None, left.hull, generator)
         found += [left_by(_flat_hull(X, count, generator)) for count in range(m + 1, min(m + more, most) + 1)]
     return [{"count": m, "rmse": one.rmse, "structure": one.structure} for m, one in enumerate(found, 1)], ended
@@ -125,7 +124,7 @@ def _hidden_by_p(X: Tensor, deviations: Tensor | None, hull: Hull, generator: to
     return int(fewer.strongest > 1.5 * flat.strongest)
 
 
-def _standing_apart(X: Tensor, model: MixingModel, most: int, generator: torch.Generator) -> dict[int, float]:
+def _standing_apart(X: Tensor, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
     """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which the
     pixels vary round them all. It goes on until two counts in a row fall short."""
     found: dict[int, float] = {}
@@ -135,7 +134,7 @@ def _standing_apart(X: Tensor, model: MixingModel, most: int, generator: torch.G
         worst = solve_pixels(Problem(_SCALED, X, E)).loss.argmax(0, True) if len(E) else slice(0)
         starts = [X[:0], X[:0], E, E, torch.cat([E, X[worst]])]
         E = finder.best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts], 12).E
-        residuals = X - _SCALED._mix(E, solve_pixels(Problem(_SCALED, X, E)).z)
+        residuals = X - _SCALED.spectra(E, solve_pixels(Problem(_SCALED, X, E)).z)
         variation = strongest_variance(residuals) ** 0.5 / float(X.norm(dim=1).mean())
         found[m] = min(_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)) / max(variation, 1e-12)
         if max(found[m], found.get(m - 1, torch.inf)) <= _APART:

@@ -15,8 +15,7 @@ from .._kernels.inverse import constrained_inverse
 from .._math.noise import strongest_variance
 from .._math.small import parts
 from .._math.subspace import principal_axes
-from .._models import MixingModel
-from .._models.base import Bent, Curve
+from .._models import Physics
 from .._solve.noise import Noise, measure_noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Fit, Problem
@@ -33,7 +32,7 @@ class Hull(NamedTuple):
     X: Tensor
     E: Tensor
     fit: Fit
-    model: MixingModel
+    model: Physics
     weights: Tensor | None = None  # (1, bands)
 
     @property
@@ -83,7 +82,7 @@ class Hull(NamedTuple):
         covariance, free = torch.empty_like(self.fit.H), self.free
         for rows in parts(covariance):
             part = self.rows(rows)
-            H = part.fit.H if noise is None else noise.judge(part.problem, part.fit).H
+            H = part.fit.H if noise is None else noise.as_likelihood(part.problem, part.fit).H
             ridge = 1e-10 * H.diagonal(dim1=1, dim2=2)[:, : len(self.E)].mean(1, keepdim=True) + 1e-100
             covariance[rows] = constrained_inverse(H, torch.where(free[rows], ridge, 1e100), len(self.E))
         return covariance
@@ -97,7 +96,7 @@ class Hull(NamedTuple):
         return self if fitting.all() else self.rows(fitting)
 
     def residuals(self) -> Tensor:
-        return self.model._values(self.E, self.fit.z).neg_().add_(self.X)
+        return self.model.fitted(self.E, self.fit.z).neg_().add_(self.X)
 
     def spans_noise(self) -> bool:
         """Whether the pixels spread along some direction by no more than white noise can (Marchenko–Pastur)."""
@@ -109,22 +108,20 @@ class Hull(NamedTuple):
         return bool(torch.linalg.cholesky_ex(spread - 1.3 * (1 + (bands / n) ** 0.5) ** 2 * noise).info > 0)
 
 
-def is_cone(model: MixingModel) -> bool:
+def is_cone(model: Physics) -> bool:
     """Whether a spectrum's scale changes nothing, as in the scaled model."""
-    return model._curve == Curve(lit=True)
+    return model.traits.fused and model.traits.illuminated and not model.traits.bounces
 
 
-def _bounds(model: MixingModel, m: int) -> Tensor:
-    bounds = model._bounds(m)
+def _bounds(model: Physics, m: int) -> Tensor:
+    bounds = model.bounds(m)
     bounds[0, :m] = -torch.inf
-    if model._bounces:
+    if model.traits.bounces:
         bounds[0, m], bounds[1, m] = _LOWEST_P, _HIGHEST_P
     return bounds
 
 
-def project(
-    X: Tensor, E: Tensor, model: MixingModel, start: Tensor | None = None, weights: Tensor | None = None
-) -> Hull:
+def project(X: Tensor, E: Tensor, model: Physics, start: Tensor | None = None, weights: Tensor | None = None) -> Hull:
     """Fit each pixel within the hull of E."""
     problem, bounds = Problem(model, X, E, weights), _bounds(model, len(E))
 
@@ -134,7 +131,7 @@ def project(
     fit = descend(problem, solve_pixels(problem, steps=1).z if start is None else start)
     # A dark pixel can jump the model's pole at p y = 1 and stay behind it. Inside the constraints there is no pole.
     poor = ~(fit.loss < 1.5 * fit.loss.nanmedian())
-    if model._bounces and len(suspect := (poor & (fit.z[:, len(E)] > 0.5)).nonzero().flatten()):
+    if model.traits.bounces and len(suspect := (poor & (fit.z[:, len(E)] > 0.5)).nonzero().flatten()):
         part = problem.rows(suspect)
         again = descend(part, solve_pixels(part._replace(E=E.clamp(0, 1)), steps=20, tol=1e-3).z)
         better = ~(fit.loss[suspect] <= again.loss)
@@ -150,7 +147,7 @@ def grow(hull: Hull) -> Hull:
     reach, (a, rest) = residuals @ direction, hull.fit.z.tensor_split([m], 1)
     added = a.mean(0) @ hull.E + direction * reach[reach.abs().argmax()]
     z = torch.cat([a, torch.zeros_like(a[:, :1]), rest], 1)
-    fits = z.shape[1] == len(hull.model._each(m + 1))
+    fits = z.shape[1] == len(hull.model.variables(m + 1))
     return project(hull.X, torch.cat([hull.E, added.unsqueeze(0)]), hull.model, z if fits else None)
 
 
@@ -184,16 +181,16 @@ def _linearise(hull: Hull, held: int) -> Callable[[float], tuple[Tensor, float]]
     """
     X, E, z = hull.X, hull.E, hull.fit.z
     m, model, tiles = len(E), hull.model, zip(X.split(256), z.split(256), strict=True)  # These stay in cache.
-    gradient = torch.stack([model._pull(E, unknowns, x) for x, unknowns in tiles]).sum(0)
+    gradient = torch.stack([model.endmember_gradient(E, unknowns, x) for x, unknowns in tiles]).sum(0)
     sample = hull.rows(slice(None, None, max(1, len(X) // (_STEERING * m))))
-    A, n, (_, by_level, by_unknowns) = sample.fit.z[:, :m], len(sample.X), model._slopes(E, sample.fit.z)
+    A, n, (_, by_level, by_unknowns) = sample.fit.z[:, :m], len(sample.X), model.slopes(E, sample.fit.z)
     if hull.weights is not None:
         gradient, by_level, by_unknowns = (
             gradient * hull.weights,
             by_level * hull.weights.sqrt(),
             by_unknowns * hull.weights.sqrt(),
         )
-    if not isinstance(model._unlit, Bent):  # It steers as a bent model would, which needs that model's curvature.
+    if not model.traits.post_nonlinear:  # It steers as a bent model would, which needs that model's curvature.
         J = torch.cat([by_level.unsqueeze(1) * E, by_unknowns], 1)
         sample = sample._replace(fit=sample.fit._replace(H=J @ J.mT))
     covariance, gradient = sample.covariance(), gradient[held:] * (n / len(X))

@@ -78,16 +78,16 @@ def _measure(E: Tensor, X: Tensor, n: int, task: Task) -> _Terms:
     z, loss, *_ = solve_pixels(Problem(task.model, X, E), steps=20, tol=1e-4)
     low, high = loss[:n].quantile(loss.new_tensor([0.05, 0.95]))
     some = (loss[: min(n, 1500)] <= high).nonzero().flatten()
-    seen, scatters = z[z[:, : task.m].topk(min(30, len(z)), 0).indices.unique()], task.model._bounces
+    seen, scatters = z[z[:, : task.m].topk(min(30, len(z)), 0).indices.unique()], task.model.traits.bounces
     if "illumination" in task.model.unknowns:
         seen[:, -1] = 1
     if scatters:  # A mixture and the least scattering need not be seen in the same pixel.
         seen[:, task.m] = z[:n, task.m].quantile(0.01)
-    distances = torch.cdist(E[task.held :], task.model._mix(E, seen)).amin(1) / X[:n].norm(dim=1).mean()
+    distances = torch.cdist(E[task.held :], task.model.spectra(E, seen)).amin(1) / X[:n].norm(dim=1).mean()
     return _Terms(
         # An endmember that is a pixel fits that pixel perfectly, which must earn it nothing.
         float((loss[:n].clamp(min=low) + QUIETEST * X.square().sum(1).mean()).log().mean()),
-        task.model._values(E, z[some]).sub_(X[some]),
+        task.model.fitted(E, z[some]).sub_(X[some]),
         torch.linalg.svdvals(E - E.mean(0))[:-1],
         float(z[:n, task.m].clamp(min=0).mean()) if scatters else 0.0,
         math.degrees(distances.mean().nan_to_num(0)),

@@ -10,7 +10,7 @@ from .._kernels.compile import serial_torch
 from .._math.sample import SIZE, Sample, draw
 from .._math.tensors import at_least_single, widest
 from .._model import MultilinearMixture
-from .._models import MixingModel
+from .._models import MixingModel, Physics
 from .._optim.gauss_newton import fit_pixels, moving_part
 from .._optim.solver import Solver
 from .._solve.pixels import MOST_STEPS
@@ -92,7 +92,7 @@ class MaterialSearch(Solver):
         return self._progress.get("finding", {})
 
     @property
-    def _mixing(self) -> MixingModel:
+    def _mixing(self) -> Physics:
         return moving_part(self.model)
 
     @property
@@ -117,9 +117,9 @@ class MaterialSearch(Solver):
         pixels = torch.from_numpy((draw(parts, seed, distinct=True) if len(parts) > 1 else parts[0]).pixels)
         if len(model.E) > min(pixels.shape):
             raise ValueError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
-        given, generator = mixing._lift(start.cpu().double()), torch.Generator().manual_seed(seed)
-        task = Task(len(model.E), given, self._option("held"), mixing._lifted, generator, self._option("tol") or 3e-5)
-        return search(mixing._lift(pixels), task, self.param_groups[0].get("finder", "auto"))
+        given, generator = mixing.lift(start.cpu().double()), torch.Generator().manual_seed(seed)
+        task = Task(len(model.E), given, self._option("held"), mixing.lifted, generator, self._option("tol") or 3e-5)
+        return search(mixing.lift(pixels), task, self.param_groups[0].get("finder", "auto"))
 
     def _advance(self) -> Step | dict[str, Any]:
         assert self._stages is not None
@@ -144,7 +144,7 @@ class MaterialSearch(Solver):
         model, progress, held = self.model, self._progress, self._option("held")
         if moved := not progress.get("ended"):
             progress["stage"], E, progress["misfit"] = self._search()
-            model.E[held:] = self._mixing._lower(E[held:].nan_to_num(0).clamp(0, 1)).to(model.E.dtype)
+            model.E[held:] = self._mixing.lower(E[held:].nan_to_num(0).clamp(0, 1)).to(model.E.dtype)
         if model.A.requires_grad:
             error = fit_pixels(model, self._mixing, self.pixels, MOST_STEPS if progress.get("ended") else 3, moved)
             if progress.get("ended"):

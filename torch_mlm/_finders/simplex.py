@@ -8,7 +8,6 @@ from torch import Tensor
 from .._math.scores import largest_angle
 from .._math.subspace import pick_extremes
 from .._models import MULTILINEAR
-from .._models.base import Bent
 from .._models.multilinear import bounce
 from .._solve.noise import Noise
 from .base import Finding, Stages, Step, Survey, Task, disagreement
@@ -27,7 +26,7 @@ class LikeliestSimplex:
 
     def draft(self, survey: Survey) -> Finding:
         (m, _, held, _, generator, _), first = survey.task, survey.hull
-        if not isinstance(first.model._unlit, Bent):  # Its curve depends on the vertices, which may have strayed.
+        if not first.model.traits.post_nonlinear:  # Its curve depends on the vertices, which may have strayed.
             anchored = project(first.X, survey.draft(PurePixels()).E, first.model)
             *_, first = anchored, *refine(anchored, held, 8, 1e-3)
         hull = _levelled(first, held)
@@ -59,7 +58,7 @@ class LikeliestSimplex:
         yield Step("simplex", E, draft.loss)
         noise = survey.noise
         # Unless a model only bends the blend, its hull depends on where the vertices are, and the two take turns.
-        for X in [survey.X[:2000]] * 4 * (not isinstance(model._unlit, Bent)) + [survey.X]:
+        for X in [survey.X[:2000]] * 4 * (not model.traits.post_nonlinear) + [survey.X]:
             hull = project(X, E, model, weights=_relative(noise)).without_outliers()
             hull = yield from hull_steps(hull, refine(hull, held, 8, tol, 1e-6), stage="polish")
             hull = _levelled(hull, held)
@@ -75,16 +74,16 @@ class LikeliestSimplex:
             found.warnings.append(
                 f"The data hardly tell {m} endmembers apart: a typical abundance may be {vaguest:.2f} off. Try fewer."
             )
-        if model._curve == MULTILINEAR._curve:
+        if model.traits == MULTILINEAR.traits:
             E[held:] = _unmixed_materials(survey.X, E, cloud, float(hull.fit.loss.median()), noise)[held:]
-        if model._bounces and not held:
+        if model.traits.bounces and not held:
             _scatter_least(found, hull.rows(slice(2000)))
         yield Step("simplex", found.E, found.loss)
         return found
 
     def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
         assert finding.spikes is not None
-        model, held = task.model._without("probability") if finding.flat else task.model, task.held
+        model, held = task.model.without("probability") if finding.flat else task.model, task.held
         hull = project(X, finding.E, model).without_outliers()
         *_, hull = hull, *refine(hull, held, 3, 1e-4, 1e-6)
         start, cloud = Simplex(torch.eye(task.m).to(hull.E), finding.spikes), _cloud_of(hull, hull.noise())

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.subspace import pick_extremes
-from .._models import MixingModel
-from .._models.base import Bent
+from .._models import Physics
 from .base import Stages, Step, Survey, Task, to_end
 from .hull import Hull, grow, project, refine
 from .screening import MOST_DROPPED, Screened, pick_start, screen
@@ -49,7 +48,7 @@ def take_survey(pixels: Tensor, task: Task) -> Stages[tuple[Survey, int]]:
 
 
 def _fitted(
-    X: Tensor, E: Tensor, model: MixingModel, task: Task, leader: Hull | None = None, steps: int = 30
+    X: Tensor, E: Tensor, model: Physics, task: Task, leader: Hull | None = None, steps: int = 30
 ) -> Stages[Hull]:
     hull = project(X, E, model)
     return (yield from hull_steps(hull, refine(hull, task.held, steps, 10 * task.tol), leader))
@@ -73,7 +72,7 @@ def _first_hull(data: Screened, task: Task) -> Stages[Hull]:
 
 def _inside(hull: Hull, task: Task) -> Tensor:
     """Possible spectra that span the same hull. Those that a fit ends with can lie beyond the model's pole."""
-    if not isinstance(hull.model._unlit, Bent):
+    if not hull.model.traits.post_nonlinear:
         return hull.E
     once, known = hull.fit.z[:, : task.m] @ hull.E, hull.E[: task.held]
     once = once[(hull.fit.loss <= hull.highest_usual_loss) | (len(once) <= 50 * task.m)]
@@ -82,14 +81,14 @@ def _inside(hull: Hull, task: Task) -> Tensor:
 
 def _flattened(hull: Hull, task: Task) -> Hull:
     """With P held at 0, unless that leaves a trace in the residuals. A needless P would only blur the rest."""
-    if not hull.model._bounces:
+    if not hull.model.traits.bounces:
         return hull
     usual = hull.without_outliers()
     some, least = usual.X[:: len(usual.X) // 100 + 1], usual.strongest
     if torch.linalg.svdvals(some - some.mean(0))[task.m - 1 : task.m].square().sum() > 30 * least * len(some):
         return hull  # No flat comes near.
     start = _inside(hull, task)
-    flat = to_end(_fitted(hull.X, start, hull.model._without("probability"), task, steps=8))
+    flat = to_end(_fitted(hull.X, start, hull.model.without("probability"), task, steps=8))
     return flat if flat.without_outliers().strongest < _TRACE * least else hull
 
 
@@ -122,7 +121,7 @@ def _with_rare(data: Screened, hull: Hull, task: Task) -> Stages[Hull]:
 def hull_for(pixels: Tensor, X: Tensor, task: Task) -> tuple[Tensor, Tensor]:
     """Spectra that span the pixels' hull under the task's model, and the unknowns z of the few pixels X within it."""
     model = task.model
-    data, given = screen(model._lift(pixels), task.m, task.generator), model._lift(task.given)
+    data, given = screen(model.lift(pixels), task.m, task.generator), model.lift(task.given)
     bright = data.X[data.bright[: 50 * task.m + 200]]
-    hull = to_end(_fitted(bright, pick_start(data, bright, task.m, given, task.generator), model._lifted, task))
-    return model._lower(hull.E), project(model._lift(X), hull.E, hull.model).fit.z
+    hull = to_end(_fitted(bright, pick_start(data, bright, task.m, given, task.generator), model.lifted, task))
+    return model.lower(hull.E), project(model.lift(X), hull.E, hull.model).fit.z

@@ -3,20 +3,31 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .base import MixingModel, Unknown
-from .checks import check_definition, is_built_in
+from .base import MixingModel, Unknown, labels_of, shape_of
+from .checks import check_definition
 from .fan import Fan
 from .gbm import Bilinear
 from .hapke import USUAL_ANGLES, Hapke
 from .illuminated import Illuminated
 from .linear import LINEAR
 from .multilinear import MULTILINEAR, Multilinear
+from .physics import Physics, UserPhysics
 from .ppnm import Polynomial
 
-__all__ = ["LINEAR", "MODELS", "MULTILINEAR", "MixingModel", "Unknown", "make_model"]
+__all__ = [
+    "LINEAR",
+    "MODELS",
+    "MULTILINEAR",
+    "MixingModel",
+    "Physics",
+    "Unknown",
+    "labels_of",
+    "make_model",
+    "shape_of",
+]
 
 # Each is made from Hapke's angles, and from whether P may be negative. Among equals, "auto" takes the earlier.
-MODELS: dict[str, Callable[[Any, bool], MixingModel]] = {
+MODELS: dict[str, Callable[[Any, bool], Physics]] = {
     "linear": lambda *_: LINEAR,
     "hapke": lambda angles, _: Hapke(angles or USUAL_ANGLES),
     "fan": lambda *_: Fan(),
@@ -34,7 +45,7 @@ def make_model(
     hapke: Sequence[float] | None = None,
     illumination: bool = False,
     negative_probability: bool = False,
-) -> MixingModel:
+) -> Physics:
     """From a name, a `MixingModel` or its class. `linear` and `hapke` alone each name a model too."""
     if isinstance(model, type) and issubclass(model, MixingModel):
         model = model()
@@ -47,13 +58,14 @@ def make_model(
         implied = "hapke" if hapke is not None else "linear" if linear else "multilinear"
         name = implied if model.lower() == "multilinear" or (model.lower() == "linear" and linear) else model.lower()
         model = MODELS[name](hapke, negative_probability)
-    elif not is_built_in(model):
+    elif not isinstance(model, Physics):
         check_definition(model)
+        model = UserPhysics(model)
     if hapke is not None and model.name != "hapke":
         raise ValueError(f"hapke gives the angles of Hapke's model, but the model is {model.name}. Choose one.")
-    if linear and model._lifted._unlit.name != "linear":
+    if linear and model.lifted.unlit.name != "linear":
         raise ValueError(f"linear asks for the linear model, but the model is {model.name}. Choose one.")
-    if negative_probability and not model._bounces:
+    if negative_probability and not model.traits.bounces:
         raise ValueError(f"negative_probability frees P, which the model {model.name} holds at 0. Choose one.")
     return Illuminated(model) if illumination and "illumination" not in model.unknowns else model
 

@@ -3,9 +3,10 @@
 import numbers
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .base import PER, MixingModel, Unknown
+from .physics import Physics
 
 # An unknown's map is saved under its name, beside these.
 _TAKEN = (
@@ -15,12 +16,8 @@ _TAKEN = (
 )
 
 
-def is_built_in(model: MixingModel) -> bool:
-    return type(model._unlit).__module__.startswith(f"{__package__}.")
-
-
 def check_definition(model: MixingModel) -> None:
-    if not callable(getattr(model, "forward", None)):
+    if model.forward == nn.Module.forward.__get__(model):
         raise ValueError(f"The model {model.name} has no forward(self, E, A, ...). Write one.")
     if not hasattr(model.unknowns, "items"):
         raise ValueError(f"The unknowns of {model.name} must be a dict from names to torch_mlm.Unknown.")
@@ -42,18 +39,18 @@ def check_definition(model: MixingModel) -> None:
             raise ValueError(f"{about} cannot have per={unknown.per!r}. Choose one of {', '.join(PER)}.")
 
 
-def check_output(model: MixingModel, E: Tensor) -> None:
+def check_output(model: Physics, E: Tensor) -> None:
     """Try a user's model and its derivatives at its start, on these spectra (m, bands)."""
-    if is_built_in(model) or E.is_meta:
+    if model.traits.built_in or E.is_meta:
         return
     E = E.detach().to(torch.promote_types(E.dtype, torch.float32))
     (m, bands), about = E.shape, f"The model {model.name}"
     n = next(n for n in (3, 5, 7) if n not in (m, bands))
-    z = E.new_tensor([unknown.start for unknown in model._each(m)]).repeat(n, 1)
+    z = E.new_tensor([unknown.start for unknown in model.variables(m)]).repeat(n, 1)
     try:
-        x = model._unlit._mix(E, z)
+        x = model.unlit.spectra(E, z)
     except Exception as error:
-        given = ", ".join(f"{name} {(*t.shape,)}" for name, t in ({"E": E, "A": z[:, :m]} | model._split(z, m)).items())
+        given = ", ".join(f"{name} {(*t.shape,)}" for name, t in ({"E": E, "A": z[:, :m]} | model.split(z, m)).items())
         raise ValueError(f"{about} fails in forward on {given}, with {error!r}. Check its shapes.") from error
     if not isinstance(x, Tensor) or x.shape != (n, bands):
         found = f"shape {(*x.shape,)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
@@ -61,7 +58,7 @@ def check_output(model: MixingModel, E: Tensor) -> None:
     if not x.isfinite().all():
         raise ValueError(f"{about} gives NaN or infinity at its start. Change the start, or guard the formula.")
     try:
-        finite = model._jacobian(E, z)[1].isfinite().all()
+        finite = model.jacobian(E, z)[1].isfinite().all()
     except Exception as error:
         raise ValueError(f"{about} cannot be differentiated ({error!r}). Write forward in torch operations.") from error
     if not finite:

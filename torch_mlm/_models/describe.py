@@ -4,23 +4,23 @@ import math
 from typing import Any
 
 from . import make_model
-from .base import MixingModel, Unknown
-from .checks import is_built_in
+from .base import Unknown
+from .physics import Physics
 
 
-def describe(model: MixingModel) -> dict[str, Any]:
+def describe(model: Physics) -> dict[str, Any]:
     """`settings` make a built-in model again, and are None for a user's."""
     settings = {
         "model": model.name,
-        "hapke": list(angles) if (angles := getattr(model._unlit, "angles", None)) else None,
+        "hapke": list(angles) if (angles := getattr(model.unlit, "angles", None)) else None,
         "illumination": "illumination" in model.unknowns,
-        "negative_probability": model._bounces and model.unknowns["probability"].low < 0,
+        "negative_probability": model.traits.bounces and model.unknowns["probability"].low < 0,
     }
     unknowns = {
         name: {"low": _finite(u.low), "high": _finite(u.high), "start": u.start, "per": u.per, "title": u.title}
         for name, u in model.unknowns.items()
     }
-    return {"name": model.name, "settings": settings if is_built_in(model) else None, "unknowns": unknowns}
+    return {"name": model.name, "settings": settings if model.traits.built_in else None, "unknowns": unknowns}
 
 
 def _finite(bound: float) -> float | None:
@@ -35,7 +35,7 @@ def unknowns_of(description: dict[str, Any]) -> dict[str, Unknown]:
     }
 
 
-def restore(description: dict[str, Any], model: Any = None) -> MixingModel:
+def restore(description: dict[str, Any], model: Any = None) -> Physics:
     """`model` is the user's own, which no description can stand in for."""
     if model is None and description["settings"] is not None:
         return make_model(**description["settings"])

@@ -2,23 +2,22 @@
 
 from torch import Tensor
 
-from .base import MixingModel, Slopes, blend
+from .physics import Physics, Slopes, blend
 
 
-class Fan(MixingModel):
+class Fan(Physics):
     name = "fan"
-    _broadcasts = True
 
     def forward(self, E: Tensor, A: Tensor) -> Tensor:
         y = blend(E, A)
         return y + (y * y - blend(E * E, A * A)) / 2
 
-    def _jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward(E, z), ((1 + blend(E, z)).unsqueeze(1) - z.unsqueeze(2) * E) * E
 
-    def _slopes(self, E: Tensor, z: Tensor) -> Slopes:
+    def slopes(self, E: Tensor, z: Tensor) -> Slopes:
         return Slopes(self.forward(E, z), 1 + (z - z * z) @ E, z.new_empty(len(z), 0, E.shape[1]))
 
-    def _pull(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
+    def endmember_gradient(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
         residual = self.forward(E, z) - X
         return z.T @ (residual * (1 + z @ E)) - E * ((z * z).T @ residual)

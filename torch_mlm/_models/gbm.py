@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .base import MixingModel, Unknown, blend
+from .base import Unknown
+from .physics import Physics, blend
 
 
 def _pairs(E: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -12,19 +13,21 @@ def _pairs(E: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return i, j, E[..., i, :] * E[..., j, :]
 
 
-class Bilinear(MixingModel):
+class Bilinear(Physics):
     name = "gbm"
     unknowns = {"gamma": Unknown(0.0, 1.0, 0.5, per="pair", title="γ")}
-    _broadcasts = True
 
     def forward(self, E: Tensor, A: Tensor, gamma: Tensor) -> Tensor:
         i, j, products = _pairs(E)
         return blend(E, A) + blend(products, gamma * A[..., i] * A[..., j])
 
-    def _jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        m, (i, j, products) = E.shape[-2], _pairs(E)
+    def jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        m = E.shape[-2]
+        i, j, products = _pairs(E)
         A, gamma = z[:, :m], z[:, m:]
         partners = z.new_zeros(len(z), m, m)
-        partners[:, i, j], partners[:, j, i] = gamma * A[:, j], gamma * A[:, i]
-        J = torch.cat([E * (1 + partners @ E), (A[:, i] * A[:, j]).unsqueeze(2) * products], 1)
-        return self.forward(E, A, gamma), J
+        partners[:, i, j] = gamma * A[:, j]
+        partners[:, j, i] = gamma * A[:, i]
+        by_abundances = E * (1 + partners @ E)
+        by_gamma = (A[:, i] * A[:, j]).unsqueeze(2) * products
+        return self.forward(E, A, gamma), torch.cat([by_abundances, by_gamma], 1)

@@ -10,38 +10,50 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Bent, MixingModel, blend
 from .linear import LINEAR
+from .physics import Physics, blend
+from .post_nonlinear import PostNonlinear
 
 USUAL_ANGLES = (30.0, 0.0)
 _WHITEST = 1e-6  # The least γ in a derivative, which is infinite for a white grain.
 
 
-class Hapke(Bent):
+class Hapke(PostNonlinear):
     name = "hapke"
 
     def __init__(self, angles: tuple[float, float] = USUAL_ANGLES) -> None:
         self.angles = float(angles[0]), float(angles[1])
-        self._c = 2 * math.cos(math.radians(angles[0])), 2 * math.cos(math.radians(angles[1]))
+
+    @property
+    def _twice_cosines(self) -> tuple[float, float]:
+        """2 μ₀ and 2 μ."""
+        incidence, emission = self.angles
+        return 2 * math.cos(math.radians(incidence)), 2 * math.cos(math.radians(emission))
 
     def forward(self, E: Tensor, A: Tensor) -> Tensor:
-        return self._lower(blend(self._lift(E), A))
+        return self.lower(blend(self.lift(E), A))
 
-    def _lift(self, reflectance: Tensor) -> Tensor:
-        (c1, c2), r = self._c, reflectance.clamp(0, 1)
-        square, half = 1 + c1 * c2 * r, (c1 + c2) / 2 * r
-        return 1 - ((torch.sqrt(half.square() + square * (1 - r)) - half) / square).square()
+    def lift(self, reflectance: Tensor) -> Tensor:
+        """The albedo. γ is the positive root of a γ² + 2 b γ − (1 − r)."""
+        c1, c2 = self._twice_cosines
+        r = reflectance.clamp(0, 1)
+        a = 1 + c1 * c2 * r
+        b = (c1 + c2) / 2 * r
+        gamma = (torch.sqrt(b.square() + a * (1 - r)) - b) / a
+        return 1 - gamma.square()
 
-    def _lower(self, lifted: Tensor) -> Tensor:
-        (c1, c2), gamma = self._c, (1 - lifted).clamp(min=1e-30).sqrt()
+    def lower(self, lifted: Tensor) -> Tensor:
+        c1, c2 = self._twice_cosines
+        gamma = (1 - lifted).clamp(min=1e-30).sqrt()
         return lifted / ((1 + c1 * gamma) * (1 + c2 * gamma))
 
-    def _bend(self, y: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        (c1, c2), gamma = self._c, (1 - y).clamp(min=0).sqrt()
+    def curve(self, y: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        c1, c2 = self._twice_cosines
+        gamma = (1 - y).clamp(min=0).sqrt()
         inverse = ((1 + c1 * gamma) * (1 + c2 * gamma)).reciprocal()
         x = y * inverse
         return x, inverse * (1 + x * (y <= 1) * ((c1 + c2) / 2 / gamma.clamp(min=_WHITEST) + c1 * c2))
 
     @property
-    def _lifted(self) -> MixingModel:
+    def lifted(self) -> Physics:
         return LINEAR

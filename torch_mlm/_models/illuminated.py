@@ -3,59 +3,70 @@
 The factor multiplies what the model blends, which for Hapke's is the albedo.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from .base import Bent, MixingModel, Slopes, Unknown
+from .base import Unknown
+from .physics import Physics, Slopes, Traits
+from .post_nonlinear import PostNonlinear
 
-BRIGHTEST = 2.0
+BRIGHTEST = 2.0  # A slope that faces a sun 30° high gets twice the light of flat ground.
 
 
-class Illuminated(MixingModel):
-    _broadcasts = True
-
-    def __init__(self, inner: MixingModel, name: str | None = None) -> None:
-        self._inner, self.name = inner, name or inner.name
+class Illuminated(Physics):
+    def __init__(self, inner: Physics, name: str | None = None) -> None:
+        self._inner = inner
+        self.name = name or inner.name
         light = Unknown(0.0, BRIGHTEST, 1.0, typical=(0.5, 1.0), title="Illumination")
         self.unknowns = {**inner.unknowns, "illumination": light}
-        self._curve = inner._curve and inner._curve._replace(lit=True)
+
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return self._inner.traits._replace(illuminated=True)
 
     def forward(self, E: Tensor, A: Tensor, illumination: Tensor, **unknowns: Tensor) -> Tensor:
-        return self._lower(illumination.unsqueeze(-1) * self._inner._lifted(self._lift(E), A, **unknowns))
+        return self.lower(illumination.unsqueeze(-1) * self._inner.lifted(self.lift(E), A, **unknowns))
 
-    def _jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         inner = self._inner
-        (x, J), s = inner._lifted._jacobian(self._lift(E), z[:, :-1]), z[:, -1:]
-        x, J = s * x, torch.cat([s.unsqueeze(2) * J, x.unsqueeze(1)], 1)
-        if isinstance(inner, Bent) and inner._lifted is not inner:
-            x, slope = inner._bend(x)
-            J = slope.unsqueeze(1) * J
-        return x, J
+        s = z[:, -1:]
+        unlit, J = inner.lifted.jacobian(self.lift(E), z[:, :-1])
+        J = torch.cat([s.unsqueeze(2) * J, unlit.unsqueeze(1)], 1)
+        if inner.lifted is inner:
+            return s * unlit, J
+        x, slope = cast(PostNonlinear, inner).curve(s * unlit)  # Its curve is what lowers the albedo.
+        return x, slope.unsqueeze(1) * J
 
-    def _slopes(self, E: Tensor, z: Tensor) -> Slopes:
-        (x, by_level, by_unknowns), s = self._inner._slopes(E, z[:, :-1]), z[:, -1:]
-        return Slopes(s * x, s * by_level, torch.cat([s.unsqueeze(2) * by_unknowns, x.unsqueeze(1)], 1))
+    def slopes(self, E: Tensor, z: Tensor) -> Slopes:
+        s = z[:, -1:]
+        unlit = self._inner.slopes(E, z[:, :-1])
+        by_unknowns = torch.cat([s.unsqueeze(2) * unlit.by_unknowns, unlit.x.unsqueeze(1)], 1)
+        return Slopes(s * unlit.x, s * unlit.by_level, by_unknowns)
 
-    def _pull(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
-        x, s = self._inner._mix(E, z[:, :-1]), z[:, -1:]
-        return self._inner._pull(E, z[:, :-1], x - s * (s * x - X))
+    def endmember_gradient(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
+        s = z[:, -1:]
+        x = self._inner.spectra(E, z[:, :-1])
+        # Against this target, the unlit model's residual is s times the lit one's, as the chain rule wants.
+        return self._inner.endmember_gradient(E, z[:, :-1], x - s * (s * x - X))
 
-    def _lift(self, reflectance: Tensor) -> Tensor:
-        return self._inner._lift(reflectance)
+    def lift(self, reflectance: Tensor) -> Tensor:
+        return self._inner.lift(reflectance)
 
-    def _lower(self, lifted: Tensor) -> Tensor:
-        return self._inner._lower(lifted)
+    def lower(self, lifted: Tensor) -> Tensor:
+        return self._inner.lower(lifted)
 
     @property
-    def _lifted(self) -> MixingModel:
-        return self if self._inner._lifted is self._inner else Illuminated(self._inner._lifted)
+    def lifted(self) -> Physics:
+        return self if self._inner.lifted is self._inner else Illuminated(self._inner.lifted)
 
     @property
-    def _unlit(self) -> MixingModel:
+    def unlit(self) -> Physics:
         return self._inner
 
-    def _without(self, name: str) -> MixingModel:
-        return self._inner if name == "illumination" else Illuminated(self._inner._without(name))
+    def without(self, name: str) -> Physics:
+        return self._inner if name == "illumination" else Illuminated(self._inner.without(name))
 
-    def _widened(self) -> MixingModel:
-        return Illuminated(self._inner._widened(), self.name)
+    def with_negative_probability(self) -> Physics:
+        return Illuminated(self._inner.with_negative_probability(), self.name)

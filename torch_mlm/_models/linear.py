@@ -2,17 +2,18 @@
 
 from torch import Tensor
 
-from .base import Bent, Curve, blend
+from .physics import Traits, blend
+from .post_nonlinear import PostNonlinear
 
 
-class Linear(Bent):
+class Linear(PostNonlinear):
     name = "linear"
-    _curve = Curve()
+    traits = Traits(post_nonlinear=True, fused=True)
 
     def forward(self, E: Tensor, A: Tensor) -> Tensor:
         return blend(E, A)
 
-    def _bend(self, y: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+    def curve(self, y: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
         return y, y.new_ones(()).expand_as(y)
 
 

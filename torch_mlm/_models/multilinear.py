@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .._math.tensors import broadcastable
-from .base import Bent, Curve, MixingModel, Unknown, blend
+from .base import Unknown
 from .linear import LINEAR
+from .physics import Physics, Traits, blend
+from .post_nonlinear import PostNonlinear
 
 _HIGHEST = 1 - 1e-9  # At p = 1 every mixture is black.
-_MOST_NEGATIVE = -100.0
+_MOST_NEGATIVE = -100.0  # It brightens a blend of 0.1 to over 0.9, so no pixel needs more.
 
 
 def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
@@ -24,9 +26,9 @@ def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
     return torch.where(regular, escaping / torch.where(regular, denominator, 1), once)
 
 
-class Multilinear(Bent):
+class Multilinear(PostNonlinear):
     name = "multilinear"
-    _curve = Curve(bounces=True)
+    traits = Traits(post_nonlinear=True, fused=True, bounces=True)
 
     def __init__(self, negative: bool = False) -> None:
         low = _MOST_NEGATIVE if negative else 0.0
@@ -35,27 +37,27 @@ class Multilinear(Bent):
     def forward(self, E: Tensor, A: Tensor, probability: Tensor) -> Tensor:
         return bounce(blend(E, A), probability)
 
-    def _bend(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+    def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
         escaping, absorbed = (1 - unknowns[0]) * y, 1 - y
         inverse = (escaping + absorbed).clamp(min=1e-12).reciprocal()
         square = inverse.square()
         return escaping * inverse, (1 - unknowns[0]) * square, -y * absorbed * square
 
-    def _values(self, E: Tensor, z: Tensor) -> Tensor:
+    def fitted(self, E: Tensor, z: Tensor) -> Tensor:
         once, p = blend(E, z[:, :-1]), z[:, -1:]
         denominator = (once * -p).add_(1).clamp_(min=1e-12)
         return once.mul_(1 - p).div_(denominator)
 
-    def _pull(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
+    def endmember_gradient(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
         once, p = z[:, :-1] @ E, z[:, -1:]
         inverse = (once * -p).add_(1).clamp_(min=1e-12).reciprocal_()
         by_once = inverse * (1 - p)
         return z[:, :-1].T @ once.mul_(by_once).sub_(X).mul_(by_once).mul_(inverse)
 
-    def _without(self, name: str) -> MixingModel:
+    def without(self, name: str) -> Physics:
         return LINEAR
 
-    def _widened(self) -> MixingModel:
+    def with_negative_probability(self) -> Physics:
         return Multilinear(negative=True)
 
 

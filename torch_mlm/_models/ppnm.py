@@ -2,10 +2,12 @@
 
 from torch import Tensor
 
-from .base import Bent, Unknown, blend
+from .base import Unknown
+from .physics import blend
+from .post_nonlinear import PostNonlinear
 
 
-class Polynomial(Bent):
+class Polynomial(PostNonlinear):
     name = "ppnm"
     unknowns = {"b": Unknown(-2.0, 2.0, 0.0, typical=(-0.3, 0.3), title="b, the bend")}
 
@@ -13,6 +15,6 @@ class Polynomial(Bent):
         y = blend(E, A)
         return y + b.unsqueeze(-1) * y * y
 
-    def _bend(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+    def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
         square = y * y
         return y + unknowns[0] * square, 1 + 2 * unknowns[0] * y, square

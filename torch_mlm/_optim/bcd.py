@@ -60,7 +60,7 @@ class ProjectedBCD(Solver):
 
     def _step(self) -> Tensor:
         model = self.model
-        if self._penalty is not None or not blocks.is_papers(model.mixing):
+        if self._penalty is not None or not model.mixing.traits.is_papers:
             dampings = self._progress.setdefault("dampings", {})
             return blocks.sweep(model, self.pixels, self._penalty, self._option("held"), dampings, self._ranks)
         free = sweep.Blocks(model.A.requires_grad, model.P.requires_grad, model.E.requires_grad)

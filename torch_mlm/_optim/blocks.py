@@ -10,21 +10,16 @@ import torch
 from torch import Tensor
 
 from .._model import MultilinearMixture
-from .._models import MixingModel
-from .._models.base import Curve, Slopes
+from .._models import Physics
+from .._models.physics import Slopes
 from .._ranks import Ranks
 
 Penalty = Callable[[MultilinearMixture], Tensor]
 _TRIALS = 30
 
 
-def is_papers(mixing: MixingModel) -> bool:
-    """Whether the paper's L is defined for it."""
-    return mixing._curve in (Curve(), Curve(bounces=True))
-
-
 def _residual(model: MultilinearMixture, X: Tensor) -> Tensor:
-    if is_papers(model.mixing):
+    if model.mixing.traits.is_papers:
         return (1 - model.P.view(-1, 1) * (1 - X)) * (model.A.view(len(X), -1) @ model.E) - X
     return model.mixing(model.E, model.A, **model.unknowns).view_as(X) - X
 
@@ -32,17 +27,17 @@ def _residual(model: MultilinearMixture, X: Tensor) -> Tensor:
 def _curvature(model: MultilinearMixture, X: Tensor, name: str, ranks: Ranks) -> Tensor:
     """Of half the squared residual, in a shape that broadcasts against the block."""
     E, mixing, A = model.E, model.mixing, model.A.view(len(X), -1)
-    if is_papers(mixing):
+    if mixing.traits.is_papers:
         slopes = Slopes(X, 1 - model.P.view(-1, 1) * (1 - X), (A @ E * (1 - X)).unsqueeze(1))
     else:
-        slopes = MixingModel._slopes(mixing, E.data, mixing._join(model.A, model.unknowns).view(len(X), -1))
+        slopes = Physics.slopes(mixing, E.data, mixing.join(model.A, model.unknowns).view(len(X), -1))
     squares = slopes.by_level.square()
     if name == "E":
         return ranks.add((A.unsqueeze(2) * A.unsqueeze(1)).flatten(1).T @ squares).norm(dim=0)
     if name == "A":
         return (squares @ (E.unsqueeze(1) * E).flatten(0, 1).T).norm(dim=1).view(*model.P.shape, 1)
     block, (key,) = getattr(model, name), (k for k, v in model.unknowns.items() if v is getattr(model, name))
-    at = mixing._columns(len(E))[key]
+    at = mixing.columns(len(E))[key]
     rows = slopes.by_unknowns[:, at.start - len(E) : at.stop - len(E)]
     return rows.square().sum((1, 2)).view(*model.P.shape, *[1] * (block.dim() - model.P.dim()))
 

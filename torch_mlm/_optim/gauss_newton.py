@@ -5,13 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from .._model import MultilinearMixture
-from .._models import MixingModel
+from .._models import Physics
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .solver import Solver
 
 
-def moving_part(model: MultilinearMixture) -> MixingModel:
+def moving_part(model: MultilinearMixture) -> Physics:
     """The mixing model without the unknowns that are frozen."""
     mixing = model.mixing
     for name, values in model.unknowns.items():
@@ -19,17 +19,17 @@ def moving_part(model: MultilinearMixture) -> MixingModel:
             if (values != (start := mixing.unknowns[name].start)).any():
                 label = "P" if name == "probability" else name
                 raise ValueError(f"This solver can hold {label} only at {start:g}. Unfreeze it, or use ProjectedBCD.")
-            mixing = mixing._without(name)
+            mixing = mixing.without(name)
     return mixing
 
 
-def fit_pixels(model: MultilinearMixture, mixing: MixingModel, X: Tensor, steps: int, cold: bool) -> Tensor:
+def fit_pixels(model: MultilinearMixture, mixing: Physics, X: Tensor, steps: int, cold: bool) -> Tensor:
     """Move the pixels' unknowns towards their optimum, from where they are unless `cold`. Returns the squared error."""
     m, own = len(model.E), {name: model.unknowns[name].data for name in mixing.unknowns}
-    start = None if cold else mixing._join(model.A.data, own).reshape(len(X), -1 if len(X) else len(mixing._each(m)))
+    start = None if cold else mixing.join(model.A.data, own).reshape(len(X), -1 if len(X) else len(mixing.variables(m)))
     fit = solve_pixels(Problem(mixing, X, model.E.data).lifted(), start, steps=steps)
     model.A.copy_(fit.z[:, :m].view_as(model.A))
-    for name, values in mixing._split(fit.z, m).items():
+    for name, values in mixing.split(fit.z, m).items():
         model.unknowns[name].copy_(values.reshape(own[name].shape))
     return fit.loss.sum()
 
@@ -68,5 +68,5 @@ class GaussNewton(Solver):
         if not self.model.A.requires_grad:
             raise ValueError("GaussNewton moves A and P together, but A is frozen. Unfreeze it, or use ProjectedBCD.")
         mixing = moving_part(self.model)
-        mixing = mixing._widened() if self._option("negative_probability") else mixing
+        mixing = mixing.with_negative_probability() if self._option("negative_probability") else mixing
         return self._ranks.add(fit_pixels(self.model, mixing, self.pixels, 1, False))

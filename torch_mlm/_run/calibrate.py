@@ -16,7 +16,7 @@ from .._io.libraries.load import load_library
 from .._io.libraries.spectra import Hint
 from .._io.source import File, as_numpy
 from .._math.tensors import host_default
-from .._models import MODELS, MixingModel, make_model
+from .._models import MODELS, Physics, make_model
 from .._models.hapke import USUAL_ANGLES
 from .._paths import as_path, is_path
 from .._ranks import Ranks
@@ -81,7 +81,7 @@ def calibrate(
     known = _known_fractions(fractions, job.known.names, listed, len(tile.X))
     models = rivals(job.held, hapke, illumination) if settings.chooses_model else [job.model]
     models = [
-        physics for physics in models if not settings.chooses_model or len(physics._each(job.held)) <= job.held + 2
+        physics for physics in models if not settings.chooses_model or len(physics.variables(job.held)) <= job.held + 2
     ]
     physics, factors, errors, evidence = _choose(tile.X.double(), torch.from_numpy(job.given[:, used]), known, models)
     E, rmse = np.where(used, job.given, np.nan), float(np.sqrt(np.mean(errors**2)))
@@ -90,7 +90,7 @@ def calibrate(
     )
 
 
-def _named(model: MixingModel, hapke: Any) -> tuple[str, tuple[float, float] | None, bool]:
+def _named(model: Physics, hapke: Any) -> tuple[str, tuple[float, float] | None, bool]:
     """As `make_model` takes it."""
     lit = "illumination" in model.unknowns and "illumination" not in MODELS[model.name](None, False).unknowns
     incidence, emission = hapke or USUAL_ANGLES
@@ -98,7 +98,7 @@ def _named(model: MixingModel, hapke: Any) -> tuple[str, tuple[float, float] | N
 
 
 def _from_properties(
-    source: Any, densities: Any, sizes: Any, model: MixingModel, hapke: Any, reading: dict[str, Any]
+    source: Any, densities: Any, sizes: Any, model: Physics, hapke: Any, reading: dict[str, Any]
 ) -> Calibration:
     """Light weighs cross-section, which for a given mass falls with density and with grain size."""
     first = source[0] if isinstance(source, list | tuple) and source and is_path(source[0]) else source
@@ -199,8 +199,8 @@ def _fit_factors(optical: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _choose(
-    X: torch.Tensor, E: torch.Tensor, known: np.ndarray, models: list[MixingModel]
-) -> tuple[MixingModel, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+    X: torch.Tensor, E: torch.Tensor, known: np.ndarray, models: list[Physics]
+) -> tuple[Physics, np.ndarray, np.ndarray, list[dict[str, Any]]]:
     """The model with the least product of two errors: of the spectra, and of the fractions that were left out."""
     folds, rows, found = np.arange(len(known)) % 10, list[dict[str, Any]](), []
     for model in models:
@@ -215,7 +215,7 @@ def _choose(
             {
                 "model": model.name,
                 "illumination": "illumination" in model.unknowns,
-                "rmse of spectra": float((model._mix(E, z) - X).square().mean().sqrt()),
+                "rmse of spectra": float((model.spectra(E, z) - X).square().mean().sqrt()),
                 "rmse of fractions": float(np.sqrt(((predicted - known) ** 2).mean())),
             }
         )

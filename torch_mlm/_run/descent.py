@@ -42,7 +42,7 @@ class _Part:
 def _lifted(job: Job, reflectance: Any) -> Tensor:
     """The paper's solver works on what mixes linearly between bounces."""
     values = torch.as_tensor(reflectance)
-    return job.placed(values if job.model._lifted is job.model else job.model._lift(values.double()).to(values.dtype))
+    return job.placed(values if job.model.lifted is job.model else job.model.lift(values.double()).to(values.dtype))
 
 
 def state_array(job: Job, space: Workspace, item: Input, m: int, slot: int) -> Any:
@@ -161,7 +161,7 @@ def descend(job: Job, space: Workspace, sample: Sample, log: Log | None) -> Lear
     E = torch.tensor(saved["E"], dtype=job.inputs.dtype, device=job.device)
     X = _lifted(job, sample.pixels[: None if log else 0])
     model = MultilinearMixture(E, fcls(X, E) if len(X) else X.new_zeros(0, len(E)))
-    model.P.requires_grad_(job.model._bounces)
+    model.P.requires_grad_(job.model.traits.bounces)
     model.E.requires_grad_(job.blind)
     solver, trace = _TiledBCD(job, space, model, X, saved["noise"]), Trace(saved["history"])
     if trace.history:
@@ -174,8 +174,8 @@ def descend(job: Job, space: Workspace, sample: Sample, log: Log | None) -> Lear
 
     def checkpoint() -> None:
         if log:
-            z = job.model._join(model.A, model.unknowns)
-            log.show(solver.steps, trace.history[-1], job.model, job.model._lower(model.E), z)
+            z = job.model.join(model.A, model.unknowns)
+            log.show(solver.steps, trace.history[-1], job.model, job.model.lower(model.E), z)
         if space.root is not None and solver.steps % solver.interval == 0:
             solver.flush()
             now = {"E": model.E, "history": trace.history, "slot": solver.slot, "loss": solver.state[model.E]["loss"]}
@@ -184,7 +184,7 @@ def descend(job: Job, space: Workspace, sample: Sample, log: Log | None) -> Lear
     drive(job, solver, trace, checkpoint)
     solver.flush()
     kind, reason = ("descent", "The paper's descent.") if job.blind else ("given", "The spectra were given.")
-    learned = conclude(job, job.model._lower(model.E.detach().cpu().double()), trace, kind, reason)
+    learned = conclude(job, job.model.lower(model.E.detach().cpu().double()), trace, kind, reason)
     learned.gauge(job, torch.from_numpy(sample.pixels))
     learned.evidence, learned.warnings, learned.slot = (
         saved["evidence"],

@@ -13,11 +13,10 @@ from .._io.bands import choose_bands
 from .._io.cubes import labelled
 from .._io.image import Input
 from .._io.scale import HIGHEST, LOWEST
-from .._models.checks import is_built_in
 from .._models.describe import describe
 from .._result import Result, assemble
 from .._solve.pixels import MOST_STEPS
-from .._solve.problem import Course
+from .._solve.problem import Convergence
 from .._status import Status
 from .job import Job
 from .learned import Learned
@@ -57,7 +56,7 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
         "preview_steps": [maps.preview.step, maps.preview.map_step],
     }
     notes, warnings = _remarks(job, item, learned, counts, names)
-    history, status, message = ending(job, learned, maps.course(), counts["pixels"] - counts["masked"])
+    history, status, message = ending(job, learned, maps.convergence(), counts["pixels"] - counts["masked"])
     verdict, doubts = judge(counts, item, learned.signal, learned.floor, job.blind, learned.advice)
     manifest = {
         "status": status,
@@ -84,7 +83,7 @@ def build_result(maps: Maps, arrays: dict[str, np.ndarray], fingerprint: dict[st
 
 def with_model(result: Result, job: Job) -> Result:
     """A user's model is not stored, so the result holds on to it."""
-    result._own_model = None if is_built_in(job.model) else job.model
+    result._own_model = None if job.model.traits.built_in else job.model
     return result
 
 
@@ -154,22 +153,22 @@ def _remarks(
     return notes, warnings
 
 
-def ending(job: Job, learned: Learned, course: Course, pixels: int) -> tuple[list[dict[str, Any]], str, str]:
+def ending(job: Job, learned: Learned, convergence: Convergence, pixels: int) -> tuple[list[dict[str, Any]], str, str]:
     """The history, the status and the message. Whatever was learned, the mapped pixels have the last word."""
     settings, history, status = job.settings, list(learned.history), learned.status
     if status is None:
-        losses, most = course.losses(), settings.max_steps or MOST_STEPS
+        losses, most = convergence.losses(), settings.max_steps or MOST_STEPS
         losses += losses[-1:] * (most - len(losses) if settings.tol == 0 else 0)
         history = [{"stage": "pixels", "objective": loss} for loss in losses]
-        status = (Status.MAX_STEPS if course.unsettled or settings.tol == 0 else Status.CONVERGED).value
+        status = (Status.MAX_STEPS if convergence.unsettled or settings.tol == 0 else Status.CONVERGED).value
     elif history and history[-1]["stage"] == "pixels":
-        history[-1] = {"stage": "pixels", "objective": course.loss}
-    steps, left = len(history), f"{course.unsettled:,} of {pixels:,} pixels"
+        history[-1] = {"stage": "pixels", "objective": convergence.loss}
+    steps, left = len(history), f"{convergence.unsettled:,} of {pixels:,} pixels"
     if status == Status.NOISE_FLOOR.value:
         message = f"Stopped after {steps} steps, when the residual fell to the noise. Set tol=0 and max_steps to go on."
     elif status == Status.CONVERGED.value:
         message = f"Converged in {steps} step{'s' * (steps != 1)}."
-        message += f" {left} were still creeping after {MOST_STEPS} steps of their own." * bool(course.unsettled)
+        message += f" {left} were still creeping after {MOST_STEPS} steps of their own." * bool(convergence.unsettled)
     elif settings.tol == 0:
         message = f"Ran all max_steps={steps} steps, as tol=0 asks. Raise max_steps to go on."
     elif learned.status is None:

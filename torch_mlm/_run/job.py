@@ -17,8 +17,8 @@ from .._io.scale import HIGHEST, LOWEST
 from .._kernels.compile import chosen_back_end
 from .._math.sample import SIZE, Sample, draw
 from .._math.tensors import widest
-from .._models import make_model
-from .._models.checks import check_output, is_built_in
+from .._models import make_model, shape_of
+from .._models.checks import check_output
 from .._ranks import Ranks
 from .._settings import Settings
 from .given import known_spectra, library
@@ -76,7 +76,7 @@ class Job:
         if self.namer and not self.blind:
             raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
         bands = int(self.inputs.used.sum())
-        if not is_built_in(self.model):
+        if not self.model.traits.built_in:
             probe = np.random.default_rng(0).uniform(0.1, 0.7, (self.m or 3, bands))
             probe[: len(self.given)] = self.given[:, self.inputs.used]
             check_output(self.model, torch.from_numpy(probe))
@@ -86,7 +86,7 @@ class Job:
     def check_size(self, m: int) -> None:
         """Some work holds a matrix of all the unknowns for each pixel."""
         if self.is_curved and self.settings.method != "cover" and m > 1:
-            if (k := m + sum(math.prod(u._shape(m)) for u in self.model.unknowns.values())) > _MOST_CURVED:
+            if (k := m + sum(math.prod(shape_of(u, m)) for u in self.model.unknowns.values())) > _MOST_CURVED:
                 raise ValueError(
                     f"{m} spectra make {k:,} unknowns, and uncertainty, smoothness, weight_bands and the models "
                     "fan, gbm, "
@@ -95,7 +95,7 @@ class Job:
 
     @property
     def is_curved(self) -> bool:
-        return self.settings.needs_noise or self.model._lifted._curve is None
+        return self.settings.needs_noise or not self.model.lifted.traits.fused
 
     def _given(self) -> np.ndarray:
         """The known spectra and then the starts, on all the cube's bands. Bands that any of them lacks are dropped."""
@@ -132,7 +132,7 @@ class Job:
 
     def tile_pixels(self, m: int) -> int:
         """A tile is in memory a few times over: as stored, as reflectance, and as each pixel's small matrices."""
-        k = len(self.model._each(m)) + 1 if m else 0
+        k = len(self.model.variables(m)) + 1 if m else 0
         largest = _LARGEST_TILE if self.device.type == "cpu" else 64 * _LARGEST_TILE
         size = self.inputs.good[0].shape[-1] * self.inputs.dtype.itemsize
         return max(1, min(self.settings.budget // 25, largest) // (size + 8 * k ** (2 if self.is_curved else 1)))

@@ -16,7 +16,7 @@ from .._kernels.compile import serial_torch
 from .._math.sample import Sample
 from .._math.scores import angles
 from .._model import MultilinearMixture
-from .._models import MixingModel
+from .._models import Physics
 from .._models.describe import describe
 from .._selection.cover import train_cover
 from .._selection.scene import select
@@ -40,8 +40,8 @@ def settle_count(job: Job, sample: Sample) -> tuple[int, dict[str, Any], list[st
             raise ValueError(
                 "There are too few pixels or bands to estimate the number of materials. Set -n (n_endmembers=)."
             )
-        X = job.model._lift(torch.from_numpy(sample.pixels))
-        m, evidence["count"], sure = count_endmembers(X, job.model._lifted, job.settings.seed)
+        X = job.model.lift(torch.from_numpy(sample.pixels))
+        m, evidence["count"], sure = count_endmembers(X, job.model.lifted, job.settings.seed)
         if not sure:
             warnings.append(
                 f"The number of materials is not sharply defined in this scene, and {m} is an estimate. The "
@@ -71,7 +71,7 @@ def conclude(job: Job, E: Tensor, trace: Trace, kind: str, reason: str) -> Learn
     return learned
 
 
-def _task(job: Job, m: int, model: MixingModel) -> Task:
+def _task(job: Job, m: int, model: Physics) -> Task:
     return Task(m, given_spectra(job), job.held, model, torch.Generator().manual_seed(job.settings.seed), 1e-4)
 
 
@@ -80,16 +80,14 @@ def _settle_model(job: Job, sample: Sample, m: int, given: Tensor) -> tuple[list
     settings, pixels = job.settings, torch.from_numpy(sample.pixels)
     X = pixels[:: -(-len(pixels) // PIXELS)].double()
 
-    def attempt(model: MixingModel) -> Trial:
+    def attempt(model: Physics) -> Trial:
         if not job.blind:
             return trial_of(model, X, given, solve_pixels(Problem(model, X, given), steps=40, tol=1e-5).z)
         return trial_of(model, X, *hull_for(pixels, X, _task(job, m, model)), constrained=False)
 
     models = rivals(m, settings.hapke, settings.illumination, settings.negative_probability)
     job.model, evidence = choose_model(X, m, models, attempt)
-    lit = " with an illumination factor" * (
-        job.model._unlit.name == job.model.name and job.model._unlit is not job.model
-    )
+    lit = " with an illumination factor" * (job.model.unlit.name == job.model.name and job.model.unlit is not job.model)
     notes = [f"The model {job.model.name}{lit} was chosen, as the simplest that {len(X)} pixels do not reject."]
     if settings.hapke is None:
         notes.append(ASSUMED_ANGLES)
@@ -141,7 +139,7 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
 
         def show() -> None:
             if log:
-                z = model._join(mixture.A, mixture.unknowns)
+                z = model.join(mixture.A, mixture.unknowns)
                 z = z if len(z) == len(log.X) else solve_pixels(Problem(model, log.X.cpu(), mixture.E), steps=10).z
                 log.show(search.steps, trace.history[-1], model, mixture.E, z)
 
@@ -161,8 +159,8 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
         usual = noise.gain(X).mean().double()
         learned.banded, learned.growth = noise.banded * usual, noise.growth / usual
         if settings.uncertainty and finding is not None:
-            lifted = model._lift(learned.E)
-            moves = endmember_deviations(model._lift(X), replace(finding, E=lifted), _task(job, m, model._lifted))
-            learned.deviations = model._lower(lifted + moves) - model._lower(lifted)
+            lifted = model.lift(learned.E)
+            moves = endmember_deviations(model.lift(X), replace(finding, E=lifted), _task(job, m, model.lifted))
+            learned.deviations = model.lower(lifted + moves) - model.lower(lifted)
             learned.drift = drift_of(X, learned.E, learned.deviations, noise, model)
     return learned

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._io.source import as_numpy
 from .._math.sample import Sample
-from .._models import MixingModel
+from .._models import Physics
 from .._paths import as_path
 from .job import Job
 
@@ -48,9 +48,7 @@ class Log:
         self._callbacks = LogScores(reference := reference_of(job)), LogPictures(reference)
         self._staged = job.blind and job.settings.method != "bcd"
 
-    def show(
-        self, step: int, entry: dict[str, Any], model: MixingModel, E: Tensor, z: Tensor, last: bool = False
-    ) -> None:
+    def show(self, step: int, entry: dict[str, Any], model: Physics, E: Tensor, z: Tensor, last: bool = False) -> None:
         """`entry` is the step's in the history."""
         from ..lightning import Snapshot
 
@@ -58,9 +56,9 @@ class Log:
         now = Snapshot(
             endmembers=E,
             abundances=z[:, :m],
-            probability=model._split(z, m).get("probability", torch.zeros_like(z[:, 0])),
+            probability=model.split(z, m).get("probability", torch.zeros_like(z[:, 0])),
             pixels=self.X,
-            reconstruction=model._mix(E, z),
+            reconstruction=model.spectra(E, z),
             objective=entry["objective"],
             stage=entry["stage"] if self._staged else "",
             step=step,

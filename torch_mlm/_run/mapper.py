@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .._kernels.compile import can_fuse
+from .._models import shape_of
 from .._selection.cover import Cover
 from .._selection.per_pixel import at_most
 from .._solve.pixels import solve_pixels
-from .._solve.problem import Course, Fit, Problem
+from .._solve.problem import Convergence, Fit, Problem
 from .._uncertainty.assess import assess
 from .calibrated import calibrated
 from .job import Job
@@ -36,7 +37,7 @@ class Mapper:
     def tails(self) -> dict[str, tuple[int, ...]]:
         """The maps' names, and their shapes at one pixel."""
         tails = {"abundances": (self.m,), "probability": ()}
-        tails |= {name: unknown._shape(self.m) for name, unknown in self.model.unknowns.items()}
+        tails |= {name: shape_of(unknown, self.m) for name, unknown in self.model.unknowns.items()}
         if self.settings.uncertainty and not self.cover:
             errors = {f"{name}_std": tail for name, tail in tails.items()}
             tails |= (
@@ -60,28 +61,28 @@ class Mapper:
             return at_most(self._problem(X).lifted(), self.settings.max_per_pixel or self.m, **options)
         return solve_pixels(self._problem(X) if options.get("curvature") else self._problem(X).lifted(), **options)
 
-    def _against_noise(self, reflectance: Tensor, at: Tensor | None, course: Course | None) -> Fit:
+    def _against_noise(self, reflectance: Tensor, at: Tensor | None, convergence: Convergence | None) -> Fit:
         assert self.noise is not None
-        options = {"course": course} if at is None else {"start": at, "steps": 0}
+        options = {"convergence": convergence} if at is None else {"start": at, "steps": 0}
         X = reflectance if can_fuse(reflectance) else reflectance.double()
-        return self.noise.judge(self._problem(X), self.solve(X, curvature=True, **options))
+        return self.noise.as_likelihood(self._problem(X), self.solve(X, curvature=True, **options))
 
     def _named(self, z: Tensor, ending: str = "") -> dict[str, Tensor]:
         """Columns of z (n, k, ...) by their maps' names."""
         z = z.movedim(1, -1)
-        parts = {"abundances": z[..., : self.m], "probability": torch.zeros_like(z[..., 0])} | self.model._split(
+        parts = {"abundances": z[..., : self.m], "probability": torch.zeros_like(z[..., 0])} | self.model.split(
             z, self.m
         )
         return {name + ending: part.movedim(1, -1) if z.dim() == 3 else part for name, part in parts.items()}
 
-    def maps(self, reflectance: Tensor, z: Tensor | None, course: Course) -> dict[str, Tensor]:
+    def maps(self, reflectance: Tensor, z: Tensor | None, convergence: Convergence) -> dict[str, Tensor]:
         """Of usable pixels, whose unknowns z are solved for unless they are given."""
         if self.cover:
             return self._cover_maps(self.cover, reflectance)
         X, squares = self.job.placed(reflectance), None
         if z is None:
-            z, loss, *_ = self.solve(X, course=course)
-            squares = None if self.settings.weight_bands or self.model._lifted is not self.model else loss
+            z, loss, *_ = self.solve(X, convergence=convergence)
+            squares = None if self.settings.weight_bands or self.model.lifted is not self.model else loss
         z = self.job.placed(z)
         if squares is None:
             squares = solve_pixels(Problem(self.model, X, self.E), z, steps=0).loss

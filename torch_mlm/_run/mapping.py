@@ -12,7 +12,7 @@ from torch import Tensor
 from .._io.image import Input
 from .._kernels.compile import can_fuse, serial_torch
 from .._layers import MANY
-from .._solve.problem import Course
+from .._solve.problem import Convergence
 from .descent import state_array
 from .mapper import Mapper
 from .preview import Preview
@@ -52,12 +52,12 @@ class Maps:
     def counts(self) -> Counter[str]:
         return sum((Counter(mark["counts"]) for _, mark in self.space.done(self.number)), Counter())
 
-    def course(self) -> Course:
+    def convergence(self) -> Convergence:
         """Of all the cube's pixels."""
-        course = Course()
+        convergence = Convergence()
         for _, mark in self.space.done(self.number):
-            course.add(**mark["course"])
-        return course
+            convergence.add(**mark["convergence"])
+        return convergence
 
     def unknowns_at(self, index: np.ndarray) -> Tensor:
         """z of the pixels with these rising numbers, as the maps hold it."""
@@ -86,27 +86,27 @@ class Maps:
 
     def _fill_pieces(self, pieces: list[range], progress: Progress) -> None:
         for piece in pieces:
-            course, counts, width = Course(), Counter[str](), self.item.columns
-            z = self._solved(piece, course)
+            convergence, counts, width = Convergence(), Counter[str](), self.item.columns
+            z = self._solved(piece, convergence)
             for rows in self.item.tiles(piece, self.mapper.tile_pixels):
                 first = (rows.start - piece.start) * width
-                counts += self._fill(rows, None if z is None else z[first : first + len(rows) * width], course)
-            self.space.mark(self.number, piece, {"counts": counts, "course": vars(course)})
+                counts += self._fill(rows, None if z is None else z[first : first + len(rows) * width], convergence)
+            self.space.mark(self.number, piece, {"counts": counts, "convergence": vars(convergence)})
             progress.advance(len(piece) * width)
 
-    def _solved(self, rows: range, course: Course) -> Tensor | None:
+    def _solved(self, rows: range, convergence: Convergence) -> Tensor | None:
         """The unknowns of these rows' pixels, where they do not come from each pixel alone."""
         if (slot := self.mapper.learned.slot) is not None:
             state = state_array(self.job, self.space, self.item, self.mapper.m, slot)
             z = torch.from_numpy(state[rows.start * self.item.columns : rows.stop * self.item.columns])
             return z[:, : self.mapper.m + len(self.mapper.model.unknowns)]
         prior = self.mapper.learned.prior
-        return None if prior is None else self.mapper.smoother.solve(self.item, rows, prior, course)
+        return None if prior is None else self.mapper.smoother.solve(self.item, rows, prior, convergence)
 
-    def _fill(self, rows: range, z: Tensor | None, course: Course) -> Counter[str]:
+    def _fill(self, rows: range, z: Tensor | None, convergence: Convergence) -> Counter[str]:
         tile, arrays = self.item.read(rows), self.arrays
         z = z if z is None else z[torch.from_numpy(tile.valid)]
-        found = self.mapper.maps(tile.X, z, course) if len(tile.X) else {}
+        found = self.mapper.maps(tile.X, z, convergence) if len(tile.X) else {}
         for name, tail in self.mapper.tails().items():
             if found and tile.valid.all():
                 values = found[name].cpu().numpy()

@@ -116,7 +116,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     found["mask"] = None if mask is None else _digest(np.packbits(mask))
     if not isinstance(job.settings.model, str):  # A user's model is known by its unknowns and by what it computes.
         model, E = job.settings.physics(), torch.linspace(0.1, 0.8, 3 * int(job.inputs.used.sum())).view(3, -1).double()
-        z = E.new_tensor([[min(u.start + 0.1, (u.start + u.high) / 2) for u in model._each(3)]])
+        z = E.new_tensor([[min(u.start + 0.1, (u.start + u.high) / 2) for u in model.variables(3)]])
         with suppress(Exception):  # It may be written for another number of endmembers.
-            found["model"] = [describe(model), _digest(model._mix(E, z).detach().numpy().round(9))]
+            found["model"] = [describe(model), _digest(model.spectra(E, z).detach().numpy().round(9))]
     return found | {"input": [_identity(job, item) for item in job.inputs.all], "version of torch_mlm": VERSION}

@@ -20,7 +20,7 @@ from .._paths import as_path
 from .._ranks import Ranks
 from .._result import Result, load
 from .._settings import Settings
-from .._solve.problem import Course
+from .._solve.problem import Convergence
 from .descent import descend, require_state
 from .describe import build_result, ending, match_input, with_model
 from .job import Job
@@ -141,14 +141,14 @@ def _learn(job: Job, space: Workspace, sample: Sample | None, log: Log | None) -
 
 def _log_maps(log: Log, mapper: Mapper, cubes: list[Maps]) -> None:
     """The last step shows the delivered maps. With known spectra, the steps before it are those of the same solve."""
-    course, parts, first, index = Course(), [], 0, log.sample.index
+    convergence, parts, first, index = Convergence(), [], 0, log.sample.index
     for cube in cubes:
-        course.add(**vars(cube.course()))
+        convergence.add(**vars(cube.convergence()))
         last = first + cube.item.rows * cube.item.columns
         if len(own := index[(index >= first) & (index < last)] - first):
             parts.append(cube.unknowns_at(own))
         first = last
-    history, z = ending(mapper.job, mapper.learned, course, first)[0], torch.cat(parts)
+    history, z = ending(mapper.job, mapper.learned, convergence, first)[0], torch.cat(parts)
     for step, entry in enumerate(history[:-1] if mapper.learned.status is None else [], 1):
         log.show(step, entry, mapper.model, mapper.E, mapper.solve(log.X, steps=step).z)
     if history and len(z) == len(index):  # A cube may have failed since it was sampled.

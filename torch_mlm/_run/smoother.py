@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._io.image import Input, cut
-from .._solve.problem import Course, Fit
+from .._solve.problem import Convergence, Fit
 from .._spatial.balance import HALO, smooth
 from .._spatial.field import Field, Prior
 from .._spatial.prior import choose_prior, differences
@@ -27,12 +27,12 @@ def _with_halo(core: range, length: int) -> tuple[range, slice]:
 class Smoother:
     """`fit` gives the loss of some pixels in units of their noise, at given unknowns or else at the optimum."""
 
-    def __init__(self, job: Job, m: int, fit: Callable[[Tensor, Tensor | None, Course | None], Fit]) -> None:
-        self.job, self.m, self.fit, self.bounds = job, m, fit, job.model._bounds(m)
+    def __init__(self, job: Job, m: int, fit: Callable[[Tensor, Tensor | None, Convergence | None], Fit]) -> None:
+        self.job, self.m, self.fit, self.bounds = job, m, fit, job.model.bounds(m)
         self.k = self.bounds.shape[1]
         self._pixel_bytes = 4 * self.k * (2 * self.k + 16) + 60 * self.k + 100  # Two matrices, and some vectors.
         self._kept: tuple[Any, Field] | None = None
-        self._course = Course()  # Of the last core to be solved.
+        self._convergence = Convergence()  # Of the last core to be solved.
 
     def strips(self, item: Input) -> list[range]:
         """The rows that one rank finishes together."""
@@ -54,7 +54,7 @@ class Smoother:
         if self._kept and self._kept[0] == (item, rows, columns, core):
             field, self._kept = self._kept[1], None
             return field
-        self._course = Course() if around is None else self._course
+        self._convergence = Convergence() if around is None else self._convergence
         k, n, self._kept = self.k, len(rows) * len(columns), None
         z, H, g = self.bounds.new_zeros(n, k), torch.zeros(n, k, k, dtype=torch.float32), self.bounds.new_zeros(n, k)
         valid = torch.zeros(n, dtype=torch.bool, device=z.device)
@@ -65,11 +65,13 @@ class Smoother:
             inside = (column >= columns.start) & (column < columns.stop)
             own = (row >= core[0].start) & (row < core[0].stop) & (column >= core[1].start) & (column < core[1].stop)
             place = (row - rows.start) * len(columns) + column - columns.start
-            for some, course in ((own, self._course), (inside & ~own, None)) if around is None else ((inside, None),):
+            for some, convergence in (
+                ((own, self._convergence), (inside & ~own, None)) if around is None else ((inside, None),)
+            ):
                 if some.any():
                     at = torch.from_numpy(place[some]).to(z.device)
                     X = tile.X if some.all() else tile.X[torch.from_numpy(some)]
-                    fit = self.fit(X, None if around is None else around.flatten(0, 1)[at], course)
+                    fit = self.fit(X, None if around is None else around.flatten(0, 1)[at], convergence)
                     z[at], H[at], g[at], valid[at] = fit.z.to(z), fit.H.to(H), fit.g.to(z), True
         z, H, g, valid = (t.unflatten(0, (len(rows), len(columns))) for t in (z, H, g, valid))
         return Field(z, H, g, valid, self.bounds, self.m)
@@ -100,7 +102,7 @@ class Smoother:
             raise ValueError(f"No part of the cubes could be read. {next(iter(inputs.failed.values()))}")
         return torch.stack(choose_prior(found, self.m, self.job.settings.smoothness))
 
-    def solve(self, item: Input, strip: range, prior: Tensor, course: Course) -> Tensor:
+    def solve(self, item: Input, strip: range, prior: Tensor, convergence: Convergence) -> Tensor:
         """z (pixels, k) of a strip. Each block is solved with a halo of its neighbours."""
         rows, down = _with_halo(strip, item.rows)
         z = self.bounds.new_empty(len(strip), item.columns, self.k)
@@ -108,5 +110,5 @@ class Smoother:
             columns, across = _with_halo(block, item.columns)
             expand = partial(self._field, item, rows, columns, (strip, block))
             z[:, block.start : block.stop] = smooth(expand, Prior(*prior))[down, across]
-            course.add(**vars(self._course))
+            convergence.add(**vars(self._convergence))
         return z.flatten(0, 1)

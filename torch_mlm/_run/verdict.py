@@ -10,7 +10,7 @@ from .._choice import rivals
 from .._io.errors import flag
 from .._io.image import Input
 from .._math.noise import band_variances
-from .._models import MixingModel
+from .._models import Physics
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 
@@ -55,22 +55,22 @@ def tally(maps: dict[str, Tensor], valid: np.ndarray, rows: range, item: Input) 
     return counts
 
 
-def better_model(X: Tensor, E: Tensor, model: MixingModel, floor: float, hapke: tuple[float, float] | None) -> str:
+def better_model(X: Tensor, E: Tensor, model: Physics, floor: float, hapke: tuple[float, float] | None) -> str:
     """Advice, if another model fits these pixels much better with the same spectra."""
     X = X[:: len(X) // 48 + 1].double()
 
-    def misfit(rival: MixingModel) -> float:
+    def misfit(rival: Physics) -> float:
         z = solve_pixels(Problem(rival, X, E).lifted(), steps=8, tol=1e-3).z
-        return float((rival._mix(E, z) - X).square().mean().sqrt())
+        return float((rival.spectra(E, z) - X).square().mean().sqrt())
 
     if len(E) > 30 or X.shape[1] < 2 * len(E) + 4 or (own := misfit(model)) * _MUCH_BETTER < max(floor, 1e-4):
         return ""
-    extra = {rival: len(rival._each(len(E))) - len(E) for rival in rivals(len(E), hapke)}
+    extra = {rival: len(rival.variables(len(E))) - len(E) for rival in rivals(len(E), hapke)}
     tried = {rival: misfit(rival) for rival, count in extra.items() if count <= 2}
     best = min(tried, key=lambda rival: tried[rival] * (1 + 0.1 * extra[rival]))
     if (rmse := tried[best]) > _MUCH_BETTER * own:
         return ""
-    lit = " with illumination" * (best._unlit is not best and best._unlit.name == best.name)
+    lit = " with illumination" * (best.unlit is not best and best.unlit.name == best.name)
     return (
         f"The model {best.name}{lit} fits a sample much better, with an RMSE of {rmse:.2g} for {own:.2g}. Try it, or "
         f"set {flag('model')} to auto."

@@ -111,7 +111,7 @@ def train_cover(X: Tensor, library: Tensor, classes: Tensor, confidence: float, 
         X[:: len(X) // 1000 + 1].double(),
         make_model(illumination=True),
     )
-    fitted = model._mix(library, solve_pixels(Problem(model, X, library), steps=10, tol=1e-3).z)
+    fitted = model.spectra(library, solve_pixels(Problem(model, X, library), steps=10, tol=1e-3).z)
     errors, library = (
         ((X - fitted) / X.mean(1, keepdim=True).clamp(min=0.2 * float(X.mean().abs()) + 1e-9)).float(),
         library.float(),

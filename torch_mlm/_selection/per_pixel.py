@@ -32,7 +32,7 @@ def _gains(problem: Problem, E: Tensor, others: Tensor, z: Tensor) -> Tensor:
     if not others.shape[1]:  # The spectrum is replaced whole, so the nearest in shape are the likeliest.
         return X.to(E) @ unit_length(E).T if bends else -torch.cdist(X.to(E), E)
     roots = 1.0 if problem.weights is None else problem.weights[:1].sqrt().to(z)
-    fitted = problem.model._mix(E, _within(problem, others, z, steps=4).z)
+    fitted = problem.model.spectra(E, _within(problem, others, z, steps=4).z)
     return promises(E * roots, fitted * roots, (X - fitted) * roots, E[others] * roots, bends)
 
 

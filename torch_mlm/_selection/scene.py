@@ -15,7 +15,7 @@ from torch import Tensor
 from .._finders.count import count_endmembers
 from .._finders.material_search import find_endmembers
 from .._math.noise import QUIETEST, strongest_variance
-from .._models import MixingModel
+from .._models import Physics
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .likeness import likeness
@@ -34,18 +34,18 @@ class _Fit(NamedTuple):
     losses: Tensor
 
 
-def _fit(X: Tensor, E: Tensor, model: MixingModel) -> _Fit:
-    fitted = model._mix(E, solve_pixels(Problem(model, X, E), steps=80, tol=1e-5).z)
+def _fit(X: Tensor, E: Tensor, model: Physics) -> _Fit:
+    fitted = model.spectra(E, solve_pixels(Problem(model, X, E), steps=80, tol=1e-5).z)
     return _Fit(fitted, X - fitted, (X - fitted).square().sum(1))
 
 
-def _promises(library: Tensor, E: Tensor, fit: _Fit, model: MixingModel) -> Tensor:
+def _promises(library: Tensor, E: Tensor, fit: _Fit, model: Physics) -> Tensor:
     size = max(1, 1_000_000 // (len(library) * (len(E) + 2)))
     parts = zip(fit.fitted.split(size), fit.residuals.split(size), strict=True)
     return torch.cat([promises(library, *part, E.unsqueeze(0), bool(model.unknowns)) for part in parts])
 
 
-def _rare(X: Tensor, E: Tensor, library: Tensor, model: MixingModel, noise: float) -> tuple[list[int], Tensor]:
+def _rare(X: Tensor, E: Tensor, library: Tensor, model: Physics, noise: float) -> tuple[list[int], Tensor]:
     """Spectra that explain pixels which the learned ones do not, and some of those pixels."""
     losses = torch.cat([_fit(part.double(), E, model).losses for part in X.split(2048)])
     usual, worst = float(losses.median()), losses.topk(min(len(X) // 20, _JUDGED)).indices
@@ -70,7 +70,7 @@ def _rare(X: Tensor, E: Tensor, library: Tensor, model: MixingModel, noise: floa
 class _Revision:
     """Adds, exchanges and drops spectra by the fit to the pixels X."""
 
-    def __init__(self, X: Tensor, library: Tensor, model: MixingModel, chosen: list[int]) -> None:
+    def __init__(self, X: Tensor, library: Tensor, model: Physics, chosen: list[int]) -> None:
         self.X, self.library, self.model, self.chosen = X, library, model, chosen
         self.fit = self._fit(chosen)
 
@@ -119,10 +119,10 @@ class _Revision:
 
 
 def select(
-    X: Tensor, library: Tensor, model: MixingModel, wanted: int | None, wavelengths: np.ndarray | None, seed: int
+    X: Tensor, library: Tensor, model: Physics, wanted: int | None, wavelengths: np.ndarray | None, seed: int
 ) -> tuple[list[int], str]:
     """Rows of the library, `wanted` of them or as many as the pixels X hold, and how they were found."""
-    X, library, model, size = model._lift(X), model._lift(library), model._lifted, len(library)
+    X, library, model, size = model.lift(X), model.lift(library), model.lifted, len(library)
     some = X[:: len(X) // _JUDGED + 1].double()
     if wanted == size or size == 1:
         return list(range(size)), "All the given spectra were kept."
@@ -156,7 +156,7 @@ def _usual(fit: _Fit) -> Tensor:
     return fit.residuals[fit.losses <= fit.losses.quantile(0.9)]
 
 
-def _by_fit(X: Tensor, library: Tensor, model: MixingModel, wanted: int | None) -> list[int]:
+def _by_fit(X: Tensor, library: Tensor, model: Physics, wanted: int | None) -> list[int]:
     use = solve_pixels(Problem(model, X, library), steps=30, tol=1e-4).z[:, : len(library)].sum(0)
     revision = _Revision(
         X,

@@ -14,8 +14,7 @@ from .._kernels.linear import solve_linear
 from .._kernels.pixels import solve_dense
 from .._kernels.simd import scratch
 from .._kernels.straightened import straightened_start
-from .._models.base import Curve
-from .problem import Course, Fit, Problem
+from .problem import Convergence, Fit, Problem
 
 _FEW = 24  # Up to so many spectra, every step weighs them all.
 _MOST_IN_GRAM = 2000
@@ -46,15 +45,14 @@ def solve(
     steps: int,
     tol: float,
     curvature: bool,
-    course: Course | None,
+    convergence: Convergence | None,
 ) -> Fit:
-    (X, E, roots), curve, m = arrays_of(problem), problem.model._curve, problem.m
-    assert curve is not None
-    limits = as_array(problem.model._bounds(m) if bounds is None else bounds)
+    (X, E, roots), traits, m = arrays_of(problem), problem.model.traits, problem.m
+    limits = as_array(problem.model.bounds(m) if bounds is None else bounds)
     (n, bands), k, cold = X.shape, limits.shape[1], start is None
     Z = np.zeros((n, k)) if start is None else as_array(start.double()).clip(*limits)
     losses, H, G = np.empty(n), np.empty((n * curvature, k, k)), np.empty((n * curvature, k))
-    limits = limits if curve.bounces else np.insert(limits, m, 0.0, 1)
+    limits = limits if traits.bounces else np.insert(limits, m, 0.0, 1)
     ordinary = len(E) == 1 and not limits[0, :m].any()
     shared = ordinary and len(roots) == 1 and problem.allowed is None
     # A grain is short enough for Ctrl-C, and in whole tiles of the head start.
@@ -62,13 +60,20 @@ def solve(
         16 * min(max(60_000 // (bands * m), 1), 64, n // 64 + 1) if m <= _FEW else min(60_000 // m + 1, 64, n // 8 + 1)
     )
     grain = grain if m <= _MOST_IN_GRAM else 1
-    none, ahead = np.zeros(0), cold and shared and curve == Curve(bounces=True) and limits[1, m] > 0
+    none, ahead = np.zeros(0), cold and shared and traits.is_papers and traits.bounces and limits[1, m] > 0
 
     def dense(cold: bool, steps: int, falls: np.ndarray, i: int, j: int) -> tuple[int, int]:
         return solve_dense(X, E, roots, limits, Z, losses, H, G, cold, steps, tol, falls, i, j)
 
     work: Callable[[np.ndarray, int, int], tuple[int, int]]
-    if curve == Curve() and shared and steps and m <= _MOST_IN_GRAM and (tol > 1e-13 or m > _FEW):
+    if (
+        traits.is_papers
+        and not traits.bounces
+        and shared
+        and steps
+        and m <= _MOST_IN_GRAM
+        and (tol > 1e-13 or m > _FEW)
+    ):
         e, gram = _with_gram(E[0] * roots)
 
         def work(falls: np.ndarray, i: int, j: int) -> tuple[int, int]:
@@ -99,11 +104,11 @@ def solve(
             return dense(cold and not ahead, steps, falls, i, j)
 
     def run(i: int, j: int) -> Any:
-        falls = none if course is None else np.zeros(min(max(steps, 1), _LONGEST_COURSE))
+        falls = none if convergence is None else np.zeros(min(max(steps, 1), _LONGEST_COURSE))
         most, unsettled = work(falls, i, j)
         return falls[:most], float(losses[i:j].sum()), unsettled
 
     for part in in_turns(run, n, grain):
-        if course is not None:
-            course.add(*part)
+        if convergence is not None:
+            convergence.add(*part)
     return Fit(*map(torch.from_numpy, (Z, losses, H, G)))

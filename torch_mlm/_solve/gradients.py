@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 from .._kernels.compile import as_array, can_fuse, in_threads
 from .._kernels.implicit import pull_back_rows
 from .._math.tensors import tile_values
-from .._models.base import Curve
 from .fused import arrays_of
 from .problem import Problem
 from .programmes import newton_step
@@ -30,7 +29,7 @@ def pull_back(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, weigh
     """E is (groups, m, bands). z and `incoming` are (n, k), and `free` says which of z are off a bound."""
     X, E, size = problem.X, problem.E, len(problem.X) // len(problem.E)
     found = Gradients(X.new_empty(X.shape), z.new_zeros(E.shape), X.new_empty(len(X) * weights, X.shape[1]))
-    if can_fuse(X) and problem.model._curve in (Curve(), Curve(bounces=True)):
+    if can_fuse(X) and problem.model.traits.is_papers:
         with_p = [as_array(pad(t, (0, problem.m + 1 - z.shape[1]))) for t in (z.double(), free, incoming.double())]
         arrays = (*arrays_of(problem), *with_p, found.X.numpy(), found.weights.numpy())
         for group, part in in_threads(lambda i, j: (i // size, pull_back_rows(*arrays, i, j)), len(X), 64):
@@ -57,7 +56,7 @@ def _differentiate(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) 
     inputs = problem.X, problem.E, torch.ones_like(problem.X) * (1 if problem.weights is None else problem.weights)
 
     def slope(at: Tensor, X: Tensor, E: Tensor, W: Tensor) -> Any:
-        return torch.func.grad(lambda z: (W * (model._mix(E, z) - X).square()).sum() / 2)(at)
+        return torch.func.grad(lambda z: (W * (model.spectra(E, z) - X).square()).sum() / 2)(at)
 
     back = torch.func.vjp(lambda at: slope(at, *inputs), z)[1]
     H = torch.func.vmap(back, out_dims=1)(torch.eye(k, dtype=z.dtype, device=z.device).unsqueeze(1).expand(k, n, k))[0]

@@ -66,7 +66,7 @@ class Noise(NamedTuple):
             out[..., start : start + 256] = vectors[..., int(rows[0]) : int(rows[-1]) + 1] @ block.to(vectors)
         return out
 
-    def judge(self, problem: Problem, fit: Fit) -> Fit:
+    def as_likelihood(self, problem: Problem, fit: Fit) -> Fit:
         """The fit's H and g as those of a log-likelihood, and its loss in units of what noise alone leaves in a band.
 
         With correlated noise, Jᵀ W r has the covariance S = Jᵀ W Σ W J, so H becomes H S⁻¹ H and g becomes H S⁻¹ g.
@@ -78,7 +78,7 @@ class Noise(NamedTuple):
             return Fit(fit.z, fit.loss / unit, fit.H / unit.view(-1, 1, 1), fit.g / unit.unsqueeze(1))
         size, parts = max(1, tile_values(W.device) // (fit.z.shape[1] * W.shape[1])), []
         for rows in (slice(start, start + size) for start in range(0, len(gain), size)):
-            pulls = problem.model._jacobian(problem.rows(rows).E.to(fit.z), fit.z[rows])[1] * W
+            pulls = problem.model.jacobian(problem.rows(rows).E.to(fit.z), fit.z[rows])[1] * W
             parts.append(self.apply(pulls) @ pulls.mT)
         # A banded estimate need not be positive, and no direction is believed to be far quieter than the bands are.
         values, vectors = torch.linalg.eigh(torch.cat(parts) * gain.view(-1, 1, 1))
@@ -91,7 +91,7 @@ class Noise(NamedTuple):
 def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
     """From a fit with its curvature, in float64. `free` (n, k) says which variables are off their bounds."""
     X, (n, bands) = problem.X, problem.X.shape
-    residuals = problem.model._values(problem.E, fit.z).sub_(X)
+    residuals = problem.model.fitted(problem.E, fit.z).sub_(X)
     spare = (bands + 1 - free.sum(1)).clamp(min=1)
     levels = residuals.square().sum(1) / spare
     growth, usual = _growth(X.mean(1).clamp(min=0), levels + QUIETEST * X[:100].square().mean(), float(spare.median()))
@@ -100,7 +100,7 @@ def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
         return noise
     residuals = (residuals / noise.gain(X).sqrt().unsqueeze(1))[usual]
     some = usual.nonzero().flatten()[:: max(len(residuals) // _TYPICAL, 1)]
-    J = problem.model._jacobian(problem.E, fit.z[some])[1]
+    J = problem.model.jacobian(problem.E, fit.z[some])[1]
     duals = reduced_inverse(fit.H[some], free[some], problem.m) @ (
         J if problem.weights is None else J * problem.weights
     )

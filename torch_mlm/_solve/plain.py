@@ -17,7 +17,7 @@ from .._math.tensors import tile_values
 from .._models import LINEAR
 from . import fused
 from .charts import Chart, Escaping
-from .problem import Course, Fit, Problem
+from .problem import Convergence, Fit, Problem
 from .programmes import pivot, solve_programmes
 
 _LOOKS = (4, 7, 11, 17, 28, 50, 100)
@@ -41,7 +41,7 @@ def evaluate(problem: Problem, z: Tensor, centred: bool = False) -> Fit:
     size = max(1, tile_values(z.device) // 4 // (k * problem.X.shape[1]))
     for rows in (slice(start, start + size) for start in range(0, max(n, 1), size)):
         model, X, E, weights, _ = problem.rows(rows)
-        x, J = model._jacobian(E, z[rows])
+        x, J = model.jacobian(E, z[rows])
         if centred:
             J = torch.cat([J[:, :m] - z[rows, None, :m] @ J[:, :m], J[:, m:]], 1)
         residual = x - X
@@ -55,7 +55,7 @@ def _losses(problem: Problem, z: Tensor) -> Tensor:
     size, parts = max(1, tile_values(z.device) // 8 // problem.X.shape[1]), []
     for rows in (slice(start, start + size) for start in range(0, len(z), size)):
         model, X, E, weights, _ = problem.rows(rows)
-        parts.append(((model._mix(E, z[rows]) - X).square() * (1 if weights is None else weights)).sum(1))
+        parts.append(((model.spectra(E, z[rows]) - X).square() * (1 if weights is None else weights)).sum(1))
     return torch.cat(parts)
 
 
@@ -68,7 +68,7 @@ def _evaluate_quickly(problem: Problem, z: Tensor, bounds: Tensor) -> Fit:
     gram, size = np.empty((n, k + 1, k + 1)), max(1, tile_values(z.device) // 4 // ((k + 1) * bands))
     for rows in (slice(start, start + size) for start in range(0, n, size)):
         part, at = problem.rows(rows), moved[rows]
-        values = part.model._mix(*((part.E, at.flatten(0, 1)) if part.E.dim() == 2 else (part.E.unsqueeze(1), at)))
+        values = part.model.spectra(*((part.E, at.flatten(0, 1)) if part.E.dim() == 2 else (part.E.unsqueeze(1), at)))
         if values.dtype != torch.float64:
             return evaluate(problem, z)
         X, _, roots = fused.arrays_of(part)
@@ -88,12 +88,12 @@ def _survey(problem: Problem, z: Tensor, chart: Chart, tol: float) -> Fit:
 def _cold_start(problem: Problem) -> Tensor:
     """On the CPU the linear optimum, and elsewhere an even mixture, at the P that the paper's update gives it."""
     model, X, E, weights, allowed = problem
-    m, z = problem.m, X.new_tensor([unknown.start for unknown in model._each(problem.m)]).repeat(len(X), 1)
+    m, z = problem.m, X.new_tensor([unknown.start for unknown in model.variables(problem.m)]).repeat(len(X), 1)
     if can_fuse(X):
         z[:, :m] = fused.solve(problem._replace(model=LINEAR), None, None, 50, 1e-6, False, None).z
     elif allowed is not None:
         z[:, :m] = allowed / allowed.sum(1, keepdim=True)
-    if model._bounces and len(model.unknowns) == 1:
+    if model.traits.bounces and len(model.unknowns) == 1:
         y = E.mean(-2) if E.dim() == 2 else E.mean(1).repeat_interleave(len(X) // len(E), 0)
         v = y * (1 - X)
         weighed = v if weights is None else v * weights
@@ -165,16 +165,16 @@ def solve(
     steps: int,
     tol: float,
     curvature: bool,
-    course: Course | None,
+    convergence: Convergence | None,
 ) -> Fit:
     model, X, m = problem.model, problem.X, problem.m
-    limits = (model._bounds(m) if bounds is None else bounds).to(X.dtype).to(X.device)
+    limits = (model.bounds(m) if bounds is None else bounds).to(X.dtype).to(X.device)
     z = (_cold_start(problem) if start is None else start.to(X)).clamp(limits[0], limits[1])
     if steps == 0 and not curvature and len(X):
         return Fit(z, _losses(problem, z), z.new_empty(0, 0, 0), z.new_empty(0, 0))
     if steps == 0 or len(X) == 0:
         return evaluate(problem, z)
-    chart = (Escaping if model._bounces else Chart)(m, limits)
+    chart = (Escaping if model.traits.bounces else Chart)(m, limits)
     (n, k), eps = z.shape, torch.finfo(X.dtype).eps
     if isinstance(chart, Escaping):
         z[:, m] = z[:, m].clamp(max=1 - 8 * eps)
@@ -193,11 +193,11 @@ def solve(
         for values, piece in zip(whole, (now.z, now.loss, now.taken, now.settled), strict=True):
             values[rows] = piece
         if can_fuse(X) or turn in _LOOKS or turn % 500 == 0:
-            wanted = now.going if course is not None else now.going & (now.taken < steps)
+            wanted = now.going if convergence is not None else now.going & (now.taken < steps)
             if not (left := int(wanted.sum())):
                 break
             kept = wanted.byte().argsort(descending=True, stable=True)[:left]
             now, rows, part = _State(*(t[kept] for t in now)), rows[kept], part.rows(kept)
-    if course is not None:
-        course.add(falls[: int(taken.max())].tolist(), float(loss.sum()), int((~settled).sum()))
+    if convergence is not None:
+        convergence.add(falls[: int(taken.max())].tolist(), float(loss.sum()), int((~settled).sum()))
     return evaluate(problem, z) if curvature else Fit(z, loss, z.new_empty(0, k, k), z.new_empty(0, k))

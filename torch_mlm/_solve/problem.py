@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._math.tensors import widest
-from .._models import MixingModel
+from .._models import Physics
 
 
 class Problem(NamedTuple):
     """Each pixel's weighted squared error under a model."""
 
-    model: MixingModel
+    model: Physics
     X: Tensor  # (n, bands)
     E: Tensor  # (m, bands), or (groups, m, bands) for equal runs of consecutive pixels
     weights: Tensor | None = None  # (1 or n, bands)
@@ -32,11 +32,11 @@ class Problem(NamedTuple):
         return Problem(self.model, self.X[index], E, W if W is None or len(W) == 1 else W[index], allowed)
 
     def lifted(self) -> "Problem":
-        """The problem that stands for this one where no weights say what the noise is. See `MixingModel._lifted`."""
-        if (model := self.model)._lifted is model or self.weights is not None:
+        """The problem that stands for this one where no weights say what the noise is. See `Physics.lifted`."""
+        if (model := self.model).lifted is model or self.weights is not None:
             return self
-        X, E = (model._lift(t.to(widest(t.device))).to(t.dtype) for t in (self.X, self.E))
-        return Problem(model._lifted, X, E, None, self.allowed)
+        X, E = (model.lift(t.to(widest(t.device))).to(t.dtype) for t in (self.X, self.E))
+        return Problem(model.lifted, X, E, None, self.allowed)
 
     def to(self, dtype: torch.dtype) -> "Problem":
         """All on the pixels' device."""
@@ -54,7 +54,7 @@ class Fit(NamedTuple):
 
 
 @dataclass
-class Course:
+class Convergence:
     """How the solves of some pixels went. Courses add up over tiles and ranks."""
 
     falls: list[float] = field(default_factory=list)  # by how much each step lowered the loss

@@ -11,8 +11,7 @@ from .._finders.blind import FINDERS
 from .._finders.screening import screen
 from .._kernels.compile import can_fuse
 from .._kernels.inverse import constrained_inverse
-from .._models import MixingModel
-from .._models.checks import is_built_in
+from .._models import Physics
 from .._solve.noise import Noise, measure_noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Fit, Problem
@@ -22,10 +21,10 @@ from .posterior import group_intervals, marginals, summarise
 REFITS = 8
 
 
-def estimate_noise(X: Tensor, E: Tensor, model: MixingModel) -> Noise:
+def estimate_noise(X: Tensor, E: Tensor, model: Physics) -> Noise:
     """From a sample's fit, which is weighted by a first estimate so that no noisy band spills into the others."""
     most = min(4000, 2_000_000 // X.shape[1], 4_000_000 // len(E) ** 2 + 30)
-    problem, (lower, upper), z = Problem(model, X[:: len(X) // most + 1].double(), E), model._bounds(len(E)), None
+    problem, (lower, upper), z = Problem(model, X[:: len(X) // most + 1].double(), E), model.bounds(len(E)), None
     for _ in range(2):
         z = (fit := solve_pixels(problem, z, steps=20, tol=1e-4, curvature=True)).z
         noise = measure_noise(problem, fit, (z > lower) & (z < upper))
@@ -41,7 +40,7 @@ def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
     The jackknife refits E to parts of the pixels. The bias grows with the noise's variance, so it is the further shift
     that doubling the variance causes. Adding one draw of noise with either sign cancels the draw's own effect.
     """
-    bins, m = Bins(X, is_built_in(task.model)), task.m
+    bins, m = Bins(X, task.model.traits.built_in), task.m
     X, E = screen(bins.pixels, m, task.generator).X, bins.narrow(finding.E)
     n, start, task = len(X), replace(finding, E=E), task._replace(given=E[: task.held])
 
@@ -66,7 +65,7 @@ def _features(z: Tensor, m: int) -> Tensor:
     return torch.cat([z[:, :m], z[:, :m] * p, z[:, :m] * p.square()], 1)
 
 
-def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, model: MixingModel) -> Tensor:
+def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, model: Physics) -> Tensor:
     """How a pixel's optimum follows each deviation of E, as a regression on `_features`: (features, deviations × k)."""
     X, m = X[:: len(X) // (200 * len(E)) + 1].double(), len(E)
     fit = solve_pixels(Problem(model, X, E, noise.weights), tol=1e-4, curvature=True)
@@ -82,7 +81,7 @@ def assess(
     X: Tensor,
     E: Tensor,
     z: Tensor,
-    model: MixingModel,
+    model: Physics,
     noise: Noise,
     drift: Tensor | None,
     confidence: float,
@@ -91,13 +90,13 @@ def assess(
     """For the estimates z: their errors (n, k), their intervals (n, k, 2), the p-value of scattering, and the
     intervals of the classes whose `members` (classes, m) are given."""
     (n, k), m, problem = z.shape, len(E), Problem(model, X if can_fuse(X) else X.double(), E, noise.weights)
-    fit = noise.judge(problem, solve_pixels(problem, z, tol=1e-3, curvature=True))
+    fit = noise.as_likelihood(problem, solve_pixels(problem, z, tol=1e-3, curvature=True))
     # A pixel that fits clearly worse than the noise explains is taken to be that much noisier.
     scale = (fit.loss / max(X.shape[1] - m, 1) / (1 + 3 * (2 / noise.dimensions(m)) ** 0.5)).clamp(min=1)
 
     def expand(rows: Tensor, at: Tensor) -> Fit:
         part = problem.rows(rows)
-        return noise.judge(part, solve_pixels(part, at, steps=0, curvature=True))
+        return noise.as_likelihood(part, solve_pixels(part, at, steps=0, curvature=True))
 
     moves = None if drift is None else (_features(z, m) @ drift).view(n, -1, k)
     found, grouped = marginals(model, m, fit, scale, expand), None
@@ -105,13 +104,15 @@ def assess(
     if members is not None:
         extra = 0.0 if moves is None else (moves[..., :m] @ members.T).square().sum(1)
         grouped = group_intervals(found, z[:, :m], interval, members, confidence, extra)
-    p_value = _scattering(model, m, fit, scale).where(z[:, m] != 0, 1) if model._bounces else torch.ones_like(scale)
+    p_value = (
+        _scattering(model, m, fit, scale).where(z[:, m] != 0, 1) if model.traits.bounces else torch.ones_like(scale)
+    )
     return error, interval, p_value, grouped
 
 
-def _scattering(model: MixingModel, m: int, fit: Fit, scale: Tensor) -> Tensor:
+def _scattering(model: Physics, m: int, fit: Fit, scale: Tensor) -> Tensor:
     """The p-value of the likelihood ratio against P = 0, in the likelihood's expansion round the fit."""
-    bounds, lowest = model._bounds(m).to(fit.z), []
+    bounds, lowest = model.bounds(m).to(fit.z), []
     without, fixed = fit.z.clone(), bounds.clone()
     without[:, m], fixed[:, m] = 0, 0
     for start, limits in ((fit.z, bounds), (without, fixed)):

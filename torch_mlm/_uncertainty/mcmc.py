@@ -68,7 +68,7 @@ def sample_posterior(
     def like(values: Tensor) -> Any:
         return values.to(given) if isinstance(pixels, Tensor) else values.to(given.dtype).numpy()
 
-    own = mixing._split(z, len(E))
+    own = mixing.split(z, len(E))
     found = Draws(*map(like, (z[..., : len(E)], own.get("probability", 0 * z[..., 0]), r_hat)))
     found.parameters = {name: like(values) for name, values in own.items()}
     return found
@@ -76,7 +76,7 @@ def sample_posterior(
 
 def _walk(problem: Problem, draws: int, generator: torch.Generator) -> Tensor:
     """z (rounds, pixels, chains, k). Chains move in w = (1 − p) a, where the posterior is nearly an ellipsoid."""
-    (n, m), bounds, bounces = (len(problem.X), problem.m), problem.model._bounds(problem.m), problem.model._bounces
+    (n, m), bounds, bounces = (len(problem.X), problem.m), problem.model.bounds(problem.m), problem.model.traits.bounces
     k, (lower, upper) = bounds.shape[1], bounds
     half, scale = max(_CHAINS, 4 * (k - 1)) // 2, 2.38 / (2 * max(k - 1, 1)) ** 0.5
     problem = problem._replace(X=problem.X.repeat_interleave(half, 0))

@@ -13,7 +13,7 @@ from torch.special import ndtr
 
 from .._kernels.inverse import constrained_inverse
 from .._kernels.truncated import Truncated, Walls, truncate
-from .._models import MixingModel
+from .._models import Physics
 from .._solve.problem import Fit
 
 _SOFT = 3.0
@@ -80,11 +80,9 @@ def _approximate(fit: Fit, scale: Tensor, t0: Tensor, bounds: Tensor, m: int) ->
     )
 
 
-def marginals(
-    model: MixingModel, m: int, fit: Fit, scale: Tensor, expand: Callable[[Tensor, Tensor], Fit]
-) -> Marginals:
+def marginals(model: Physics, m: int, fit: Fit, scale: Tensor, expand: Callable[[Tensor, Tensor], Fit]) -> Marginals:
     """`fit` expands the log-likelihood, times `scale` (n,), round its peak, and `expand(rows, z)` round any z."""
-    bounds, p = model._bounds(m).to(fit.z), slice(m, m + model._bounces)
+    bounds, p = model.bounds(m).to(fit.z), slice(m, m + model.traits.bounces)
     t0 = (_SOFT * (scale.unsqueeze(1) / fit.H.diagonal(dim1=1, dim2=2)[:, p].clamp(min=1e-300)).sqrt()).clamp(1e-9, 1.0)
     found = _approximate(fit, scale, t0, bounds, m)
     for _ in range(2):  # Where the posterior is wide, its middle is a better place to expand round than its peak.

@@ -137,9 +137,9 @@ class UnmixingModule(LightningModule):
         """For the callbacks, of at most 16,384 pixels."""
         model, X = self._own["model"], self.solver.pixels if isinstance(self.solver, Solver) else self._own["pixels"]
         some, E = slice(None, None, -(-len(X) // SIZE) or 1), model.E.detach()
-        z = model.mixing._join(model.A, model.unknowns).detach().reshape(len(X), -1)[some]
+        z = model.mixing.join(model.A, model.unknowns).detach().reshape(len(X), -1)[some]
         stage = self.solver.stage if isinstance(self.solver, MaterialSearch) else ""
-        fit = z[:, : len(E)], _by_pixel(model, "P")[some], X[some], model.mixing._mix(E, z)
+        fit = z[:, : len(E)], _by_pixel(model, "P")[some], X[some], model.mixing.spectra(E, z)
         return Snapshot(
             E,
             *fit,

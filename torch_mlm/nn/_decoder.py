@@ -7,15 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from .._math.tensors import as_tensor, at_least_single
-from .._models import MULTILINEAR, MixingModel, make_model
-from .._models.base import Curve, blend
+from .._models import MULTILINEAR, MixingModel, Physics, make_model
 from .._models.checks import check_output
 from .._models.multilinear import bounce, check_shapes
+from .._models.physics import blend
 from ._axes import align_endmembers, channels_last, no_autocast
 
 # Gradients grow as 1 / (1 − p y), and float16 ends at 65,504.
 _HALF_FLOOR = 1e-2
-_BOUNCING = Curve(bounces=True)
 
 
 def _bounded(values: Tensor) -> Tensor:
@@ -36,7 +35,7 @@ class MultilinearDecoder(nn.Module):
     torch.Size([2, 50, 8, 8])
     """
 
-    mixing: MixingModel = MULTILINEAR
+    mixing: Physics
 
     def __init__(
         self,
@@ -92,7 +91,7 @@ class MultilinearDecoder(nn.Module):
         E, A = (t.to(torch.promote_types(dtype, torch.float32)) for t in (E, A))
         with no_autocast(A):
             given = {name: at_least_single(values) for name, values in given.items()}
-            if self.mixing._curve == _BOUNCING:
+            if self.mixing.traits == MULTILINEAR.traits:
                 # Abundances that were rounded can sum to over one, which would put y beyond the model's pole.
                 mixed = bounce(_bounded(blend(E, A)), given["probability"], floor)
             else:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._math.tensors import at_least_single, broadcastable
-from .._models import LINEAR, MULTILINEAR, MixingModel, make_model
+from .._models import LINEAR, MULTILINEAR, MixingModel, Physics, make_model
 from ._axes import align_endmembers, align_weights, channels_last
 from ._operator import key_of, optimum
 
@@ -32,7 +32,7 @@ class UnmixingLayer(nn.Module):
     (torch.Size([2]), torch.Size([2, 3]))
     """
 
-    mixing: MixingModel = MULTILINEAR
+    mixing: Physics
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class UnmixingLayer(nn.Module):
         self._name_model()
 
     def _name_model(self) -> None:
-        self._solved = self.mixing._lifted
+        self._solved = self.mixing.lifted
         self._key = key_of(self._solved)
         self._plain = key_of(self.mixing) == key_of(MULTILINEAR)
 
@@ -81,13 +81,13 @@ class UnmixingLayer(nn.Module):
         varying = max([0] + [axis + 1 for axis, size in enumerate(E.shape[:-2]) if size != 1])
         E = E.expand(*shape[:varying], *E.shape[varying:]).reshape(-1, m, bands)
         tol = (1e-22 if dtype == torch.float64 else 1e-10) if self.tol is None else self.tol
-        X, E = self.mixing._lift(X), self.mixing._lift(at_least_single(E))
+        X, E = self.mixing.lift(X), self.mixing.lift(at_least_single(E))
         z = optimum(X, E, W, _LINEAR if self.linear else self._key, self.max_steps, tol).to(dtype)
         z = z.reshape(*shape, z.shape[1])
         A = z[..., :m].movedim(-1, self.dim)
         if self._plain:
             return A, 0 * z[..., 0] if self.linear else z[..., m]
-        own = self.mixing._split(z, m)
+        own = self.mixing.split(z, m)
         return A, {name: part.movedim(-1, self.dim) if part.dim() == z.dim() else part for name, part in own.items()}
 
     @staticmethod

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._kernels.compile import can_fuse
 from .._math.tensors import host_default, widest
-from .._models import MixingModel, make_model
+from .._models import Physics, make_model
 from .._models.checks import check_output
 from .._models.describe import describe
 from .._solve.gradients import pull_back
@@ -20,11 +20,11 @@ from .._solve.problem import Problem
 
 # A pixel that lets less than this escape is black: its abundances are arbitrary, and pass no gradient.
 _BLACK = 1e-6
-_OWN: weakref.WeakValueDictionary[str, MixingModel] = weakref.WeakValueDictionary()
-_CHECKED: weakref.WeakSet[MixingModel] = weakref.WeakSet()
+_OWN: weakref.WeakValueDictionary[str, Physics] = weakref.WeakValueDictionary()
+_CHECKED: weakref.WeakSet[Physics] = weakref.WeakSet()
 
 
-def key_of(model: MixingModel) -> str:
+def key_of(model: Physics) -> str:
     """An operator takes no objects. A built-in model's key means the same in any process, and a user's in this one."""
     if (settings := describe(model)["settings"]) is not None:
         return json.dumps(settings)
@@ -33,11 +33,11 @@ def key_of(model: MixingModel) -> str:
 
 
 @cache
-def _built_in(key: str) -> MixingModel:
+def _built_in(key: str) -> Physics:
     return make_model(**json.loads(key))
 
 
-def _model(key: str) -> MixingModel:
+def _model(key: str) -> Physics:
     return _OWN[key] if key in _OWN else _built_in(key)
 
 
@@ -69,7 +69,7 @@ def optimum(X: Tensor, E: Tensor, W: Tensor | None, key: str, steps: int, tol: f
     """z (n, k) for X (n, bands), E (groups, m, bands) and W (1 or n, bands)."""
     model, faulty = _model(key), None
     with host_default(), _transformable(), torch.no_grad():
-        start = X.new_tensor([unknown.start for unknown in model._each(E.shape[1])], dtype=_answer_type(X))
+        start = X.new_tensor([unknown.start for unknown in model.variables(E.shape[1])], dtype=_answer_type(X))
         if len(X) == 0:
             return start.new_empty(0, len(start))
         if model not in _CHECKED:
@@ -87,7 +87,7 @@ def optimum(X: Tensor, E: Tensor, W: Tensor | None, key: str, steps: int, tol: f
 
 @optimum.register_fake
 def _(X: Tensor, E: Tensor, W: Tensor | None, key: str, steps: int, tol: float) -> Tensor:
-    return X.new_empty(X.shape[0], len(_model(key)._each(int(E.shape[1]))), dtype=_answer_type(X))
+    return X.new_empty(X.shape[0], len(_model(key).variables(int(E.shape[1]))), dtype=_answer_type(X))
 
 
 @torch.library.custom_op("torch_mlm::optimum_backward", mutates_args=())
@@ -99,11 +99,11 @@ def _gradients(
         return X.new_zeros(X.shape), E.new_zeros(E.shape), X.new_zeros(X.shape)
     with host_default(), _transformable(), torch.no_grad():
         z = z if can_fuse(X) else z.to(X.dtype)
-        lower, upper = model._bounds(m).to(z.dtype).to(z.device)
-        free = (z > lower) & (z < upper) & ((z[:, m : m + 1] < 1 - _BLACK) if model._bounces else True)
+        lower, upper = model.bounds(m).to(z.dtype).to(z.device)
+        free = (z > lower) & (z < upper) & ((z[:, m : m + 1] < 1 - _BLACK) if model.traits.bounces else True)
         if not (can_fuse(X) and X.sum().isfinite()):
             X, W, _ = _without_nan(X, W)
-            z = torch.where(z.isfinite(), z, z.new_tensor([unknown.start for unknown in model._each(m)]))
+            z = torch.where(z.isfinite(), z, z.new_tensor([unknown.start for unknown in model.variables(m)]))
         free = free if W is None else free & W.any(1, keepdim=True)
         found = pull_back(Problem(model, X, E, W), z, free, incoming.where(free, 0), by_weights)
     return found.X, found.E.to(E.dtype), found.weights

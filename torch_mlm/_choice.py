@@ -22,7 +22,9 @@ class Trial(NamedTuple):
     free: Tensor  # (n,), how many of each pixel's variables are off their bounds
 
 
-def rivals(m: int, hapke: Any, illumination: bool = False, negative: bool = False) -> list[Physics]:
+def rivals(
+    m: int, hapke: Any, illumination: bool = False, negative: bool = False, wavelengths: Any = None
+) -> list[Physics]:
     """Every built-in model, without an illumination factor unless one is asked for, and with."""
     plain = [model for make in MODELS.values() if "illumination" not in (model := make(hapke, negative)).unknowns]
     named = {model.unlit.name: model for make in MODELS.values() if (model := make(hapke, negative)).unlit is not model}

@@ -45,8 +45,12 @@ def make_model(
     hapke: Sequence[float] | None = None,
     illumination: bool = False,
     negative_probability: bool = False,
+    wavelengths: Any = None,
 ) -> Physics:
-    """From a name, a `MixingModel` or its class. `linear` and `hapke` alone each name a model too."""
+    """From a name, a `MixingModel` or its class. `linear` and `hapke` alone each name a model too.
+
+    `wavelengths` are those of the bands that are used, in nm, for a model that needs them.
+    """
     if isinstance(model, type) and issubclass(model, MixingModel):
         model = model()
     if hapke is not None and not _is_geometry(hapke):

@@ -35,15 +35,15 @@ def unknowns_of(description: dict[str, Any]) -> dict[str, Unknown]:
     }
 
 
-def restore(description: dict[str, Any], model: Any = None) -> Physics:
-    """`model` is the user's own, which no description can stand in for."""
+def restore(description: dict[str, Any], model: Any = None, wavelengths: Any = None) -> Physics:
+    """`model` is the user's own, which no description can stand in for. `wavelengths` are the used bands', in nm."""
     if model is None and description["settings"] is not None:
-        return make_model(**description["settings"])
+        return make_model(**description["settings"], wavelengths=wavelengths)
     if model is None:
         raise ValueError(
             f"This was made with the model {description['name']}, whose code is not stored. Pass it as model=."
         )
-    restored = make_model(model, illumination="illumination" in description["unknowns"])
+    restored = make_model(model, illumination="illumination" in description["unknowns"], wavelengths=wavelengths)
     if list(restored.unknowns) != list(description["unknowns"]):
         raise ValueError(
             f"The model {restored.name} has the unknowns {list(restored.unknowns)}, but {description['name']} had "

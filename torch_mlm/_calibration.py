@@ -36,16 +36,13 @@ class Calibration:
     errors: np.ndarray | None  # (m,): the same, by material
     evidence: list[dict[str, Any]]  # a row to each model that was tried
 
-    def _content(self) -> dict[str, Any]:
-        return _store.plain({"format": _FORMAT, "format_version": _VERSION} | vars(self))
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, to a new file."""
         if (target := as_path(path)).exists():
             raise FileExistsError(f"{target} exists. Choose another name: nothing is overwritten.")
         with _store.writable(target.parent):
             target.parent.mkdir(parents=True, exist_ok=True)
-            _store.write_json(target, self._content())
+            _store.write_json(target, calibration_content(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Calibration":
@@ -54,23 +51,7 @@ class Calibration:
             raise FileNotFoundError(f"There is no file {source}. Name the one that torch-mlm calibrate wrote.")
         # A result keeps the calibration that it was given as text among its arrays.
         content = json.loads(str(np.load(source))) if source.suffix == ".npy" else _store.read_json(source)
-        if not isinstance(content, dict) or content.get("format") != _FORMAT:
-            raise ValueError(f"{source} is no calibration. Name the file that torch-mlm calibrate wrote.")
-        if content.get("format_version") != _VERSION:
-            raise ValueError(
-                f"{source} has format version {content.get('format_version')!s:.20}, and this release reads "
-                f"{_VERSION}. Upgrade torch_mlm."
-            )
-        try:
-            values = {item.name: content[item.name] for item in fields(cls)}
-            for name in ("endmembers", "wavelengths", "factors", "errors"):
-                values[name] = None if values[name] is None else np.array(values[name], float)
-            values["hapke"] = values["hapke"] and tuple(values["hapke"])
-            found = cls(**values)
-            found._check()
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise ValueError(f"{source} is incomplete ({error!r:.100}). Restore it, or calibrate again.") from None
-        return found
+        return calibration_from(content, str(source))
 
     def _check(self) -> None:
         m, bands = self.endmembers.shape
@@ -89,6 +70,32 @@ class Calibration:
         return (
             f"<Calibration of {', '.join(self.names)}: {self.model}{' with illumination' * self.illumination}{error}>"
         )
+
+
+def calibration_content(calibration: Calibration) -> dict[str, Any]:
+    """All of it, as plain data for JSON."""
+    return _store.plain({"format": _FORMAT, "format_version": _VERSION} | vars(calibration))
+
+
+def calibration_from(content: Any, label: str) -> Calibration:
+    """From what `calibration_content` gave, in this release or an earlier one. Errors call it `label`."""
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise ValueError(f"{label} is no calibration. Name the file that torch-mlm calibrate wrote.")
+    if content.get("format_version") != _VERSION:
+        raise ValueError(
+            f"{label} has format version {content.get('format_version')!s:.20}, and this release reads "
+            f"{_VERSION}. Upgrade torch_mlm."
+        )
+    try:
+        values = {item.name: content[item.name] for item in fields(Calibration)}
+        for name in ("endmembers", "wavelengths", "factors", "errors"):
+            values[name] = None if values[name] is None else np.array(values[name], float)
+        values["hapke"] = values["hapke"] and tuple(values["hapke"])
+        found = Calibration(**values)
+        found._check()
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{label} is incomplete ({error!r:.100}). Restore it, or calibrate again.") from None
+    return found
 
 
 def as_calibration(source: Any) -> Calibration:

@@ -92,7 +92,7 @@ def test_cover_on_berlin_streams_and_resumes(data, monkeypatch):
 
 
 def test_cover_is_repeatable_by_seed(scene, monkeypatch):
-    monkeypatch.setattr("torch_mlm._selection.cover._MIXTURES", 2000)
+    monkeypatch.setattr("torch_mlm._selection.cover.MIXTURES", 2000)
     first, again, other = (
         unmix(scene.cube, endmembers=scene.endmembers, classes=list("aab"), method="cover", seed=seed, memory=memory)
         for seed, memory in ((0, None), (0, "1MB"), (1, None))

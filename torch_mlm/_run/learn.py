@@ -105,7 +105,8 @@ def _learn_cover(job: Job, X: Tensor, library: Tensor) -> Learned:
     )
     learned = Learned(E, [], Status.CONVERGED.value, "classes", reason)
     cover, losses = train_cover(X, library, classes, job.settings.confidence, job.settings.seed)
-    learned.cover, learned.history = cover.plain(), [{"stage": "cover", "objective": loss} for loss in losses]
+    learned.cover = {name: values.tolist() for name, values in cover.state_dict().items()}
+    learned.history = [{"stage": "cover", "objective": loss} for loss in losses]
     learned.gauge(job, X)
     return learned
 

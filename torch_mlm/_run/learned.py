@@ -35,7 +35,7 @@ class Learned:
     prior: Tensor | None = None
     slot: int | None = None  # where the paper's solver left A and P
     kept: list[int] | None = None  # the rows of the given spectra that were selected
-    cover: dict[str, Any] | None = None  # the fields of a `Cover`
+    cover: dict[str, Any] | None = None  # the `state_dict` of a `CoverNetwork`
     signal: float = 0.0  # the pixels' root mean square
     floor: float = 0.0  # the RMSE that noise alone would leave
     advice: list[str] = field(default_factory=list)  # for the verdict

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._kernels.compile import can_fuse
 from .._models import shape_of
-from .._selection.cover import Cover
+from .._selection.cover import CoverNetwork
 from .._selection.per_pixel import at_most
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Convergence, Fit, Problem
@@ -28,7 +28,8 @@ class Mapper:
         self.E, self.m = job.placed(learned.E), len(learned.E)
         self.tile_pixels = job.tile_pixels(self.m)
         self.noise = learned.noise
-        self.cover = None if learned.cover is None else Cover.restore(learned.cover)
+        state = {name: torch.tensor(values, dtype=torch.float32) for name, values in (learned.cover or {}).items()}
+        self.cover = CoverNetwork.from_state(state) if state else None
         self.names, self.classes, self.matches = names_of(job, learned)
         groups = list(dict.fromkeys(self.classes or ())) if self.settings.uncertainty or self.cover else []
         self.members = torch.tensor([[own == group for own in self.classes or ()] for group in groups]).double()
@@ -98,7 +99,7 @@ class Mapper:
             maps |= {} if grouped is None else {"class_abundances_interval": grouped}
         return maps | calibrated(maps, self.job.calibration, self.settings.confidence) if self.job.calibration else maps
 
-    def _cover_maps(self, cover: Cover, X: Tensor) -> dict[str, Tensor]:
+    def _cover_maps(self, cover: CoverNetwork, X: Tensor) -> dict[str, Tensor]:
         """The RMSE is that of the classes' mean spectra, but a pixel is unexplained only if all the library's miss
         it."""
         found = cover(X)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._calibration import calibration_content
 from .._io.bands import choose_bands, describe_bands
 from .._io.image import Input
 from .._io.mask import load_mask
@@ -44,7 +45,7 @@ def _absolute(path: Any) -> str:
 def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
     """A setting that was given in memory, as a file can hold it."""
     if name == "calibration":
-        return np.array(json.dumps(value._content()))
+        return np.array(json.dumps(calibration_content(value)))
     if name == "regions":
         return label_image(value, job.inputs.good[0])
     if name in LIBRARIES and (isinstance(value, Mapping) or hasattr(value, "itertuples") or hasattr(value, "names")):
@@ -109,7 +110,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     record, arrays = recorded_settings(job, first)
     found = {name: value for name, value in record.items() if name not in ("cube", *_FILES)}
     found |= {name: _digest(arrays.get(f"given_{name}")) for name in ("white", "dark")}
-    found["calibration"] = job.calibration and job.calibration._content()
+    found["calibration"] = job.calibration and calibration_content(job.calibration)
     for name, library in zip(LIBRARIES, (job.known, job.start, job.namer), strict=True):
         found[name] = library and [_digest(library.values), library.names, library.classes]
     mask = load_mask(job.settings.mask, first.cube)

@@ -1,152 +1,169 @@
-"""`method="cover"`: a small network that learns classes' fractions from mixtures of a library. See
-docs/libraries.md."""
+"""`method="cover"`: a small network that learns classes' fractions from simulated mixtures of a library.
 
-from typing import Any, NamedTuple
+docs/libraries.md describes it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._models import make_model
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Problem
+from .mixtures import MOST_SCATTERING, Mixtures, Simulator
 
-_MIXTURES, _BATCH, _PASSES, _WIDTH, _COMPONENTS = 100_000, 256, 12, 128, 24
-_MOST_MIXED = 6
-_LEFT = 2.5  # A fit hides most of a library's errors, so what it leaves is enlarged by this much.
-_GAIN, _SMOOTH, _SCATTERING = 0.15, 0.12, 0.3  # How far a spectrum in the scene may be from the library's.
+MIXTURES = 100_000
+_DRAWN_AT_ONCE = 2000  # Only their features are kept, so that the mixtures' spectra never fill the memory.
+_COMPONENTS = 24  # Further principal components hold little but noise.
+_WIDTH = 128
+_BATCH = 256
+_PASSES = 12
+_LEARNING_RATE = 5e-3
+_DARK = 0.1  # Added to a pixel's length, so that the shape of a black pixel stays finite.
 
 
 class Estimate(NamedTuple):
     z: Tensor  # (n, classes + 1): the fractions, and P
-    error: Tensor
-    interval: Tensor
-    distance: Tensor  # the RMS of the part of each pixel that no mixture of the library has
+    error: Tensor  # (n, classes): the standard deviation that the interval's width implies
+    interval: Tensor  # (n, classes, 2)
+    distance: Tensor  # (n,): the RMS of the part of each pixel that no mixture of the library has
 
 
-class Cover(NamedTuple):
+class _Outputs(NamedTuple):
+    """What the last layer gives, before any of it is held to its range."""
+
+    fractions: Tensor
+    probability: Tensor
+    low: Tensor
+    high: Tensor
+
+
+class _Linear(nn.Linear):
+    """A linear layer that works in its input's dtype and on its device, and draws no random numbers when made."""
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return nn.functional.linear(input, self.weight.to(input), self.bias.to(input))
+
+
+class CoverNetwork(nn.Module):
+    """From pixels (n, bands) to an `Estimate`. Its `state_dict` holds all of it."""
+
     axes: Tensor  # (bands, components), orthonormal
-    weights: list[Tensor]  # a matrix and a bias to each layer, the first of which standardises the features
-    normal: float  # half an interval's width, in standard deviations
+    mean: Tensor  # of the features
+    spread: Tensor
+    half_width: Tensor  # of an interval, in standard deviations
 
-    def plain(self) -> dict[str, Any]:
-        return {"axes": self.axes.tolist(), "weights": [w.tolist() for w in self.weights], "normal": self.normal}
+    def __init__(self, bands: int, components: int, classes: int) -> None:
+        super().__init__()
+        self.register_buffer("axes", torch.zeros(bands, components))
+        self.register_buffer("mean", torch.zeros(components + 1))
+        self.register_buffer("spread", torch.ones(components + 1))
+        self.register_buffer("half_width", torch.ones(()))
+        self.layers = nn.Sequential(
+            _Linear(components + 1, _WIDTH),
+            nn.ReLU(),
+            _Linear(_WIDTH, _WIDTH),
+            nn.ReLU(),
+            _Linear(_WIDTH, _WIDTH),
+            nn.ReLU(),
+            _Linear(_WIDTH, 3 * classes + 1),
+        )
+        self.float().requires_grad_(False)
 
     @classmethod
-    def restore(cls, saved: dict[str, Any]) -> "Cover":
-        return cls(
-            torch.tensor(saved["axes"], dtype=torch.float32),
-            [torch.tensor(w, dtype=torch.float32) for w in saved["weights"]],
-            saved["normal"],
+    def from_state(cls, state: Mapping[str, Tensor]) -> "CoverNetwork":
+        """The network whose `state_dict` this is."""
+        bands, components = state["axes"].shape
+        network = cls(bands, components, classes=len(state["layers.6.bias"]) // 3)
+        network.load_state_dict(state, assign=True)
+        return network.requires_grad_(False)
+
+    def forward(self, X: Tensor) -> Estimate:
+        components = X @ self.axes.to(X)
+        found = self.predict(_features(components))
+        low = found.low.clamp(0, 1).minimum(found.fractions)
+        high = found.high.clamp(0, 1).maximum(found.fractions)
+        left = (X.square().sum(1) - components.square().sum(1)).clamp(min=torch.finfo(X.dtype).tiny)
+        return Estimate(
+            z=torch.cat([found.fractions, found.probability.clamp(0, MOST_SCATTERING)], 1),
+            error=(high - low) / (2 * self.half_width.to(X)),
+            interval=torch.stack([low, high], 2),
+            distance=(left / X.shape[1]).sqrt(),
         )
 
-    def __call__(self, X: Tensor) -> Estimate:
-        components = X @ self.axes.to(X)
-        fractions, p, ends = _predict([w.to(X) for w in self.weights], _features(components))
-        low, high = ends[0].clamp(0, 1).minimum(fractions), ends[1].clamp(0, 1).maximum(fractions)
-        distance = ((X.norm(dim=1).square() - components.square().sum(1)).clamp(min=0) / X.shape[1]).sqrt()
-        return Estimate(
-            torch.cat([fractions, p.clamp(0, _SCATTERING)], 1),
-            (high - low) / (2 * self.normal),
-            torch.stack([low, high], 2),
-            distance,
-        )
+    def predict(self, features: Tensor) -> _Outputs:
+        values = self.layers((features - self.mean.to(features)) / self.spread.to(features))
+        scores, below, above = values[:, 1:].chunk(3, 1)
+        fractions = scores.softmax(1)
+        # Detached, so that learning the interval does not pull the fractions.
+        return _Outputs(fractions, values[:, :1], fractions.detach() - below, fractions.detach() + above)
 
 
 def _features(components: Tensor) -> Tensor:
     """Shape and brightness apart, so that dark pixels are told apart as well as bright ones."""
-    size = components.norm(dim=1, keepdim=True) + 0.1
+    size = components.norm(dim=1, keepdim=True) + _DARK
     return torch.cat([components / size, size.log()], 1)
 
 
-def _predict(weights: list[Tensor], values: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
-    for layer in range(0, len(weights), 2):
-        values = torch.addmm(weights[layer + 1], values.relu() if layer > 2 else values, weights[layer])
-    scores, below, above = values[:, 1:].chunk(3, 1)
-    fractions = scores.softmax(1)
-    return fractions, values[:, :1], (fractions.detach() - below, fractions.detach() + above)
-
-
-def _simulate(
-    library: Tensor, classes: Tensor, errors: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Pixels of one to six spectra, their classes' fractions, and their P."""
-
-    def uniform(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=torch.float32)
-
-    def normal(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=torch.float32)
-
-    sizes, bands = classes.bincount(), library.shape[1]
-    # A class with many spectra is taken to be somewhat more common.
-    rows = torch.multinomial(sizes[classes] ** -0.5, count * _MOST_MIXED, True, generator=generator).view(count, -1)
-    shares = -uniform(count, _MOST_MIXED).clamp(min=1e-9).log() * (
-        torch.arange(_MOST_MIXED) < 1 + (uniform(count, 1) * _MOST_MIXED).floor()
-    )
-    shares /= shares.sum(1, keepdim=True)
-    blend = torch.nn.functional.embedding_bag(
-        rows, library, per_sample_weights=shares * (_GAIN * normal(count, _MOST_MIXED)).exp(), mode="sum"
-    )
-    waves = (torch.pi * torch.arange(1.0, 7).unsqueeze(1) * torch.linspace(0, 1, bands)).cos().float() / torch.arange(
-        1, 7
-    ).unsqueeze(1)
-    blend = (blend * (1 + _SMOOTH * uniform(count, 1) * normal(count, 6) @ waves)).clamp(0, 1)
-    p = _SCATTERING * uniform(count, 1).square()
-    X = (1 - p) * blend / (1 - p * blend)
-    # What the library leaves of the scene's own pixels stands for its noise, and for the spectra that the library
-    # lacks.
-    X += (
-        _LEFT
-        * errors[torch.randint(len(errors), (count,), generator=generator)]
-        * normal(count, 1)
-        * X.mean(1, keepdim=True)
-    )
-    return X, X.new_zeros(count, len(sizes)).scatter_add_(1, classes[rows], shares), p
-
-
-def train_cover(X: Tensor, library: Tensor, classes: Tensor, confidence: float, seed: int) -> tuple[Cover, list[float]]:
+def train_cover(
+    X: Tensor, library: Tensor, classes: Tensor, confidence: float, seed: int
+) -> tuple[CoverNetwork, list[float]]:
     """From the library with its class numbers, and a sample X of the scene. Also returns the loss of each pass."""
-    generator, X, model = (
-        torch.Generator().manual_seed(seed),
-        X[:: len(X) // 1000 + 1].double(),
-        make_model(illumination=True),
-    )
-    fitted = model.spectra(library, solve_pixels(Problem(model, X, library), steps=10, tol=1e-3).z)
-    errors, library = (
-        ((X - fitted) / X.mean(1, keepdim=True).clamp(min=0.2 * float(X.mean().abs()) + 1e-9)).float(),
-        library.float(),
-    )
-    first = _simulate(library, classes, errors, 2000, generator)[0]
-    axes = torch.linalg.svd(first, full_matrices=False).Vh[:_COMPONENTS].T.contiguous()
-    parts = (_simulate(library, classes, errors, 2000, generator) for _ in range(_MIXTURES // 2000))
-    features, fractions, p = map(torch.cat, zip(*((_features(x @ axes), a, q) for x, a, q in parts), strict=True))
-    spread = features.std(0).clamp(min=1e-6)
-    fixed, weights = [torch.diag(1 / spread), -features.mean(0) / spread], []
-    sizes = (features.shape[1], _WIDTH, _WIDTH, _WIDTH, 3 * fractions.shape[1] + 1)
-    for before, after in zip(sizes, sizes[1:], strict=False):
-        weights += [
-            torch.randn(before, after, generator=generator, dtype=torch.float32) / before**0.5,
-            features.new_zeros(after),
-        ]
-    optimizer = torch.optim.Adam([w.requires_grad_() for w in weights], fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, 5e-3, _PASSES * -(-len(features) // _BATCH), pct_start=0.15
-    )
-    tail, losses = (1 - confidence) / 2, []
+    generator = torch.Generator().manual_seed(seed)
+    simulator = Simulator(X, library, classes, generator)
+    axes = torch.linalg.svd(simulator.draw(_DRAWN_AT_ONCE).pixels, full_matrices=False).Vh[:_COMPONENTS].T
+    examples = _examples(simulator, axes)
+    tail = (1 - confidence) / 2
+
+    network = CoverNetwork(len(axes), axes.shape[1], examples.fractions.shape[1])
+    network.axes.copy_(axes)
+    network.mean.copy_(examples.pixels.mean(0))
+    network.spread.copy_(examples.pixels.std(0).clamp(min=1e-6))
+    network.half_width.copy_(torch.special.ndtri(torch.tensor(1 - tail)))
+    for layer in network.layers:
+        if isinstance(layer, nn.Linear):
+            layer.weight.normal_(std=layer.in_features**-0.5, generator=generator)
+    return network, _train(network, examples, tail, generator)
+
+
+def _examples(simulator: Simulator, axes: Tensor) -> Mixtures:
+    """Mixtures, with their features in place of their spectra."""
+    parts = []
+    for _ in range(MIXTURES // _DRAWN_AT_ONCE):
+        drawn = simulator.draw(_DRAWN_AT_ONCE)
+        parts.append(drawn._replace(pixels=_features(drawn.pixels @ axes)))
+    return Mixtures(*map(torch.cat, zip(*parts, strict=True)))
+
+
+@torch.enable_grad()
+def _train(network: CoverNetwork, examples: Mixtures, tail: float, generator: torch.Generator) -> list[float]:
+    count = len(examples.pixels)
+    optimizer = torch.optim.Adam(network.requires_grad_(True).parameters(), fused=True)
+    steps = _PASSES * math.ceil(count / _BATCH)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, steps, pct_start=0.15)
+    losses = []
     for _ in range(_PASSES):
         total = 0.0
-        for rows in torch.randperm(len(features), generator=generator).split(_BATCH):
-            with torch.enable_grad():
-                found, scattering, (low, high) = _predict(fixed + weights, features[rows])
-                under, over = fractions[rows] - low, high - fractions[rows]
-                pinball = tail * (under + over) + (-under).relu() + (-over).relu()
-                loss = ((found - fractions[rows]).abs() + pinball).mean() + (scattering - p[rows]).square().mean()
-                optimizer.zero_grad()
-                loss.backward()
+        for rows in torch.randperm(count, generator=generator).split(_BATCH):
+            found = network.predict(examples.pixels[rows])
+            loss = _loss(found, examples.fractions[rows], examples.probability[rows], tail)
+            loss.backward()
             optimizer.step()
+            optimizer.zero_grad()
             schedule.step()
-            total += float(loss.detach()) * len(rows) / len(features)
+            total += loss.item() * len(rows) / count
         losses.append(total)
-    return Cover(
-        axes, [w.detach() for w in fixed + weights], float(torch.special.ndtri(torch.tensor(1 - tail)))
-    ), losses
+    network.requires_grad_(False)
+    return losses
+
+
+def _loss(found: _Outputs, fractions: Tensor, probability: Tensor, tail: float) -> Tensor:
+    """The pinball loss is least where `tail` of the true fractions lie beyond each end of the interval."""
+    over_low = fractions - found.low
+    under_high = found.high - fractions
+    pinball = tail * (over_low + under_high) + (-over_low).relu() + (-under_high).relu()
+    return ((found.fractions - fractions).abs() + pinball).mean() + (found.probability - probability).square().mean()

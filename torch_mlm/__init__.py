@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ._run.api import unmix, unmix_many
     from ._run.calibrate import calibrate
     from ._scenes import make_scene
+    from ._snapshot import Snapshot
     from ._solve.linear import fcls
     from ._status import Status
     from ._uncertainty.mcmc import sample_posterior
@@ -35,6 +36,7 @@ __all__ = [
     "MultilinearMixture",
     "ProjectedBCD",
     "Result",
+    "Snapshot",
     "Status",
     "Unknown",
     "calibrate",
@@ -69,6 +71,7 @@ _HOMES = {
     "._run.calibrate": ["calibrate"],
     "._validation": ["validate"],
     "._optim.minibatch": ["MinibatchBCD"],
+    "._snapshot": ["Snapshot"],
     "._status": ["Status"],
 }
 

@@ -34,7 +34,7 @@ class Watch(TorchDispatchMode):
         name = function.overloadpacket.__name__
         if name.startswith("optimum"):  # Look inside our own operators too.
             with self:
-                return {"optimum": _operator.optimum, "optimum_backward": _operator._gradients}[name]._init_fn(*args)
+                return getattr(_operator, name)._init_fn(*args)
         masked = (
             name.startswith("index")
             and isinstance(args[1], list)

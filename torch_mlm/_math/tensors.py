@@ -1,7 +1,7 @@
 """Getting values into tensors, and the facts about devices that the rest relies on."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,17 @@ def widest(device: torch.device) -> torch.dtype:
 def tile_values(device: torch.device) -> int:
     """How many values a temporary should hold: few enough for a processor's cache, or enough to fill an accelerator."""
     return 1 << 20 if device.type == "cpu" else 1 << 26
+
+
+def tile_rows(count: int, values_per_row: int, device: torch.device) -> list[slice]:
+    """Runs of `count` rows whose temporaries fit `tile_values`. Even no rows make one run."""
+    length = max(1, tile_values(device) // values_per_row)
+    return [slice(start, start + length) for start in range(0, max(count, 1), length)]
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Operations on this device keep the precision of their inputs, even inside the caller's `torch.autocast`."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from .._io.source import as_numpy
 from .._math.sample import Sample
 from .._models import Physics
 from .._paths import as_path
+from .._snapshot import Snapshot
 from .job import Job
 
 
@@ -45,13 +46,12 @@ class Log:
 
         self.sample, self.X, self._shape = sample, job.placed(sample.pixels), job.inputs.good[0].shape[:-1]
         self._logger = TensorBoardLogger(as_path(job.settings.log_dir), name="", default_hp_metric=False)
-        self._callbacks = LogScores(reference := reference_of(job)), LogPictures(reference)
+        reference = reference_of(job)
+        self._callbacks = LogScores(reference, logger=self._logger), LogPictures(reference, logger=self._logger)
         self._staged = job.blind and job.settings.method != "bcd"
 
     def show(self, step: int, entry: dict[str, Any], model: Physics, E: Tensor, z: Tensor, last: bool = False) -> None:
         """`entry` is the step's in the history."""
-        from ..lightning import Snapshot
-
         (E, z), m = (t.detach().to(self.X) for t in (E, z)), len(E)
         now = Snapshot(
             endmembers=E,
@@ -64,9 +64,10 @@ class Log:
             step=step,
             index=torch.from_numpy(np.array(self.sample.index)),
             shape=self._shape,
+            last=last,
         )
         for callback in self._callbacks:
-            callback._show([self._logger], now, step, last)
+            callback(now)
 
     def close(self) -> None:
         self._logger.finalize("success")

@@ -24,6 +24,11 @@ class Problem(NamedTuple):
     def m(self) -> int:
         return self.E.shape[-2]
 
+    @property
+    def group_size(self) -> int:
+        """How many consecutive pixels share their endmembers, if E is (groups, m, bands)."""
+        return len(self.X) // len(self.E)
+
     def rows(self, index: Tensor | slice) -> "Problem":
         E, W = self.E, self.weights
         if E.dim() == 3:

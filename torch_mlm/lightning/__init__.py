@@ -6,7 +6,7 @@ See docs/solvers.md and docs/networks.md.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from ._snapshot import Snapshot
+from .._snapshot import Snapshot
 
 if TYPE_CHECKING:
     from ._autoencoder import MultilinearAutoencoder

@@ -12,8 +12,8 @@ from torch_mlm._io.image import Reading
 from torch_mlm._math.sample import SIZE
 from torch_mlm._math.tensors import as_tensor, at_least_single
 from torch_mlm._paths import is_path
+from torch_mlm._snapshot import Snapshot
 from torch_mlm.lightning._batches import in_strips, unpack
-from torch_mlm.lightning._snapshot import Snapshot
 from torch_mlm.nn import (
     MixtureHead,
     MultilinearDecoder,

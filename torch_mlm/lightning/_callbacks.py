@@ -11,7 +11,7 @@ import torch
 from torch_mlm._math.scores import match, score
 from torch_mlm._math.tensors import as_tensor, host_default
 from torch_mlm._plots import Map, draw_spectra, map_sheet, picture
-from torch_mlm.lightning._snapshot import Snapshot
+from torch_mlm._snapshot import Snapshot
 
 from ._flavour import Callback, LightningModule, Trainer
 
@@ -49,20 +49,31 @@ def _tidy(now: Snapshot) -> Snapshot:
 
 
 class _Watcher(Callback):
-    def __init__(self, reference: Any = None) -> None:
+    def __init__(self, reference: Any = None, *, logger: Any = None) -> None:
         self._reference = reference
+        self._own_loggers = [] if logger is None else [logger]
+        self._loggers = self._own_loggers
+        self._calls = 0
+
+    def __call__(self, snapshot: Snapshot) -> None:
+        """Log one snapshot. A snapshot without a step is numbered by the calls so far."""
+        if not self._loggers:
+            raise ValueError(f"Outside a Trainer, {type(self).__name__} needs logger=, such as a TensorBoardLogger.")
+        self._calls += 1
+        step = self._calls if snapshot.step is None else snapshot.step
+        epoch = step if snapshot.epoch is None else snapshot.epoch
+        if self._is_due(epoch, snapshot.last):
+            with host_default():
+                self._log(self._loggers, _tidy(replace(snapshot, step=step)))
 
     def _watch(self, trainer: Trainer, module: LightningModule, last: bool) -> None:
-        if trainer.is_global_zero and trainer.loggers and self._is_due(trainer.current_epoch + 1, last):
+        self._loggers = self._own_loggers or trainer.loggers
+        epoch = trainer.current_epoch + 1
+        if trainer.is_global_zero and self._loggers and self._is_due(epoch, last):
             with torch.no_grad():
-                now = _look_at(module)
-            now = now if now.step is not None else replace(now, step=trainer.global_step)
-            self._show(trainer.loggers, now, trainer.current_epoch + 1, last)
-
-    def _show(self, loggers: list[Any], now: Snapshot, epoch: int, last: bool) -> None:
-        if self._is_due(epoch, last):
-            with host_default():
-                self._log(loggers, _tidy(now))
+                snapshot = _look_at(module)
+            step = trainer.global_step if snapshot.step is None else snapshot.step
+            self(replace(snapshot, step=step, epoch=epoch, last=last))
 
     def _is_due(self, epoch: int, last: bool) -> bool:
         return True

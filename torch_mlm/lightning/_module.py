@@ -15,7 +15,7 @@ from torch_mlm._model import MultilinearMixture
 from torch_mlm._optim.bcd import ProjectedBCD
 from torch_mlm._optim.solver import Solver
 from torch_mlm._ranks import Ranks
-from torch_mlm.lightning._snapshot import Snapshot
+from torch_mlm._snapshot import Snapshot
 
 from ._flavour import LightningModule
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from .._math.tensors import at_least_single, broadcastable
 from .._models import LINEAR, MULTILINEAR, MixingModel, Physics, make_model
 from ._axes import align_endmembers, align_weights, channels_last
-from ._operator import key_of, optimum
+from ._operator import optimum
+from ._registry import key_of
 
 _LINEAR = key_of(LINEAR)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..source import TEXT_SUFFIXES, File, reader_of
 from .spectra import Hint, Spectra
 
-READERS = ("matlab", "xlsx", "asd", "envi", "svc", "sed", "envi_plot", "usgs", "ecostress", "delimited")
+READERS = ("enmap_box", "matlab", "xlsx", "asd", "envi", "svc", "sed", "envi_plot", "usgs", "ecostress", "delimited")
 SUFFIXES = (*TEXT_SUFFIXES, ".sli", ".xlsx", ".asd", ".sig", ".sed")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from .._io.errors import reading
-from .._io.table import decode
+from .._io.text import decode
 from .._paths import as_path
 from .._settings import LIBRARIES, Settings
 from .._store import FORMAT, read_json

@@ -12,7 +12,7 @@ from .bands import described, to_nanometres
 from .cube import Place
 from .raw import RawArray
 from .source import File
-from .table import decode
+from .text import decode
 
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _DATA_SUFFIXES: tuple[str, ...] = (

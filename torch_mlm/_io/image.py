@@ -20,7 +20,8 @@ from .panels import with_panels
 from .pixels import Pixels, Tile
 from .sensors import with_sensor
 from .source import as_numpy
-from .table import decode, read_rows
+from .table import read_rows
+from .text import decode
 
 
 class Reading(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .table import decode
+from .text import decode
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".dat", ".spectrum")
 

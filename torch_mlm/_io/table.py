@@ -1,15 +1,12 @@
 """Text as people save it, turned into rows of cells: any encoding, separator and decimal mark."""
 
-import codecs
 import csv
 import io
 import math
 import re
 import unicodedata
-from pathlib import Path
 from typing import NamedTuple
 
-_LARGEST = 256 << 20
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "#num!", "#div/0!", "#value!"}
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?%?")
@@ -22,25 +19,6 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     numbers: list[float | None]  # NaN where a cell is blank or says "missing", None where it is text
-
-
-def decode(path: Path) -> str:
-    if path.stat().st_size > _LARGEST:
-        raise ValueError(f"{path} is over the limit of {_LARGEST >> 20} MB for text. Save it as ENVI or .npy.")
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    elif data[:200].count(0) > len(data[:200]) // 3:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
-    text = re.sub("[\ufeff\u200b]", "", text).replace("\u00a0", " ").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError(f"{path} is not text. If it is a workbook, save it as .xlsx or CSV.")
-    return re.sub("\r+\n|\r", "\n", text)
 
 
 def as_cell(name: str) -> str:

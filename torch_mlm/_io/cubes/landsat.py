@@ -7,7 +7,7 @@ import numpy as np
 from ..cube import Choices, Cube
 from ..sensors import LANDSAT_GAIN, LANDSAT_OFFSET, sensor_key
 from ..source import File
-from ..table import decode
+from ..text import decode
 
 TAKES = ()
 _FILES = r"(L[COET]0\d_.+?)_(?:SR_)?((?<=_SR_)B\d|QA_PIXEL|MTL)\.(?:tiff?|txt|xml|json)"

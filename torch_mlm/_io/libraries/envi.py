@@ -6,7 +6,8 @@ import numpy as np
 
 from ..envi_header import band_facts, beside, data_file, find_header, open_raw, read_header
 from ..source import File
-from ..table import decode, read_labels
+from ..table import read_labels
+from ..text import decode
 from .spectra import Hint, Spectra
 
 

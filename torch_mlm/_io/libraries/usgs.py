@@ -7,7 +7,7 @@ import numpy as np
 
 from ..bands import to_nanometres
 from ..source import File
-from ..table import decode
+from ..text import decode
 from .spectra import Hint, Spectra, columns
 
 

@@ -96,8 +96,8 @@ class MaterialSearch(Solver):
         return moving_part(self.model)
 
     @property
-    def _finding(self) -> Finding | None:
-        """Its E is lifted."""
+    def finding(self) -> Finding | None:
+        """All that the search found, once it has ended. Its E is lifted, so for Hapke's model it holds albedos."""
         return Finding(**self._found) if self._found else None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

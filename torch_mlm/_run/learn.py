@@ -146,7 +146,7 @@ def learn(job: Job, sample: Sample, log: Log | None) -> Learned:
 
         drive(job, search, trace, show)
         kind, reason = search.kind or "unfinished", search.reason or "The search was stopped before it chose."
-        learned, finding = conclude(job, mixture.E, trace, kind, reason), search._finding
+        learned, finding = conclude(job, mixture.E, trace, kind, reason), search.finding
         if finding:
             evidence["finder"], warnings, notes = finding.candidates, warnings + finding.warnings, notes + finding.notes
     else:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,35 +16,47 @@ from .source import File
 from .table import Row, read_rows, rows_of, spelling
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
+NAME_TITLES = ("name", "plot", "plot id", "plot name", "spectrum", "mixture", "sample", "sample id", "id", "#")
+_PERCENT = re.compile(r"[(\[] ?(wt\.?|vol\.?)? ?% ?[)\]]|%")
+_NO_VALUE = ("None", "nan", "NaT", "<NA>")  # How Python, numpy and pandas print a value that is missing.
 
 
 class Column(NamedTuple):
     title: str
-    rows: list[Row]
-    index: int  # type: ignore[assignment]
-
-    @property
-    def cells(self) -> list[str]:
-        return [row.cells[self.index] for row in self.rows]
+    cells: list[str]
+    values: list[float | None]  # NaN where a cell is blank, None where it is text
+    lines: list[int]  # of the file, for messages
 
     @property
     def is_numeric(self) -> bool:
-        return 2 * sum(is_number(row.numbers[self.index]) for row in self.rows) > len(self.rows)
+        """Whether it has more numbers than words. Blank cells count for neither."""
+        return sum(map(is_number, self.values)) > self.values.count(None)
 
     @property
     def numbers(self) -> np.ndarray:
         """NaN where a cell is blank."""
-        for row in self.rows:
-            if row.numbers[self.index] is None:
-                raise ValueError(
-                    f"On line {row.line}, the {self.title} {row.cells[self.index]!r:.60} is no number. Correct it."
-                )
-        return np.array([row.numbers[self.index] for row in self.rows], float)
+        if None in self.values:
+            row = self.values.index(None)
+            raise ValueError(
+                f"On line {self.lines[row]}, the {self.title} {self.cells[row]!r:.60} is no number. Correct it."
+            )
+        return np.array(self.values, float)
+
+
+Table = dict[str, Column]  # by the `key` of their titles
 
 
 def key(title: str) -> str:
     """A name as it is compared: whatever its case, its spaces and underscores, and a unit after it."""
-    return spelling(re.sub(r"_+", " ", re.sub(r"[(\[] ?(wt\.?|vol\.?)? ?% ?[)\]]|%", "", title)))
+    return spelling(_PERCENT.sub("", title).replace("_", " "))
+
+
+def first_of(table: Table, *titles: str) -> Column | None:
+    return next((table[title] for title in titles if title in table), None)
+
+
+def length(table: Table) -> int:
+    return len(next(iter(table.values())).cells)
 
 
 def is_table(source: Any) -> bool:
@@ -51,39 +64,118 @@ def is_table(source: Any) -> bool:
     return named or isinstance(source, Mapping) or hasattr(source, "itertuples")
 
 
-def read_columns(source: Any) -> dict[str, Column]:
-    """From a text file, a workbook, a DataFrame or a dict of columns, by the `key` of their titles."""
+def read_columns(source: Any) -> Table:
+    """From a text file, a workbook, a DataFrame or a dict of columns."""
     if not is_path(source):
-        columns = [[title, *np.ravel(values).tolist()] for title, values in source.items()]
-        if len({len(column) for column in columns}) != 1:
-            raise ValueError("The table's columns differ in length. Give each a value for every row.")
-        return _columns(rows_of([(i, list(map(str, row))) for i, row in enumerate(zip(*columns, strict=True), 1)], ""))
-    with reading(path := as_path(source)):
-        if not xlsx.claims(file := File(path)):
-            return _columns(read_rows(file.text))
-        if len(found := xlsx.sheets(file)) > 1:
-            raise ValueError(f"The sheets {' and '.join(found)} hold numbers. Keep one.")
-        return _columns(*found.values())
+        return _from_memory(source)
+    path = as_path(source)
+    with reading(path):
+        file = File(path)
+        if not xlsx.claims(file):
+            return _from_rows(read_rows(file.text))
+        sheets = xlsx.sheets(file)
+        if len(sheets) > 1:
+            raise ValueError(f"The sheets {' and '.join(sheets)} hold numbers. Keep one.")
+        return _from_rows(*sheets.values())
 
 
-def _columns(rows: list[Row]) -> dict[str, Column]:
-    rows = [row for row in rows if not row.cells[0].startswith("#")]
-    filled = [sum(map(bool, row.cells)) for row in rows]
-    top = next((i for i, count in enumerate(filled) if count >= max(max(filled) - 1, min(max(filled), 2))), None)
-    if top is None or sum(map(is_number, rows[top].numbers)) > len(rows[top].cells) / 2:
-        raise ValueError("The table needs a first row that names its columns. Add one.")
-    titles = rows[top].cells
-    body = [row for row in rows[top + 1 :] if any(map(is_number, row.numbers)) and not TOTAL.fullmatch(row.cells[0])]
+def from_fields(fields: Mapping[str, Any]) -> Table:
+    """From arrays of one length, such as a vector file's fields. Every row is kept."""
+    table = {}
+    for title, values in fields.items():
+        cells = _as_text(values)
+        numbered = [(line, [str(line), cell]) for line, cell in enumerate(cells, 1)]  # The number keeps a blank row.
+        numbers = [_padded(row, 2).numbers[1] for row in rows_of(numbered, "")]
+        table[key(title)] = Column(title, cells, numbers, list(range(1, len(cells) + 1)))
+    return table
+
+
+def _as_text(values: Any) -> list[str]:
+    cells = (str(value).strip() for value in np.ravel(values))
+    return ["" if cell in _NO_VALUE else cell for cell in cells]
+
+
+def _from_memory(source: Any) -> Table:
+    columns = [[str(title), *_as_text(values)] for title, values in source.items()]
+    index = getattr(source, "index", None)
+    if index is not None and (index.name or index.dtype.kind == "O"):  # A DataFrame's rows have names.
+        title = str(index.name or "name")
+        if key(title) not in (key(column[0]) for column in columns):
+            columns.insert(0, [title, *_as_text(index)])
+    if len({len(column) for column in columns}) != 1:
+        raise ValueError("The table's columns differ in length. Give each a value for every row.")
+    lines = [(line, list(cells)) for line, cells in enumerate(zip(*columns, strict=True), 1)]
+    return _from_rows(rows_of(lines, ""))
+
+
+def _padded(row: Row, width: int) -> Row:
+    lacking = width - len(row.cells)
+    return Row(row.line, row.cells + [""] * lacking, row.numbers + [math.nan] * lacking)
+
+
+def _has_hash(row: Row) -> bool:
+    return row.cells[0].startswith("#")
+
+
+def _has_numbers(row: Row) -> bool:
+    return any(map(is_number, row.numbers))
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row.cells))
+
+
+def _title_row(rows: list[Row]) -> int:
+    """The first row that is about as full as any, or else a comment just above the numbers, as numpy writes titles."""
+    plain = [row for row in rows if not _has_hash(row)] or rows
+    fullest = max(map(_filled, plain), default=0)
+    least = max(fullest - 1, min(fullest, 2))  # One title may be missing, as it is over the names of the rows.
+    first = next((rows.index(row) for row in plain if _filled(row) >= least), None)
+    if first is not None:
+        above = rows[first - 1]
+        if first and _has_numbers(rows[first]) and _has_hash(above) and _filled(above) >= least:
+            first = max((i for i in range(first) if not _has_numbers(rows[i])), default=first)
+        if sum(map(is_number, rows[first].numbers)) <= len(rows[first].cells) / 2:
+            return first
+    raise ValueError("The table needs a first row that names its columns. Add one.")
+
+
+def _without_comments(body: list[Row], titles: list[str]) -> list[Row]:
+    """A row that starts with # is a comment, unless the first column holds names: a plot may be named #3."""
+    plain = [row for row in body if not _has_hash(row)]
+    holds_names = key(titles[0]) in NAME_TITLES or not any(is_number(row.numbers[0]) for row in plain)
+    if not holds_names:
+        return plain
+    kept = [row for row in body if not re.match(r"#($|#|\s+\D)", row.cells[0])]
+    hashed = [row for row in kept if _has_hash(row)]
+    if hashed and plain:
+        warnings.warn(
+            f"Line {hashed[0].line} starts with {hashed[0].cells[0]!r:.60}, which is read as a name and not as a "
+            "comment. Delete any such line that is to be left out.",
+            stacklevel=2,
+        )
+    return kept
+
+
+def _from_rows(rows: list[Row]) -> Table:
+    top = _title_row(rows)
+    titles = [re.sub(r"^#\s*(?=\w)", "", title) for title in rows[top].cells]
+    body = [row for row in rows[top + 1 :] if _has_numbers(row) and not TOTAL.fullmatch(row.cells[0])]
+    body = _without_comments(body, titles)
     if not body:
         raise ValueError("The table has no rows of numbers. Add them under its titles.")
     for row in body:
         if any(row.cells[len(titles) :]):
             raise ValueError(f"Line {row.line} has more cells than there are titles. Correct it.")
-    body = [Row(line, cells + [""] * len(titles), numbers + [math.nan] * len(titles)) for line, cells, numbers in body]
-    if twice := [title for i, title in enumerate(titles) if title and key(title) in map(key, titles[:i])]:
-        raise ValueError(f"Two columns are titled {twice[0]!r:.60}. Keep one.")
-    return {key(title): Column(title, body, j) for j, title in enumerate(titles) if title}
+    body = [_padded(row, len(titles)) for row in body]
+    if not titles[0] and "name" not in map(key, titles) and all(row.numbers[0] is None for row in body):
+        titles[0] = "name"  # pandas and R write the rows' names under no title.
 
-
-def first_of(columns: dict[str, Column], *titles: str) -> Column | None:
-    return next((columns[title] for title in titles if title in columns), None)
+    table: Table = {}
+    lines = [row.line for row in body]
+    for j, title in enumerate(titles):
+        if key(title) in table:
+            raise ValueError(f"Two columns are titled {title!r:.60}. Keep one.")
+        if key(title):
+            table[key(title)] = Column(title, [row.cells[j] for row in body], [row.numbers[j] for row in body], lines)
+    return table

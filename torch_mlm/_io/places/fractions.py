@@ -1,0 +1,170 @@
+"""Measured fractions: which columns hold them, and on what scale."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..columns import NAME_TITLES, Column, Table, first_of, key, length, read_columns
+from .tables import PLACING_TITLES, pair_rows
+from .vocabulary import Vocabulary, warn_of_unknown
+
+SITE_TITLES = ("site", "site id", "site name", "cluster")
+DATE_TITLES = ("date", "datetime", "time")
+_OTHER_TITLES = {*PLACING_TITLES, *NAME_TITLES, *SITE_TITLES, *DATE_TITLES, "fid", "objectid", "year"}
+SLACK = 0.05  # How far rounding and unconstrained estimates take a fraction beyond 0 or 1.
+_CLOSES = 0.02  # How near to 1 the fractions of a row come, if they are all of its cover.
+_MOST_CODES = 20  # Whole numbers that never exceed this are more likely a legend's codes than percentages.
+
+
+class Fractions(NamedTuple):
+    names: list[str]  # the materials that were measured, as the caller spells them
+    values: np.ndarray  # (rows, names) from 0 to 1, NaN where a cell is blank
+    labels: list[str] | None = None  # the rows' names
+    sites: list[str] | None = None
+
+
+def read_fractions(source: Any, materials: Sequence[str], spectra: Sequence[str] | None, count: int) -> Fractions:
+    """A table without coordinates, with its rows in the order of `count` spectra. `spectra` has their names, if any."""
+    table = read_columns(source)
+    found = fractions_in(table, Vocabulary([materials]))
+    rows = pair_rows(table, spectra, count)
+    if spectra and (rows < 0).any():
+        raise ValueError(
+            f"The fractions have no row with the name {spectra[rows.argmin()]!r:.60}. Add one, or remove its spectrum."
+        )
+    labels = found.labels and [found.labels[row] for row in rows]
+    sites = found.sites and [found.sites[row] for row in rows]
+    return Fractions(found.names, found.values[rows], labels, sites)
+
+
+def fractions_in(table: Table, vocabulary: Vocabulary) -> Fractions:
+    """From a column to each material, or else from one column that names each row's class."""
+    columns = list(table.values())
+    matched = vocabulary.match([column.title for column in columns])
+    numeric = [j for j, title in enumerate(table) if columns[j].is_numeric and title not in _OTHER_TITLES]
+    if not matched and vocabulary.is_numbered and vocabulary.in_order(len(numeric)):
+        matched = dict(zip(numeric, vocabulary.in_order(len(numeric)), strict=True))
+        pairs = ", ".join(f"{columns[j].title} as {material}" for j, material in matched.items())
+        warnings.warn(f"The spectra have no names, so the columns are taken in order: {pairs}.", stacklevel=2)
+
+    if matched:
+        warn_of_unknown([columns[j].title for j in numeric if j not in matched])
+        names = list(matched.values())
+        values = _scaled_columns([columns[j] for j in matched])
+    else:
+        names, values = _from_classes(table, vocabulary)
+    labels = first_of(table, *NAME_TITLES)
+    sites = first_of(table, *SITE_TITLES)
+    return Fractions(names, values, labels.cells if labels else None, sites.cells if sites else None)
+
+
+def _scaled_columns(columns: list[Column]) -> np.ndarray:
+    values = np.stack([column.numbers for column in columns], 1)
+    return as_fractions(values, [column.title for column in columns], columns[0].lines)
+
+
+def _from_classes(table: Table, vocabulary: Vocabulary) -> tuple[list[str], np.ndarray]:
+    """A point of known class is wholly of that class. The column is the one in which most cells name a material."""
+    known = {key(material): material for material in reversed(vocabulary.names)}
+    column = max(table.values(), key=lambda column: sum(key(cell) in known for cell in column.cells), default=None)
+    classes = [known.get(key(cell)) for cell in column.cells] if column else []
+    if column is None or not any(classes):
+        titles = [column.title for title, column in table.items() if title not in _OTHER_TITLES]
+        error = vocabulary.lacks(titles)
+        raise ValueError(f"{error} A column of classes must hold those names too, and not class codes.")
+    strangers = [cell for cell, name in zip(column.cells, classes, strict=True) if cell and not name]
+    warn_of_unknown(list(dict.fromkeys(strangers)), "those plots count as holding none of the others")
+    names = [material for material in vocabulary.names if material in classes]
+    values = np.array([[own == name for name in names] for own in classes], float).reshape(length(table), -1)
+    values[[not cell for cell in column.cells]] = np.nan
+    return names, values
+
+
+def as_fractions(values: np.ndarray, titles: Sequence[str], lines: Sequence[int] | None = None) -> np.ndarray:
+    """Columns (rows, titles) that are each from 0 to 1 or in percent, as from 0 to 1. `lines` is for messages."""
+    _refuse_codes(values, titles)
+    percent = _in_percent(values, titles)
+    fractions = values / np.where(percent, 100, 1)
+
+    def where(row: int) -> str:
+        return f"On line {lines[row]}, " if lines else "At one place, "
+
+    wrong = np.argwhere((fractions < -SLACK) | (fractions > 1 + SLACK))
+    if len(wrong):
+        row, column = wrong[0]
+        scale = "in percent" if percent[column] else "fractions from 0 to 1"
+        raise ValueError(
+            f"{where(row)}{titles[column]} is {values[row, column]:g}, but the column's values are taken to be "
+            f"{scale}. Correct it, and leave missing values blank. If a whole column is in percent, put % in its title."
+        )
+    sums = np.nansum(fractions, 1)
+    unscaled = np.abs(100 * sums - 1) < _CLOSES
+    if percent.all() and _closes(fractions) and unscaled.any():
+        raise ValueError(
+            f"{where(int(unscaled.argmax()))}the fractions sum to 1, but the other rows are in percent and sum to 100. "
+            "Give them all one scale."
+        )
+    return fractions
+
+
+def _refuse_codes(values: np.ndarray, titles: Sequence[str]) -> None:
+    given = values[np.isfinite(values)]
+    whole = len(given) and (given == given.round()).all()
+    if whole and 1 < given.max() <= _MOST_CODES and given.min() >= 0 and not any(map(_says_percent, titles)):
+        raise ValueError(
+            f"The values of {', '.join(titles[:12])} are whole numbers up to {given.max():g}, which look like class "
+            "codes and not like fractions. Give fractions, or the classes by name. If they are percentages, put % in "
+            "their titles."
+        )
+
+
+def _says_percent(title: str) -> bool:
+    return bool(re.search(r"%|percent|pct", title, re.IGNORECASE))
+
+
+def _gap(fractions: np.ndarray) -> float:
+    """How far the usual row is from summing to 1."""
+    given = np.isfinite(fractions).any(1)
+    return float(np.median(np.abs(np.nansum(fractions[given], 1) - 1))) if given.any() else np.inf
+
+
+def _closes(fractions: np.ndarray) -> bool:
+    return _gap(fractions) < _CLOSES
+
+
+def _in_percent(values: np.ndarray, titles: Sequence[str]) -> np.ndarray:
+    """Which columns are in percent. One of small values may be a rare material's, and then the rows' sums decide."""
+    titled = np.array([_says_percent(title) for title in titles])
+    large = (values > 1 + SLACK).sum(0)
+    positive = (values > 0).sum(0)
+    plainly = (2 * large > positive) | (titled & (large > 0))
+    doubtful = ~plainly & (positive > 0)
+    if not plainly.any():
+        return plainly
+    if not doubtful.any():
+        return np.ones_like(plainly)
+
+    some = doubtful & (values > 0)
+    rows = values[some.any(1)]  # Only these tell the two readings apart.
+    all_percent = rows / 100
+    mixed = rows / np.where(plainly, 100, 1)
+    if _closes(mixed) and _gap(mixed) < _gap(all_percent):
+        return plainly
+    mixed_overflows = np.mean(np.nansum(mixed, 1) > 1 + SLACK) > 0.25
+    if _closes(all_percent) or mixed_overflows or titled[doubtful].all():
+        return np.ones_like(plainly)
+    if titled[plainly].all():
+        return plainly
+    raise ValueError(
+        f"{titles[plainly.argmax()]} is in percent, but {titles[doubtful.argmax()]} may be in percent or from 0 to 1. "
+        "Put % in the title of each column that is in percent, or give them all one scale."
+    )
+
+
+def with_implied_zeros(fractions: np.ndarray) -> np.ndarray:
+    """A blank is 0 where the rest of its row sums to 1 already."""
+    complete = np.nansum(fractions, 1) > 1 - _CLOSES
+    return np.where(complete[:, None] & np.isnan(fractions), 0, fractions)

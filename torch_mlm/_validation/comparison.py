@@ -1,0 +1,60 @@
+"""The maps' fractions at measured plots."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._io.places import Plots, read_plots
+from .maps import CoverMap
+
+
+@dataclass
+class Comparison:
+    plots: Plots
+    estimated: np.ndarray  # (plots, names). At a plot that trained the map, it is what the map gave without that plot.
+    trained: np.ndarray  # (plots,): which did
+    usable: np.ndarray  # (plots,): which have both a measurement and an estimate
+    outside: int
+    masked: int
+
+    def bounds(self, maps: Sequence[CoverMap], name: str) -> np.ndarray | None:
+        """(plots, 2): the maps' intervals, if they have any. NaN at a plot that trained them."""
+        if any(cover_map.intervals(name, np.zeros(0, int)) is None for cover_map in maps):
+            return None
+        bounds = self.plots.mean(lambda image, pixels: maps[image].intervals(name, pixels))  # type: ignore[arg-type, return-value]
+        return np.where(self.trained[:, None], np.nan, bounds)
+
+
+def compare(maps: Sequence[CoverMap], source: Any, names: Any, crs: Any) -> Comparison:
+    grids = [cover_map.grid for cover_map in maps]
+    result = maps[0].result
+    others = [maps[0].classes, result.names]
+    plots = read_plots(source, grids, result.class_names, names=names, crs=crs, alternatives=others)
+    estimated = plots.mean(lambda image, pixels: maps[image].fractions(plots.names, pixels))
+
+    trained = np.zeros(len(plots), bool)
+    training = maps[0].training
+    if training is not None:
+        rows = training.find(plots, estimated)
+        trained = (rows >= 0) & np.isfinite(estimated).all(1)
+        if trained.any():
+            columns = [training.names.index(name) for name in plots.names]
+            estimated[trained] = training.held_out[rows[trained]][:, columns]
+
+    measured = np.isfinite(plots.fractions).any(1)
+    usable = measured & np.isfinite(estimated).all(1)
+    outside = int((measured & ~plots.inside).sum())
+    masked = int((measured & ~usable).sum()) - outside
+    if not usable.any():
+        raise ValueError(
+            f"No place can be compared: {outside} are outside the image, and {masked} masked. Check the coordinates "
+            "and their projection."
+        )
+    if outside:
+        warnings.warn(
+            f"{outside:,} of {measured.sum():,} places are outside the image, and were left out.", stacklevel=3
+        )
+    return Comparison(plots, estimated, trained & usable, usable, outside, masked)

@@ -143,3 +143,6 @@ def _from_records(records: np.ndarray, grids: list[Grid]) -> Regions:
         here = (records["image"] == image) & (records["pixel"] < grid.size)
         covers.append(Cover.whole(np.arange(len(records)), np.where(here, records["pixel"], -1)))
     return _grouped(records["name"].tolist(), covers)
+
+
+label_image = as_records  # The name by which `_run/record.py` knows it.

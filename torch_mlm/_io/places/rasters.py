@@ -45,11 +45,9 @@ def read_raster(source: Any, like: Grid) -> Raster:
     if is_path(source) or _is_labelled_map(source):
         return _from_cube(open_cube(source, Choices()))
     values = as_numpy(source, "The image")
-    fits = _squeezed(like.rows, like.columns), (like.size,)
-    if _squeezed(*values.shape) in fits or (values.ndim > 2 and values.size == like.size):
-        values = values[..., None]
-    pixels = values.shape[:-1]
-    if math.prod(pixels) != like.size or (len(_squeezed(*pixels)) > 1 and pixels[-1] != like.columns):
+    pixel_axes = _squeezed(*(values.shape if values.size == like.size else values.shape[:-1]))
+    transposed = len(pixel_axes) > 1 and like.columns > 1 and pixel_axes[-1] != like.columns
+    if math.prod(pixel_axes) != like.size or transposed:
         raise ValueError(
             f"The image has {like.rows} × {like.columns} pixels, but what is laid on it has shape {values.shape}. "
             "Give an array of the same size, with any materials in its last axis."

@@ -1,67 +1,121 @@
 """How alike two spectra are: in their absorption features, and in their whole shape."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import ConvexHull
 
 GOOD = 0.84  # The least score that names a spectrum.
+
+_ANGLE_SCALE = 12.0  # Degrees. At this angle, a score by shape alone has fallen to 1/e.
 _FEWEST_BANDS = 20  # With fewer there are no features to speak of.
-_TELLING = 2000, 2500  # nm. Minerals differ most here, where water does not hide them.
-_FAINT = 0.01  # A depth of absorption.
-_FINEST = 250  # More bands than this are averaged, which leaves the features and takes the noise.
+_MOST_BANDS = 250  # More are averaged, which keeps the features and removes the noise.
+_MINERAL_RANGE = (2000, 2500)  # nm. Minerals differ most here, where water does not hide them.
+_FEWEST_MINERAL_BANDS = 15
+_NOISE_WIDTH = 1 / 300  # Of the bands: what is narrower is noise.
+_BROAD_WIDTH = 1 / 30  # Of the bands: what is wider is a broad feature.
+_FAINT_DEPTH = 0.01  # Features that are this deep count half.
+_DARKEST = 1e-4  # Reflectance is raised to this, so that it can be divided by.
+_TINY = 1e-12
 
 
-def _continuum_removed(spectra: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Each spectrum over its upper convex hull."""
-    removed = np.empty_like(spectra)
-    for k, row in enumerate(spectra.clip(1e-4)):
-        corners = ConvexHull(np.c_[[*x, x[0], x[-1]], [*row, -1, -1]] / [np.ptp(x), 1]).vertices
-        corners = np.sort(corners[corners < len(x)])
-        removed[k] = row / np.interp(x, x[corners], row[corners])
-    return removed
+class Likeness(NamedTuple):
+    """Both are (spectra, library)."""
+
+    scores: np.ndarray  # up to 1
+    angles: np.ndarray  # in degrees
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-12)
+def likeness(spectra: np.ndarray, library: np.ndarray, wavelengths: np.ndarray | None) -> Likeness:
+    """The library may have gaps, as NaN. A row with less than half the bands of the fullest scores 0."""
+    known = np.isfinite(library)
+    comparable = known.sum(1) >= known.sum(1).max() / 2
+    angles = _angles(spectra, library)
+    scores = np.exp(-angles / _ANGLE_SCALE)
+
+    axis = np.arange(library.shape[1]) if wavelengths is None else wavelengths
+    bands = np.flatnonzero(known[comparable].mean(0) > 0.5)
+    rising_and_distinct = np.unique(axis[bands], return_index=True)[1]
+    bands = bands[rising_and_distinct]
+    if len(bands) >= _FEWEST_BANDS:
+        filled = _fill_gaps(library[:, bands], axis[bands])
+        correlations = _feature_correlations(_binned(spectra[:, bands]), _binned(filled), _binned(axis[bands]))
+        # Matching features count for less where the shapes are far apart.
+        scores = np.maximum(scores, correlations - (angles / 90) ** 2)
+    return Likeness(np.where(comparable, scores, 0), angles)
 
 
-def _views(spectra: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
-    """The absorption features whole, their narrow parts alone, and the most telling. None changes with a slope, a
-    gain or a featureless admixture, which only makes all features shallower."""
-    depths = 1 - _continuum_removed(spectra, x)
-    fine = gaussian_filter1d(depths, len(x) / 300, 1, mode="nearest")
-    narrow = fine - gaussian_filter1d(depths, len(x) / 30, 1, mode="nearest")
-    views = [depths - depths.mean(1, keepdims=True), narrow]
-    if 15 <= (telling := (x >= _TELLING[0]) & (x <= _TELLING[1])).sum() < len(x):
-        depths = gaussian_filter1d(
-            1 - _continuum_removed(spectra[:, telling], x[telling]), len(x) / 300, 1, mode="nearest"
-        )
-        views.append(depths - depths.mean(1, keepdims=True))
+def _angles(spectra: np.ndarray, library: np.ndarray) -> np.ndarray:
+    """In degrees, over the bands that each row of the library has."""
+    lengths = np.sqrt(spectra**2 @ np.isfinite(library).T).clip(_TINY)
+    cosines = spectra @ _unit_length(np.nan_to_num(library)).T / lengths
+    return np.degrees(np.arccos(cosines.clip(-1, 1)))
+
+
+def _fill_gaps(library: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    filled = np.nan_to_num(library)
+    for row, known in zip(filled, np.isfinite(library), strict=True):
+        if known.any() and not known.all():
+            row[:] = np.interp(axis, axis[known], row[known])
+    return filled
+
+
+def _binned(values: np.ndarray) -> np.ndarray:
+    """With neighbours along the last axis averaged, until at most `_MOST_BANDS` are left."""
+    bands = values.shape[-1]
+    starts = np.arange(0, bands, math.ceil(bands / _MOST_BANDS))
+    return np.add.reduceat(values, starts, -1) / np.diff([*starts, bands])
+
+
+def _feature_correlations(spectra: np.ndarray, library: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """The mean correlation over the views of the features. A view counts by how much there is to see in it."""
+    correlations = []
+    weights = []
+    for ours, theirs in zip(_feature_views(spectra, axis), _feature_views(library, axis), strict=True):
+        correlations.append(_unit_length(ours) @ _unit_length(theirs).T)
+        depth = ours.std(1, keepdims=True)
+        weights.append(depth / (depth + _FAINT_DEPTH) + _TINY)
+    return (np.array(weights) * correlations).sum(0) / np.sum(weights, 0)
+
+
+def _feature_views(spectra: np.ndarray, axis: np.ndarray) -> list[np.ndarray]:
+    """The absorption features whole, their narrow parts alone, and those in the minerals' range.
+
+    No view changes its shape with a slope, a gain or a featureless admixture, which only makes all features shallower.
+    """
+
+    def smoothed(depths: np.ndarray, width: float) -> np.ndarray:
+        return gaussian_filter1d(depths, width * len(axis), axis=1, mode="nearest")
+
+    depths = _absorption_depths(spectra, axis)
+    views = [_centred(depths), smoothed(depths, _NOISE_WIDTH) - smoothed(depths, _BROAD_WIDTH)]
+    in_range = (axis >= _MINERAL_RANGE[0]) & (axis <= _MINERAL_RANGE[1])
+    if _FEWEST_MINERAL_BANDS <= in_range.sum() < len(axis):
+        mineral_depths = _absorption_depths(spectra[:, in_range], axis[in_range])
+        views.append(_centred(smoothed(mineral_depths, _NOISE_WIDTH)))
     return views
 
 
-def likeness(spectra: np.ndarray, library: np.ndarray, wavelengths: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Scores up to 1 and angles in degrees, both (spectra, library). The library may have gaps."""
-    known = np.isfinite(library)
-    enough = known.sum(1) >= known.sum(1).max() / 2
-    lengths = np.sqrt(spectra**2 @ known.T).clip(1e-12)
-    angles = np.degrees(np.arccos((spectra @ _unit(np.nan_to_num(library)).T / lengths).clip(-1, 1)))
-    scores = np.exp(-angles / 12)
-    axis = np.arange(library.shape[1]) if wavelengths is None else wavelengths
-    shared = np.flatnonzero(known[enough].mean(0) > 0.5)
-    shared = shared[np.unique(axis[shared], return_index=True)[1]]
-    if len(shared) >= _FEWEST_BANDS:
-        x, filled = axis[shared], np.nan_to_num(library[:, shared])
-        for k in np.flatnonzero(~known[:, shared].all(1) & known[:, shared].any(1)):
-            filled[k] = np.interp(x, x[known[k, shared]], filled[k, known[k, shared]])
-        starts = np.arange(0, len(x), -(-len(x) // _FINEST))
-        x, ours, theirs = (
-            np.add.reduceat(a, starts, -1) / np.diff([*starts, len(x)]) for a in (x, spectra[:, shared], filled)
-        )
-        pairs = list(zip(_views(ours, x), _views(theirs, x), strict=True))
-        # A view counts by how much there is to see in it.
-        weights = np.array([(depth := a.std(1, keepdims=True)) / (depth + _FAINT) + 1e-9 for a, _ in pairs])
-        features = (weights * [_unit(a) @ _unit(b).T for a, b in pairs]).sum(0) / weights.sum(0)
-        # Matching features count for less where the shapes are far apart.
-        scores = np.maximum(scores, features - (angles / 90) ** 2)
-    return np.where(enough, scores, 0), angles
+def _absorption_depths(spectra: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """How far each spectrum lies below its continuum, as a share of it."""
+    return np.array([1 - row / _continuum(row, axis) for row in spectra.clip(_DARKEST)])
+
+
+def _continuum(spectrum: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """The upper convex hull."""
+    # Two points below the ends close the hull from beneath, so that all its other corners are on top.
+    x = np.append(axis, axis[[0, -1]]) / np.ptp(axis)
+    y = np.append(spectrum, [-1, -1])
+    corners = ConvexHull(np.column_stack([x, y])).vertices
+    corners = np.sort(corners[corners < len(axis)])
+    return np.interp(axis, axis[corners], spectrum[corners])
+
+
+def _centred(rows: np.ndarray) -> np.ndarray:
+    return rows - rows.mean(1, keepdims=True)
+
+
+def _unit_length(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(_TINY)

@@ -1,8 +1,8 @@
-"""At most so many spectra in each pixel."""
+"""`max_per_pixel=`: the best fit of each pixel with at most so many of the library's spectra."""
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,67 +11,128 @@ from .._math.scores import unit_length
 from .._math.tensors import tile_values
 from .._solve.pixels import MOST_STEPS, solve_pixels
 from .._solve.problem import Fit, Problem
-from .proposals import promises
+from .duplicates import distinct_rows
+from .proposals import expected_gains
 
-_ALL_TRIED = 70  # With up to so many choices of spectra, every one is solved.
-_ROUNDS = 2
+_MOST_EXHAUSTIVE = 70  # With up to so many choices of spectra, every one is solved.
+_EXCHANGE_ROUNDS = 2
+_REPLACEMENTS = 2  # Of the most promising spectra, so many are tried in the place of a chosen one.
+_REPLACEMENTS_OF_SINGLE = 6  # A pixel's only spectrum is proposed by its shape alone, which is a rougher guide.
+_DRAFT: dict[str, Any] = {"steps": 30, "tol": 1e-5}  # A solve that is close enough to compare choices by.
+_FINAL: dict[str, Any] = {"steps": MOST_STEPS, "tol": 1e-10}
+_PROPOSAL_STEPS = 4
+_TRACE = 1e-9  # Each allowed spectrum starts with this abundance or more, so that a start can always sum to one.
 
 
-def _within(problem: Problem, chosen: Tensor, start: Tensor, **options: Any) -> Fit:
-    """The fit with the spectra (n, k) alone."""
-    allowed = torch.zeros(len(chosen), problem.m, dtype=torch.bool, device=chosen.device).scatter_(1, chosen, True)
-    kept = start[:, : problem.m] * allowed + 1e-9 * allowed
-    start = torch.cat([kept / kept.sum(1, keepdim=True), start[:, problem.m :]], 1)
-    options = {"steps": 30, "tol": 1e-5} | options
+class _Choice(NamedTuple):
+    """The spectra that each pixel holds, and its fit with them."""
+
+    rows: Tensor  # (n, k), of the library
+    z: Tensor
+    loss: Tensor
+
+    def or_better(self, other: "_Choice") -> "_Choice":
+        """For each pixel, the choice with the lower loss."""
+        better = (other.loss < self.loss).unsqueeze(1)
+        return _Choice(
+            other.rows.where(better, self.rows), other.z.where(better, self.z), other.loss.minimum(self.loss)
+        )
+
+
+def at_most(problem: Problem, most: int, candidates: Tensor | None = None, **options: Any) -> Fit:
+    """As `solve_pixels`. It is the optimum where all choices can be tried, and otherwise the best that was found.
+
+    Pixels hold only the rows `candidates` of the library, which by default are those that are no duplicates.
+    """
+    if candidates is None:
+        candidates = distinct_rows(problem.E)
+    candidates = candidates.to(problem.X.device)
+    most = min(most, len(candidates))
+
+    z = _solve_without_cap(problem, candidates)
+    abundances = z[:, : problem.m]
+    rows = _most_abundant(z, candidates, most)
+    crowded = ((abundances > 0).sum(1) > most).nonzero().flatten()
+
+    narrow = _try_every_choice if math.comb(len(candidates), most) <= _MOST_EXHAUSTIVE else _drop_and_exchange
+    batch_size = max(1, 2 * tile_values(z.device) // ((most + 2) * max(problem.E.shape)))
+    for start in range(0, len(crowded), batch_size):
+        pixels = crowded[start : start + batch_size]
+        choice = narrow(problem.rows(pixels), candidates, most, z[pixels])
+        z[pixels] = choice.z
+        rows[pixels] = choice.rows
+    return _solve_with(problem, rows, z, **_FINAL | options)
+
+
+def _solve_without_cap(problem: Problem, candidates: Tensor) -> Tensor:
+    """Each pixel's unknowns, when it may hold all the candidates."""
+    if len(candidates) == problem.m:
+        return solve_pixels(problem, **_DRAFT).z
+    start = problem.X.new_tensor([variable.start for variable in problem.model.variables(problem.m)])
+    count = len(problem.X)
+    return _solve_with(problem, candidates.expand(count, -1), start.expand(count, -1), **_DRAFT).z
+
+
+def _solve_with(problem: Problem, rows: Tensor, start: Tensor, **options: Any) -> Fit:
+    """The fit of each pixel with its own rows (n, k) of the library alone."""
+    allowed = torch.zeros(len(rows), problem.m, dtype=torch.bool, device=rows.device).scatter_(1, rows, True)
+    abundances = (start[:, : problem.m] + _TRACE) * allowed
+    start = torch.cat([abundances / abundances.sum(1, keepdim=True), start[:, problem.m :]], 1)
     return solve_pixels(problem._replace(allowed=allowed), start, **options)
 
 
-def _gains(problem: Problem, E: Tensor, others: Tensor, z: Tensor) -> Tensor:
-    """(n, m): how promising each spectrum is beside a pixel's `others`."""
-    X, bends = problem.X, bool(problem.model.unknowns)
-    if not others.shape[1]:  # The spectrum is replaced whole, so the nearest in shape are the likeliest.
-        return X.to(E) @ unit_length(E).T if bends else -torch.cdist(X.to(E), E)
-    roots = 1.0 if problem.weights is None else problem.weights[:1].sqrt().to(z)
-    fitted = problem.model.spectra(E, _within(problem, others, z, steps=4).z)
-    return promises(E * roots, fitted * roots, (X - fitted) * roots, E[others] * roots, bends)
+def _draft(problem: Problem, rows: Tensor, start: Tensor) -> _Choice:
+    fit = _solve_with(problem, rows, start, **_DRAFT)
+    return _Choice(rows, fit.z, fit.loss)
 
 
-def _search(problem: Problem, most: int, z: Tensor) -> tuple[Tensor, Tensor]:
-    """Spectra leave, the least abundant first. Then each in turn is exchanged for the most promising other."""
-    m, E, size = problem.m, problem.E.to(z), int((z[:, : problem.m] > 0).sum(1).max())
+def _most_abundant(z: Tensor, candidates: Tensor, count: int) -> Tensor:
+    """(n, count): the rows of each pixel's most abundant candidates."""
+    return candidates[z[:, candidates].topk(count).indices]
+
+
+def _try_every_choice(problem: Problem, candidates: Tensor, most: int, z: Tensor) -> _Choice:
+    choices = candidates.new_tensor(list(itertools.combinations(candidates.tolist(), most)))
+    best = _draft(problem, choices[0].expand(len(z), -1), z)
+    for rows in choices[1:]:
+        best = best.or_better(_draft(problem, rows.expand(len(z), -1), z))
+    return best
+
+
+def _drop_and_exchange(problem: Problem, candidates: Tensor, most: int, z: Tensor) -> _Choice:
+    """The least abundant spectra leave. Then each of the rest in turn is exchanged for a more promising one."""
+    best = _drop_least_abundant(problem, candidates, most, z)
+    tries = min(_REPLACEMENTS if most > 1 else _REPLACEMENTS_OF_SINGLE, len(candidates) - most)
+    for slot in list(range(most)) * _EXCHANGE_ROUNDS:
+        gains = _gains_in_slot(problem, best, slot).scatter(1, best.rows, -torch.inf)
+        for replacement in candidates[gains[:, candidates].topk(tries).indices].T:
+            rows = best.rows.clone()
+            rows[:, slot] = replacement
+            best = best.or_better(_draft(problem, rows, best.z))
+    return best
+
+
+def _drop_least_abundant(problem: Problem, candidates: Tensor, most: int, z: Tensor) -> _Choice:
+    """A third of the spectra leave at a time. The refit in between hands their abundance to those most like them."""
+    count = int((z[:, : problem.m] > 0).sum(1).max())
     while True:
-        size = max(most, min(size - 1, size * 2 // 3))
-        chosen = z[:, :m].topk(size).indices
-        z, loss, *_ = _within(problem, chosen, z)
-        if size == most:
-            break
-    for slot in list(range(most)) * _ROUNDS:
-        gains = _gains(problem, E, chosen[:, [j for j in range(most) if j != slot]], z)
-        for candidate in gains.scatter(1, chosen, -torch.inf).topk(min(2 if most > 1 else 6, m - most)).indices.T:
-            trial = chosen.index_copy(1, chosen.new_tensor([slot]), candidate.unsqueeze(1))
-            found = _within(problem, trial, z)
-            better = (found.loss < loss).unsqueeze(1)
-            z, chosen, loss = found.z.where(better, z), trial.where(better, chosen), found.loss.minimum(loss)
-    return z, chosen
+        count = max(most, count * 2 // 3)
+        choice = _draft(problem, _most_abundant(z, candidates, count), z)
+        if count == most:
+            return choice
+        z = choice.z
 
 
-def _best_of_all(problem: Problem, most: int, z: Tensor) -> tuple[Tensor, Tensor]:
-    choices = torch.tensor(list(itertools.combinations(range(problem.m), most)), device=z.device)
-    best, loss, chosen = z, torch.full_like(z[:, 0], torch.inf), choices[0].expand(len(z), -1)
-    for choice in choices:
-        found = _within(problem, choice.expand(len(z), -1), z)
-        better = (found.loss < loss).unsqueeze(1)
-        best, chosen, loss = found.z.where(better, best), choice.where(better, chosen), found.loss.minimum(loss)
-    return best, chosen
+def _gains_in_slot(problem: Problem, choice: _Choice, slot: int) -> Tensor:
+    """(n, m): how promising each spectrum is in the place of the one in this column of `choice.rows`."""
+    E = problem.E.to(choice.z)
+    nonlinear = bool(problem.model.unknowns)
+    others = torch.cat([choice.rows[:, :slot], choice.rows[:, slot + 1 :]], 1)
+    if others.shape[1] == 0:  # The spectrum is replaced whole, so the nearest are the likeliest.
+        X = problem.X.to(E)
+        return X @ unit_length(E).T if nonlinear else -torch.cdist(X, E)
 
-
-def at_most(problem: Problem, most: int, **options: Any) -> Fit:
-    """As `solve_pixels`. It is the optimum where all choices can be tried, and otherwise the best that was found."""
-    z = solve_pixels(problem, steps=30, tol=1e-5).z
-    chosen, crowded = z[:, : problem.m].topk(most).indices, ((z[:, : problem.m] > 0).sum(1) > most).nonzero().flatten()
-    narrow = _best_of_all if math.comb(problem.m, most) <= _ALL_TRIED else _search
-    for rows in (
-        crowded.split(max(1, 2 * tile_values(z.device) // ((most + 2) * max(problem.E.shape)))) if len(crowded) else ()
-    ):
-        z[rows], chosen[rows] = narrow(problem.rows(rows), most, z[rows])
-    return _within(problem, chosen, z, **{"steps": MOST_STEPS, "tol": 1e-10} | options)
+    without_slot = _solve_with(problem, others, choice.z, **_DRAFT | {"steps": _PROPOSAL_STEPS})
+    fitted = problem.model.spectra(E, without_slot.z)
+    scale = 1.0 if problem.weights is None else problem.weights[:1].sqrt().to(E)
+    return expected_gains(E * scale, fitted * scale, (problem.X - fitted) * scale, E[others] * scale, nonlinear)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._math.noise import QUIETEST, strongest_variance
-from ._models import MODELS, Physics, make_model
+from ._models import MODELS, Options, Physics, make_model
 
 PIXELS = 400  # The models are compared on so many.
 _PRICE = 2.0  # Akaike's, for each variable that a pixel's fit is free to move.
@@ -28,7 +28,9 @@ def rivals(
     m: int, hapke: Any, illumination: bool = False, negative: bool = False, wavelengths: Any = None
 ) -> list[Physics]:
     """The built-in models for m spectra, with an illumination factor, and also without unless one is asked for."""
-    built_in = [make(hapke, negative) for make in MODELS.values()]
+    built_in = [make(Options(hapke, negative, wavelengths)) for make in MODELS.values()]
+    if wavelengths is None:
+        built_in = [model for model in built_in if not model.traits.needs_wavelengths]
     unlit = [model for model in built_in if "illumination" not in model.unknowns]
     # A lit model that has a name of its own keeps it, as "scaled" does for the lit linear model.
     named = {model.unlit.name: model for model in built_in if model.unlit is not model}

@@ -29,7 +29,8 @@ from torch_mlm import (
 from torch_mlm._models import MODELS, Physics, make_model
 from torch_mlm.nn import MultilinearDecoder, UnmixingLayer, projected
 
-every = pytest.mark.parametrize("model", [*MODELS, Quadratic()], ids=lambda m: getattr(m, "name", m))
+WITHOUT_WAVELENGTHS = [name for name in MODELS if name != "shadow"]  # test_shadow.py has that one.
+every = pytest.mark.parametrize("model", [*WITHOUT_WAVELENGTHS, Quadratic()], ids=lambda m: getattr(m, "name", m))
 either_light = pytest.mark.parametrize("illumination", [False, True])
 
 

@@ -18,7 +18,7 @@ FINDERS: dict[str, Finder] = {"pure": PurePixels(), "simplex": LikeliestSimplex(
 
 
 def search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
-    bins = Bins(pixels, task.model.traits.built_in)
+    bins = Bins(pixels, task.model.traits.treats_bands_alike)
     stages = _search(bins.pixels, task._replace(given=bins.narrow(task.given)), finder)
 
     def restored(E: Tensor) -> tuple[Tensor, list[int]]:

@@ -39,10 +39,12 @@ def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
     `structure` is the residuals' largest principal variance over the largest that white noise gives (Marchenko–Pastur).
     """
     generator = torch.Generator().manual_seed(seed)
-    pixels = Bins(pixels, model.traits.built_in).pixels
+    pixels = Bins(pixels, model.traits.treats_bands_alike).pixels
     # A band that was interpolated from its neighbours has no noise of its own to go by.
     measured = (variances := band_variances(pixels)) > 1e-3 * variances.quantile(0.75)
-    data = screen(pixels if measured.all() or not model.traits.built_in else pixels[:, measured], 6, generator)
+    data = screen(
+        pixels if measured.all() or not model.traits.treats_bands_alike else pixels[:, measured], 6, generator
+    )
     most = max(min(_MOST, data.X.shape[1] - 2, len(data.X) // 10), 1)
     evidence, ended = _until_noise(data, model, most, generator)
     if ended:

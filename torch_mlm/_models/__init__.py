@@ -1,7 +1,7 @@
-"""The mixing models, one to a file, and the door at which settings become one."""
+"""The mixing models, one to a file, and `make_model`, which turns a user's settings into one of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .base import MixingModel, Unknown, labels_of, shape_of
 from .checks import check_definition
@@ -13,12 +13,14 @@ from .linear import LINEAR
 from .multilinear import MULTILINEAR, Multilinear
 from .physics import Physics, UserPhysics
 from .ppnm import Polynomial
+from .shadow import Shadow
 
 __all__ = [
     "LINEAR",
     "MODELS",
     "MULTILINEAR",
     "MixingModel",
+    "Options",
     "Physics",
     "Unknown",
     "labels_of",
@@ -26,15 +28,24 @@ __all__ = [
     "shape_of",
 ]
 
-# Each is made from Hapke's angles, and from whether P may be negative. Among equals, "auto" takes the earlier.
-MODELS: dict[str, Callable[[Any, bool], Physics]] = {
-    "linear": lambda *_: LINEAR,
-    "hapke": lambda angles, _: Hapke(angles or USUAL_ANGLES),
-    "fan": lambda *_: Fan(),
-    "multilinear": lambda _, negative: Multilinear(True) if negative else MULTILINEAR,
-    "scaled": lambda *_: Illuminated(LINEAR, "scaled"),
-    "ppnm": lambda *_: Polynomial(),
-    "gbm": lambda *_: Bilinear(),
+
+class Options(NamedTuple):
+    """What a built-in model is made from. Each takes the part that concerns it."""
+
+    angles: Any = None  # Hapke's incidence and emission, in degrees
+    negative_probability: bool = False
+    wavelengths: Any = None  # of the bands that are used, in nm
+
+
+MODELS: dict[str, Callable[[Options], Physics]] = {
+    "linear": lambda _: LINEAR,
+    "hapke": lambda options: Hapke(options.angles or USUAL_ANGLES),
+    "fan": lambda _: Fan(),
+    "multilinear": lambda options: Multilinear(negative=True) if options.negative_probability else MULTILINEAR,
+    "scaled": lambda _: Illuminated(LINEAR, "scaled"),
+    "ppnm": lambda _: Polynomial(),
+    "gbm": lambda _: Bilinear(),
+    "shadow": lambda options: Shadow(options.wavelengths),
 }
 
 
@@ -51,27 +62,48 @@ def make_model(
 
     `wavelengths` are those of the bands that are used, in nm, for a model that needs them.
     """
-    if isinstance(model, type) and issubclass(model, MixingModel):
-        model = model()
     if hapke is not None and not _is_geometry(hapke):
         raise ValueError(f"hapke is {hapke!r:.60}. It must be two angles in degrees from 0 to below 90.")
-    if not isinstance(model, MixingModel):
-        if not isinstance(model, str) or model.lower() not in MODELS:
-            names = ", ".join(MODELS)
-            raise ValueError(f"model is {model!r:.60}. Choose {names}, auto (in unmix), or a torch_mlm.MixingModel.")
-        implied = "hapke" if hapke is not None else "linear" if linear else "multilinear"
-        name = implied if model.lower() == "multilinear" or (model.lower() == "linear" and linear) else model.lower()
-        model = MODELS[name](hapke, negative_probability)
-    elif not isinstance(model, Physics):
+    options = Options(hapke, negative_probability, wavelengths)
+    if isinstance(model, type) and issubclass(model, MixingModel):
+        model = model()
+
+    if isinstance(model, Physics):
+        physics = model
+    elif isinstance(model, MixingModel):
         check_definition(model)
-        model = UserPhysics(model)
-    if hapke is not None and model.name != "hapke":
+        physics = UserPhysics(model)
+    else:
+        physics = MODELS[_full_name(model, linear, hapke)](options)
+
+    _check_agreement(physics, linear, options)
+    if illumination and "illumination" not in physics.unknowns:
+        return Illuminated(physics)
+    return physics
+
+
+def _full_name(name: Any, linear: bool, hapke: Any) -> str:
+    """The key in `MODELS`. `hapke` and `linear` take the place of the default name."""
+    if not isinstance(name, str) or name.lower() not in MODELS:
+        names = ", ".join(MODELS)
+        raise ValueError(f"model is {name!r:.60}. Choose {names}, auto (in unmix), or a torch_mlm.MixingModel.")
+    name = name.lower()
+    if linear and name == "multilinear":
+        name = "linear"
+    # Hapke's model is linear in albedo, so `linear` may come with it.
+    if hapke is not None and (name == "multilinear" or (linear and name == "linear")):
+        name = "hapke"
+    return name
+
+
+def _check_agreement(model: Physics, linear: bool, options: Options) -> None:
+    """Refuse a setting that belongs to another model."""
+    if options.angles is not None and model.name != "hapke":
         raise ValueError(f"hapke gives the angles of Hapke's model, but the model is {model.name}. Choose one.")
     if linear and model.lifted.unlit.name != "linear":
         raise ValueError(f"linear asks for the linear model, but the model is {model.name}. Choose one.")
-    if negative_probability and not model.traits.bounces:
+    if options.negative_probability and not model.traits.bounces:
         raise ValueError(f"negative_probability frees P, which the model {model.name} holds at 0. Choose one.")
-    return Illuminated(model) if illumination and "illumination" not in model.unknowns else model
 
 
 def _is_geometry(value: Any) -> bool:

@@ -9,36 +9,55 @@ from .physics import Physics
 
 
 def describe(model: Physics) -> dict[str, Any]:
-    """`settings` make a built-in model again, and are None for a user's."""
+    """Its `settings` are the arguments of `make_model` that make a built-in model again, and None for a user's."""
+    return {
+        "name": model.name,
+        "settings": _settings_of(model) if model.traits.built_in else None,
+        "unknowns": {name: _fields_of(unknown) for name, unknown in model.unknowns.items()},
+    }
+
+
+def _settings_of(model: Physics) -> dict[str, Any]:
+    angles = model.unlit.angles
     settings = {
         "model": model.name,
-        "hapke": list(angles) if (angles := getattr(model.unlit, "angles", None)) else None,
+        "hapke": None if angles is None else list(angles),
         "illumination": "illumination" in model.unknowns,
         "negative_probability": model.traits.bounces and model.unknowns["probability"].low < 0,
     }
-    unknowns = {
-        name: {"low": _finite(u.low), "high": _finite(u.high), "start": u.start, "per": u.per, "title": u.title}
-        for name, u in model.unknowns.items()
-    }
-    return {"name": model.name, "settings": settings if model.traits.built_in else None, "unknowns": unknowns}
+    if model.traits.needs_wavelengths:
+        settings["wavelengths"] = model.unlit.wavelengths
+    return settings
 
 
-def _finite(bound: float) -> float | None:
-    return float(bound) if math.isfinite(bound) else None
+def _fields_of(unknown: Unknown) -> dict[str, Any]:
+    """JSON has no infinity, so an infinite bound is stored as None."""
+    low, high = (float(bound) if math.isfinite(bound) else None for bound in (unknown.low, unknown.high))
+    return {"low": low, "high": high, "start": unknown.start, "per": unknown.per, "title": unknown.title}
 
 
 def unknowns_of(description: dict[str, Any]) -> dict[str, Unknown]:
-    endless = {"low": -math.inf, "high": math.inf}
-    return {
-        name: Unknown(**fields | {end: value for end, value in endless.items() if fields[end] is None})
-        for name, fields in description["unknowns"].items()
-    }
+    """The unknowns of a described model, which need none of its code."""
+    return {name: _unknown_from(fields) for name, fields in description["unknowns"].items()}
+
+
+def _unknown_from(fields: dict[str, Any]) -> Unknown:
+    low = -math.inf if fields["low"] is None else fields["low"]
+    high = math.inf if fields["high"] is None else fields["high"]
+    return Unknown(**fields | {"low": low, "high": high})
 
 
 def restore(description: dict[str, Any], model: Any = None, wavelengths: Any = None) -> Physics:
-    """`model` is the user's own, which no description can stand in for. `wavelengths` are the used bands', in nm."""
-    if model is None and description["settings"] is not None:
-        return make_model(**description["settings"], wavelengths=wavelengths)
+    """The inverse of `describe`.
+
+    `model` is the user's own, which no description can stand in for. `wavelengths`, in nm, put the model on other
+    bands than it was described with.
+    """
+    settings = description["settings"] or {}
+    if wavelengths is None:
+        wavelengths = settings.get("wavelengths")
+    if model is None and settings:
+        return make_model(**settings | {"wavelengths": wavelengths})
     if model is None:
         raise ValueError(
             f"This was made with the model {description['name']}, whose code is not stored. Pass it as model=."

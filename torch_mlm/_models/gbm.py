@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .base import Unknown
-from .physics import Physics, blend
+from .physics import Physics, Traits, blend
 
 
 def _pairs(E: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -15,6 +15,7 @@ def _pairs(E: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 class Bilinear(Physics):
     name = "gbm"
+    traits = Traits(takes_bright_spectra=True)
     unknowns = {"gamma": Unknown(0.0, 1.0, 0.5, per="pair", title="γ")}
 
     def forward(self, E: Tensor, A: Tensor, gamma: Tensor) -> Tensor:
@@ -25,7 +26,7 @@ class Bilinear(Physics):
         m = E.shape[-2]
         i, j, products = _pairs(E)
         A, gamma = z[:, :m], z[:, m:]
-        partners = z.new_zeros(len(z), m, m)
+        partners = z.new_zeros(len(z), m, m)  # Row i holds γ_ij a_j for each other material j.
         partners[:, i, j] = gamma * A[:, j]
         partners[:, j, i] = gamma * A[:, i]
         by_abundances = E * (1 + partners @ E)

@@ -16,10 +16,12 @@ from .post_nonlinear import PostNonlinear
 
 USUAL_ANGLES = (30.0, 0.0)
 _WHITEST = 1e-6  # The least γ in a derivative, which is infinite for a white grain.
+_LEAST_ABSORBED = 1e-30  # Autograd gives NaN for the root of zero.
 
 
 class Hapke(PostNonlinear):
     name = "hapke"
+    angles: tuple[float, float]
 
     def __init__(self, angles: tuple[float, float] = USUAL_ANGLES) -> None:
         self.angles = float(angles[0]), float(angles[1])
@@ -44,7 +46,7 @@ class Hapke(PostNonlinear):
 
     def lower(self, lifted: Tensor) -> Tensor:
         c1, c2 = self._twice_cosines
-        gamma = (1 - lifted).clamp(min=1e-30).sqrt()
+        gamma = (1 - lifted).clamp(min=_LEAST_ABSORBED).sqrt()
         return lifted / ((1 + c1 * gamma) * (1 + c2 * gamma))
 
     def curve(self, y: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
@@ -52,7 +54,9 @@ class Hapke(PostNonlinear):
         gamma = (1 - y).clamp(min=0).sqrt()
         inverse = ((1 + c1 * gamma) * (1 + c2 * gamma)).reciprocal()
         x = y * inverse
-        return x, inverse * (1 + x * (y <= 1) * ((c1 + c2) / 2 / gamma.clamp(min=_WHITEST) + c1 * c2))
+        # How fast the denominator falls as y rises. Above 1, γ stays at zero.
+        fall = ((c1 + c2) / 2 / gamma.clamp(min=_WHITEST) + c1 * c2).where(y <= 1, 0)
+        return x, inverse * (1 + x * fall)
 
     @property
     def lifted(self) -> Physics:

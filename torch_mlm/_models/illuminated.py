@@ -16,6 +16,8 @@ BRIGHTEST = 2.0  # A slope that faces a sun 30° high gets twice the light of fl
 
 
 class Illuminated(Physics):
+    """`name` replaces that of the inner model. The factor s is the last column of z."""
+
     def __init__(self, inner: Physics, name: str | None = None) -> None:
         self._inner = inner
         self.name = name or inner.name
@@ -27,7 +29,8 @@ class Illuminated(Physics):
         return self._inner.traits._replace(illuminated=True)
 
     def forward(self, E: Tensor, A: Tensor, illumination: Tensor, **unknowns: Tensor) -> Tensor:
-        return self.lower(illumination.unsqueeze(-1) * self._inner.lifted(self.lift(E), A, **unknowns))
+        unlit = self._inner.lifted(self.lift(E), A, **unknowns)
+        return self.lower(illumination.unsqueeze(-1) * unlit)
 
     def jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         inner = self._inner

@@ -8,7 +8,7 @@ from .post_nonlinear import PostNonlinear
 
 class Linear(PostNonlinear):
     name = "linear"
-    traits = Traits(post_nonlinear=True, fused=True)
+    traits = Traits(post_nonlinear=True, fused=True, takes_bright_spectra=True)
 
     def forward(self, E: Tensor, A: Tensor) -> Tensor:
         return blend(E, A)

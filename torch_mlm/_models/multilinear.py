@@ -13,6 +13,7 @@ from .post_nonlinear import PostNonlinear
 
 _HIGHEST = 1 - 1e-9  # At p = 1 every mixture is black.
 _MOST_NEGATIVE = -100.0  # It brightens a blend of 0.1 to over 0.9, so no pixel needs more.
+_LEAST_DENOMINATOR = 1e-12  # 1 − p y vanishes for a white blend at p = 1.
 
 
 def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
@@ -24,6 +25,11 @@ def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
     # At p = y = 1 nothing is absorbed and nothing escapes. A white surface stays white, its limit in p.
     regular = denominator.abs() > max(floor, torch.finfo(denominator.dtype).eps)
     return torch.where(regular, escaping / torch.where(regular, denominator, 1), once)
+
+
+def _denominator(once: Tensor, p: Tensor) -> Tensor:
+    """1 − p y, in a new tensor."""
+    return (once * -p).add_(1).clamp_(min=_LEAST_DENOMINATOR)
 
 
 class Multilinear(PostNonlinear):
@@ -38,21 +44,28 @@ class Multilinear(PostNonlinear):
         return bounce(blend(E, A), probability)
 
     def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
-        escaping, absorbed = (1 - unknowns[0]) * y, 1 - y
-        inverse = (escaping + absorbed).clamp(min=1e-12).reciprocal()
+        (p,) = unknowns
+        escaping = (1 - p) * y
+        absorbed = 1 - y
+        inverse = (escaping + absorbed).clamp(min=_LEAST_DENOMINATOR).reciprocal()
         square = inverse.square()
-        return escaping * inverse, (1 - unknowns[0]) * square, -y * absorbed * square
+        return escaping * inverse, (1 - p) * square, -y * absorbed * square
+
+    # These two run on whole tiles, so they work in place.
 
     def fitted(self, E: Tensor, z: Tensor) -> Tensor:
-        once, p = blend(E, z[:, :-1]), z[:, -1:]
-        denominator = (once * -p).add_(1).clamp_(min=1e-12)
+        once = blend(E, z[:, :-1])
+        p = z[:, -1:]
+        denominator = _denominator(once, p)
         return once.mul_(1 - p).div_(denominator)
 
     def endmember_gradient(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
-        once, p = z[:, :-1] @ E, z[:, -1:]
-        inverse = (once * -p).add_(1).clamp_(min=1e-12).reciprocal_()
-        by_once = inverse * (1 - p)
-        return z[:, :-1].T @ once.mul_(by_once).sub_(X).mul_(by_once).mul_(inverse)
+        A, p = z[:, :-1], z[:, -1:]
+        once = A @ E
+        inverse = _denominator(once, p).reciprocal_()
+        ratio = inverse * (1 - p)  # x / y. The derivative ∂x/∂y is this times `inverse`.
+        residual = once.mul_(ratio).sub_(X)
+        return A.T @ residual.mul_(ratio).mul_(inverse)
 
     def without(self, name: str) -> Physics:
         return LINEAR
@@ -66,10 +79,11 @@ MULTILINEAR = Multilinear()
 
 def check_shapes(endmembers: Tensor, abundances: Tensor, probability: Tensor) -> None:
     """Raise unless the three are (..., m, bands), (..., m) and (...), with leading axes that broadcast."""
-    fits = endmembers.dim() >= 2 and abundances.dim() >= 1 and abundances.shape[-1] == endmembers.shape[-2]
+    same_count = endmembers.dim() >= 2 and abundances.dim() >= 1 and abundances.shape[-1] == endmembers.shape[-2]
     # A P with more axes than the pixels have is nearly always a stray (..., 1), which would broadcast silently.
-    fits = fits and probability.dim() <= max(abundances.dim() - 1, endmembers.dim() - 2, 1)
-    if not (fits and broadcastable(endmembers.shape[:-2], abundances.shape[:-1], probability.shape)):
+    stray_axis = probability.dim() > max(abundances.dim() - 1, endmembers.dim() - 2, 1)
+    leading_axes = endmembers.shape[:-2], abundances.shape[:-1], probability.shape
+    if not same_count or stray_axis or not broadcastable(*leading_axes):
         raise ValueError(
             "Expected endmembers (..., m, bands), abundances (..., m) and probability (...) with leading axes that "
             f"broadcast, but got {tuple(endmembers.shape)}, {tuple(abundances.shape)} and {tuple(probability.shape)}."

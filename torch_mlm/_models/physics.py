@@ -17,11 +17,18 @@ from .base import MixingModel, Unknown, shape_of
 class Traits(NamedTuple):
     """What a model declares about itself, so that a solver may take a shorter way."""
 
-    built_in: bool = True  # It is stored by its name, and treats all bands alike.
+    built_in: bool = True  # It is stored by its name.
     post_nonlinear: bool = False  # It blends the spectra, and then applies one curve to each band.
     fused: bool = False  # It is a case of x = s (1 − p) y / (1 − p y), which the compiled kernels solve.
     bounces: bool = False  # It has the multilinear model's p, which follows the abundances in z.
     illuminated: bool = False  # A brightness factor s was added to it, which comes last in z.
+    needs_wavelengths: bool = False  # Its formula differs from band to band.
+    takes_bright_spectra: bool = False  # Its formula holds for spectra above 1, such as snow's.
+
+    @property
+    def treats_bands_alike(self) -> bool:
+        """Whether bands may be dropped or averaged behind its back. A user's model may count on every one."""
+        return self.built_in and not self.needs_wavelengths
 
     @property
     def is_papers(self) -> bool:
@@ -45,10 +52,18 @@ def blend(endmembers: Tensor, abundances: Tensor) -> Tensor:
 
 
 class Physics(MixingModel):
-    """Its `forward` also takes E with leading axes."""
+    """The base of every model that a solver is given."""
 
     traits = Traits()
+    angles: tuple[float, float] | None = None  # of incidence and emission, in degrees, if it depends on them
+    wavelengths: list[float] | None = None  # of its bands, in nm, if it depends on them
+
+    # Its `forward` takes E with leading axes as it is, so it skips the loop over pixels in `MixingModel.__call__`.
     __call__ = nn.Module.__call__
+
+    def clip(self, E: Tensor) -> Tensor:
+        """The spectra, within the range in which the formula holds."""
+        return E.clamp(min=0) if self.traits.takes_bright_spectra else E.clamp(0, 1)
 
     # The layout of z.
 
@@ -77,8 +92,11 @@ class Physics(MixingModel):
 
     def split(self, z: Tensor, m: int) -> dict[str, Tensor]:
         """The model's own unknowns, by name."""
-        parts = {name: z[..., at] for name, at in self.columns(m).items()}
-        return {name: part[..., 0] if self.unknowns[name].per == "pixel" else part for name, part in parts.items()}
+        parts = {}
+        for name, columns in self.columns(m).items():
+            is_single = self.unknowns[name].per == "pixel"
+            parts[name] = z[..., columns.start] if is_single else z[..., columns]
+        return parts
 
     def join(self, A: Tensor, unknowns: Mapping[str, Tensor]) -> Tensor:
         """z, from the abundances and the model's own unknowns."""
@@ -90,6 +108,7 @@ class Physics(MixingModel):
     # The spectra at z, and their derivatives.
 
     def spectra(self, E: Tensor, z: Tensor) -> Tensor:
+        """`forward`, with the abundances and the unknowns taken from z."""
         m = E.shape[-2]
         return self(E, z[..., :m], **self.split(z, m))
 
@@ -108,6 +127,7 @@ class Physics(MixingModel):
         return torch.func.vmap(along, out_dims=(None, 1))(directions)  # type: ignore[arg-type]
 
     def slopes(self, E: Tensor, z: Tensor) -> Slopes:
+        """What the blind search needs in place of the whole Jacobian."""
         x, by_level = torch.func.jvp(lambda at: self.spectra(at, z), (E.contiguous(),), (torch.ones_like(E),))[:2]
         by_z = self.jacobian(E, z)[1]
         return Slopes(x, by_level, by_z[:, len(E) :])
@@ -163,11 +183,13 @@ class UserPhysics(Physics):
 
 
 class _Fixed(Physics):
+    """A model with one of its unknowns held at its start."""
+
     def __init__(self, inner: Physics, name: str) -> None:
         self.inner = inner
         self.fixed = name
         self.unknowns = {key: unknown for key, unknown in inner.unknowns.items() if key != name}
-        self.traits = Traits(built_in=inner.traits.built_in)
+        self.traits = Traits(built_in=inner.traits.built_in, needs_wavelengths=inner.traits.needs_wavelengths)
 
     def forward(self, E: Tensor, A: Tensor, **unknowns: Tensor) -> Tensor:
         fixed = self.inner.unknowns[self.fixed]

@@ -17,16 +17,20 @@ class PostNonlinear(Physics):
 
     def _curve_at(self, lifted: Tensor, z: Tensor) -> tuple[Tensor, ...]:
         m = lifted.shape[-2]
-        return self.curve(blend(lifted, z[:, :m]), *z[:, m:].unsqueeze(2).unbind(1))
+        columns = z[:, m:].unsqueeze(2).unbind(1)
+        return self.curve(blend(lifted, z[:, :m]), *columns)
 
     def jacobian(self, E: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         lifted = self.lift(E)
         x, by_y, *by_unknowns = self._curve_at(lifted, z)
-        return x, torch.cat([by_y.unsqueeze(1) * lifted, *(row.unsqueeze(1) for row in by_unknowns)], 1)
+        by_abundances = by_y.unsqueeze(1) * lifted
+        return x, torch.cat([by_abundances, *(row.unsqueeze(1) for row in by_unknowns)], 1)
 
     def slopes(self, E: Tensor, z: Tensor) -> Slopes:
         x, by_y, *by_unknowns = self._curve_at(E, z)
-        return Slopes(x, by_y, torch.stack(by_unknowns, 1) if by_unknowns else x.new_empty(len(x), 0, x.shape[1]))
+        if not by_unknowns:
+            return Slopes(x, by_y, x.new_empty(len(x), 0, x.shape[1]))
+        return Slopes(x, by_y, torch.stack(by_unknowns, 1))
 
     def endmember_gradient(self, E: Tensor, z: Tensor, X: Tensor) -> Tensor:
         x, by_y, *_ = self._curve_at(E, z)

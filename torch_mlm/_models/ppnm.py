@@ -3,12 +3,13 @@
 from torch import Tensor
 
 from .base import Unknown
-from .physics import blend
+from .physics import Traits, blend
 from .post_nonlinear import PostNonlinear
 
 
 class Polynomial(PostNonlinear):
     name = "ppnm"
+    traits = Traits(post_nonlinear=True, takes_bright_spectra=True)
     unknowns = {"b": Unknown(-2.0, 2.0, 0.0, typical=(-0.3, 0.3), title="b, the bend")}
 
     def forward(self, E: Tensor, A: Tensor, b: Tensor) -> Tensor:
@@ -16,5 +17,6 @@ class Polynomial(PostNonlinear):
         return y + b.unsqueeze(-1) * y * y
 
     def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+        (b,) = unknowns
         square = y * y
-        return y + unknowns[0] * square, 1 + 2 * unknowns[0] * y, square
+        return y + b * square, 1 + 2 * b * y, square

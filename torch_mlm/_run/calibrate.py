@@ -16,7 +16,7 @@ from .._io.libraries.load import load_library
 from .._io.libraries.spectra import Hint
 from .._io.source import File, as_numpy
 from .._math.tensors import host_default
-from .._models import MODELS, Physics, make_model
+from .._models import Physics, make_model
 from .._models.hapke import USUAL_ANGLES
 from .._paths import as_path, is_path
 from .._ranks import Ranks
@@ -92,7 +92,7 @@ def calibrate(
 
 def _named(model: Physics, hapke: Any) -> tuple[str, tuple[float, float] | None, bool]:
     """As `make_model` takes it."""
-    lit = "illumination" in model.unknowns and "illumination" not in MODELS[model.name](None, False).unknowns
+    lit = "illumination" in model.unknowns and "illumination" not in make_model(model.name).unknowns
     incidence, emission = hapke or USUAL_ANGLES
     return model.name, (float(incidence), float(emission)) if model.name == "hapke" else None, lit
 

@@ -40,7 +40,7 @@ def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
     The jackknife refits E to parts of the pixels. The bias grows with the noise's variance, so it is the further shift
     that doubling the variance causes. Adding one draw of noise with either sign cancels the draw's own effect.
     """
-    bins, m = Bins(X, task.model.traits.built_in), task.m
+    bins, m = Bins(X, task.model.traits.treats_bands_alike), task.m
     X, E = screen(bins.pixels, m, task.generator).X, bins.narrow(finding.E)
     n, start, task = len(X), replace(finding, E=E), task._replace(given=E[: task.held])
 

@@ -10,7 +10,13 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-_MOST_NAMED = 16  # Spectra in a legend.
+_MOST_IN_LEGEND = 16
+_MAPS_IN_A_ROW = 6
+_LINE_COLOURS = 10  # matplotlib's cycle has so many. Further spectra differ by their dashes.
+_LINE_STYLES = ("-", "-.", ":")
+_NO_AND_YES = ["#dfe3e8", "#c2185b"]
+_OTHER = "0.8"  # A light grey.
+_ROUNDING = 1e-6  # A value that passes a colour bar's end by no more than this is within it.
 
 
 class Picture(Figure):
@@ -31,13 +37,15 @@ class Map(NamedTuple):
 
 
 def picture(width: float, height: float) -> Picture:
+    """An empty figure of this size in inches."""
     return Picture(figsize=(width, height), dpi=90, layout="constrained")
 
 
 def as_image(values: np.ndarray) -> np.ndarray:
     """A list of pixels (n, k), wrapped into the rows of a square."""
     width = math.ceil(math.sqrt(len(values)))
-    padded = np.pad(values.astype(float), ((0, -len(values) % width), (0, 0)), constant_values=np.nan)
+    missing = -len(values) % width
+    padded = np.pad(values.astype(float), ((0, missing), (0, 0)), constant_values=np.nan)
     return padded.reshape(-1, width, values.shape[1])
 
 
@@ -46,72 +54,93 @@ def draw_spectra(
 ) -> None:
     """`reference` is drawn dashed, row by row in the same colours."""
     x = np.arange(1, spectra.shape[1] + 1) if wavelengths is None else np.asarray(wavelengths)
-    order = x.argsort()
-    lines = [
-        axes.plot(x[order], spectrum[order], ("-", "-.", ":")[k // 10 % 3], color=f"C{k}")[0]
-        for k, spectrum in enumerate(spectra)
-    ]
-    for k, spectrum in enumerate(() if reference is None else reference):
-        axes.plot(x[order], spectrum[order], "--", color=f"C{k}", linewidth=1)
-    axes.set(xlabel="band" if wavelengths is None else "wavelength (nm)", ylabel="reflectance")
-    axes.set_title("Endmembers" + ("" if reference is None else " (dashed: reference)"))
-    legend = axes.legend(lines[:_MOST_NAMED], [""] * len(lines[:_MOST_NAMED]), fontsize="small", ncols=2)
-    for text, name in zip(legend.get_texts(), names, strict=False):  # Given as labels, "_a" would vanish.
-        text.set(text=name[:40], parse_math=False)
+    rising = x.argsort()
+    lines = []
+    for k, spectrum in enumerate(spectra):
+        style = _LINE_STYLES[k // _LINE_COLOURS % len(_LINE_STYLES)]
+        lines += axes.plot(x[rising], spectrum[rising], style, color=f"C{k}")
+    axes.set(title="Endmembers", xlabel="band" if wavelengths is None else "wavelength (nm)", ylabel="reflectance")
+    _draw_legend(axes, lines[:_MOST_IN_LEGEND], names[:_MOST_IN_LEGEND])
+
+    if reference is not None:
+        for k, spectrum in enumerate(reference):
+            axes.plot(x[rising], spectrum[rising], "--", color=f"C{k}", linewidth=1)
+        axes.set_title("Endmembers (dashed: reference)")
+
+
+def _draw_legend(axes: Any, lines: list[Any], names: Sequence[str]) -> None:
+    # The names are set afterwards, because matplotlib drops a label that starts with an underscore.
+    legend = axes.legend(lines, [""] * len(lines), fontsize="small", ncols=2)
+    for text, name in zip(legend.get_texts(), names, strict=False):
+        text.set(text=_shortened(name, 40), parse_math=False)
+
+
+def _shortened(name: str, length: int) -> str:
+    """Names in a library often differ only in their ends, so the middle goes."""
+    ending = 5
+    return name if len(name) <= length else f"{name[: length - ending - 1]}…{name[-ending:]}"
 
 
 def draw_history(figure: Any, history: list[dict[str, Any]]) -> None:
     """Each stage has its own objective, and so its own axes."""
     stages = list(dict.fromkeys(entry["stage"] for entry in history))
     for place, stage in enumerate(stages, 1):
-        steps, values = zip(
-            *((i, e["objective"]) for i, e in enumerate(history, 1) if e["stage"] == stage), strict=True
-        )
+        steps = [step for step, entry in enumerate(history, 1) if entry["stage"] == stage]
+        objectives = np.array([history[step - 1]["objective"] for step in steps], float)
         axes = figure.add_subplot(len(stages), 1, place)
-        axes.plot(steps, np.array(values, float), ".-")
-        axes.set_yscale("log" if all(values) and max(values) > 10 * min(values) > 0 else "linear")
-        axes.set(ylabel=stage, xlim=(0, len(history) + 1), title="Each stage's objective, by step" * (place == 1))
+        axes.plot(steps, objectives, ".-")
+        spans_a_decade = objectives.max() > 10 * objectives.min() > 0
+        axes.set(ylabel=stage, yscale="log" if spans_a_decade else "linear", xlim=(0, len(history) + 1))
         axes.locator_params("x", integer=True)
         axes.tick_params(labelbottom=place == len(stages), labelsize="x-small")
+        if place == 1:
+            axes.set_title("Each stage's objective, by step")
 
 
 def map_grid(count: int) -> tuple[int, int]:
-    rows = -(-count // 6)
-    return rows, -(-count // rows)
-
-
-def draw_maps(figure: Any, maps: Sequence[Map]) -> None:
-    for place, (title, values, (low, high), colours, labels) in enumerate(maps, 1):
-        axes = figure.add_subplot(*map_grid(len(maps)), place)
-        if labels:
-            palette = (
-                ["#dfe3e8", "#c2185b"]
-                if len(labels) == 2
-                else [*colormaps["tab20"](np.r_[0:14:2, 16:20:2, 1:14:2][: len(labels) - 1]), "0.8"]
-            )
-            image = axes.imshow(
-                values, ListedColormap(palette), vmin=-0.5, vmax=len(labels) - 0.5, interpolation="nearest"
-            )
-            bar = figure.colorbar(image, shrink=0.8)
-            bar.set_ticks(
-                range(len(labels)),
-                labels=[label if len(label) < 19 else f"{label[:12]}…{label[-5:]}" for label in labels],
-                fontsize="x-small",
-                parse_math=False,
-            )
-        else:
-            below, above = (
-                low is not None and (values < low - 1e-6).any(),
-                high is not None and (values > high + 1e-6).any(),
-            )
-            image = axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest")
-            figure.colorbar(image, shrink=0.8, extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)])
-        axes.set_title(title[:32], parse_math=False, fontsize="medium")
-        axes.set(xticks=[], yticks=[])
+    """The rows and columns in which so many maps are laid out."""
+    rows = math.ceil(count / _MAPS_IN_A_ROW)
+    return rows, math.ceil(count / rows)
 
 
 def map_sheet(maps: Sequence[Map]) -> Picture:
+    """A figure of these maps alone."""
     rows, columns = map_grid(len(maps))
     figure = picture(2.8 * columns, 2.4 * rows)
     draw_maps(figure, maps)
     return figure
+
+
+def draw_maps(figure: Any, maps: Sequence[Map]) -> None:
+    for place, shown in enumerate(maps, 1):
+        axes = figure.add_subplot(*map_grid(len(maps)), place)
+        if shown.labels:
+            _draw_categories(figure, axes, shown.values, shown.labels)
+        else:
+            _draw_quantity(figure, axes, shown)
+        axes.set_title(_shortened(shown.title, 32), parse_math=False, fontsize="medium")
+        axes.set(xticks=[], yticks=[])
+
+
+def _draw_quantity(figure: Any, axes: Any, shown: Map) -> None:
+    low, high = shown.limits
+    image = axes.imshow(shown.values, shown.colours, vmin=low, vmax=high, interpolation="nearest")
+    below = low is not None and bool((shown.values < low - _ROUNDING).any())
+    above = high is not None and bool((shown.values > high + _ROUNDING).any())
+    arrows = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
+    figure.colorbar(image, shrink=0.8, extend=arrows[below, above])
+
+
+def _draw_categories(figure: Any, axes: Any, values: np.ndarray, labels: list[str]) -> None:
+    """Two labels are a no and a yes. Of more, the last stands for all the rest."""
+    colours = _NO_AND_YES if len(labels) == 2 else [*_category_colours()[: len(labels) - 1], _OTHER]
+    image = axes.imshow(values, ListedColormap(colours), vmin=-0.5, vmax=len(labels) - 0.5, interpolation="nearest")
+    bar = figure.colorbar(image, shrink=0.8)
+    short_labels = [_shortened(label, 18) for label in labels]
+    bar.set_ticks(range(len(labels)), labels=short_labels, fontsize="x-small", parse_math=False)
+
+
+def _category_colours() -> list[Any]:
+    """The strong colours of tab20 and then its pale ones, without its greys, which would pass for the rest."""
+    palette = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2))]
+    return [colour for colour in palette if len(set(colour[:3])) > 1]

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -211,17 +212,20 @@ class Result:
 
     def plot(self) -> Any:
         """A matplotlib figure of the spectra, the convergence and the maps. It shows itself in a notebook."""
-        from ._report.figure import overview
+        from ._report.figure import plot
 
-        return overview(self)
+        return plot(self)
 
     def save(self, folder: str | os.PathLike[str], *, format: str | None = None) -> None:
-        """Write the arrays, the maps ("geotiff" or "envi"), the spectra and the report to a new or empty folder."""
+        """Write the arrays, the maps ("geotiff", "envi" or "zarr"), the spectra and the report to a new folder."""
         from ._output.folder import save
 
-        if format not in (None, "geotiff", "envi"):
-            raise ValueError(f"format is {format!r}. Choose 'geotiff' or 'envi'.")
         save(self, as_path(folder).resolve(), format)
+
+    def _repr_html_(self) -> str:
+        from ._report.overview import notebook_html
+
+        return notebook_html(self)
 
     def __repr__(self) -> str:
         shape = tuple(self.abundances.shape)
@@ -232,6 +236,39 @@ class Result:
 
 
 DESCRIPTION = [f.name for f in fields(Result) if f.name not in (*AXES, "record") and not f.name.startswith("_")]
+
+
+# What files and figures need of a result, beside its public fields.
+
+
+def arrays_of(result: Result) -> MutableMapping[str, np.ndarray]:
+    """All that it stores, as numpy arrays. One that is added to these stays with the result."""
+    public = {name: result._array(name) for name in result._axes() if result._get(name) is not None}
+    return ChainMap(result._extras, public)
+
+
+def maps_of(result: Result) -> dict[str, np.ndarray]:
+    """Its maps, with their pixels in one axis."""
+    return result._by_pixel()
+
+
+def unknowns_in(result: Result) -> dict[str, Unknown]:
+    return result._unknowns
+
+
+def by_class(result: Result, abundances: np.ndarray) -> np.ndarray:
+    """(..., m) -> (..., classes)."""
+    return result._by_class(abundances)
+
+
+def shares_of(result: Result, abundances: np.ndarray) -> np.ndarray:
+    """(..., m): the materials' shares of the brightness."""
+    return result._shares(abundances)
+
+
+def fitted_spectra(result: Result, maps: dict[str, np.ndarray]) -> np.ndarray:
+    """(pixels, bands), from some pixels' maps."""
+    return result._fitted(maps, None)
 
 
 def _unknown_axes(unknowns: dict[str, Unknown]) -> dict[str, tuple[str, ...]]:

@@ -68,7 +68,7 @@ class Settings:
     responses: Any = _setting(None, "path", "a table of sensor responses to resample libraries by", "FILE")
     names_from: Any = _setting(None, "path", "name learned endmembers after their nearest spectra here", "LIBRARY")
     out: Any = _setting(None, "path", "a new or empty folder for the result (CUBE_unmixed)", "FOLDER")
-    format: str = _setting("geotiff", ("geotiff", "envi"), "of the maps")
+    format: str = _setting("geotiff", ("geotiff", "envi", "zarr"), "of the maps")
     memory: Any = _setting(None, str, "the memory budget (500MB)", "SIZE")
     resume: bool = _setting(False, bool, "finish an interrupted run")
     seed: int = _setting(0, int, "of the random choices (0)")

@@ -8,53 +8,60 @@ from typing import Any
 import numpy as np
 
 from .. import _store
+from .._layers import LayeredResult
 from .._report import page
+from .._report.spectra import preview_residual
 from .._result import DESCRIPTION, Result
-from .export import export
+from .formats import FORMATS, check_format
+from .tables import write_endmembers, write_patch, write_pixels
 
 
 def save(result: Result, target: Path, format: str | None) -> None:
+    """Write the folder beside its place, and move it there when it is whole."""
+    if format is not None:
+        check_format(format)
     _store.refuse_occupied(target)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     with _store.writable(target):
         partial.mkdir(parents=True)
     try:
         write(result, partial, format)
-        if target.exists():  # It may be a mount point, or someone's working directory, so it stays.
-            _store.refuse_occupied(target)
-            for file in sorted(partial.iterdir(), key=lambda file: file.name == _store.MANIFEST):
-                shutil.move(file, target / file.name)
-        else:
-            partial.rename(target)
+        _move_into_place(partial, target)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 
 
+def _move_into_place(partial: Path, target: Path) -> None:
+    if not target.exists():
+        partial.rename(target)
+        return
+    # An empty folder may be a mount point, or someone's working directory, so it stays and is filled.
+    _store.refuse_occupied(target)
+    manifest_last = sorted(partial.iterdir(), key=lambda file: file.name == _store.MANIFEST)
+    for file in manifest_last:
+        shutil.move(file, target / file.name)
+
+
 def write(result: Result, folder: Path, format: str | None = None, streamed: dict[str, Any] | None = None) -> None:
-    """`streamed` holds the arrays that are in the folder already, to be read with their pixels in one axis."""
-    maps = streamed or result._by_pixel()
-    if "residual" not in result._extras:
-        result._extras["residual"] = _previewed_residual(result, maps)
-    arrays = {name: result._array(name) for name in result._axes() if result._get(name) is not None} | result._extras
-    for name, array in arrays.items():
+    """Fill the folder, and end with its manifest.
+
+    `streamed` holds the arrays that are in the folder already, to be read with their pixels in one axis.
+    """
+    layered = LayeredResult(result, streamed)
+    if "residual" not in layered.arrays:
+        layered.arrays["residual"] = preview_residual(layered)
+    for name, array in layered.arrays.items():
         if name not in (streamed or ()):
             np.save(folder / f"{name}.npy", array, allow_pickle=False)
-    export(result, maps, folder, format or result.record["settings"]["format"])
-    page.write_report(result, maps, folder / "report.html")
-    content = {name: getattr(result, name) for name in DESCRIPTION} | {"status": result.status.value}
-    _store.write_manifest(folder, content | result.record | {"arrays": {name: a.shape for name, a in arrays.items()}})
 
+    write_endmembers(layered, folder / "endmembers.csv")
+    write_patch(layered, folder / "unexplained.csv")
+    if layered.is_image:
+        FORMATS[format or result.record["settings"]["format"]].write(layered, folder)
+    else:
+        write_pixels(layered, folder / "abundances.csv")
+    page.write_report({"": layered}, folder / "report.html")
 
-def _previewed_residual(result: Result, maps: dict[str, Any]) -> np.ndarray:
-    """Measured less fitted, at the pixels that the report shows. With it, the report needs no physics."""
-    measured, columns = result._extras["preview"], result._image[1]
-    step, residual = result.record["inferred"]["preview_steps"][0], np.empty(measured.shape, "f2")
-    height = max(1, min(4096, 1_000_000 // len(result.names)) // columns) if step == 1 else 1
-    for row in range(0, len(measured), height):
-        start = row * step * columns
-        pixels = {
-            name: maps[name][start : start + height * columns][::step] for name in ("abundances", *result._unknowns)
-        }
-        fitted = result._fitted(pixels, None)[:, result._array("bands_used")]
-        residual[row : row + height] = measured[row : row + height] - fitted.reshape(-1, *measured.shape[1:])
-    return residual
+    description = {name: getattr(result, name) for name in DESCRIPTION} | {"status": result.status.value}
+    shapes = {name: array.shape for name, array in layered.arrays.items()}
+    _store.write_manifest(folder, description | result.record | {"arrays": shapes})

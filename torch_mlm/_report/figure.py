@@ -1,33 +1,56 @@
-"""`result.plot()`."""
+"""`result.plot()`: the spectra, the convergence and the maps, in one matplotlib figure."""
 
 import numpy as np
 
-from .._layers import MANY
+from .._layers import MANY, Layer, LayeredResult, Role
 from .._plots import Map, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
 from .._result import Result
-from .thumbnails import colour_range, featured, thumbnail
+from .overview import mean_abundances
+from .shown import Shown, colour_range, shown_layers
+from .thumbnails import thumbnail
+
+_WIDTH = 14.0  # In inches, as are the next two.
+_CHARTS_HEIGHT = 3.6
+_MAP_HEIGHT = 2.3
+_NOT_MAPPED = (Role.SHARE, Role.INTERVAL, Role.UNDRAWN)
 
 
-def overview(result: Result) -> Picture:
-    (layers, shown), maps = featured(result, result._by_pixel()), []
-    for layer in layers:
-        if layer.role in ("class", "dominant", "abundance", "unknown", "fit", "error", "flag"):
-            values = thumbnail(result, layer)
-            values = as_image(values[:, 0]) if result.rmse.ndim < 2 else values
-            if layer.role == "dominant":  # Numbered as the legend lists them, and the rest after those.
-                ranks = np.select([values == k + 1 for k in shown], list(range(len(shown))), len(shown)) + 0 * values
-                maps.append(Map(layer.titles[0], ranks[..., 0], labels=[*(result.names[k] for k in shown), "other"]))
-            elif layer.role == "flag":
-                maps.append(Map(layer.titles[0], values[..., 0], labels=["no", "yes"]))
-            else:
-                style = colour_range(layer, values), "viridis" if layer.role in ("abundance", "class") else "magma"
-                maps += [Map(title, values[..., k], *style) for k, title in enumerate(layer.titles[:MANY])]
-    rows = map_grid(len(maps))[0]
-    figure = picture(14, 3.6 + 2.3 * rows)
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[3.6, 2.3 * rows])[:, 0]
+def plot(result: Result) -> Picture:
+    layered = LayeredResult(result)
+    shown = Shown.by_use(layered, mean_abundances({"": layered}))
+    layers = [layer for layer in shown_layers(layered, shown) if layer.role not in _NOT_MAPPED]
+    maps = [one for layer in layers for one in _maps_of(layered, layer, shown)]
+
+    heights = [_CHARTS_HEIGHT, _MAP_HEIGHT * map_grid(len(maps))[0]]
+    figure = picture(_WIDTH, sum(heights))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     left, right = top.subfigures(1, 2, width_ratios=[2, 1])
-    spectra = np.where(result._array("bands_used"), result._array("endmembers")[shown], np.nan)
-    draw_spectra(left.subplots(), spectra, [result.names[k] for k in shown], result._array("wavelengths"))
+
+    spectra = np.where(layered.arrays["bands_used"], layered.arrays["endmembers"][shown.materials], np.nan)
+    names = [result.names[row] for row in shown.materials]
+    draw_spectra(left.subplots(), spectra, names, layered.arrays.get("wavelengths"))
     draw_history(right, result.history)
     draw_maps(bottom, maps)
     return figure
+
+
+def _maps_of(layered: LayeredResult, layer: Layer, shown: Shown) -> list[Map]:
+    step = layered.inferred["preview_steps"][1]
+    values = thumbnail(layered, layer, np.arange(0, layered.rows, step), np.arange(0, layered.columns, step))
+    if not layered.is_image:
+        values = as_image(values[:, 0])
+
+    if layer.role is Role.FLAG:
+        return [Map(layer.titles[0], values[..., 0], labels=["no", "yes"])]
+    if layer.role is Role.DOMINANT:
+        labels = [*(layered.result.names[row] for row in shown.materials), "other"]
+        return [Map(layer.titles[0], _places_in_legend(values[..., 0] - 1, shown.materials), labels=labels)]
+    limits = colour_range(layer, values)
+    colours = "viridis" if layer.role in (Role.ABUNDANCE, Role.CLASS) else "magma"
+    return [Map(title, values[..., band], limits, colours) for band, title in enumerate(layer.titles[:MANY])]
+
+
+def _places_in_legend(rows: np.ndarray, listed: list[int]) -> np.ndarray:
+    """Materials that are not listed share the place after the last."""
+    places = np.select([rows == row for row in listed], list(range(len(listed))), default=len(listed))
+    return np.where(np.isnan(rows), np.nan, places)

@@ -1,4 +1,4 @@
-"""The report: one HTML file that holds its data and its script, and asks the network for nothing."""
+"""The report: one HTML file that holds its data, its style and its scripts, and asks the network for nothing."""
 
 import json
 from importlib.resources import files
@@ -7,80 +7,133 @@ from typing import Any
 
 import numpy as np
 
-from .._result import Result
+from .._layers import LayeredResult
+from .._mosaics import Mosaic
+from .._result import by_class
 from .._store import plain
-from .thumbnails import colour_range, featured, thumbnail
+from . import overview
+from .frames import mosaics_of, packed_maps
+from .glossary import glossary, what_errors_cover
+from .overview import Results
+from .packing import DIGITS
+from .shown import Shown
 
-# The printable characters that neither JSON nor a script element needs escaped.
-_DIGITS = np.array([code for code in range(35, 127) if chr(code) not in "<\\"], np.uint8)
-
-
-def _pack(values: np.ndarray, digits: int = 2) -> dict[str, Any]:
-    """As steps between the lowest and the highest value, in so many `_DIGITS` each. The highest code is NaN."""
-    values, base = np.asarray(values, np.float32).ravel(), len(_DIGITS)
-    known, missing = np.isfinite(values), base**digits - 1
-    low, high = (float(values[known].min()), float(values[known].max())) if known.any() else (0.0, 0.0)
-    step = (high - low) / (missing - 1) or 1.0
-    codes = np.where(known, np.round((values - low) / step).clip(0, missing - 1), missing).astype(np.int32)
-    text = _DIGITS[np.stack([codes // base**place % base for place in range(digits)], 1)].tobytes().decode()
-    return {"low": low, "step": step, "digits": digits, "codes": text}
+# They share one scope, and each uses only those before it.
+_SCRIPTS = ("elements", "colours", "chart", "data", "panel", "view", "maps", "sections", "main")
+_LONGEST_SETTING = 2000  # Characters. A longer one, such as a large library's classes, is left out.
 
 
-def _composite(values: np.ndarray) -> np.ndarray:
-    """Each colour stretched between its 1st and 99th percentiles."""
-    values = values.astype(np.float32).reshape(-1, 3)
-    known = values[np.isfinite(values).all(1)]
-    low, high = np.quantile(known, [0.01, 0.99], axis=0) if len(known) else (0, 1)
-    return ((values - low) / np.maximum(high - low, 1e-6)).clip(0, 1) ** 0.8
-
-
-def _content(result: Result, maps: dict[str, Any]) -> dict[str, Any]:
-    inferred, settings, found = result.record["inferred"], result.record["settings"], {}
-    layers, shown = featured(result, maps)
-    for layer in layers:
-        values = thumbnail(result, layer)
-        found[layer.name] = {
-            "bands": layer.bands,
-            "titles": layer.titles,
-            "role": layer.role,
-            "range": colour_range(layer, values),
-        } | _pack(values, 2 if layer.limits == (0, 1) else 3)
-    described = ("names", "message", "verdict", "kind", "reason", "warnings", "notes", "history", "evidence", "model")
-    spectra = {name: result._array(name) for name in ("endmembers", "endmembers_interval")}
-    source, residual = inferred["source"], result._extras["residual"].astype(np.float32)
-    reach = np.abs(residual).max(-1, keepdims=True).clip(1e-9)
-    return (
-        {name: getattr(result, name) for name in described}
-        | {name: None if values is None else values[shown].astype(float).round(5) for name, values in spectra.items()}
-        | {name: result._array(name) for name in ("bands_used", "wavelengths")}
-        | {
-            "title": Path(source).name if source else "Unmixed cube",
-            "shown": shown,
-            "calibrated": bool(inferred.get("factors")),
-            "size": result._image,
-            "is_list": len(inferred["shape"]) < 3,
-            "steps": inferred["preview_steps"],
-            "pixel_names": inferred["pixel_names"],
-            "settings": {
-                name: value for name, value in settings.items() if name != "wavelengths" and len(str(value)) < 2000
-            },
-            "version": result.record["versions"]["torch_mlm"],
-            "layers": found,
-            "composite": _pack(_composite(result._extras["composite"]), 1),
-            "measured": _pack(result._extras["preview"]),
-            "residual": _pack(residual / reach, 1),
-            "reach": _pack(reach, 3),
-        }
-    )
-
-
-def write_report(result: Result, maps: dict[str, Any], path: Path) -> None:
-    """`maps` slice by pixel."""
-    folder = files(__package__)
-    before, after = (folder / "report.html").read_text("utf-8").split("<!--content-->")
+def write_report(results: Results, path: Path) -> None:
+    """Of one result, or of all the results of a run, by the names of their folders beside `path`."""
+    folder = files(__package__) / "assets"
+    template = (folder / "report.html").read_text("utf-8")
+    style = (folder / "report.css").read_text("utf-8")
+    scripts = "\n".join((folder / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
     # With no "<" in the data, no name can end the script element that holds it.
-    data = json.dumps(plain(_content(result, maps)), separators=(",", ":")).replace("<", "\\u003c")
-    script = "".join((folder / name).read_text("utf-8") for name in ("charts.js", "data.js", "maps.js", "report.js"))
+    data = json.dumps(plain(_content(results)), separators=(",", ":")).replace("<", "\\u003c")
+
+    before, after = template.replace("<!--style-->", f"<style>\n{style}</style>").split("<!--scripts-->")
     with open(path, "w", encoding="utf-8") as file:
         file.writelines([before, '<script type="application/json" id="data">', data, "</script>\n"])
-        file.writelines(["<script>\n", script, "</script>", after])
+        file.writelines(['<script>\n"use strict";\n', scripts, "</script>", after])
+
+
+def _content(results: Results) -> dict[str, Any]:
+    """What was learned is the same in all the results, so the first speaks for them."""
+    first = next(iter(results.values()))
+    shown = Shown.by_use(first, overview.mean_abundances(results))
+    mosaics = mosaics_of(results)
+    return {
+        "digits": DIGITS,
+        **_words(results),
+        **_learned(first, shown),
+        **packed_maps(results, mosaics, shown),
+        "history": _history(results),
+        "shares": overview.share_tables(results),
+        "frameShares": [_shares_of_frame(results, mosaic, shown) for mosaic in mosaics],
+        "cubes": [_cube(name, layered, shown) for name, layered in results.items()],
+    }
+
+
+def _words(results: Results) -> dict[str, Any]:
+    first = next(iter(results.values()))
+    return {
+        "title": _title(results),
+        "verdict": overview.verdict_of(results),
+        "tone": overview.tone_of(results),
+        "summary": _summary(results),
+        "reason": first.result.reason,
+        "warnings": overview.warnings_of(results),
+        "notes": overview.notes_of(results),
+        "glossary": glossary(first),
+        "errorsCover": what_errors_cover(first),
+        "patch": first.inferred.get("unexplained_patch") if len(results) == 1 else None,
+    }
+
+
+def _title(results: Results) -> str:
+    if len(results) > 1:
+        return f"{len(results):,} unmixed cubes"
+    source = next(iter(results.values())).inferred["source"]
+    return Path(source).name if source else "Unmixed cube"
+
+
+def _summary(results: Results) -> str:
+    first = next(iter(results.values()))
+    used = first.arrays["bands_used"]
+    fit = f"{used.sum()} of {len(used)} bands, {len(first.result.names):,} endmembers, {first.result.model} model."
+    if len(results) > 1:
+        return f"{sum(layered.rows * layered.columns for layered in results.values()):,} pixels, {fit}"
+    size = f"{first.rows:,} × {first.columns:,}" if first.is_image else f"{first.rows:,}"
+    return f"{size} pixels, {fit} {first.result.message}"
+
+
+def _learned(layered: LayeredResult, shown: Shown) -> dict[str, Any]:
+    def shown_rows(name: str) -> np.ndarray | None:
+        return layered.arrays[name][shown.materials].astype(float).round(5) if name in layered.arrays else None
+
+    result = layered.result
+    settings = {
+        name: value
+        for name, value in result.record["settings"].items()
+        if value is not None and name != "wavelengths" and len(str(value)) < _LONGEST_SETTING
+    }
+    return {
+        "names": result.names,
+        "shown": shown.materials,
+        "wavelengths": layered.arrays.get("wavelengths"),
+        "bandsUsed": layered.arrays["bands_used"],
+        "endmembers": shown_rows("endmembers"),
+        "endmemberIntervals": shown_rows("endmembers_interval"),
+        "evidence": result.evidence,
+        "settings": settings | {"torch_mlm": result.record["versions"]["torch_mlm"]},
+    }
+
+
+def _history(results: Results) -> list[dict[str, Any]]:
+    """Of several cubes, the stages that they share. Each has its own for its pixels."""
+    history = next(iter(results.values())).result.history
+    return history if len(results) == 1 else [entry for entry in history if entry["stage"] != "pixels"]
+
+
+def _shares_of_frame(results: Results, mosaic: Mosaic, shown: Shown) -> np.ndarray:
+    return _main_shares({tile.name: results[tile.name] for tile in mosaic.tiles}, shown)
+
+
+def _cube(name: str, layered: LayeredResult, shown: Shown) -> dict[str, Any]:
+    quality = overview.quality_of(layered.result)
+    return {
+        "name": name,
+        "date": layered.inferred.get("date"),
+        "quality": quality,
+        "tone": overview.tone_of({name: layered}),
+        "shares": _main_shares({name: layered}, shown),
+    }
+
+
+def _main_shares(results: Results, shown: Shown) -> np.ndarray:
+    """The mean fractions of the shown classes, or without classes, of the shown materials."""
+    means = overview.mean_abundances(results)
+    if shown.classes:
+        return by_class(next(iter(results.values())).result, means)[shown.classes].round(4)
+    return means[shown.materials].round(4)

@@ -1,72 +1,62 @@
-"""Maps on the grid of pixels that a result keeps for display."""
+"""Maps at every few rows and columns. Each cell is one real pixel, never an average, so its values belong together."""
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._layers import MANY, Layer, layers
-from .._result import Result
+from .._layers import Layer, LayeredResult
+from .._mosaics import Placement
 
-_VALUES_READ = 1 << 20
-_LEADING = 5  # Of many spectra, so many are listed for a pixel.
-
-
-def _strips(result: Result, layer: Layer) -> Iterator[np.ndarray]:
-    (rows, columns), step = result._image, result.record["inferred"]["preview_steps"][1]
-    stride = step * max(1, _VALUES_READ // max(len(result.names), 16) // (step * columns))
-    for start in range(0, rows, stride):
-        block = layer.read(slice(start * columns, (start + stride - step + 1) * columns))
-        yield block.reshape(-1, columns, len(layer.bands))[::step, ::step].astype(np.float32)
+_VALUES_AT_ONCE = 1 << 20
+_LEAST_BANDS = 16  # A layer is read as if it had so many bands, or one for each material, from which it may derive.
 
 
-def thumbnail(result: Result, layer: Layer) -> np.ndarray:
-    """(rows, columns, bands) of every few rows and columns."""
-    return np.concatenate(list(_strips(result, layer)))
+class Cells(NamedTuple):
+    """The cells of a mosaic's thumbnail that a tile covers, and the tile's own rows and columns that they show."""
+
+    where: tuple[slice, slice]
+    rows: np.ndarray
+    columns: np.ndarray
 
 
-def _cut(layer: Layer, kept: list[int]) -> Layer:
-    bands, titles = ([labels[k] for k in kept] for labels in (layer.bands, layer.titles))
-    return layer._replace(bands=bands, titles=titles, read=lambda at: layer.read(at)[:, kept])
+def cells_of(tile: Placement, step: int) -> Cells:
+    """`pixelOf` in data.js finds the same pixel for a cell."""
+    down, rows = _along_axis(tile.top, tile.height, tile.rows, step)
+    across, columns = _along_axis(tile.left, tile.width, tile.columns, step)
+    return Cells((down, across), rows, columns)
 
 
-def _most_used(result: Result, layer: Layer) -> list[int]:
-    if len(layer.bands) <= MANY:
-        return list(range(len(layer.bands)))
-    return np.argsort(-sum(np.nansum(strip, (0, 1)) for strip in _strips(result, layer)), kind="stable")[:MANY].tolist()
+def _along_axis(start: float, length: float, pixels: int, step: int) -> tuple[slice, np.ndarray]:
+    """A cell shows what lies under the centre of every `step`th pixel of the mosaic."""
+    centres = np.arange(0.5, start + length, step)
+    own = np.floor((centres - start) * pixels / length).astype(int)
+    before = int((own < 0).sum())
+    return slice(before, len(own)), own[before:].clip(max=pixels - 1)
 
 
-def featured(result: Result, maps: dict[str, Any]) -> tuple[list[Layer], list[int]]:
-    """The layers in the order of display, and the endmembers that they show: all of a few, or the most used of many."""
-    every = {layer.name: layer for layer in layers(result, maps)}
-    shown, m = _most_used(result, whole := every["abundances"]), len(result.names)
-    if result.classes == result.names:
-        every = {name: layer for name, layer in every.items() if not name.startswith("class_")}
-    groups = _most_used(result, every["class_abundances"]) if "class_abundances" in every else []
-    for name, layer in every.items():
-        if name.startswith(("class_abundances", "abundances", "shares")):
-            own = groups if name.startswith("class_") else shown
-            every[name] = _cut(
-                layer, [2 * k + end for k in own for end in (0, 1)] if name.endswith("_interval") else own
-            )
-        elif len(layer.bands) > (most := 2 * MANY * (1 + name.endswith("_interval"))):
-            every[name] = _cut(layer, list(range(most)))
-    if m > MANY:
-
-        def leading(at: slice) -> np.ndarray:
-            A = whole.read(at)
-            rows = np.argpartition(-A, range(_LEADING), axis=1)[:, :_LEADING]
-            return np.concatenate([rows / m, np.take_along_axis(A, rows, 1)], 1)
-
-        every["leading"] = Layer("leading", [""] * 2 * _LEADING, leading, "none", [])
-    order = ["class", "dominant", "abundance"] if m > MANY else ["abundance", "class"]
-    order += ["unknown", "fit", "flag"]
-    return sorted(every.values(), key=lambda layer: [*order, layer.role].index(layer.role)), shown
+def thumbnail(layered: LayeredResult, layer: Layer, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(rows, columns, bands) of a layer, at these rising rows and columns."""
+    width = layered.columns
+    rows_at_once = max(1, _VALUES_AT_ONCE // max(len(layered.result.names), _LEAST_BANDS) // width)
+    values = np.empty((len(rows), len(columns), len(layer.bands)), np.float32)
+    for strip in np.unique(rows // rows_at_once):
+        here = rows // rows_at_once == strip
+        first, last = rows[here][[0, -1]]
+        block = layer.read(slice(first * width, (last + 1) * width)).reshape(-1, width, len(layer.bands))
+        values[here] = block[np.ix_(rows[here] - first, columns)]
+    return values
 
 
-def colour_range(layer: Layer, values: np.ndarray) -> tuple[float, float]:
-    """Where a layer has no limit of its own, a percentile stands in, so that a few pixels do not hide the rest."""
-    finite = values[np.isfinite(values)]
-    usual = np.quantile(finite, [0.01, 0.99]).tolist() if finite.size and layer.role != "flag" else [0.0, 1.0]
-    low, high = (seen if limit is None else limit for seen, limit in zip(usual, layer.limits, strict=True))
-    return low, high if high > low else low + 1
+def composite(layered: LayeredResult, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(rows, columns, 3): the colours of the nearest pixels above and to the left that the result keeps."""
+    step = layered.inferred["preview_steps"][1]
+    return layered.arrays["composite"][:][np.ix_(rows // step, columns // step)].astype(np.float32)
+
+
+def smallest_step(rows: int, columns: int, most_cells: int) -> int:
+    """The least step between rows and columns that leaves at most so many cells, or else a single one."""
+    step = 1
+    while math.ceil(rows / step) * math.ceil(columns / step) > max(1, most_cells):
+        step += 1
+    return step

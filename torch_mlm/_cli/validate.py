@@ -1,7 +1,8 @@
 """`torch-mlm validate`."""
 
 import io
-import itertools
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from .. import _store
@@ -9,13 +10,24 @@ from .._paths import as_path
 from .._validation import validate
 
 
+def unused_names(folder: Path, stem: str, suffixes: Sequence[str]) -> list[Path]:
+    """Such as summary.csv, or if that is taken, summary_2.csv."""
+    name = stem
+    number = 1
+    while any((folder / f"{name}{suffix}").exists() for suffix in suffixes):
+        number += 1
+        name = f"{stem}_{number}"
+    return [folder / f"{name}{suffix}" for suffix in suffixes]
+
+
 def run(options: dict[str, Any]) -> int:
-    usual = (as_path(options["result"]) / f"validation{f'_{n}' * (n > 1)}.png" for n in itertools.count(1))
-    out = as_path(options.pop("out")) if "out" in options else next(path for path in usual if not path.exists())
+    (usual,) = unused_names(as_path(options["result"][0]), "validation", [".png"])
+    out = as_path(options.pop("out", usual))
     if out.exists():
         raise FileExistsError(f"{out} exists. Choose another name with --out: nothing is overwritten.")
-    found, drawn = validate(**options), io.BytesIO()
+    found = validate(**options)
     print(found)
+    drawn = io.BytesIO()
     found.plot().savefig(drawn, format=out.suffix[1:] or "png")
     with _store.writable(out.parent):
         out.parent.mkdir(parents=True, exist_ok=True)

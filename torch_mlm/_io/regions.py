@@ -1,7 +1,7 @@
 """Spectra from places in the images themselves."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,6 @@ from .libraries.load import Library, distinct
 from .places import Cover, Grid, read_places
 from .places.sources import names_of
 from .places.spectra import read_covered
-from .places.tables import pixel_numbers, shows
-from .source import as_numpy
 
 _MOST_KEPT = 60  # Pixels of a region that stand for its variety.
 # Regions that were given in memory, as a result stores them: one record to each pixel of each region.
@@ -34,7 +32,9 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
     if not regions.names:
         raise ValueError("regions holds no region. Name some pixels, label them above 0, or draw points or polygons.")
     sizes = np.bincount(Cover.joined(regions.covers).place, minlength=len(regions.names))
-    _refuse_empty(regions, sizes)
+    if not sizes.all():
+        name = regions.names[sizes.argmin()]
+        raise ValueError(f"The region {name!r:.60} lies outside the image. Check its coordinates and projection.")
 
     totals = np.zeros((len(sizes), int(items[0].encoding.used.sum())))
     counts = np.zeros(len(sizes), int)
@@ -71,14 +71,6 @@ def as_records(source: Any, items: Input | Sequence[Input], column: str | None =
     return np.asarray(np.rec.fromarrays([values[order] for values in columns], names=_RECORD_FIELDS))
 
 
-def _refuse_empty(regions: Regions, sizes: np.ndarray) -> None:
-    for name, size, outside in zip(regions.names, sizes, regions.outside, strict=True):
-        if outside and not size:
-            raise ValueError(f"The region {name!r:.60} lies outside the image. Check its coordinates and projection.")
-        if not size:
-            raise ValueError(f"The region {name!r:.60} has no pixels. Give it some.")
-
-
 def _note(name: str, count: int, outside: int) -> str:
     note = f"The region {name} has {count:,} usable {'pixel' if count == 1 else 'pixels'}."
     return f"{note} {outside} of its places are outside the image." if outside else note
@@ -89,8 +81,6 @@ def _find(source: Any, items: Sequence[Input], column: str | None) -> Regions:
     if is_path(source) and as_path(source).suffix.lower() == ".npy":
         with reading(as_path(source)):
             source = np.load(as_path(source), allow_pickle=False)
-    if isinstance(source, Mapping):
-        return _from_dict(source, grids, items[0].shape[:-1])
     if isinstance(source, np.ndarray) and source.dtype.names == _RECORD_FIELDS:
         return _from_records(source, grids)
     places = read_places(source, grids, "region")
@@ -111,30 +101,6 @@ def _grouped(labels: list[str], covers: list[Cover]) -> Regions:
         pairs = np.unique(cover.pixel * len(numbers) + region_of[cover.place])
         grouped.append(Cover.whole(pairs % len(numbers), pairs // len(numbers)))
     return Regions(list(numbers), grouped, np.bincount(region_of[~inside], minlength=len(numbers)))
-
-
-def _from_dict(source: Mapping[Any, Any], grids: list[Grid], shape: tuple[int, ...]) -> Regions:
-    """Rows and columns count in the first image."""
-    pixels = [np.unique(_pixels_of(name, places, grids[0], shape)) for name, places in source.items()]
-    cover = Cover.joined([Cover.whole(np.full(len(own), region), own) for region, own in enumerate(pixels)])
-    covers = [cover if shows(grid, grids[0]) else Cover.joined([]) for grid in grids]
-    return Regions([str(name) for name in source], covers, np.zeros(len(source), int))
-
-
-def _pixels_of(name: Any, places: Any, grid: Grid, shape: tuple[int, ...]) -> np.ndarray:
-    places = as_numpy(places, f"The region {name!r:.60}")
-    if places.dtype == bool and places.shape == shape:
-        return np.flatnonzero(places)
-    if places.size and (places.dtype.kind not in "iuf" or places.ndim > 2 or places.shape[-1:] != (2,)):
-        raise ValueError(f"The region {name!r:.60} must be [(row, column), ...], or a mask of shape {shape}.")
-    places = places.reshape(-1, 2)
-    pixels = pixel_numbers(places[:, 0], places[:, 1], grid)
-    if (pixels < 0).any():
-        raise ValueError(
-            f"The region {name!r:.60} has {tuple(places[pixels.argmin()].tolist())}, outside the image of "
-            f"{grid.rows} × {grid.columns} pixels. Count rows and columns from 0."
-        )
-    return pixels
 
 
 def _from_records(records: np.ndarray, grids: list[Grid]) -> Regions:

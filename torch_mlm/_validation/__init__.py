@@ -41,12 +41,6 @@ def validate(
     if intervals:
         confidence = maps[0].result.record["settings"]["confidence"]
         notes.append(f"Coverage is the share of the {confidence:.0%} intervals that hold the measured fraction.")
-    if maps[0].shade and not maps[0].keeps_shade(measured):
-        notes.append(f"The share of {', '.join(maps[0].shade)} was taken out, and the rest were normalised.")
-    if found.trained.any():
-        notes.append(
-            f"{found.trained.sum():,} of the plots trained the map, so they are compared with what it gave when they "
-            "were left out."
-        )
+    notes += [*maps[0].shade_notes(measured), *found.notes]
     values = found.estimated[found.usable], found.plots.fractions[found.usable]
     return Validation(measured, *values, found.outside, found.masked, intervals, notes)

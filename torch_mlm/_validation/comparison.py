@@ -20,6 +20,15 @@ class Comparison:
     outside: int
     masked: int
 
+    @property
+    def notes(self) -> list[str]:
+        if not self.trained.any():
+            return []
+        return [
+            f"{self.trained.sum():,} of the plots trained the map, so each is compared with what the map gave when it "
+            "was left out of the training."
+        ]
+
     def bounds(self, maps: Sequence[CoverMap], name: str) -> np.ndarray | None:
         """(plots, 2): the maps' intervals, if they have any. NaN at a plot that trained them."""
         if any(cover_map.intervals(name, np.zeros(0, int)) is None for cover_map in maps):
@@ -31,8 +40,8 @@ class Comparison:
 def compare(maps: Sequence[CoverMap], source: Any, names: Any, crs: Any) -> Comparison:
     grids = [cover_map.grid for cover_map in maps]
     result = maps[0].result
-    others = [maps[0].classes, result.names]
-    plots = read_plots(source, grids, result.class_names, names=names, crs=crs, alternatives=others)
+    others = [result.class_names, result.names]
+    plots = read_plots(source, grids, maps[0].classes, names=names, crs=crs, alternatives=others)
     estimated = plots.mean(lambda image, pixels: maps[image].fractions(plots.names, pixels))
 
     trained = np.zeros(len(plots), bool)

@@ -79,12 +79,17 @@ class CoverMap:
             return np.zeros(len(pixels), bool)
         return self._read("unexplained", pixels) > 0
 
-    def keeps_shade(self, names: Sequence[str]) -> bool:
+    def shade_notes(self, names: Sequence[str]) -> list[str]:
+        if not self.shade or self._keeps_shade(names):
+            return []
+        return [f"The share of {', '.join(self.shade)} was taken out of each pixel, and the rest were normalised."]
+
+    def _keeps_shade(self, names: Sequence[str]) -> bool:
         """Whether shade is itself among these names, as when it was measured."""
         return any(self.is_shade[members].all() for members in self.members(names))
 
     def _lit(self, names: Sequence[str], abundances: np.ndarray) -> np.ndarray:
-        if not self.is_shade.any() or self.keeps_shade(names):
+        if not self.is_shade.any() or self._keeps_shade(names):
             return np.ones(len(abundances))
         lit = abundances[:, ~self.is_shade].sum(1)
         return np.where(lit > _LEAST_LIT, lit, np.nan)

@@ -78,6 +78,8 @@ def _from_classes(table: Table, vocabulary: Vocabulary) -> tuple[list[str], np.n
     strangers = [cell for cell, name in zip(column.cells, classes, strict=True) if cell and not name]
     warn_of_unknown(list(dict.fromkeys(strangers)), "those plots count as holding none of the others")
     names = [material for material in vocabulary.names if material in classes]
+    if not strangers:  # Then a class that no plot has was measured too, as absent.
+        names = next((list(whole) for whole in vocabulary.lists if set(names) <= set(whole)), names)
     values = np.array([[own == name for name in names] for own in classes], float).reshape(length(table), -1)
     values[[not cell for cell in column.cells]] = np.nan
     return names, values

@@ -211,6 +211,8 @@ class Grid:
 class Places(ABC):
     """Points, polygons or labelled areas, laid over some images."""
 
+    has_own_fields = True  # whether `fields` are a user's columns, and not just the names of a dict or a legend
+
     def __init__(self, grids: Sequence[Grid], count: int, fields: Table) -> None:
         self.grids = grids
         self.count = count

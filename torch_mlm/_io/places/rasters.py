@@ -140,6 +140,8 @@ def lay(values: np.ndarray, source: Grid, target: Grid) -> tuple[np.ndarray, np.
 class Labels(Places):
     """Each code of a raster is one place, made of all the pixels that hold it."""
 
+    has_own_fields = False
+
     def __init__(self, grids: Sequence[Grid], raster: Raster, codes: np.ndarray, names: Sequence[str]) -> None:
         """`codes` rise. A raster that is on no map lies on the first image."""
         super().__init__(grids, len(codes), from_fields({"name": names}))

@@ -1,6 +1,6 @@
 """Which kind of source holds some places, and what they are named."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from ..._paths import as_path, is_path
 from ..columns import is_table, key, read_columns
 from ..errors import reading
 from .grid import Grid, Places
+from .named import from_dict
 from .rasters import read_labels
 from .shapes import VECTOR_SUFFIXES, from_frame, read_vectors
 from .tables import NEEDS_COORDINATES, has_coordinates, place_rows
@@ -57,13 +58,15 @@ def read_features(source: Any, grids: Sequence[Grid], crs: Any, home: Grid | Non
 
 
 def read_places(source: Any, grids: Sequence[Grid], noun: str, crs: Any = None) -> Places:
-    """From a table, a vector file or a label image. What is on no map lies on the first image.
+    """From a table, a vector file, a label image or a dict. What is on no map lies on the first image.
 
     `noun` is what they are to the user, such as "region". `crs` is for a source that states none.
     """
     with naming_file(source):
         if is_vector(source):
             return read_features(source, grids, crs)
+        if isinstance(source, Mapping):
+            return from_dict(source, grids, noun)
         if not is_table(source):
             return read_labels(source, grids, noun)
         table = read_columns(source)
@@ -75,6 +78,8 @@ def read_places(source: Any, grids: Sequence[Grid], noun: str, crs: Any = None) 
 def names_of(places: Places, column: str | None, noun: str, setting: str) -> list[str]:
     """Each place's name, from the `column` that `setting` asked for, or else from the one that plainly holds names."""
     fields = places.fields
+    if not places.has_own_fields:  # The column that was asked for may be a library's.
+        column = None
     titles = [title for title in ([key(column)] if column else (noun, *_NAMING_TITLES)) if title in fields]
     worded = [title for title, field in fields.items() if any(field.cells) and not field.is_numeric]
     if not titles and (column or len(worded) > 1):

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._snapshot import Snapshot
     from ._solve.linear import fcls
     from ._status import Status
+    from ._summary import summarize
     from ._uncertainty.mcmc import sample_posterior
     from ._validation import validate
 
@@ -46,6 +47,7 @@ __all__ = [
     "mix",
     "sample_posterior",
     "score",
+    "summarize",
     "unmix",
     "unmix_many",
     "validate",
@@ -70,6 +72,7 @@ _HOMES = {
     "._calibration": ["Calibration"],
     "._run.calibrate": ["calibrate"],
     "._validation": ["validate"],
+    "._summary": ["summarize"],
     "._optim.minibatch": ["MinibatchBCD"],
     "._snapshot": ["Snapshot"],
     "._status": ["Status"],

@@ -32,6 +32,33 @@ def _add_settings(parser: argparse.ArgumentParser, names: Container[str] | None 
         parser.add_argument(*["-n"] * (item.name == "n_endmembers"), *flags, help=item.metadata["help"], **options)
 
 
+_RESULTS = "folders that unmix wrote"
+_PLOTS = "measured fractions: a table with coordinates, a vector file, or an image of fractions or classes"
+_NAMES = "of that image's bands, or of its class codes as in 1=grass, if it does not name them"
+_CRS = "the projection of x and y in a file that states none, if it is not the image's"
+
+
+def _add_validate(validate: argparse.ArgumentParser) -> None:
+    validate.add_argument("result", nargs="+", metavar="RESULT", help=_RESULTS)
+    validate.add_argument("fractions", metavar="FRACTIONS", help=_PLOTS)
+    validate.add_argument("--names", nargs="+", metavar="NAME", help=_NAMES)
+    validate.add_argument("--crs", help=_CRS)
+    validate.add_argument("--out", metavar="FILE", help="a new file for the scatter plot (validation.png in RESULT)")
+
+
+def _add_summarize(summarize: argparse.ArgumentParser) -> None:
+    summarize.add_argument("result", nargs="+", metavar="RESULT", help=_RESULTS)
+    summarize.add_argument("--plots", metavar="FILE", help=_PLOTS)
+    summarize.add_argument("--names", nargs="+", metavar="NAME", help=_NAMES)
+    summarize.add_argument("--zones", metavar="FILE", help="polygons or a label image, for a table of each")
+    summarize.add_argument("--zone-names", metavar="COLUMN", help="the field that names the zones")
+    summarize.add_argument("--crs", help=_CRS)
+    summarize.add_argument("--confidence", type=float, metavar="LEVEL", help="of the intervals (the run's, or 0.9)")
+    summarize.add_argument(
+        "--out", action="append", metavar="FILE", help="a new .csv or .gpkg file (both, as summary.* in RESULT)"
+    )
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torch-mlm", description="Unmix hyperspectral cubes under the multilinear mixing model.")
     parser.add_argument("--version", action="version", version=f"torch_mlm {VERSION}")
@@ -61,12 +88,8 @@ def make_parser() -> argparse.ArgumentParser:
             f"--{name}", type=float, nargs="+", metavar="X", help="one to each material, in place of mixtures"
         )
     _add_settings(calibrate, (*READING, "endmembers", "model", "hapke", "illumination", "responses", "library_scale"))
-    validate = command("validate", "compare a result with measured fractions")
-    validate.add_argument("result", metavar="RESULT", help="a folder that unmix wrote")
-    validate.add_argument("fractions", metavar="FRACTIONS", help="an image, or a table of plots with their coordinates")
-    validate.add_argument("--names", nargs="+", metavar="NAME", help="of the image's bands, if it does not name them")
-    validate.add_argument("--crs", help="the projection of the table's x and y, if it is not the image's")
-    validate.add_argument("--out", metavar="FILE", help="a new file for the scatter plot (validation.png in RESULT)")
+    _add_validate(command("validate", "compare results with measured fractions"))
+    _add_summarize(command("summarize", "give each class's share and area, by zone and date, corrected by plots"))
     demo = command("demo", "generate a scene, unmix it, print the scores and write the figures")
     demo.add_argument("--out", metavar="FOLDER", help="a new or empty folder (torch_mlm_demo)")
     return parser

@@ -13,7 +13,7 @@ from .errors import reading
 from .libraries import xlsx
 from .libraries.titles import TOTAL, is_number
 from .source import File
-from .table import Row, read_rows, rows_of, spelling
+from .table import Row, read_rows, rows_of, spelling, titled_separator
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
 NAME_TITLES = ("name", "plot", "plot id", "plot name", "spectrum", "mixture", "sample", "sample id", "id", "#")
@@ -72,7 +72,7 @@ def read_columns(source: Any) -> Table:
     with reading(path):
         file = File(path)
         if not xlsx.claims(file):
-            return _from_rows(read_rows(file.text))
+            return _from_rows(read_rows(file.text, titled_separator(file.text)))
         sheets = xlsx.sheets(file)
         if len(sheets) > 1:
             raise ValueError(f"The sheets {' and '.join(sheets)} hold numbers. Keep one.")
@@ -159,8 +159,10 @@ def _without_comments(body: list[Row], titles: list[str]) -> list[Row]:
 
 def _from_rows(rows: list[Row]) -> Table:
     top = _title_row(rows)
-    titles = [re.sub(r"^#\s*(?=\w)", "", title) for title in rows[top].cells]
     body = [row for row in rows[top + 1 :] if _has_numbers(row) and not TOTAL.fullmatch(row.cells[0])]
+    titles = [re.sub(r"^#\s*(?=\w)", "", title) for title in rows[top].cells]
+    if titles[0] == "#" and all(len(row.cells) < len(titles) for row in body):  # It marks a comment, and is no title.
+        del titles[0]
     body = _without_comments(body, titles)
     if not body:
         raise ValueError("The table has no rows of numbers. Add them under its titles.")

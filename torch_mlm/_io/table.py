@@ -1,18 +1,24 @@
-"""Text as people save it, turned into rows of cells: any encoding, separator and decimal mark."""
+"""Text as people save it, turned into rows of cells: any separator and decimal mark."""
 
 import csv
 import io
 import math
 import re
+import statistics
 import unicodedata
 from typing import NamedTuple
 
+_SEPARATORS = "\t;|, "  # A later one is more often part of a cell, so an earlier one that does as well is preferred.
+_NEARLY_AS_WELL = 0.9
+_SAMPLE = 100_000  # Characters that are enough to tell the separator by.
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "#num!", "#div/0!", "#value!"}
-_PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
-_COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?%?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?%?")
-_POINTED = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
-_FORMULA = tuple("=+-@\t\r")
+_PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")  # 1234.5
+_DECIMAL_COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][-+]?\d+)?%?")  # 1.234,5
+_GROUPED_BY_COMMAS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?%?")  # 1,234.5
+_GROUPED_BY_POINTS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")  # 1.234
+_GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$)|%)")  # in 1 234, 1'234 and 12 %
+_FORMULA = tuple("=+-@\t\r")  # What makes a spreadsheet run a cell that starts with it.
+Lines = list[tuple[int, list[str]]]  # each line's number and cells
 
 
 class Row(NamedTuple):
@@ -31,86 +37,124 @@ def spelling(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
-def _clean(cell: str) -> str:
+def _unescaped(cell: str) -> str:
+    """Without the marks that make a spreadsheet keep a cell as text."""
     cell = re.sub(r'^="(.*)"$', r"\1", cell.strip())
     escaped = cell.startswith("'") and (cell.lstrip("' ").startswith(_FORMULA) or _PLAIN.fullmatch(cell[1:]))
     return cell[1:] if escaped else cell
 
 
-def _bare(cell: str) -> str:
-    return re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$)|%)", "", cell.replace("−", "-"))
+def _compact(cell: str) -> str:
+    """A number without the spaces in it, and with a plain minus sign."""
+    return _GROUPING_SPACE.sub("", cell.replace("−", "-"))
 
 
-def _number(cell: str, comma: bool) -> float | None:
-    if not comma and _PLAIN.fullmatch(cell):
+def _number(cell: str, decimal_comma: bool) -> float | None:
+    if not decimal_comma and _PLAIN.fullmatch(cell):
         return float(cell)
     if cell.lower() in _MISSING or set(cell) == {"*"}:
         return math.nan
-    cell = _bare(cell)
-    if comma and (_COMMA.fullmatch(cell) or _POINTED.fullmatch(cell)):
+    cell = _compact(cell)
+    if decimal_comma and (_DECIMAL_COMMA.fullmatch(cell) or _GROUPED_BY_POINTS.fullmatch(cell)):
         cell = cell.replace(".", "").replace(",", ".")
-    elif _GROUPED.fullmatch(cell):
+    elif _GROUPED_BY_COMMAS.fullmatch(cell):
         cell = cell.replace(",", "")
-    return float(cell.rstrip("%")) / (100 if cell.endswith("%") else 1) if _PLAIN.fullmatch(cell.rstrip("%")) else None
+    digits = cell.rstrip("%")
+    if not _PLAIN.fullmatch(digits):
+        return None
+    return float(digits) / 100 if cell.endswith("%") else float(digits)
 
 
-def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
+def _could_be_number(cell: str) -> bool:
+    return _number(cell, decimal_comma=True) is not None or _number(cell, decimal_comma=False) is not None
+
+
+def _split(text: str, separator: str) -> Lines:
     if separator == " ":
         lines = [re.findall(r'"[^"]*"|\S+', line) for line in text.split("\n")]
-        return [(i + 1, [cell.strip('"') for cell in cells]) for i, cells in enumerate(lines)]
+        return [(number, [cell.strip('"') for cell in cells]) for number, cells in enumerate(lines, 1)]
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        return [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+        return [(reader.line_num, [_unescaped(cell) for cell in cells]) for cells in reader]
     except csv.Error:
         return []
 
 
-def _numeric_share(text: str, separator: str) -> float:
-    """The share of the characters that this separator leaves in cells that are numbers."""
-    cells = [cell for _, row in _split(text, separator) for cell in row]
-    numeric = [cell for cell in cells if _number(cell, True) is not None or _number(cell, False) is not None]
-    return sum(sum(map(str.isdigit, cell)) for cell in numeric) / max(sum(map(str.isdigit, text)), 1)
+def _count_digits(text: str) -> int:
+    return sum(map(str.isdigit, text))
 
 
-def read_rows(text: str) -> list[Row]:
+def _numeric_separator(text: str) -> str:
+    """The one that leaves the most digits in cells that are numbers. The end of a file is the surest to hold some."""
+    tail = text[-_SAMPLE:].partition("\n")[2] if len(text) > _SAMPLE else text
+
+    def digits_kept(separator: str) -> int:
+        cells = (cell for _, row in _split(tail, separator) for cell in row)
+        return sum(map(_count_digits, filter(_could_be_number, cells)))
+
+    kept = {separator: digits_kept(separator) for separator in _SEPARATORS if separator in tail}
+    best = next((separator for separator in kept if kept[separator] > _NEARLY_AS_WELL * max(kept.values())), " ")
+    if best == "," and kept.get(" ", 0) >= kept[","]:  # Decimal commas, between spaces.
+        return " "
+    return best
+
+
+def titled_separator(text: str) -> str | None:
+    """The separator that cuts most lines, and a line of titles too, into one number of cells. Spaces are not tried."""
+
+    def is_titles(cells: list[str]) -> bool:
+        return all(re.search(r"[^\W\d]", cell) and not _could_be_number(cell) for cell in cells[1:])
+
+    for separator in _SEPARATORS.strip(" "):
+        rows = [cells for _, cells in _split(text[:_SAMPLE], separator) if any(cells)]
+        width = max(statistics.multimode(map(len, rows)), default=0)
+        if width > 1 and any(len(cells) == width and is_titles(cells) for cells in rows):
+            return separator
+    return None
+
+
+def read_rows(text: str, separator: str | None = None) -> list[Row]:
     """The rows that are not blank, without the columns that are blank throughout."""
     text = re.sub(r"\Asep=.*", "", text)
-    tail = text[-100_000:].partition("\n")[2] if len(text) > 100_000 else text
-    shares = {separator: _numeric_share(tail, separator) for separator in "\t;|, " if separator in tail}
-    separator = next((s for s, share in shares.items() if share > 0.9 * max(shares.values()) and share), " ")
-    if separator == "," and shares.get(" ", 0) >= shares[","]:  # Decimal commas, between spaces.
-        separator = " "
+    separator = separator or _numeric_separator(text)
     return rows_of(_split(text, separator), separator)
 
 
-def rows_of(lines: list[tuple[int, list[str]]], separator: str) -> list[Row]:
-    rows = [(line, cells) for line, cells in lines if any(cells)]
-    used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
-    rows = [(line, [cells[i] for i in used if i < len(cells)]) for line, cells in rows]
-    marked = [_bare(cell) for _, cells in rows for cell in cells if "," in cell]
-    commas = [cell for cell in marked if _COMMA.fullmatch(cell)]
-    comma = any(not _GROUPED.fullmatch(cell) for cell in commas)
-    points = [cell for _, cells in rows for cell in cells if re.fullmatch(r"\d*\.\d+", cell)]
-    if separator == ";" and points and not commas and all(map(_POINTED.fullmatch, points)):
-        raise ValueError(
-            f"{points[0]} could be a fraction or thousands. Leave out the thousands marks, or separate cells by commas."
-        )
-    if commas and not comma and not points:
-        if separator != ";" and separator != ",":
-            raise ValueError(f"{commas[0]} could be a fraction or thousands. Save the numbers with decimal points.")
-        comma = separator == ";"
-    return [Row(line, cells, [_number(cell, comma) for cell in cells]) for line, cells in rows]
+def rows_of(lines: Lines, separator: str) -> list[Row]:
+    """The same, from cells. `separator` is empty if they were never text."""
+    lines = [(line, cells) for line, cells in lines if any(cells)]
+    used = sorted({i for _, cells in lines for i, cell in enumerate(cells) if cell})
+    lines = [(line, [cells[i] for i in used if i < len(cells)]) for line, cells in lines]
+    decimal_comma = _has_decimal_commas([cell for _, cells in lines for cell in cells], separator)
+    return [Row(line, cells, [_number(cell, decimal_comma) for cell in cells]) for line, cells in lines]
+
+
+def _has_decimal_commas(cells: list[str], separator: str) -> bool:
+    """1,234 and 1.234 can be read two ways. The other cells decide, and failing them the separator."""
+    with_comma = list(filter(_DECIMAL_COMMA.fullmatch, (_compact(cell) for cell in cells if "," in cell)))
+    with_point = [cell for cell in cells if re.fullmatch(r"\d*\.\d+", cell)]
+    if not with_comma:
+        if separator == ";" and with_point and all(map(_GROUPED_BY_POINTS.fullmatch, with_point)):
+            raise ValueError(
+                f"{with_point[0]} could be a fraction or thousands. Leave out the thousands marks, or separate cells "
+                "by commas."
+            )
+        return False
+    if not all(map(_GROUPED_BY_COMMAS.fullmatch, with_comma)):
+        return True
+    if with_point:
+        return False
+    if separator not in (";", ","):
+        raise ValueError(f"{with_comma[0]} could be a fraction or thousands. Save the numbers with decimal points.")
+    return separator == ";"
 
 
 def read_labels(text: str) -> dict[str, list[str]]:
     """The columns of a table of words, by their titles."""
     text = re.sub(r"(?m)\Asep=.*\n|^```.*$", "", text)
-    splits = [[cells for _, cells in _split(text, separator) if any(cells)] or [[]] for separator in ",;\t|"]
-    rows = max(splits, key=lambda rows: sum(map(len, rows)))
+    splits = [[cells for _, cells in _split(text, separator) if any(cells)] for separator in ",;\t|"]
+    rows = max(splits, key=lambda rows: sum(map(len, rows))) or [[]]
     filled = [sum(map(bool, cells)) for cells in rows]
     titles, *body = rows[filled.index(max(filled)) :]
-    return {
-        title: [[*cells, *[""] * len(titles)][j] for cells in body if cells != titles]
-        for j, title in enumerate(titles)
-        if title
-    }
+    padded = [cells + [""] * len(titles) for cells in body if cells != titles]
+    return {title: [cells[j] for cells in padded] for j, title in enumerate(titles) if title}

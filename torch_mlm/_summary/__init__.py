@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._validation.maps import open_maps
-from .estimate import LEAST_SITES, Estimate, estimate, is_unlike
+from .estimate import LEAST_SITES, Estimate, estimate_area, is_unlike
 from .mosaic import UNDATED, Mosaic, outline
 from .survey import Survey
 from .table import Outlines, Summary
-from .tally import Tally, tally
+from .tally import Tally, tally_image
 from .zones import Zones
 
 
@@ -55,7 +55,7 @@ def summarize(
 
     by_date: dict[str, Tally] = {}
     for image, date in enumerate(mosaic.dates):
-        found = tally(mosaic, image, survey.names, areas, survey.covers[image], len(survey.sample.sites))
+        found = tally_image(mosaic, image, survey.names, areas, survey.covers[image], len(survey.sample.sites))
         by_date[date] = by_date[date] + found if date in by_date else found
     of_scene = partial(_scene, survey=survey, zones=areas, mosaic=mosaic, confidence=float(confidence))
     order = list(by_date) if mosaic.is_series_by_name else sorted(by_date, key=lambda date: (date != UNDATED, date))
@@ -86,7 +86,7 @@ def _scene(
         if mapped:
             uncorrected = found.areas[row] / mapped
             inside = survey.sample.where(found.plots[[row]].toarray()[0] > plot_sizes / 2)
-            corrected = estimate(uncorrected, found.pixels[row], inside, in_scene, confidence)
+            corrected = estimate_area(uncorrected, found.pixels[row], inside, in_scene, confidence)
         else:
             uncorrected = np.full(len(survey.names), np.nan)
             corrected = Estimate.unbounded(uncorrected)

@@ -48,10 +48,12 @@ class Estimate(NamedTuple):
 
     @classmethod
     def unbounded(cls, fraction: np.ndarray) -> "Estimate":
-        return cls(fraction, np.full(len(fraction), np.nan), np.full(len(fraction), np.nan), np.zeros(len(fraction), int))
+        return cls(
+            fraction, np.full(len(fraction), np.nan), np.full(len(fraction), np.nan), np.zeros(len(fraction), int)
+        )
 
 
-def estimate(mapped: np.ndarray, pixels: float, sample: Sample, wider: Sample, confidence: float) -> Estimate:
+def estimate_area(mapped: np.ndarray, pixels: float, sample: Sample, wider: Sample, confidence: float) -> Estimate:
     """For an area of so many `pixels`, whose mean fractions on the map are `mapped`.
 
     Where its own `sample` is too small, the line of the `wider` one corrects it, and there is no interval.
@@ -80,12 +82,13 @@ def _regress(plots: Sample, mapped_mean: float) -> tuple[float, float]:
     x, y = plots.mapped, plots.measured
     site = np.unique(plots.sites, return_inverse=True)[1]
     by_site = np.stack([np.bincount(site, term) for term in (np.ones_like(x), x, y, x * x, x * y)])
+    prior = _SLOPE_PRIOR * len(x) / by_site.shape[1]  # It is weighed against sites, however many plots each has.
 
     def from_sums(sums: np.ndarray) -> np.ndarray:
         count, sum_x, sum_y, sum_xx, sum_xy = sums
         covariation = sum_xy - sum_x * sum_y / count
         variation = sum_xx - sum_x * sum_x / count
-        slope = np.maximum((covariation + _SLOPE_PRIOR) / (variation + _SLOPE_PRIOR), 0)
+        slope = np.maximum((covariation + prior) / (variation + prior), 0)
         return sum_y / count + slope * (mapped_mean - sum_x / count)
 
     total = by_site.sum(1, keepdims=True)

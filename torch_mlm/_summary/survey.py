@@ -50,7 +50,9 @@ class Survey:
             return spread
 
         measured = in_rows(with_implied_zeros(plots.fractions))
-        sample = Sample(measured, in_rows(found.estimated), _site_numbers(plots.sites, len(plots)), _measured_pixels(found))
+        sample = Sample(
+            measured, in_rows(found.estimated), _site_numbers(plots.sites, len(plots)), _measured_pixels(found)
+        )
         covers = [cover.where(found.usable[cover.place]) for cover in plots.covers]
         return cls(rows, sample, covers, _notes(found, rows))
 

@@ -15,7 +15,7 @@ _VALUES_AT_ONCE = 1 << 20
 
 @dataclass
 class Tally:
-    """Each array has a row for the whole scene, and then one to each zone. Areas are in m², or off the map in pixels."""
+    """Each array has a row for the whole scene, and then one to each zone. Areas are in m² or in pixels."""
 
     areas: np.ndarray  # (rows, names)
     mapped: np.ndarray
@@ -28,7 +28,9 @@ class Tally:
         return Tally(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def tally(mosaic: Mosaic, image: int, names: Sequence[str], zones: Zones | None, plots: Cover, count: int) -> Tally:
+def tally_image(
+    mosaic: Mosaic, image: int, names: Sequence[str], zones: Zones | None, plots: Cover, count: int
+) -> Tally:
     """Of one image. `plots` is what so many plots cover of it."""
     cover_map = mosaic.maps[image]
     grid = cover_map.grid

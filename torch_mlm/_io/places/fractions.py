@@ -14,8 +14,9 @@ from .vocabulary import Vocabulary, warn_of_unknown
 SITE_TITLES = ("site", "site id", "site name", "cluster")
 DATE_TITLES = ("date", "datetime", "time")
 _OTHER_TITLES = {*PLACING_TITLES, *NAME_TITLES, *SITE_TITLES, *DATE_TITLES, "fid", "objectid", "year"}
-SLACK = 0.05  # How far rounding and unconstrained estimates take a fraction beyond 0 or 1.
+_SLACK = 0.05  # How far rounding and unconstrained estimates take a fraction beyond 0 or 1.
 _CLOSES = 0.02  # How near to 1 the fractions of a row come, if they are all of its cover.
+_OFTEN = 0.25  # A reading under which this share of the rows would sum to over 1 is wrong.
 _MOST_CODES = 20  # Whole numbers that never exceed this are more likely a legend's codes than percentages.
 
 
@@ -89,12 +90,12 @@ def as_fractions(values: np.ndarray, titles: Sequence[str], lines: Sequence[int]
     """Columns (rows, titles) that are each from 0 to 1 or in percent, as from 0 to 1. `lines` is for messages."""
     _refuse_codes(values, titles)
     percent = _in_percent(values, titles)
-    fractions = values / np.where(percent, 100, 1)
+    fractions = _scaled(values, percent)
 
     def where(row: int) -> str:
         return f"On line {lines[row]}, " if lines else "At one place, "
 
-    wrong = np.argwhere((fractions < -SLACK) | (fractions > 1 + SLACK))
+    wrong = np.argwhere((fractions < -_SLACK) | (fractions > 1 + _SLACK))
     if len(wrong):
         row, column = wrong[0]
         scale = "in percent" if percent[column] else "fractions from 0 to 1"
@@ -127,43 +128,53 @@ def _says_percent(title: str) -> bool:
     return bool(re.search(r"%|percent|pct", title, re.IGNORECASE))
 
 
-def _gap(fractions: np.ndarray) -> float:
-    """How far the usual row is from summing to 1."""
-    given = np.isfinite(fractions).any(1)
-    return float(np.median(np.abs(np.nansum(fractions[given], 1) - 1))) if given.any() else np.inf
+def _gaps(fractions: np.ndarray) -> np.ndarray:
+    """How far each row that is not blank is from summing to 1."""
+    return np.abs(np.nansum(fractions[np.isfinite(fractions).any(1)], 1) - 1)
 
 
 def _closes(fractions: np.ndarray) -> bool:
-    return _gap(fractions) < _CLOSES
+    """Whether the usual row sums to 1."""
+    return bool(np.median(_gaps(fractions)) < _CLOSES)
 
 
 def _in_percent(values: np.ndarray, titles: Sequence[str]) -> np.ndarray:
-    """Which columns are in percent. One of small values may be a rare material's, and then the rows' sums decide."""
+    """Which columns are in percent."""
+    large = (values > 1 + _SLACK).sum(0)
+    if not large.any():
+        return large > 0
+    # Small values may be a rare material's percentages. If a reading makes every row sum to 1, it is the right one.
+    every = np.ones(len(titles), bool)
+    best = min([every, large > 0], key=lambda percent: _gaps(_scaled(values, percent)).mean())
+    if _gaps(_scaled(values, best)).max() < _CLOSES:
+        return best
+
+    # Otherwise a column goes by its title or by most of its values, so that one stray cell decides nothing.
     titled = np.array([_says_percent(title) for title in titles])
-    large = (values > 1 + SLACK).sum(0)
     positive = (values > 0).sum(0)
     plainly = (2 * large > positive) | (titled & (large > 0))
     doubtful = ~plainly & (positive > 0)
     if not plainly.any():
         return plainly
-    if not doubtful.any():
-        return np.ones_like(plainly)
+    if titled[doubtful].all():
+        return every
 
-    some = doubtful & (values > 0)
-    rows = values[some.any(1)]  # Only these tell the two readings apart.
-    all_percent = rows / 100
-    mixed = rows / np.where(plainly, 100, 1)
-    if _closes(mixed) and _gap(mixed) < _gap(all_percent):
-        return plainly
-    mixed_overflows = np.mean(np.nansum(mixed, 1) > 1 + SLACK) > 0.25
-    if _closes(all_percent) or mixed_overflows or titled[doubtful].all():
-        return np.ones_like(plainly)
+    telling = values[(values[:, doubtful] > 0).any(1)]
+    best = min([every, plainly], key=lambda percent: np.median(_gaps(_scaled(telling, percent))))
+    if _closes(_scaled(telling, best)):
+        return best
+    if np.mean(np.nansum(_scaled(telling, plainly), 1) > 1 + _SLACK) > _OFTEN:
+        return every
     if titled[plainly].all():
         return plainly
     raise ValueError(
         f"{titles[plainly.argmax()]} is in percent, but {titles[doubtful.argmax()]} may be in percent or from 0 to 1. "
         "Put % in the title of each column that is in percent, or give them all one scale."
     )
+
+
+def _scaled(values: np.ndarray, percent: np.ndarray) -> np.ndarray:
+    return values / np.where(percent, 100, 1)
 
 
 def with_implied_zeros(fractions: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -98,6 +99,7 @@ def _on_nearest_date(covers: list[Cover], grids: Sequence[Grid], dates: Column |
     """A plot that lies in images of several dates belongs to those of the date nearest to its own."""
     taken = sorted({grid.date for grid in grids if grid.date})
     if len(taken) < 2:
+        _warn_of_repeats(grids)
         return covers
     seen = np.zeros((count, len(taken)), bool)
     for grid, cover in zip(grids, covers, strict=True):
@@ -116,6 +118,15 @@ def _on_nearest_date(covers: list[Cover], grids: Sequence[Grid], dates: Column |
         cover.where(nearest[cover.place] == grid.date) if grid.date else cover
         for grid, cover in zip(grids, covers, strict=True)
     ]
+
+
+def _warn_of_repeats(grids: Sequence[Grid]) -> None:
+    if grids[0].on_map and any(grid.same_as(grids[0]) for grid in grids[1:]):
+        warnings.warn(
+            "Several images show the same ground and state no different dates, so each plot is paired with their "
+            "mean. Give only the image that the plots belong to.",
+            stacklevel=2,
+        )
 
 
 def _days(dates: Column) -> np.ndarray:

@@ -57,7 +57,7 @@ def _write_geopackage(summary: Summary, path: Path) -> None:
         options: dict[str, Any] = {"geometry": None}
         if outlines:
             shapes = [outlines.scene if part.zone is None else outlines.zones[part.zone] for part in parts]
-            polygons = all(shape.geom_type.endswith("Polygon") for shape in shapes)
+            polygons = all(shape is None or shape.geom_type.endswith("Polygon") for shape in shapes)
             options = {
                 "geometry": shapely.to_wkb(shapes),
                 "geometry_type": "MultiPolygon" if polygons else "Unknown",

@@ -23,6 +23,9 @@ class Zones:
         numbers = {name: number for number, name in enumerate(dict.fromkeys(labels))}
         self.names = list(numbers)
         self._zone_of = np.array([numbers[label] for label in labels])
+        if isinstance(self._places, Shapes) and len(self.names) < len(labels):
+            self._places = self._places.dissolved(self._zone_of)
+            self._zone_of = np.arange(len(self.names))
 
     def shares(self, image: int, rows: range) -> sparse.csr_array:
         """(zones, pixels of these rows): how much of each pixel lies in each zone."""
@@ -37,8 +40,7 @@ class Zones:
 
         places = self._places
         if isinstance(places, Shapes):
-            shapes = shapely.make_valid(reprojected(places.shapes, places.crs, crs))
-            return [shapely.union_all(shapes[self._zone_of == zone]) for zone in range(len(self.names))]
+            return list(reprojected(places.shapes, places.crs, crs))
         pieces: list[list[Any]] = [[] for _ in self.names]
         for image, grid in enumerate(places.grids):
             for rows in grid.strips():

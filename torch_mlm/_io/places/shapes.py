@@ -29,6 +29,13 @@ class Shapes(Places):
         if crs is None and not _share_projection(grids):
             raise ValueError("The images are in several projections, and the places state none. Give theirs as crs.")
 
+    def dissolved(self, groups: np.ndarray) -> "Shapes":
+        """One shape to each group, numbered from 0, so that ground which its members share is in it once."""
+        import shapely
+
+        unions = [shapely.union_all(self.shapes[groups == group]) for group in range(groups.max() + 1)]
+        return Shapes(self.grids, np.array(unions, object), self.crs, {})
+
     def _cover(self, image: int, rows: range) -> Cover:
         import shapely
 

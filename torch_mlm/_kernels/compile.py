@@ -1,24 +1,96 @@
-"""How kernels are compiled, cached and spread over threads."""
+"""How kernels are compiled and cached.
 
+A `kernel` is called from Python, and a `helper` or an `allocator` from compiled code. Left to itself, numba would
+optimise each function and turn it into machine code, then do so again inside every caller, and once more for each
+constant argument. Here a helper is only translated, and LLVM optimises it once, as part of the kernel. That rests on
+numba's internals, which is why `setup.cfg` bounds its version.
+"""
+
+import contextlib
+import gc
 import hashlib
-import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import cache
+import inspect
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
-import numpy as np
-import torch
-from torch import Tensor
+from llvmlite.binding import Linkage
+from numba.core import compiler, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
-T = TypeVar("T")
+from .backend import as_array, can_fuse, chosen_back_end  # noqa: F401
+from .background import announce, in_background
+from .threads import for_each, in_threads, in_turns, serial_torch  # noqa: F401
 
-# No "nnan" or "ninf": kernels use infinite bounds, and reject a step by its NaN loss.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    "nopython": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",  # A division by zero gives infinity or NaN, and raises nothing.
+    # Neither "nnan" nor "ninf": kernels use infinite bounds, and reject a step by its NaN loss.
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
+
+
+class _Code(JITCodeLibrary):
+    """LLVM code whose functions are not optimised one by one as they arrive."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _HelperCode(_Code):
+    """A helper's code, which is only ever linked into its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _KernelCode(_Code):
+    """A kernel's code, with that of all its helpers."""
+
+    def _optimize_final_module(self) -> None:
+        # Once nothing outside can call a helper, LLVM passes it only those fields of a record that it reads.
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and not function.name.startswith("NRT_"):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects. Searching them and torch's for cycles would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _KernelCompiler(compiler.Compiler):
+    """numba makes one of these for each kernel that is not in the cache."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        announce()
+        self.state.library = _KernelCode(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        with _without_garbage_collection():
+            return super().compile_extra(function)
+
+
+class _Kernel(CPUDispatcher):
+    def compile(self, signature: Any) -> Any:
+        return in_background(partial(super().compile, signature))
 
 
 @cache
@@ -28,117 +100,63 @@ def _digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile an entry point on first use, and keep the machine code between runs."""
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function when Python first calls it, and keep the machine code between runs. It releases the GIL."""
     function.__qualname__ += f"_{_digest()}"  # The cache's files are named after it.
-    try:
-        return numba.njit(cache=True, **(_OPTIONS | options))(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return numba.njit(**(_OPTIONS | options))(function)
+    dispatcher = _Kernel(function, targetoptions=_OPTIONS | {"nogil": True}, pipeline_class=_KernelCompiler)
+    with contextlib.suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
+        dispatcher.enable_caching()
+    return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that kernels call. It cannot allocate, and so pays for no atomic reference counts."""
-    bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**_OPTIONS | bare)(function)
+def declare(function: Callable[..., Any], signature_for: Callable[..., Any]) -> None:
+    """Let compiled code call `function`. `signature_for` takes the arguments' types, and gives None to refuse them."""
+
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, args: Any, keywords: Any) -> Any:
+            return signature_for(*args, **keywords)
+
+    infer_global(function, types.Function(Template))
 
 
-def chosen_back_end() -> tuple[str, str | None]:
-    """From TORCH_MLM_BACKEND: "fused" or "torch", and the default device of `unmix` if one follows a colon."""
-    name, _, device = (os.environ.get("TORCH_MLM_BACKEND") or "fused").partition(":")
-    if name not in ("fused", "torch"):
-        raise ValueError(f"TORCH_MLM_BACKEND is {name!r:.40}. Set it to fused, torch, or torch:DEVICE.")
-    return name, device or None
+def _linked_into_callers(function: Function, counts_references: bool) -> Function:
+    parameters = inspect.signature(function)
+
+    @cache
+    def translate(*argument_types: Any) -> Any:
+        flags = compiler.Flags()
+        cpu_target.options.parse_as_flags(flags, _OPTIONS | {"no_cpython_wrapper": True, "_nrt": counts_references})
+        flags.no_compile = True
+        target = cpu_target.target_context
+        code = _HelperCode(target.codegen(), function.__qualname__)
+        return compiler.compile_extra(
+            cpu_target.typing_context, target, function, argument_types, None, flags, {}, library=code
+        )
+
+    def signature_for(*args: Any, **keywords: Any) -> Any:
+        in_order = parameters.bind(*args, **keywords).args
+        return translate(*map(types.unliteral, in_order)).signature.replace(pysig=parameters)
+
+    def emit_call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        translated = translate(*signature.args)
+        context.add_linking_libs([translated.library])
+        return context.call_internal(builder, translated.fndesc, signature, args)
+
+    declare(function, signature_for)
+    lower_builtin(function, types.VarArg(types.Any))(emit_call)
+    return function
 
 
-def can_fuse(*tensors: Tensor) -> bool:
-    """Whether the CPU kernels are to work on these tensors."""
-    wanted = chosen_back_end()[0] == "fused"
-    return wanted and all(t.device.type == "cpu" and t.dtype in (torch.float32, torch.float64) for t in tensors)
+def helper(function: Function) -> Function:
+    """Let compiled code call a function that neither allocates nor returns an array.
 
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    """A C-ordered view where there is one, else a copy."""
-    return tensor.detach().contiguous().numpy()
-
-
-_LOCAL = threading.local()
-
-
-def _threads() -> int:
-    return getattr(_LOCAL, "threads", 0) or torch.get_num_threads()
-
-
-@contextmanager
-def serial_torch() -> Iterator[None]:
-    """torch works on one thread, while the kernels keep all of them.
-
-    For many small operations torch's threads gain nothing, and on a busy machine each operation waits for the slowest.
+    It counts no references to its arrays, which would take an atomic operation for every view and field.
     """
-    before, outer = torch.get_num_threads(), getattr(_LOCAL, "threads", 0)
-    _LOCAL.threads = outer or before
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-        _LOCAL.threads = outer
+    return _linked_into_callers(function, counts_references=False)
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max_workers=os.cpu_count(), thread_name_prefix="torch_mlm")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
-    """Call `work(start, stop)` on shares of `range(count)`, cut at multiples of `grain`, on torch's thread count.
-
-    Python threads, not numba's: these survive a fork, and load no second OpenMP runtime beside torch's.
-    """
-    grains = -(-count // grain)
-    shares = max(1, min(_threads(), grains))
-    cuts = [min(count, grain * (grains * share // shares)) for share in range(shares + 1)]
-    others = [_pool().submit(work, cuts[share], cuts[share + 1]) for share in range(1, shares)]
-    try:
-        return [work(cuts[0], cuts[1]), *(other.result() for other in others)]
-    except BaseException:
-        wait(others)
-        raise
-
-
-def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
-    """Call `work(start, stop)` on each run of `grain`, on whichever thread is free. The results are in order.
-
-    A slow thread holds up no other, and Ctrl-C waits for one run at most.
-    """
-    todo, results = list(range(0, count, grain))[::-1], {}
-
-    def serve() -> None:
-        try:
-            while todo:
-                try:
-                    start = todo.pop()
-                except IndexError:
-                    return
-                results[start] = work(start, min(start + grain, count))
-        finally:
-            todo.clear()
-
-    others = [_pool().submit(serve) for _ in range(min(_threads(), len(todo)) - 1)]
-    try:
-        serve()
-    finally:
-        started = [other for other in others if not other.cancel()]
-        wait(started)
-    for other in started:
-        other.result()
-    return [results[start] for start in sorted(results)]
-
-
-def for_each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`work` of each item, in turns."""
-    return in_turns(lambda i, _: work(items[i]), len(items), 1)
+def allocator(function: Function) -> Function:
+    """Let a kernel, or another allocator, call a function that makes arrays."""
+    return _linked_into_callers(function, counts_references=True)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from .compile import kernel
-from .pixels import load_pixel
 from .products import dots
-from .simd import scratch
+from .simd import DOUBLE, scratch
 
 
 @kernel
@@ -14,19 +13,23 @@ def normal_equations(
 ) -> None:
     """`values` (n, k + 1, bands) are the spectra after each of the `steps` (n, k), and last those before any.
 
-    `out` (n, k + 1, k + 1) gets the products of the weighted Jacobian's rows and, last, the residual.
+    `out` (n, k + 1, k + 1) gets the products of the weighted Jacobian's rows and, last, the residual. `roots`
+    (1 or n, bands) are those of the weights.
     """
-    k, bands = steps.shape[1], X.shape[1]
-    data, J, gram = scratch(2, bands, out), scratch(k + 1, bands, out), scratch(k + 1, k + 1, out)
+    k = steps.shape[1]
+    bands = X.shape[1]
+    rows = scratch(k + 1, bands, DOUBLE)
+    products = scratch(k + 1, k + 1, DOUBLE)
     for i in range(first, last):
-        load_pixel(X, roots, i, first, data)
+        own = min(i, len(roots) - 1)
         for j in range(bands):
-            J[k, j] = (values[i, k, j] - data[0, j]) * data[1, j]
+            rows[k, j] = (values[i, k, j] - X[i, j]) * roots[own, j]
         for u in range(k):
-            inverse = 1 / steps[i, u]
+            per_step = 1 / steps[i, u]
             for j in range(bands):
-                J[u, j] = (values[i, u, j] - values[i, k, j]) * (data[1, j] * inverse)
-        dots(gram, J, k + 1, J, k + 1, True)
+                rows[u, j] = (values[i, u, j] - values[i, k, j]) * (roots[own, j] * per_step)
+        dots(products, rows, k + 1, rows, k + 1, lower_only=True)
         for u in range(k + 1):
             for v in range(u + 1):
-                out[i, u, v] = out[i, v, u] = gram[u, v]
+                out[i, u, v] = products[u, v]
+                out[i, v, u] = products[u, v]

@@ -1,29 +1,54 @@
 """What must be known of every pixel before it is used, in one pass over its values."""
 
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
-from .compile import as_array, in_threads, kernel
+from .backend import as_array
+from .compile import kernel
+from .threads import in_threads
+
+_GRAIN = 2048  # Fewer pixels than this do not repay another thread.
+
+
+class Extremes(NamedTuple):
+    """With an entry to each pixel. If any of its values is NaN, so is the least or the greatest."""
+
+    least: np.ndarray
+    greatest: np.ndarray
+    below_zero: np.ndarray  # How many of its values are.
+    above_one: np.ndarray
+
+
+def extremes(X: Tensor) -> Extremes:
+    values = as_array(X)
+    bits = values.view(f"i{values.itemsize}")
+    found = Extremes(*np.empty((len(Extremes._fields), len(values)), bits.dtype))
+    in_threads(lambda first, last: _scan(values, bits, found, first, last), len(values), _GRAIN)
+    return found._replace(least=found.least.view(values.dtype), greatest=found.greatest.view(values.dtype))
 
 
 @kernel
-def _scan(X: np.ndarray, bits: np.ndarray, out: np.ndarray, first: int, last: int) -> None:
-    """Floats are compared by their `bits`, which the compiler does in whole registers, and which tell NaN too."""
-    sign = bits.dtype.type(np.iinfo(bits.dtype).max)
+def _scan(X: np.ndarray, bits: np.ndarray, found: Extremes, first: int, last: int) -> None:
+    """The least and greatest values are found, and written, as the integers that have the same `bits`.
+
+    The compiler compares those in whole registers, and NaN lies beyond both infinities among them. They are in the
+    floats' order once a negative number's magnitude is inverted.
+    """
+    magnitude = bits.dtype.type(np.iinfo(bits.dtype).max)  # All bits but the sign.
     for i in range(first, last):
-        low, high, negative, above = sign, ~sign, 0, 0
+        least = magnitude
+        greatest = ~magnitude
+        below_zero = 0
+        above_one = 0
         for j in range(X.shape[1]):
-            key = bits.dtype.type(bits[i, j] ^ sign) if bits[i, j] < 0 else bits[i, j]
-            low, high = min(low, key), max(high, key)
-            negative, above = negative + (X[i, j] < 0), above + (X[i, j] > 1)
-        out[0, i], out[1, i] = low ^ sign if low < 0 else low, high ^ sign if high < 0 else high
-        out[2, i], out[3, i] = negative, above
-
-
-def extremes(X: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each pixel's least and greatest value, one of which is NaN if any is, and its counts below 0 and above 1."""
-    values = as_array(X)
-    bits = values.view(f"i{values.itemsize}")
-    out = np.empty((4, len(values)), bits.dtype)
-    in_threads(lambda i, j: _scan(values, bits, out, i, j), len(values), 2048)
-    return out[0].view(values.dtype), out[1].view(values.dtype), out[2], out[3]
+            key = bits.dtype.type(bits[i, j] ^ magnitude) if bits[i, j] < 0 else bits[i, j]
+            least = min(least, key)
+            greatest = max(greatest, key)
+            below_zero += X[i, j] < 0
+            above_one += X[i, j] > 1
+        found.least[i] = least ^ magnitude if least < 0 else least
+        found.greatest[i] = greatest ^ magnitude if greatest < 0 else greatest
+        found.below_zero[i] = below_zero
+        found.above_one[i] = above_one

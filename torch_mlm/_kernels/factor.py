@@ -1,121 +1,165 @@
 """The inverse of a Hessian on the free variables, as Wᵀ W, updated as they come and go (Goldfarb and Idnani, 1983).
 
-The sum of the first m variables is kept by paying for every change out of one of them, the pivot. Unlike a Cholesky
-factor, W needs no substitution, so all of its work is in whole registers.
+The first variables must keep their sum. One of them, the pivot, takes up every change of the others, and so has no
+column in W. Unlike a Cholesky factor, W needs no substitution, so all of its work is in whole vectors.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .compile import helper, kernel
-from .products import combine
-from .simd import full, full_wide, lanes, load, load_wide, scratch, store, totals
+from .compile import allocator, helper
+from .products import Terms, combine, numbered
+from .simd import BLOCK, DOUBLE, full, full_wide, lanes, load, load_wide, scratch, scratch_row, store, totals
 
 # Duplicate spectra make H singular. A ridge on the step, not on z, settles that and leaves the optimum where it is.
 RIDGE = 1e-13
-_TINY = 1e-300
-RIGHT, STEP, _HALF, _SPARE = range(4)  # The rows of a factor's vectors.
+_TINY = 1e-300  # Keeps W finite where H is all zeros.
 
 
-@kernel
-def make_factor(most: int) -> Any:
-    """W, its vectors, which variable each of its columns stands for, and the numbers of its rows."""
-    like = np.zeros((1, 1))
-    order = np.arange(most + 1).astype(np.uint32)
-    return scratch(most, most + 1, like), scratch(4, most + 1, like), order.copy(), order
+class FreeSet(NamedTuple):
+    """How a factor's variables stand."""
+
+    summed: int  # So many of the first variables keep their sum.
+    pivot: int
+    size: int  # The number of free variables besides the pivot, which is that of W's rows and columns.
 
 
-@helper
-def _solve(factor: Any, source: int, count: int, target: int) -> None:
-    """Row `target` of the vectors gets Wᵀ W times row `source`, and `_HALF` gets W times it."""
-    W, vectors, _, order = factor
-    for row in range(0, count, 4):
-        a = b = c = d = full(W, 0.0)
-        for j in range(0, count, lanes(W)):
-            v = load(vectors, source, j)
-            a, b = a + v * load(W, row, j), b + v * load(W, row + 1, j)
-            c, d = c + v * load(W, row + 2, j), d + v * load(W, row + 3, j)
-        store(vectors, _HALF, row, totals(a, b, c, d))
-    combine(vectors, target, vectors[_HALF], W, order, count, count)
+class Factor(NamedTuple):
+    W: np.ndarray
+    variables: np.ndarray  # The variable that each column stands for.
+    step: np.ndarray  # Newton's step, by column.
+    vector: np.ndarray  # Room for a vector by column.
+    by_row: Terms  # Room for a weighted sum of W's rows, in their order.
 
 
-@helper
-def _clear_end(array: np.ndarray, row: int, count: int) -> None:
-    """Zero the wide vector that holds entry `count`."""
-    store(array, row, count - count % (2 * lanes(array)), full_wide(array, 0.0))
-
-
-@helper
-def append(H: np.ndarray, m: int, pivot: int, u: int, count: int, factor: Any) -> None:
-    """Free variable u, after `count` others."""
-    W, vectors, index, _ = factor
-    paid, index[count] = 1.0 if u < m else 0.0, u
-    shared = H[pivot, u] - paid * H[pivot, pivot]
-    _clear_end(vectors, _SPARE, count)
-    for column in range(count):
-        v = index[column]
-        vectors[_SPARE, column] = H[u, v] - paid * H[pivot, v] - (shared if v < m else 0.0)
-    _solve(factor, _SPARE, count, _SPARE)
-    rest = H[u, u] - paid * (H[pivot, u] + shared)
-    for row in range(count):
-        rest -= vectors[_HALF, row] ** 2
-    inverse = 1 / np.sqrt(max(rest, 0.0) + RIDGE * (abs(H[u, u]) + paid * abs(H[pivot, pivot])) + _TINY)
-    for row in range(count if count % (2 * lanes(W)) == 0 else 0):
-        _clear_end(W, row, count)
-    for j in range(0, count + 1, 2 * lanes(W)):
-        store(W, count, j, -inverse * load_wide(vectors, _SPARE, j))
-    W[count, count] = inverse
+@allocator
+def make_factor(capacity: int) -> Factor:
+    """For up to `capacity` free variables besides the pivot."""
+    length = capacity + 1
+    return Factor(
+        W=scratch(capacity, length, DOUBLE),
+        variables=numbered(length),
+        step=scratch_row(length, DOUBLE),
+        vector=scratch_row(length, DOUBLE),
+        by_row=Terms(scratch_row(length, DOUBLE), numbered(length)),
+    )
 
 
 @helper
-def remove(factor: Any, column: int, count: int) -> None:
+def largest(values: np.ndarray, count: int) -> int:
+    """The index of the largest of the first `count` values. As a pivot, it is the least likely to reach zero."""
+    best = 0
+    for u in range(1, count):
+        if values[u] > values[best]:
+            best = u
+    return best
+
+
+@helper
+def _apply_inverse(factor: Factor, size: int, out: np.ndarray) -> None:
+    """out = Wᵀ W times the factor's `vector`, which may be `out` itself. W times it is left in `by_row`."""
+    W = factor.W
+    for row in range(0, size, BLOCK):
+        sum0 = sum1 = sum2 = sum3 = full(W, 0.0)
+        for j in range(0, size, lanes(W)):
+            values = load(factor.vector, j)
+            sum0 += values * load(W, row, j)
+            sum1 += values * load(W, row + 1, j)
+            sum2 += values * load(W, row + 2, j)
+            sum3 += values * load(W, row + 3, j)
+        store(factor.by_row.weights, row, totals(sum0, sum1, sum2, sum3))
+    combine(out, W, factor.by_row, size, size)
+
+
+@helper
+def _clear_around(vector: np.ndarray, entry: int) -> None:
+    """Zero the wide vector that holds this entry, so that nothing stale lies beyond the entries in use."""
+    store(vector, entry - entry % (2 * lanes(vector)), full_wide(vector, 0.0))
+
+
+@helper
+def add_variable(factor: Factor, free: FreeSet, H: np.ndarray, u: int) -> FreeSet:
+    """Free variable u. W gains a row and a column, from the Schur complement of the others."""
+    W = factor.W
+    coupling = factor.vector
+    summed, pivot, size = free
+    factor.variables[size] = u
+
+    # A move of a summed variable comes with the opposite move of the pivot, and H is taken along both.
+    pivot_share = 1.0 if u < summed else 0.0
+    with_pivot = H[pivot, u] - pivot_share * H[pivot, pivot]
+    _clear_around(coupling, size)
+    for column in range(size):
+        v = factor.variables[column]
+        coupling[column] = H[u, v] - pivot_share * H[pivot, v] - (with_pivot if v < summed else 0.0)
+    _apply_inverse(factor, size, coupling)
+
+    complement = H[u, u] - pivot_share * (H[pivot, u] + with_pivot)
+    for row in range(size):
+        complement -= factor.by_row.weights[row] ** 2
+    ridge = RIDGE * (abs(H[u, u]) + pivot_share * abs(H[pivot, pivot]))
+    diagonal = 1 / np.sqrt(max(complement, 0.0) + ridge + _TINY)
+
+    if size % (2 * lanes(W)) == 0:  # The new column begins a wide vector, in which old rows hold stale values.
+        for row in range(size):
+            store(W, row, size, full_wide(W, 0.0))
+    for j in range(0, size + 1, 2 * lanes(W)):
+        store(W, size, j, -diagonal * load_wide(coupling, j))
+    W[size, size] = diagonal
+    return FreeSet(summed, pivot, size + 1)
+
+
+@helper
+def remove_variable(factor: Factor, free: FreeSet, column: int) -> FreeSet:
     """Hold the variable of this column, and mend the step to match. The last variable takes its place.
 
-    A reflection gathers the column in W's last row, which then goes.
+    A Householder reflection gathers the column in W's last row, which is then dropped.
     """
-    (W, vectors, index, order), last, square = factor, count - 1, 0.0
-    for row in range(count):
-        vectors[_HALF, row] = W[row, column]
+    W = factor.W
+    step = factor.step
+    entries = factor.by_row.weights
+    last = free.size - 1
+
+    square = 0.0
+    for row in range(free.size):
+        entries[row] = W[row, column]
         square += W[row, column] ** 2
-    combine(vectors, _SPARE, vectors[_HALF], W, order, count, count)
-    norm, share = np.copysign(np.sqrt(square), W[last, column]), vectors[STEP, column] / square
+    combine(factor.vector, W, factor.by_row, free.size, free.size)
+
+    norm = np.copysign(np.sqrt(square), W[last, column])
+    correction = step[column] / square
     scale = 1 / (square + norm * W[last, column])
-    for j in range(0, count, 2 * lanes(W)):
-        pulled = load_wide(vectors, _SPARE, j)
-        store(vectors, STEP, j, load_wide(vectors, STEP, j) - share * pulled)
-        pulled = scale * (pulled + norm * load_wide(W, last, j))
+    for j in range(0, free.size, 2 * lanes(W)):
+        inverse_column = load_wide(factor.vector, j)
+        store(step, j, load_wide(step, j) - correction * inverse_column)
+        reflected = scale * (inverse_column + norm * load_wide(W, last, j))
         for row in range(last):
-            store(W, row, j, load_wide(W, row, j) - vectors[_HALF, row] * pulled)
+            store(W, row, j, load_wide(W, row, j) - entries[row] * reflected)
+
     for row in range(last):
         W[row, column] = W[row, last]
         W[row, last] = 0.0
-    index[column], vectors[STEP, column] = index[last], vectors[STEP, last]
+    factor.variables[column] = factor.variables[last]
+    step[column] = step[last]
+    return FreeSet(free.summed, free.pivot, last)
 
 
 @helper
-def find_step(gradient: np.ndarray, m: int, pivot: int, count: int, factor: Any) -> None:
-    """Newton's step, in row `STEP`."""
-    _, vectors, index, _ = factor
-    _clear_end(vectors, RIGHT, count)
-    for row in range(count):
-        vectors[RIGHT, row] = (gradient[pivot] if index[row] < m else 0.0) - gradient[index[row]]
-    _solve(factor, RIGHT, count, STEP)
+def find_step(factor: Factor, free: FreeSet, gradient: np.ndarray) -> None:
+    """Put Newton's step for this gradient, which has an entry to every variable, in `factor.step`."""
+    _clear_around(factor.vector, free.size)
+    for column in range(free.size):
+        v = factor.variables[column]
+        factor.vector[column] = (gradient[free.pivot] if v < free.summed else 0.0) - gradient[v]
+    _apply_inverse(factor, free.size, factor.step)
 
 
 @helper
-def pay(m: int, pivot: int, count: int, factor: Any) -> None:
-    """Put the pivot and its step after the others."""
-    (_, vectors, index, _), paid = factor, 0.0
-    for row in range(count):
-        paid -= vectors[STEP, row] if index[row] < m else 0.0
-    index[count], vectors[STEP, count] = pivot, paid
-
-
-@helper
-def largest(z: np.ndarray, m: int) -> int:
-    pivot = 0
-    for u in range(1, m):
-        if z[u] > z[pivot]:
-            pivot = u
-    return pivot
+def add_pivot_step(factor: Factor, free: FreeSet) -> None:
+    """List the pivot after the other free variables, with the step that keeps the sum."""
+    others = 0.0
+    for column in range(free.size):
+        others += factor.step[column] if factor.variables[column] < free.summed else 0.0
+    factor.variables[free.size] = free.pivot
+    factor.step[free.size] = -others

@@ -1,104 +1,247 @@
 """A pixel's optimum among many spectra, of which it holds few.
 
-Each step weighs only the spectra that are in the pixel, and the few others that its gradient favours most.
+The descent goes in turns. Each turn weighs only the spectra that are in the pixel, and the few absent ones that its
+gradient favours most. The pixel is solved when it has settled and its gradient favours no other.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .compile import helper, kernel
-from .pixels import EASING, PATIENCE, PULL, ROWS, descend, even_start, load_pixel, make_bench
+from .compile import allocator, helper, kernel
+from .dense import Solution
+from .inputs import Pixels, count_bands, load_roots, load_values
+from .pixels import PATIENCE, Descent, Stopping, descend, eased, make_descent
 from .products import dots_with
-from .simd import scratch
+from .quadratic import Bounds
+from .residuals import Pixel, even_start, make_pixel
+from .simd import DOUBLE, SINGLE, scratch_row
 
-CANDIDATES = 10
+_CANDIDATES = 10  # Absent spectra in a turn. With more, there are fewer turns but each costs more.
+_SINGLE_ROUNDING = 1e-6  # The error of a product in float32, as a share of the two norms. Candidates get its benefit.
+_ANY_MERIT = 1e-3  # Added to a start's merits, so that even a black pixel gets some spectrum.
+_PATIENCE = 2 * PATIENCE  # Steps before the tolerance eases. Many of them only bring spectra in.
+
+
+class Library(NamedTuple):
+    spectra: np.ndarray  # (m, bands)
+    coarse: np.ndarray  # A `scratch` of them in float32. It only ranks candidates, which a step then judges exactly.
+    norms: np.ndarray  # (m,), above zero
+    allowed: np.ndarray  # (1 or n, m): the spectra that each pixel may hold
+    most_present: int  # No pixel holds more spectra than this.
+
+
+class _Subset(NamedTuple):
+    """The spectra that a turn weighs, and their small problem."""
+
+    chosen: np.ndarray  # Their numbers in the library: first those that are present, then the candidates.
+    z: np.ndarray
+    bounds: Bounds
+    merits: np.ndarray  # (m,) in float32. An absent spectrum is a candidate only if its merit is above zero.
+    probe: np.ndarray  # (bands,) in float32: the vector whose products with the spectra give the merits
+
+
+class _Solved(NamedTuple):
+    loss: float
+    steps: int
+    settled: bool
+
+
+@allocator
+def _make_subset(capacity: int, k: int, m: int, bands: int) -> _Subset:
+    return _Subset(
+        chosen=np.empty(capacity, np.int64),
+        z=scratch_row(k, DOUBLE),
+        bounds=Bounds(scratch_row(k, DOUBLE), scratch_row(k, DOUBLE)),
+        merits=scratch_row(m, SINGLE),
+        probe=scratch_row(bands, SINGLE),
+    )
 
 
 @helper
-def _favourites(wishes: np.ndarray, z: np.ndarray, allowed: np.ndarray, chosen: np.ndarray, count: int) -> int:
-    """Add to `chosen[:count]` the absent spectra whose wishes are highest, and above 0. Returns the new count."""
-    end, least = count, 0.0
-    for u in range(len(z)):
-        if not wishes[u] > least or z[u] > 0 or not allowed[u]:
+def _list_present(abundances: np.ndarray, chosen: np.ndarray) -> int:
+    present = 0
+    for u in range(len(abundances)):
+        if abundances[u] > 0:
+            chosen[present] = u
+            present += 1
+    return present
+
+
+@helper
+def _probe_library(vector: np.ndarray, library: Library, subset: _Subset) -> float:
+    """Put the vector's product with each spectrum in the merits. Returns the vector's norm."""
+    square = 0.0
+    for j in range(library.spectra.shape[1]):
+        subset.probe[j] = vector[j]
+        square += subset.probe[j] ** 2
+    dots_with(subset.merits, subset.probe, library.coarse, len(library.spectra))
+    return np.sqrt(square)
+
+
+@helper
+def _rank_by_angle(pixel: Pixel, library: Library, subset: _Subset) -> None:
+    _probe_library(pixel.values, library, subset)
+    for u in range(len(library.spectra)):
+        subset.merits[u] = _ANY_MERIT + max(subset.merits[u] / library.norms[u], 0.0)
+
+
+@helper
+def _rank_by_gradient(pixel: Pixel, blend_gradient: float, library: Library, subset: _Subset) -> None:
+    """A spectrum's merit is the rate at which the loss falls as it takes the place of the present blend."""
+    doubt = _SINGLE_ROUNDING * _probe_library(pixel.pull, library, subset)
+    for u in range(len(library.spectra)):
+        subset.merits[u] = blend_gradient - subset.merits[u] + doubt * library.norms[u]
+
+
+@helper
+def _add_candidates(subset: _Subset, present: int, most: int, abundances: np.ndarray, allowed: np.ndarray) -> int:
+    """After the spectra that are present, list up to `most` absent ones by falling merit. Returns the list's length."""
+    chosen = subset.chosen
+    merits = subset.merits
+    capacity = present + most
+    count = present
+    to_beat = 0.0
+    for u in range(len(abundances)):
+        if not merits[u] > to_beat or abundances[u] > 0 or not allowed[u]:
             continue
-        end = min(end + 1, len(chosen))
-        place = end - 1
-        while place > count and wishes[chosen[place - 1]] < wishes[u]:
-            chosen[place], place = chosen[place - 1], place - 1
+        count = min(count + 1, capacity)
+        place = count - 1
+        while place > present and merits[chosen[place - 1]] < merits[u]:
+            chosen[place] = chosen[place - 1]
+            place -= 1
         chosen[place] = u
-        least = wishes[chosen[end - 1]] if end == len(chosen) else 0.0
-    return end
+        if count == capacity:
+            to_beat = merits[chosen[count - 1]]
+    return count
+
+
+@helper
+def _gather(
+    unknowns: np.ndarray, bounds: Bounds, spectra: np.ndarray, count: int, subset: _Subset, gathered: np.ndarray
+) -> int:
+    """Set up the problem of the first `count` chosen spectra, which go to `gathered`. Returns its unknowns' number."""
+    m, bands = spectra.shape
+    lower, upper = subset.bounds
+    for place in range(count):
+        u = subset.chosen[place]
+        subset.z[place] = unknowns[u]
+        lower[place] = 0.0
+        upper[place] = np.inf
+        for j in range(bands):
+            gathered[place, j] = spectra[u, j]
+
+    # The model's own unknowns are counted from the end, since `unknowns` may lack the p that comes first among them.
+    k = count + len(bounds.lower) - m
+    for back in range(1, k - count + 1):
+        subset.z[k - back] = unknowns[-back] if back <= len(unknowns) - m else 0.0
+        lower[k - back] = bounds.lower[-back]
+        upper[k - back] = bounds.upper[-back]
+    return k
+
+
+@helper
+def _scatter(z: np.ndarray, chosen: np.ndarray, count: int, m: int, unknowns: np.ndarray) -> None:
+    """Write the small problem's z back."""
+    for place in range(count):
+        unknowns[chosen[place]] = z[place]
+    for back in range(1, len(unknowns) - m + 1):
+        unknowns[-back] = z[-back]
+
+
+@helper
+def _stopping_in_turn(whole: Stopping, turn: int, taken: int, has_candidates: bool) -> Stopping:
+    """The first turn only evaluates. New candidates get one step, after which they are chosen afresh."""
+    if turn == 0:
+        return Stopping(0, whole.tol, False)
+    steps = whole.steps - taken
+    if has_candidates:
+        steps = min(steps, 1)
+    return Stopping(steps, eased(whole.tol, taken - _PATIENCE), whole.judges_end and steps == 0)
+
+
+@helper
+def _solve_pixel(
+    pixel: Pixel,
+    library: Library,
+    bounds: Bounds,
+    stopping: Stopping,
+    Z: np.ndarray,
+    i: int,
+    falls: np.ndarray,
+    subset: _Subset,
+    memory: Descent,
+) -> _Solved:
+    m = len(library.spectra)
+    unknowns = Z[i]
+    abundances = unknowns[:m]
+    allowed = library.allowed[min(i, len(library.allowed) - 1)]
+    loss = np.nan
+    blend_gradient = 0.0
+    taken = 0
+    settled = False
+
+    for turn in range(stopping.steps + 2):  # One turn to evaluate, one to each step, and one to judge the end.
+        present = _list_present(abundances, subset.chosen)
+        cold = present == 0
+        count = present
+        if cold:
+            _rank_by_angle(pixel, library, subset)
+            count = _add_candidates(subset, present, 1, abundances, allowed)
+        elif turn > 0:
+            _rank_by_gradient(pixel, blend_gradient, library, subset)
+            count = _add_candidates(subset, present, _CANDIDATES, abundances, allowed)
+        if count == present and (settled or cold):
+            break
+
+        k = _gather(unknowns, bounds, library.spectra, count, subset, pixel.spectra)
+        z = subset.z[:k]
+        if cold:
+            even_start(pixel, count, subset.bounds, z)
+        this_turn = _stopping_in_turn(stopping, turn, taken, has_candidates=count > present)
+        later_falls = falls[min(taken, len(falls) - 1) :]
+        outcome = descend(pixel, count, z, subset.bounds, this_turn, later_falls, memory)
+        _scatter(z, subset.chosen, count, m, unknowns)
+
+        loss = outcome.evaluation.loss
+        blend_gradient = outcome.evaluation.blend_gradient
+        taken += outcome.steps
+        settled = outcome.settled
+        if turn > 0 and outcome.steps == 0:
+            break
+    return _Solved(loss, taken, settled)
 
 
 @kernel
 def solve_growing(
-    X: np.ndarray,
-    E: np.ndarray,
-    coarse: np.ndarray,
-    norms: np.ndarray,
-    roots: np.ndarray,
-    bounds: np.ndarray,
-    allowed: np.ndarray,
-    Z: np.ndarray,
-    losses: np.ndarray,
-    most_present: int,
-    steps: int,
-    tol: float,
+    pixels: Pixels,
+    library: Library,
+    bounds: Bounds,
+    stopping: Stopping,
+    solution: Solution,
     falls: np.ndarray,
     first: int,
     last: int,
 ) -> tuple[int, int]:
-    """As `solve_dense`. A row of Z with no abundance starts at the nearest in angle. `allowed` is (1 or n, m).
+    """Descend from the solution's Z. A pixel with no abundance starts from the spectrum that is nearest in angle.
 
-    `coarse` is a float32 `scratch` of E. It only ranks the candidates, which the step then judges exactly.
+    Returns the most steps that a pixel took, and how many pixels have not settled. It leaves H and G alone.
     """
-    (m, bands), own, size = E.shape, bounds.shape[1] - len(E), most_present + CANDIDATES
-    data, e, bench = scratch(ROWS, bands, Z), scratch(size, bands, Z), make_bench(size + own, bands, Z)
-    pull, wishes = scratch(1, bands, coarse), scratch(1, m, coarse)
-    chosen, z, limits = np.zeros(size, np.int64), np.zeros(size + own), np.zeros((2, size + own))
-    lacking, most, unsettled = own + m - Z.shape[1], 0, 0
+    m = len(library.spectra)
+    bands = count_bands(pixels)
+    capacity = library.most_present + _CANDIDATES
+    k = capacity + len(bounds.lower) - m
+    pixel = make_pixel(capacity, bands)
+    subset = _make_subset(capacity, k, m, bands)
+    memory = make_descent(k, bands)
+
+    most_steps = 0
+    unsettled = 0
     for i in range(first, last):
-        load_pixel(X, roots, i, first, data)
-        a, may, taken, settled, level = Z[i, :m], allowed[min(i, len(allowed) - 1)], 0, False, 0.0
-        for turn in range(steps + 2):
-            present = 0
-            for u in range(m):
-                if a[u] > 0:
-                    chosen[present] = u
-                    present += 1
-            count, cold = present, present == 0
-            if cold or turn:
-                length = 0.0
-                for j in range(bands):
-                    pull[0, j] = data[0 if cold else PULL, j]
-                    length += pull[0, j] ** 2
-                dots_with(wishes, pull, 0, coarse, m)
-                doubt = 1e-6 * np.sqrt(length)
-                for u in range(m):
-                    wish = level - wishes[0, u] + doubt * norms[u]
-                    wishes[0, u] = 1e-3 + max(wishes[0, u] / norms[u], 0.0) if cold else wish
-                count = _favourites(wishes[0], a, may, chosen[: present + (1 if cold else CANDIDATES)], present)
-                if count == present and (settled or cold):
-                    break
-            for row in range(count):
-                z[row], limits[0, row], limits[1, row] = a[chosen[row]], 0.0, np.inf
-                for j in range(bands):
-                    e[row, j] = E[chosen[row], j]
-            for u in range(own):
-                z[count + u] = Z[i, m + u - lacking] if u >= lacking else 0.0
-                limits[0, count + u], limits[1, count + u] = bounds[0, m + u], bounds[1, m + u]
-            k, allowance = count + own, min(steps - taken, 1 if count > present else steps) if turn else 0
-            if cold:
-                even_start(data, e, count, limits, z[:k])
-            eased = tol * EASING ** min(max(taken - 2 * PATIENCE, 0), 200)
-            rest = falls[min(taken, len(falls) - 1) :] if turn else falls[:0]
-            moved, settled, sums = descend(data, e, count, z[:k], limits, allowance, eased, rest, bench, False)
-            losses[i], level, taken = sums[0], sums[1], taken + moved
-            for row in range(count):
-                a[chosen[row]] = z[row]
-            for u in range(lacking, own):
-                Z[i, m + u - lacking] = z[count + u]
-            settled = settled and turn > 0
-            if turn and not moved:
-                break
-        most, unsettled = max(most, taken), unsettled + (not settled)
-    return most, unsettled
+        load_values(pixels, i, pixel.values)
+        load_roots(pixels, i, first, pixel.roots)
+        solved = _solve_pixel(pixel, library, bounds, stopping, solution.Z, i, falls, subset, memory)
+        solution.losses[i] = solved.loss
+        most_steps = max(most_steps, solved.steps)
+        unsettled += not solved.settled
+    return most_steps, unsettled

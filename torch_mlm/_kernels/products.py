@@ -1,92 +1,180 @@
-"""Small matrix products on `scratch` arrays, each with eight accumulators held in registers."""
+"""Small matrix products on `scratch` arrays.
 
-from typing import Any
+Each keeps up to eight sums in registers, so that a value is loaded once for several of them, and no addition waits for
+the one before. They work on whole blocks of rows and whole vectors, and so may write into the padding.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .compile import helper
-from .simd import full, full_wide, lanes, load, load_wide, store, totals
+from .compile import allocator, helper
+from .simd import BLOCK, Vector, full, full_wide, lanes, load, load_wide, store, totals
 
 
 @helper
-def dots(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, columns: int, lower: bool) -> None:
-    """out[k, i] = left[k] · right[i] for k < rows and i < columns; with `lower`, at least for i ≤ k."""
-    for k in range(0, rows, 2):
-        for i in range(0, k + 2 if lower else columns, 4):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = full(out, 0.0)
+def dots(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, columns: int, lower_only: bool) -> None:
+    """out[r, c] = left[r] · right[c] for r < rows and c < columns. With `lower_only`, at least for c ≤ r."""
+    for row in range(0, rows, 2):
+        for column in range(0, row + 2 if lower_only else columns, BLOCK):
+            top0 = top1 = top2 = top3 = full(out, 0.0)
+            bottom0 = bottom1 = bottom2 = bottom3 = full(out, 0.0)
             for j in range(0, left.shape[1], lanes(left)):
-                a, b = load(left, k, j), load(left, k + 1, j)
-                r0, r1, r2, r3 = load(right, i, j), load(right, i + 1, j), load(right, i + 2, j), load(right, i + 3, j)
-                a0, a1, a2, a3 = a0 + a * r0, a1 + a * r1, a2 + a * r2, a3 + a * r3
-                b0, b1, b2, b3 = b0 + b * r0, b1 + b * r1, b2 + b * r2, b3 + b * r3
-            store(out, k, i, totals(a0, a1, a2, a3))
-            store(out, k + 1, i, totals(b0, b1, b2, b3))
+                top = load(left, row, j)
+                bottom = load(left, row + 1, j)
+                right0 = load(right, column, j)
+                right1 = load(right, column + 1, j)
+                right2 = load(right, column + 2, j)
+                right3 = load(right, column + 3, j)
+                top0 += top * right0
+                top1 += top * right1
+                top2 += top * right2
+                top3 += top * right3
+                bottom0 += bottom * right0
+                bottom1 += bottom * right1
+                bottom2 += bottom * right2
+                bottom3 += bottom * right3
+            store(out, row, column, totals(top0, top1, top2, top3))
+            store(out, row + 1, column, totals(bottom0, bottom1, bottom2, bottom3))
+
+
+@helper
+def dots_with(out: np.ndarray, vector: np.ndarray, matrix: np.ndarray, rows: int) -> None:
+    """out[r] = vector · matrix[r] for r < rows."""
+    for row in range(0, rows, BLOCK):
+        sum0 = sum1 = sum2 = sum3 = full_wide(out, 0.0)
+        for j in range(0, len(vector), 2 * lanes(vector)):
+            values = load_wide(vector, j)
+            sum0 += values * load_wide(matrix, row, j)
+            sum1 += values * load_wide(matrix, row + 1, j)
+            sum2 += values * load_wide(matrix, row + 2, j)
+            sum3 += values * load_wide(matrix, row + 3, j)
+        store(out, row, totals(sum0, sum1, sum2, sum3))
+
+
+@helper
+def _store_block(out: np.ndarray, row: int, j: int, block: tuple[Vector, Vector, Vector, Vector]) -> None:
+    store(out, row, j, block[0])
+    store(out, row + 1, j, block[1])
+    store(out, row + 2, j, block[2])
+    store(out, row + 3, j, block[3])
 
 
 @helper
 def add_product(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, inner: int) -> None:
-    """out[k] += Σ_i left[k, i] right[i] for k < rows and i < inner."""
+    """out[r] += Σ_i left[r, i] right[i] for r < rows, over i < inner."""
     for j in range(0, right.shape[1], 2 * lanes(right)):
-        for k in range(0, rows, 4):
-            a, b = load_wide(out, k, j), load_wide(out, k + 1, j)
-            c, d = load_wide(out, k + 2, j), load_wide(out, k + 3, j)
+        for row in range(0, rows, BLOCK):
+            sum0 = load_wide(out, row, j)
+            sum1 = load_wide(out, row + 1, j)
+            sum2 = load_wide(out, row + 2, j)
+            sum3 = load_wide(out, row + 3, j)
             for i in range(inner):
-                row = load_wide(right, i, j)
-                a, b = a + left[k, i] * row, b + left[k + 1, i] * row
-                c, d = c + left[k + 2, i] * row, d + left[k + 3, i] * row
-            _store_rows(out, k, j, a, b, c, d)
+                values = load_wide(right, i, j)
+                sum0 += left[row, i] * values
+                sum1 += left[row + 1, i] * values
+                sum2 += left[row + 2, i] * values
+                sum3 += left[row + 3, i] * values
+            _store_block(out, row, j, (sum0, sum1, sum2, sum3))
 
 
 @helper
-def blend(out: np.ndarray, shares: np.ndarray, i: int, spectra: np.ndarray, inner: int) -> None:
-    """out[i] = Σ_k shares[k, i] spectra[k] over k < inner, and likewise for the next three rows."""
+def blend_block(out: np.ndarray, i: int, abundances: np.ndarray, spectra: np.ndarray, m: int) -> None:
+    """out[i] = Σ_u abundances[u, i] spectra[u] over u < m, and likewise for the next three pixels."""
     for j in range(0, spectra.shape[1], 2 * lanes(spectra)):
-        a = b = c = d = full_wide(out, 0.0)
-        for k in range(inner):
-            row = load_wide(spectra, k, j)
-            a, b = a + shares[k, i] * row, b + shares[k, i + 1] * row
-            c, d = c + shares[k, i + 2] * row, d + shares[k, i + 3] * row
-        _store_rows(out, i, j, a, b, c, d)
+        sum0 = sum1 = sum2 = sum3 = full_wide(out, 0.0)
+        for u in range(m):
+            spectrum = load_wide(spectra, u, j)
+            sum0 += abundances[u, i] * spectrum
+            sum1 += abundances[u, i + 1] * spectrum
+            sum2 += abundances[u, i + 2] * spectrum
+            sum3 += abundances[u, i + 3] * spectrum
+        _store_block(out, i, j, (sum0, sum1, sum2, sum3))
+
+
+class Terms(NamedTuple):
+    """A weighted sum of a matrix's rows."""
+
+    weights: np.ndarray
+    rows: np.ndarray  # Unsigned, which saves numba's check for a negative index.
+
+
+@allocator
+def numbered(count: int) -> np.ndarray:
+    """0, 1, 2 and so on, as `Terms.rows`."""
+    numbers = np.empty(count, np.uint32)
+    for number in range(count):
+        numbers[number] = number
+    return numbers
 
 
 @helper
-def _store_rows(out: np.ndarray, i: int, j: int, a: Any, b: Any, c: Any, d: Any) -> None:
-    store(out, i, j, a)
-    store(out, i + 1, j, b)
-    store(out, i + 2, j, c)
-    store(out, i + 3, j, d)
+def combine(out: np.ndarray, matrix: np.ndarray, terms: Terms, count: int, width: int) -> None:
+    """out = the sum of the first `count` terms, in the wide vectors that cover `width` columns.
 
-
-@helper
-def combine(
-    out: np.ndarray, k: int, shares: np.ndarray, rows: np.ndarray, index: np.ndarray, count: int, width: int
-) -> None:
-    """out[k] = Σ_i shares[i] rows[index[i]] over i < count, in the wide vectors that cover `width`."""
+    It takes two wide vectors of two terms at a time, and then whichever vector or term is left over.
+    """
+    weights, rows = terms
     wide = 2 * lanes(out)
     for j in range(0, width - wide, 2 * wide):
-        a = b = c = d = full_wide(out, 0.0)
-        for i in range(0, count - 1, 2):
-            a, b = a + shares[i] * load_wide(rows, index[i], j), b + shares[i] * load_wide(rows, index[i], j + wide)
-            c += shares[i + 1] * load_wide(rows, index[i + 1], j)
-            d += shares[i + 1] * load_wide(rows, index[i + 1], j + wide)
-        for i in range(count - count % 2, count):
-            a, b = a + shares[i] * load_wide(rows, index[i], j), b + shares[i] * load_wide(rows, index[i], j + wide)
-        store(out, k, j, a + c)
-        store(out, k, j + wide, b + d)
-    if (width + wide - 1) // wide % 2:
-        j, a = (width - 1) // wide * wide, full_wide(out, 0.0)
-        for i in range(count):
-            a += shares[i] * load_wide(rows, index[i], j)
-        store(out, k, j, a)
+        even_left = even_right = odd_left = odd_right = full_wide(out, 0.0)
+        for even in range(0, count - 1, 2):
+            odd = even + 1
+            even_left += weights[even] * load_wide(matrix, rows[even], j)
+            even_right += weights[even] * load_wide(matrix, rows[even], j + wide)
+            odd_left += weights[odd] * load_wide(matrix, rows[odd], j)
+            odd_right += weights[odd] * load_wide(matrix, rows[odd], j + wide)
+        if count % 2 == 1:
+            last = count - 1
+            even_left += weights[last] * load_wide(matrix, rows[last], j)
+            even_right += weights[last] * load_wide(matrix, rows[last], j + wide)
+        store(out, j, even_left + odd_left)
+        store(out, j + wide, even_right + odd_right)
+    vectors = (width + wide - 1) // wide
+    if vectors % 2 == 1:
+        j = (vectors - 1) * wide
+        rest = full_wide(out, 0.0)
+        for term in range(count):
+            rest += weights[term] * load_wide(matrix, rows[term], j)
+        store(out, j, rest)
 
 
 @helper
-def dots_with(out: np.ndarray, left: np.ndarray, k: int, right: np.ndarray, columns: int) -> None:
-    """out[0, i] = left[k] · right[i] for i < columns."""
-    for i in range(0, columns, 4):
-        a = b = c = d = full_wide(out, 0.0)
-        for j in range(0, left.shape[1], 2 * lanes(left)):
-            v = load_wide(left, k, j)
-            a, b = a + v * load_wide(right, i, j), b + v * load_wide(right, i + 1, j)
-            c, d = c + v * load_wide(right, i + 2, j), d + v * load_wide(right, i + 3, j)
-        store(out, 0, i, totals(a, b, c, d))
+def blend_present(out: np.ndarray, abundances: np.ndarray, spectra: np.ndarray, terms: Terms) -> None:
+    """out = abundances @ spectra, at the cost of only those above zero. `terms` is overwritten."""
+    count = 0
+    for u in range(len(abundances)):
+        # Writing first and counting afterwards needs no branch, which the processor would often guess wrongly.
+        terms.rows[count] = u
+        terms.weights[count] = abundances[u]
+        count += abundances[u] > 0
+    combine(out, spectra, terms, count, len(out))
+
+
+@helper
+def count_pairs(m: int) -> int:
+    """How many pairs u ≤ v there are among m. They are always listed as (0, 0), (0, 1) ... (1, 1), (1, 2) and so on."""
+    return m * (m + 1) // 2
+
+
+@helper
+def pair_products(out: np.ndarray, rows: np.ndarray, m: int, columns: int) -> None:
+    """A row of `out` for each pair of the first m rows, with their product entry by entry."""
+    pair = 0
+    for u in range(m):
+        for v in range(u, m):
+            for j in range(0, columns, lanes(rows)):
+                store(out, pair, j, load(rows, u, j) * load(rows, v, j))
+            pair += 1
+
+
+@helper
+def copy_rows(out: np.ndarray, source: np.ndarray) -> None:
+    """Fill the top left corner of `out`, which has the same type. `source` needs no padding."""
+    columns = source.shape[1]
+    in_vectors = columns - columns % lanes(source)
+    for row in range(len(source)):
+        for j in range(0, in_vectors, lanes(source)):
+            store(out, row, j, load(source, row, j))
+        for j in range(in_vectors, columns):
+            out[row, j] = source[row, j]

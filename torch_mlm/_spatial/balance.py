@@ -1,87 +1,38 @@
-"""Balancing each pixel's data against its neighbours, over one block of an image. See docs/methods.md."""
+"""Balancing each pixel's data against its neighbours, over one block of an image.
 
-import itertools
-from collections.abc import Callable
+Each Gauss–Newton step of the block has two parts. An iteration finds how all pixels would move together if there were
+no bounds. Then each pixel solves its own problem within its bounds, given its neighbours' moves.
+"""
+
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import chdtri
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .._kernels.compile import in_threads
-from .._kernels.inverse import constrained_inverse, distances
-from .._kernels.stencil import NEIGHBOURS, add_pull, register_width, relax
+from .._kernels.inverse import SINGLE_RIDGE, constrained_inverse
+from .._kernels.stencil import System, relax
+from .._kernels.threads import in_threads
 from .._math.small import parts
 from .._solve.programmes import solve_programmes
-from .field import VAGUE, Field, Prior, ends
+from .field import VAGUE, Field, Prior
+from .penalty import GRAIN, Penalty
 
 HALO = 32  # Pixels beyond which a neighbour's pull is far below the noise.
-_EXPANSIONS = 3
-_STEPS = 60
-_CONDITION = 2500.0
-_YIELD = 0.5  # The power of its noise by which the prior gives way at a noisy pixel.
-_GRAIN = 2048
+_EXPANSIONS = 3  # Gauss–Newton steps.
+_DAMPING = 1e-3 * VAGUE  # It keeps still a pixel that has neither data nor neighbours.
+
+# Chebyshev's iteration needs the range of block Jacobi's eigenvalues. With second differences, none is above 4.
+_GREATEST_EIGENVALUE = 4.0
+_LEAST_EIGENVALUE = _GREATEST_EIGENVALUE / 2500  # The iteration hardly lessens errors that are smoother still.
+_ITERATIONS = 60  # They leave a fifth of the error at most, and each expansion starts from what the last one left.
 
 
-def _links(field: Field, covariance: Tensor, step: Tensor) -> list[Tensor]:
-    """Across and down: near 1 between pixels that differ as neighbours do, and 0 at an edge or a masked pixel."""
-    (rows, columns, k), links = field.z.shape, []
-    threshold = float(chdtri(max(k - 1, 1), 1e-3))
-    for axis, offset in ((-1, 1), (-2, columns)):
-        distance = distances(field.z.flatten(0, 1), covariance, step, offset)
-        distance = ends(pad(distance, (0, rows * columns - len(distance))).view(rows, columns), axis, 1, 1)[0]
-        link = torch.sigmoid(0.5 * (threshold - distance)).nan_to_num(0).float()
-        links.append(link * (torch.mul(*ends(field.valid, axis, 1, 1)) & (link > 1e-6)))
-    return links
-
-
-def _shares(across: Tensor, down: Tensor, local: Tensor) -> Tensor:
-    """(pixels, 16): the quadratic form of the weighted first and second differences along the links, as a stencil.
-
-    `local` (rows, columns) scales each by its pixels' mean.
-    """
-    shares = across.new_zeros(len(across), down.shape[1], 4 + len(NEIGHBOURS))
-
-    def add(weight: Tensor, taps: dict[tuple[int, int], float], column: int) -> None:
-        weight = weight * sum(local[r:, c:][: len(weight), : weight.shape[1]] for r, c in taps) / len(taps)
-        for (at, tap), (other, its) in itertools.permutations(taps.items(), 2):
-            neighbour = column + NEIGHBOURS.index((other[0] - at[0], other[1] - at[1]))
-            shares[at[0] :, at[1] :, neighbour][: len(weight), : weight.shape[1]] += tap * its * weight
-
-    add(across, {(0, 0): 1, (0, 1): -1}, 0)
-    add(down, {(0, 0): 1, (1, 0): -1}, 0)
-    add(torch.mul(*ends(across, -1, 1, 1)), {(0, 0): 1, (0, 1): -2, (0, 2): 1}, 4)
-    add(torch.mul(*ends(down, -2, 1, 1)), {(0, 0): 1, (1, 0): -2, (2, 0): 1}, 4)
-    square = 2 * torch.mul(*ends(across, -2, 1, 1)) * torch.mul(*ends(down, -1, 1, 1))
-    add(square, {(0, 0): 1, (0, 1): -1, (1, 0): -1, (1, 1): 1}, 4)
-    return shares.flatten(0, 1)
-
-
-class _Penalty:
-    def __init__(self, field: Field, prior: Prior) -> None:
-        self.k, lanes = field.z.shape[2], register_width(np.zeros((1, 1), "f4"))
-        covariance, self.width = field.covariance(), -(-self.k // lanes) * lanes
-        noise = covariance.diagonal(dim1=1, dim2=2)[:, : field.m].mean(1).view(field.valid.shape)
-        # A noisy pixel borrows from far away, where a smooth map has bent more than its short differences promise.
-        local = (float(prior.noise[0]) / noise.clamp(min=1e-30)).clamp(max=1) ** _YIELD
-        across, down = _links(field, covariance, prior.step)
-        shares = _shares(across, down, local)
-        weights = self.padded(torch.stack(prior[:2]))
-        self.diagonal = (
-            -shares[:, :4].sum(1, keepdim=True) * weights[0] - shares[:, 4:].sum(1, keepdim=True) * weights[1]
-        )
-        offsets = np.array([row * field.z.shape[1] + column for row, column in NEIGHBOURS])
-        self.stencil = shares.numpy(), offsets, weights.numpy()
-
-    def padded(self, values: Tensor) -> Tensor:
-        return pad(values.float(), (0, self.width - self.k)).reshape(-1, self.width).contiguous()
-
-    def gradient(self, z: Tensor, out: Tensor) -> Tensor:
-        """Added to `out`."""
-        in_threads(partial(add_pull, z.numpy(), *self.stencil, out.numpy()), len(z), _GRAIN)
-        return out
+class _Factors(NamedTuple):
+    momentum: np.float32
+    rate: np.float32
 
 
 def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
@@ -91,35 +42,63 @@ def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
     noise has pushed to a dark material and a low P seems surer than it is, and would outvote its neighbours.
     """
     field = expand(None)
-    penalty = _Penalty(field, prior)
-    z = _balance(field, penalty)
-    del field
+    penalty = Penalty(field, prior)
+    z = _step(field, penalty)
+    del field  # Two fields at once would double the memory.
     for _ in range(_EXPANSIONS - 1):
-        z = _balance(expand(z), penalty)
+        z = _step(expand(z), penalty)
     return z
 
 
-def _balance(field: Field, penalty: _Penalty) -> Tensor:
-    """One Gauss–Newton step of the whole block."""
-    H, z, k = field.H.flatten(0, 1), field.z.flatten(0, 1), penalty.k
-    stiffness, follow = penalty.diagonal[:, :k] + 1e-3 * VAGUE, H.new_zeros(len(H), k, penalty.width)
+def _step(field: Field, penalty: Penalty) -> Tensor:
+    """z after one Gauss–Newton step of the whole block."""
+    stiffness = penalty.diagonal[:, : penalty.k] + _DAMPING
+    gradient = penalty.padded(field.g)
+    penalty.add_gradient(penalty.padded(field.z), gradient)
+    move = _unbounded_move(field, penalty, stiffness, gradient)
+
+    # What the gradient at each pixel becomes when its neighbours make that move, and it makes none.
+    gradient.addcmul_(penalty.diagonal, move, value=-1)
+    penalty.add_gradient(move, gradient)
+    return _solve_each_pixel(field, stiffness, gradient[:, : penalty.k])
+
+
+def _chebyshev_factors() -> Iterator[_Factors]:
+    """Unlike those of conjugate gradients, these need no sums over the image. So a pixel's result does not depend on
+    where its block ends."""
+    centre = (_GREATEST_EIGENVALUE + _LEAST_EIGENVALUE) / 2
+    radius = (_GREATEST_EIGENVALUE - _LEAST_EIGENVALUE) / 2
+    yield _Factors(np.float32(0), np.float32(1 / centre))
+    ratio = radius / centre  # Of two successive Chebyshev polynomials.
+    for _ in range(_ITERATIONS - 1):
+        before = ratio
+        ratio = 1 / (2 * centre / radius - before)
+        yield _Factors(np.float32(ratio * before), np.float32(2 * ratio / radius))
+
+
+def _unbounded_move(field: Field, penalty: Penalty, stiffness: Tensor, gradient: Tensor) -> Tensor:
+    """A padded map of Newton's step that keeps the abundances' sum, by Chebyshev's iteration on block Jacobi."""
+    H = field.H.flatten(0, 1)
+    inverses = H.new_zeros(len(H), penalty.k, penalty.width)
     for rows in parts(H):
-        follow[rows, :, :k] = constrained_inverse(H[rows], stiffness[rows], field.m, torch.float32)
-    pull = penalty.gradient(penalty.padded(z), penalty.padded(field.g).clone())
-    fixed = *penalty.stencil, pull.numpy(), penalty.diagonal.numpy(), follow.flatten(0, 1).numpy()
-    # Chebyshev's iteration on block Jacobi, whose eigenvalues are below 4. Unlike conjugate gradients it takes no sums
-    # over the image, so a pixel's result does not depend on where the block ends.
-    centre, radius = 2 + 2 / _CONDITION, 2 - 2 / _CONDITION
-    move, earlier, rho = torch.zeros_like(pull), torch.zeros_like(pull), radius / centre
-    for step in range(_STEPS):
-        before, rho = rho, 1 / (2 * centre / radius - rho) if step else rho
-        factors = np.float32(rho * before), np.float32(2 * rho / radius if step else 1 / centre)
-        in_threads(partial(relax, move.numpy(), *fixed, earlier.numpy(), *factors), len(z), _GRAIN)
+        inverses[rows, :, : penalty.k] = constrained_inverse(H[rows], stiffness[rows], field.m, torch.float32)
+    system = System(penalty.stencil, gradient.numpy(), penalty.diagonal.numpy(), inverses.flatten(0, 1).numpy())
+
+    move = torch.zeros_like(gradient)
+    earlier = torch.zeros_like(gradient)
+    for momentum, rate in _chebyshev_factors():
+        in_threads(partial(relax, system, move.numpy(), earlier.numpy(), momentum, rate), len(H), GRAIN)
         move, earlier = earlier, move
-    del fixed, follow
-    gradient, result = penalty.gradient(move, pull.addcmul_(penalty.diagonal, move, value=-1)), z.clone()
-    for rows in field.valid.flatten().nonzero().flatten().split(parts(H)[0].stop):
-        system = H[rows].double()
-        system.diagonal(dim1=1, dim2=2).mul_(1 + 3e-7).add_(stiffness[rows])
-        result[rows] = solve_programmes(system, gradient[rows, :k].double(), z[rows], field.bounds, field.m)
-    return result.view_as(field.z)
+    return move
+
+
+def _solve_each_pixel(field: Field, stiffness: Tensor, gradient: Tensor) -> Tensor:
+    """z (rows, columns, k) within the bounds, where `stiffness` and `gradient` (pixels, k) include the neighbours'."""
+    H = field.H.flatten(0, 1)
+    z = field.z.flatten(0, 1).clone()
+    part_length = parts(H)[0].stop
+    for rows in field.valid.flatten().nonzero().flatten().split(part_length):
+        curvature = H[rows].double()
+        curvature.diagonal(dim1=1, dim2=2).mul_(1 + SINGLE_RIDGE).add_(stiffness[rows])
+        z[rows] = solve_programmes(curvature, gradient[rows].double(), z[rows], field.bounds, field.m)
+    return z.view_as(field.z)

@@ -7,33 +7,39 @@ from torch import Tensor
 
 from .._kernels.inverse import constrained_inverse
 
-VAGUE = 10.0  # The precision of a fraction about which nothing is known.
+VAGUE = 10.0  # The precision of a fraction about which nothing is known, which is near that of a uniform one.
+
+# The axes of a map (rows, columns).
+DOWN = 0
+ACROSS = 1
 
 
 class Field(NamedTuple):
-    """Each pixel's own loss round z: the curvature and gradient there, over the noise variance."""
+    """Each pixel's own loss round z, as the curvature and the gradient there, over the noise variance."""
 
     z: Tensor  # (rows, columns, k), finite everywhere
     H: Tensor  # (rows, columns, k, k), in float32
     g: Tensor  # (rows, columns, k)
     valid: Tensor  # (rows, columns)
-    bounds: Tensor
-    m: int
+    bounds: Tensor  # (2, k)
+    m: int  # So many of the k unknowns are abundances.
 
     def covariance(self) -> Tensor:
-        """(pixels, k, k)."""
+        """(pixels, k, k): of each pixel's unknowns, from its own data alone."""
         return constrained_inverse(self.H.flatten(0, 1), VAGUE, self.m, torch.float32)
 
 
 class Prior(NamedTuple):
-    """One entry to each variable."""
+    """One entry to each unknown."""
 
-    slope: Tensor  # the weight of first differences
-    bend: Tensor  # of second differences
-    step: Tensor  # the variance of an ordinary first difference, against which edges stand out
-    noise: Tensor  # the variance above which a pixel is noisier than most; out of reach for a weight that the user set
+    slope: Tensor  # The weight of first differences.
+    bend: Tensor  # The weight of second differences.
+    step: Tensor  # The variance of an ordinary first difference, against which edges stand out.
+    noise: Tensor  # The variance above which a pixel is noisier than most. For a user's own weight, it is out of reach.
 
 
-def ends(values: Tensor, axis: int, lag: int, order: int) -> list[Tensor]:
-    length = max(values.shape[axis] - order * lag, 0)
-    return [values.narrow(axis, min(i * lag, values.shape[axis]), length) for i in range(order + 1)]
+def shifted(values: Tensor, axis: int, count: int = 2, lag: int = 1) -> list[Tensor]:
+    """`count` views of a map, of one size, each of which starts `lag` pixels further along the axis."""
+    size = values.shape[axis]
+    length = max(size - (count - 1) * lag, 0)
+    return [values.narrow(axis, min(i * lag, size), length) for i in range(count)]

@@ -116,7 +116,8 @@ def test_the_kernels_also_match_on_a_processor_with_narrow_registers():
 def test_no_compiled_kernel_outlives_a_change_to_a_helper_in_another_file(tmp_path):
     package = tmp_path / "kernels"
     package.mkdir()
-    shutil.copy(ROOT / "torch_mlm" / "_kernels" / "compile.py", package)
+    for name in ("compile.py", "background.py", "backend.py", "threads.py"):
+        shutil.copy(ROOT / "torch_mlm" / "_kernels" / name, package)
     (package / "entry.py").write_text(
         "from .compile import kernel\nfrom .inner import value\n@kernel\ndef run():\n    return value()\n"
     )

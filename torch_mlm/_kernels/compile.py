@@ -126,7 +126,7 @@ def _linked_into_callers(function: Function, counts_references: bool) -> Functio
 
     @cache
     def translate(*argument_types: Any) -> Any:
-        flags = compiler.Flags()
+        flags: Any = compiler.Flags()
         cpu_target.options.parse_as_flags(flags, _OPTIONS | {"no_cpython_wrapper": True, "_nrt": counts_references})
         flags.no_compile = True
         target = cpu_target.target_context

@@ -14,7 +14,21 @@ from .compile import allocator, helper, kernel
 from .inputs import Pixels, count_bands, load_values
 from .lane_systems import Systems, make_systems, solve_constrained
 from .products import blend_block, copy_rows, count_pairs, dots, pair_products
-from .simd import BLOCK, SINGLE, at_least, full, full_wide, lanes, load, load_wide, scratch, scratch_row, store, total, where_above
+from .simd import (
+    BLOCK,
+    SINGLE,
+    at_least,
+    full,
+    full_wide,
+    lanes,
+    load,
+    load_wide,
+    scratch,
+    scratch_row,
+    store,
+    total,
+    where_above,
+)
 
 TILE = 16  # Pixels in cache at once, which fill the widest register.
 _STEPS = 5

@@ -53,10 +53,8 @@ _Solver = Callable[[np.ndarray, int, int], _Effort]
 
 def arrays_of(problem: Problem) -> Arrays:
     E = problem.E.detach().cpu().double()
-    if problem.weights is None:
-        roots = np.ones((1, problem.X.shape[1]))
-    else:
-        roots = as_array(problem.weights.double().sqrt())
+    weights = problem.weights
+    roots = np.ones((1, problem.X.shape[1])) if weights is None else as_array(weights.double().sqrt())
     return Arrays(as_array(problem.X), as_array(E.reshape(-1, *E.shape[-2:])), roots)
 
 

@@ -5,6 +5,7 @@ for an incoming gradient ḡ, solve H v = −ḡ on those variables with the ful
 input θ is ∂(v · ∇f)/∂θ.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -56,11 +57,11 @@ def _fill_by_kernel(totals: Gradients, problem: Problem, z: Tensor, free: Tensor
     # The kernel always expects a column for p, which the linear model lacks.
     missing = problem.m + 1 - z.shape[1]
     optimum = [as_array(pad(values, (0, missing))) for values in (z.double(), free, incoming.double())]
-    arrays = (*arrays_of(problem), *optimum, totals.X.numpy(), totals.weights.numpy())
+    pull_back_share = partial(pull_back_rows, *arrays_of(problem), *optimum, totals.X.numpy(), totals.weights.numpy())
 
     def work(start: int, stop: int) -> tuple[int, Tensor]:
         """The first group that these pixels belong to, and the gradients by the E of each of their groups."""
-        return start // problem.group_size, torch.from_numpy(pull_back_rows(*arrays, start, stop))
+        return start // problem.group_size, torch.from_numpy(pull_back_share(start, stop))
 
     for first, by_E in in_threads(work, len(z), _PIXELS_PER_THREAD):
         totals.E[first : first + len(by_E)] += by_E

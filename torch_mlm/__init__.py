@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from ._calibration import Calibration
     from ._finders.material_search import MaterialSearch
     from ._finders.vca import vca
-    from ._math.scores import score
     from ._model import MultilinearMixture
     from ._models import MixingModel, Unknown
     from ._models.multilinear import mix
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from ._run.api import unmix, unmix_many
     from ._run.calibrate import calibrate
     from ._scenes import make_scene
+    from ._score import score
     from ._snapshot import Snapshot
     from ._solve.linear import fcls
     from ._status import Status
@@ -58,7 +58,7 @@ __all__ = [
 _HOMES = {
     "._models": ["MixingModel", "Unknown"],
     "._models.multilinear": ["mix"],
-    "._math.scores": ["score"],
+    "._score": ["score"],
     "._model": ["MultilinearMixture"],
     "._optim.bcd": ["ProjectedBCD"],
     "._optim.gauss_newton": ["GaussNewton"],

@@ -1,18 +1,24 @@
 """Synthetic scenes whose truth is known."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import ndimage, special
 
 from ._math.tensors import as_tensor, host_default
-from ._models import MixingModel, Unknown, make_model, shape_of
+from ._models import MixingModel, Physics, Unknown, make_model, shape_of
 from ._models.checks import check_output
 
 _LAYOUTS = ("random", "smooth", "patches")
+_USUAL_COUNT = 4  # Of endmembers, as in the paper's scene.
+_SMOOTH_OVER = 8  # Pixels: the standard deviation of the blur that makes a smooth field.
+_PIXELS_IN_PATCH = 400  # On average.
+_ROOM_ABOVE_EVEN = 1.2  # With a cap nearer than this factor to even abundances, nearly every draw would be rejected.
+_PIXELS_MIXED_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -67,73 +73,139 @@ def make_scene(
         raise ValueError(f"layout is {layout!r}. Choose one of {', '.join(_LAYOUTS)}.")
     if layout == "smooth" and (max_abundance < 1 or per_pixel):
         raise ValueError("Smooth fields take no max_abundance or per_pixel. Use another layout.")
-    rng, n = np.random.default_rng(seed), int(np.prod(shape))
-    if endmembers is None:
-        E = np.stack([_spectrum(rng, bands) for _ in range(n_endmembers or 4)])
-    else:
-        E = as_tensor(endmembers).detach().cpu().double().numpy().copy()
-        E = E[rng.choice(len(E), n_endmembers, replace=False)] if n_endmembers not in (None, len(E)) else E
-    mixing = make_model(model, hapke=hapke, illumination=illumination)
-    check_output(mixing, torch.from_numpy(E))
-    owner = np.arange(n)
+    physics = make_model(model, hapke=hapke, illumination=illumination)
+    rng = np.random.default_rng(seed)
+    E = _choose_spectra(rng, endmembers, n_endmembers, bands)
+    check_output(physics, torch.from_numpy(E))
+
+    # A seed must give the same scene in every release, so the order of these draws is fixed.
     if layout == "smooth":
-        fields = np.stack([_field(rng, shape) for _ in range(len(E) + 1)], 1)
-        A, P = -np.log(fields[:, 1:]), fields[:, 0]
-        A /= A.sum(1, keepdims=True)
+        ground = _smooth_ground(rng, shape, len(E))
     else:
-        A, P = _abundances(rng, n, len(E), per_pixel or len(E), max_abundance), rng.random(n)
+        ground = _random_ground(rng, math.prod(shape), len(E), per_pixel or len(E), max_abundance)
     if layout == "patches":
-        seeds = (rng.permutation(n) < max(2, n // 400)).reshape(shape)
-        nearest = ndimage.distance_transform_edt(~seeds, return_distances=False, return_indices=True)
-        owner = np.ravel_multi_index(tuple(nearest), shape).ravel()
-        A, P = A[owner], P[owner]
-    chosen = rng.permutation(n) < targets
-    A[chosen], own = np.eye(len(E))[A[chosen].argmin(1)], {}
-    for name, unknown in mixing.unknowns.items():
-        tail = shape_of(unknown, len(E))
-        drawn = np.empty((math.prod(tail), n))
-        for row in drawn:
-            row[:] = P if name == "probability" else _field(rng, shape) if layout == "smooth" else rng.random(n)[owner]
-        low, high = _typical(unknown)
-        own[name] = (low + (high - low) * drawn.T).reshape(n, *tail) * (max_probability if name == "probability" else 1)
-        own[name][chosen] = unknown.start
-    z = mixing.join(torch.from_numpy(A), {name: torch.from_numpy(values) for name, values in own.items()})
-    X = torch.cat([mixing.spectra(torch.from_numpy(E), tile).detach() for tile in z.split(4096)]).numpy()
+        ground = _in_patches(rng, ground, shape)
+    A = ground.abundances
+    is_target = rng.permutation(len(A)) < targets
+    A[is_target] = np.eye(len(E))[A[is_target].argmin(1)]
+    unknowns = {}
+    for name, unknown in physics.unknowns.items():
+        if name == "probability":
+            values = max_probability * _stretch(ground.scattering, unknown)
+        else:
+            values = _draw_unknown(ground, unknown, len(E))
+        values[is_target] = unknown.start
+        unknowns[name] = values
+
+    X = _mix(physics, E, A, unknowns)
     noise = 0.0 if snr is None else float(np.sqrt(np.mean(X**2) / 10 ** (snr / 10)))
     X += rng.normal(0, noise, X.shape)
-    maps = {name: values.reshape(*shape, *values.shape[1:]) for name, values in own.items()}
-    P = maps.get("probability", np.zeros(shape))
-    return Scene(X.reshape(*shape, -1), E, A.reshape(*shape, -1), P, chosen.reshape(shape), noise, maps)
+
+    def as_image(values: np.ndarray) -> np.ndarray:
+        return values.reshape((*shape, *values.shape[1:]))
+
+    maps = {name: as_image(values) for name, values in unknowns.items()}
+    probability = maps.get("probability", np.zeros(shape))
+    return Scene(as_image(X), E, as_image(A), probability, as_image(is_target), noise, maps)
 
 
-def _typical(unknown: Unknown) -> tuple[float, float]:
-    ends = (unknown.low, unknown.start - 0.5), (unknown.high, unknown.start + 0.5)
-    low, high = unknown.typical or (bound if math.isfinite(bound) else near for bound, near in ends)
-    return low, high
+def _mix(physics: Physics, E: np.ndarray, A: np.ndarray, unknowns: dict[str, np.ndarray]) -> np.ndarray:
+    z = physics.join(torch.from_numpy(A), {name: torch.from_numpy(values) for name, values in unknowns.items()})
+    tiles = [physics.spectra(torch.from_numpy(E), tile).detach() for tile in z.split(_PIXELS_MIXED_AT_ONCE)]
+    return torch.cat(tiles).numpy()
 
 
-def _spectrum(rng: np.random.Generator, bands: int) -> np.ndarray:
-    """A sloping continuum with an absorption edge and a few absorption bands."""
+# The spectra.
+
+
+def _choose_spectra(rng: np.random.Generator, library: Any, m: int | None, bands: int) -> np.ndarray:
+    if library is None:
+        return np.stack([_mineral_spectrum(rng, bands) for _ in range(m or _USUAL_COUNT)])
+    E = as_tensor(library).detach().cpu().double().numpy().copy()
+    return E if m in (None, len(E)) else E[rng.choice(len(E), m, replace=False)]
+
+
+def _mineral_spectrum(rng: np.random.Generator, bands: int) -> np.ndarray:
+    """An arched continuum with an absorption edge and five absorption bands, along an axis x from 0 to 1."""
     x = np.linspace(0, 1, bands)
-    level = rng.uniform(0.35, 0.9) * (1 - rng.uniform(0, 0.5) * (x - rng.random()) ** 2)
-    level *= 1 - rng.uniform(0, 0.85) * special.expit((rng.uniform(0.02, 0.3) - x) / 0.04)
-    for centre, width, depth in rng.uniform([0, 0.01, 0.1], [1, 0.1, 0.55], (5, 3)):
-        level *= 1 - depth * np.exp(-0.5 * ((x - centre) / width) ** 2)
-    return level
+    height = rng.uniform(0.35, 0.9)
+    arch = rng.uniform(0, 0.5)
+    summit = rng.random()
+    spectrum = height * (1 - arch * (x - summit) ** 2)
+
+    edge_depth = rng.uniform(0, 0.85)
+    edge = rng.uniform(0.02, 0.3)
+    edge_width = 0.04
+    spectrum *= 1 - edge_depth * special.expit((edge - x) / edge_width)
+
+    for _ in range(5):
+        centre = rng.uniform(0, 1)
+        width = rng.uniform(0.01, 0.1)
+        depth = rng.uniform(0.1, 0.55)
+        spectrum *= 1 - depth * np.exp(-0.5 * ((x - centre) / width) ** 2)
+    return spectrum
 
 
-def _field(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """Uniform on (0, 1) at each pixel, and correlated over about eight pixels."""
-    values = ndimage.gaussian_filter(rng.normal(size=shape), 8, mode="wrap").ravel()
-    return special.ndtr((values - values.mean()) / (values.std() or 1))
+# The layouts.
 
 
-def _abundances(rng: np.random.Generator, n: int, m: int, present: int, highest: float) -> np.ndarray:
-    if highest < min(1.0, 1.2 / min(present, m)):
-        raise ValueError(f"{min(present, m)} abundances can hardly sum to one below {highest}. Raise max_abundance.")
-    A, todo = np.empty((n, m)), np.arange(n)
+class _Ground(NamedTuple):
+    """The n pixels of one layout. Its maps are uniform from 0 to 1 at each pixel."""
+
+    abundances: np.ndarray  # (n, m)
+    scattering: np.ndarray  # (n,): the map that becomes P
+    draw_map: Callable[[], np.ndarray]  # draws another map (n,) in the same layout
+
+
+def _random_ground(rng: np.random.Generator, n: int, m: int, per_pixel: int, highest: float) -> _Ground:
+    """Abundances are uniform on a face of the simplex, and are drawn again wherever one is above `highest`."""
+    present = min(per_pixel, m)
+    if highest < min(1.0, _ROOM_ABOVE_EVEN / present):
+        raise ValueError(f"{present} abundances can hardly sum to one below {highest}. Raise max_abundance.")
+    A = np.empty((n, m))
+    todo = np.arange(n)
     while len(todo):
-        drawn = rng.exponential(size=(len(todo), m)) * (rng.random((len(todo), m)).argsort(1) < present)
-        A[todo] = drawn / drawn.sum(1, keepdims=True)
+        amounts = rng.exponential(size=(len(todo), m))
+        amounts *= rng.random((len(todo), m)).argsort(1) < present
+        A[todo] = amounts / amounts.sum(1, keepdims=True)
         todo = todo[A[todo].max(1) > highest]
-    return A
+    return _Ground(A, rng.random(n), lambda: rng.random(n))
+
+
+def _smooth_ground(rng: np.random.Generator, shape: tuple[int, ...], m: int) -> _Ground:
+    def draw_map() -> np.ndarray:
+        values = ndimage.gaussian_filter(rng.normal(size=shape), _SMOOTH_OVER, mode="wrap").ravel()
+        return special.ndtr((values - values.mean()) / (values.std() or 1))
+
+    scattering = draw_map()
+    # Exponential amounts, over their sum, are uniform on the simplex.
+    amounts = -np.log(np.stack([draw_map() for _ in range(m)], 1))
+    return _Ground(amounts / amounts.sum(1, keepdims=True), scattering, draw_map)
+
+
+def _in_patches(rng: np.random.Generator, ground: _Ground, shape: tuple[int, ...]) -> _Ground:
+    """Each pixel takes the values of the nearest of a few random ones."""
+    n = math.prod(shape)
+    is_centre = (rng.permutation(n) < max(2, n // _PIXELS_IN_PATCH)).reshape(shape)
+    places = ndimage.distance_transform_edt(~is_centre, return_distances=False, return_indices=True)
+    nearest = np.ravel_multi_index(tuple(places), shape).ravel()
+    return _Ground(ground.abundances[nearest], ground.scattering[nearest], lambda: ground.draw_map()[nearest])
+
+
+# The mixing model's own unknowns.
+
+
+def _draw_unknown(ground: _Ground, unknown: Unknown, m: int) -> np.ndarray:
+    at_a_pixel = shape_of(unknown, m)
+    maps = np.array([ground.draw_map() for _ in range(math.prod(at_a_pixel))])
+    return _stretch(maps.T, unknown).reshape(len(ground.abundances), *at_a_pixel)
+
+
+def _stretch(uniform: np.ndarray, unknown: Unknown) -> np.ndarray:
+    """From the range 0 to 1 to the unknown's typical one. A point near its start stands in for an infinite bound."""
+    if unknown.typical:
+        low, high = unknown.typical
+    else:
+        low = unknown.low if math.isfinite(unknown.low) else unknown.start - 0.5
+        high = unknown.high if math.isfinite(unknown.high) else unknown.start + 0.5
+    return low + (high - low) * uniform

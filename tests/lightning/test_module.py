@@ -56,3 +56,9 @@ def test_ddp_shares_e_and_leaves_a_and_p_to_their_rank(scene, own):
     for rank, rows in enumerate(shares):
         mine = {"E": expected["E"], "A": expected["A"][rows], "P": expected["P"][rows]}
         torch.testing.assert_close(dict(torch.load(f"model{rank}.pt")), mine)
+
+
+def test_adam_leaves_out_a_p_that_the_model_ignores(scene):
+    model = MultilinearMixture(*start(scene), model="linear").requires_grad_(True)
+    Trainer(max_epochs=2, barebones=True).fit(UnmixingModule(model, scene.cube, torch.optim.Adam))
+    assert not model.P.any() and (model.E.detach().numpy() != start(scene)[0]).any()

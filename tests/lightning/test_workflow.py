@@ -64,7 +64,8 @@ def test_batches_cover_several_cubes_and_keep_the_held_out_apart(patch_size, mem
     assert (
         400 < len(trained) < 470 and validated and tested and not (trained & (validated | tested) or validated & tested)
     )
-    assert data._current[1].values.nbytes + data._fixed.values.nbytes < (2e5 if memory == "1GB" else 50_000)
+    held = data._turn.pool.pixels.values.nbytes + data.cubes.fixed.pixels.values.nbytes
+    assert held < (2e5 if memory == "1GB" else 50_000)
 
 
 @pytest.mark.parametrize(("patch_size", "steps"), [(None, 6), (4, 6), (None, 4)])

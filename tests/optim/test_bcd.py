@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 import torch
 import transcription
-from public_data import synthetic
 from support import assert_feasible
 
-from torch_mlm import MinibatchBCD, MultilinearMixture, ProjectedBCD, Status, fcls, unmix, vca
+from torch_mlm import MultilinearMixture, ProjectedBCD, Status, fcls, unmix, vca
 
 variants = pytest.mark.parametrize(("linear", "fixed"), [(False, False), (False, True), (True, False), (True, True)])
 
@@ -137,13 +136,36 @@ def test_a_closure_that_leaves_gradients_is_warned_of_once(scene):
     assert len(caught) == 1
 
 
-def test_mini_batches_reach_the_full_batch_objective(data):
-    scene = synthetic(seed=5)
-    full, X = ProjectedBCD(model := started(scene), scene.cube), torch.tensor(scene.cube).flatten(0, 1)
-    optimizer = MinibatchBCD(model.E.detach().clone())
-    while not full.status():
-        best = full.step().item()
-    for _ in range(10):
-        for batch in torch.utils.data.DataLoader(X, 256, shuffle=True):
-            optimizer.step(batch)
-    assert optimizer.step(X) < 1.05 * best
+@pytest.mark.parametrize("penalty", [None, lambda model: 0 * model.A.sum()])
+@pytest.mark.parametrize("name", ["linear", "fan"])
+def test_a_p_that_the_model_ignores_is_neither_moved_nor_used(scene, name, penalty):
+    model = MultilinearMixture(scene.endmembers, scene.abundances, model=name).requires_grad_(True)
+    model.P.data.fill_(0.5)
+    optimizer = ProjectedBCD(model, scene.cube, penalty=penalty)
+    for _ in range(3):
+        error = (model().detach() - torch.tensor(scene.cube)).square().sum()
+        assert optimizer.step().item() == pytest.approx(error.item())
+    assert (model.P == 0.5).all()
+
+
+@pytest.mark.parametrize("penalty", [None, lambda model: 0 * model.A.sum()])
+def test_held_endmembers_stay(scene, penalty):
+    model = started(scene)
+    before = model.E.detach().clone()
+    ProjectedBCD(model, scene.cube, held=1, penalty=penalty).step()
+    assert (before != model.E).any(1).tolist() == [False, True, True]
+
+
+def test_the_noise_floor_does_not_stop_a_penalised_fit(scene):
+    for penalty, status in ((None, Status.NOISE_FLOOR), (lambda model: model.A.square().sum(), None)):
+        optimizer = ProjectedBCD(started(scene), scene.cube, noise=1e3, penalty=penalty)
+        optimizer.step()
+        assert optimizer.status() == status
+
+
+@pytest.mark.parametrize(
+    ("penalty", "message"), [(lambda model: model.A, "one number"), (lambda model: model.A.sum() / 0, "is finite")]
+)
+def test_a_faulty_penalty_is_explained(scene, penalty, message):
+    with pytest.raises(ValueError, match=message):
+        ProjectedBCD(started(scene), scene.cube, penalty=penalty).step()

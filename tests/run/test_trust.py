@@ -130,7 +130,7 @@ def test_score_counts_what_is_missing_and_takes_abundances_alone(scene, solved):
         fewer = score(SimpleNamespace(endmembers=scene.endmembers[:2], abundances=scene.abundances[..., :2]), scene)
     assert fewer["missing"] == 1 and fewer["sam"] > 1 and -6 < fewer["nmse_abundances"] < -4
     alone = score(solved, SimpleNamespace(abundances=scene.abundances[..., ::-1]))
-    assert alone == pytest.approx({"nmse_abundances": score(solved, scene)["nmse_abundances"]})
+    assert alone == pytest.approx({key: value for key, value in score(solved, scene).items() if "abundances" in key})
 
 
 def test_the_lake_is_unexplained_without_water(data):

@@ -7,12 +7,13 @@ from typing import Any
 
 from .. import _store
 from .._finders.vca import vca
-from .._math.scores import match, score
+from .._math.scores import match
 from .._math.tensors import as_tensor
 from .._paths import as_path
 from .._plots import draw_spectra, picture
 from .._run.api import unmix
 from .._scenes import make_scene
+from .._score import score
 from .._solve.linear import fcls
 
 
@@ -31,7 +32,9 @@ def run(options: dict[str, Any]) -> int:
     }
     print(f"\n{'':<20}{'SAM':>8}{'NMSE E':>11}{'NMSE A':>11}{'NMSE P':>11}   (lower is better)")
     for name, estimate in estimates.items():
-        angle, *errors = score(estimate, scene).values()
+        scores = score(estimate, scene)
+        angle = scores["sam"]
+        errors = [value for key, value in scores.items() if key.startswith("nmse")]
         print(f"{name:<20}{angle:7.2f}°" + "".join(f"{error:8.1f} dB" for error in errors))
     result.plot().savefig(out / "overview.png")
     truth = scene.endmembers[match(as_tensor(scene.endmembers), as_tensor(result.endmembers))[0]]

@@ -1,1 +1,1 @@
-"""Plain tensor functions: projections, scores, noise and samples."""
+"""Plain tensor functions: projections, angles, noise and samples."""

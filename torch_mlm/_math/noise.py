@@ -8,30 +8,42 @@ from torch import Tensor
 # No sensor is better than 100 dB, and the floor keeps noiseless scenes from dividing by zero.
 QUIETEST = 1e-10
 
-
-def _precision(gram: Tensor) -> Tensor:
-    ridge = 1e-14 * gram.trace() + 1e-300
-    return torch.linalg.inv(gram + ridge * torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
+_TINY = 1e-300  # Keeps a scene of zeros from dividing by zero.
+_RIDGE = 1e-14  # As a share of the trace: just enough to invert the Gram matrix of noiseless pixels.
+_MEDIAN_SIZE = 0.6745  # The median of |x| for a standard normal x.
+_MEDIAN_SQUARE = 0.455  # The median of x² for a standard normal x.
+_SECOND_DIFFERENCE_GAIN = 6  # The variance of a − 2b + c, for independent a, b and c of variance 1.
+_PIXELS_FOR_MEDIAN = 500  # They fix a band's typical residual to about 5%.
+_POWER_ITERATIONS = 12  # A direction that takes longer to emerge is hardly stronger than the next.
 
 
 def band_variances(pixels: Tensor, gram: Tensor | None = None) -> Tensor:
-    """Each band's noise variance, in float64. It reads high with few bands, where the others predict a band badly."""
+    """Each band's noise variance in float64, from pixels X (n, bands). `gram` is XᵀX, if the caller has it.
+
+    It reads high with few bands, where the others predict a band badly.
+    """
     X = pixels.double()
     n, bands = X.shape
     gram = X.T @ X if gram is None else gram
-    floor = QUIETEST * gram.trace() / (n * bands) + 1e-300
-    if n < 2 * bands:  # Too few pixels to regress on. Spectra are smooth, so second differences are mostly noise.
-        rough = X.diff(n=2).square().median() / (6 * 0.455) if bands > 2 else floor
-        return rough.maximum(floor).expand(bands).clone()
-    return (1 / _precision(gram).diagonal() / (n - bands + 1)).clamp(min=floor)
+    floor = QUIETEST * gram.trace() / (n * bands) + _TINY
+    if n >= 2 * bands:
+        # Regressing a band on the others leaves a sum of squares of one over its diagonal entry of the inverse.
+        variances = 1 / _inverse(gram).diagonal() / (n - bands + 1)
+        return variances.clamp(min=floor)
+    # There are too few pixels to regress on. Spectra are smooth, so their second differences are mostly noise.
+    variance = X.diff(n=2).square().median() / (_SECOND_DIFFERENCE_GAIN * _MEDIAN_SQUARE) if bands > 2 else floor
+    return variance.maximum(floor).expand(bands).clone()
 
 
 def roughness(pixels: Tensor, gram: Tensor) -> Callable[[Tensor], Tensor]:
-    """A function to each pixel's largest regression residual, over that band's typical one: spikes stand out."""
-    precision = _precision(gram)
-    typical = (pixels[:500] @ precision).abs().median(0).values / 0.6745
-    precision /= typical.clamp(min=1e-300)
-    return lambda tile: (tile @ precision).abs_().amax(1)
+    """A function that makes spikes stand out, in any tile (n, bands) of the scene that `pixels` stand for.
+
+    It gives each pixel's largest regression residual, in standard deviations of that band's.
+    """
+    to_residuals = _inverse(gram)
+    deviations = (pixels[:_PIXELS_FOR_MEDIAN] @ to_residuals).abs().median(0).values / _MEDIAN_SIZE
+    to_residuals /= deviations.clamp(min=_TINY)
+    return lambda tile: (tile @ to_residuals).abs_().amax(1)
 
 
 def strongest_variance(residuals: Tensor) -> float:
@@ -39,16 +51,25 @@ def strongest_variance(residuals: Tensor) -> float:
 
     Each half of the pixels is measured along the other's direction, so white noise reads as its own variance.
     """
+    mean_square = float(residuals.square().mean())
     if len(residuals) < 4:
-        return float(residuals.square().mean())
-    halves = residuals[0::2], residuals[1::2]
-    found = sum(float((other @ _strongest_direction(own)).square().mean()) for own, other in (halves, halves[::-1])) / 2
-    return max(found, float(residuals.square().mean()))
+        return mean_square
+    even = residuals[0::2]
+    odd = residuals[1::2]
+    of_odd = float((odd @ _strongest_direction(even)).square().mean())
+    of_even = float((even @ _strongest_direction(odd)).square().mean())
+    return max((of_odd + of_even) / 2, mean_square)
+
+
+def _inverse(gram: Tensor) -> Tensor:
+    ridge = _RIDGE * gram.trace() + _TINY
+    return torch.linalg.inv(gram + ridge * torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
 
 
 def _strongest_direction(residuals: Tensor) -> Tensor:
+    """The first principal axis, by power iteration from the largest residual."""
     direction = residuals[residuals.square().sum(1).argmax()]
-    for _ in range(12):
+    for _ in range(_POWER_ITERATIONS):
         direction = (residuals @ direction) @ residuals
-        direction = direction / direction.norm().clamp(min=1e-300)
+        direction = direction / direction.norm().clamp(min=_TINY)
     return direction

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-_ENTRIES = 400_000
+_ENTRIES = 400_000  # In float64 that is 3 MB, so a few copies still fit a processor's cache.
 
 
 def parts(matrices: Tensor) -> list[slice]:

@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
+_EXCHANGE_ROUNDS = 3  # The corners are only a start, and later rounds seldom change them.
+
 
 def principal_axes(gram: Tensor, count: int) -> Tensor:
     """The leading eigenvectors as columns, with signs that do not depend on the LAPACK build."""
     axes = torch.linalg.eigh(gram).eigenvectors.flip(1)[:, :count]
-    return axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    largest_entries = axes.gather(0, axes.abs().argmax(0, keepdim=True))
+    return axes * largest_entries.sign()
 
 
 def pick_extremes(points: Tensor, count: int, generator: torch.Generator, found: Tensor | None = None) -> list[int]:
@@ -25,13 +28,19 @@ def pick_extremes(points: Tensor, count: int, generator: torch.Generator, found:
 
 
 def corners(points: Tensor, m: int, generator: torch.Generator, found: Tensor) -> list[int]:
-    """Rows that, after `found`, make m corners of a simplex of locally greatest volume. Points are homogeneous."""
+    """Rows that, after `found`, make m corners of a simplex of locally greatest volume.
+
+    Points are in homogeneous coordinates. As in N-FINDR, each corner in turn gives way to the point that lies furthest
+    from the opposite face.
+    """
     picked = pick_extremes(points, m - len(found), generator, found)
-    for _ in range(3):
+    for _ in range(_EXCHANGE_ROUNDS):
         before = list(picked)
-        for k in range(len(picked)):
-            dual = torch.linalg.pinv(torch.cat([found, points[picked]]))[:, len(found) + k]
-            picked[k] = best if (best := int((points @ dual).abs().argmax())) not in picked else picked[k]
+        for corner in range(len(picked)):
+            face_normals = torch.linalg.pinv(torch.cat([found, points[picked]]))
+            furthest = int((points @ face_normals[:, len(found) + corner]).abs().argmax())
+            if furthest not in picked:
+                picked[corner] = furthest
         if picked == before:
             break
     return picked

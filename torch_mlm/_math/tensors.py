@@ -14,17 +14,19 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.to(widest(values.device))
     array = np.asarray(values)
-    array = np.require(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, ["C", "A", "W"])
+    is_single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    array = np.require(array, np.float32 if is_single else np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
     # numpy calls an array contiguous although it runs backwards along an axis of length one, which torch refuses.
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
 def at_least_single(values: Tensor) -> Tensor:
+    """Half precision as float32, and anything wider as it is."""
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def widest(device: torch.device) -> torch.dtype:
-    """Apple's devices have no float64."""
+    """The most precise floats that the device has. Apple's have no float64."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
@@ -52,6 +54,13 @@ def host_default() -> Iterator[None]:
     else:
         with torch.device("cpu"):
             yield
+
+
+@contextmanager
+def solver_mode(device: torch.device) -> Iterator[None]:
+    """Set aside the caller's gradients, default device and autocast, for a solver whose tensors are on `device`."""
+    with torch.no_grad(), host_default(), no_autocast(torch.device("cpu")), no_autocast(device):
+        yield
 
 
 def broadcastable(*shapes: tuple[int, ...]) -> bool:

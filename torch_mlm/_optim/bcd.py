@@ -8,9 +8,9 @@ from .._kernels import sweep
 from .._kernels.compile import can_fuse
 from .._math.noise import band_variances
 from .._math.sample import SIZE
-from .._model import MultilinearMixture
+from .._model import MultilinearMixture, effective_probability, free_blocks
 from .._status import Status
-from . import blocks
+from .blocks import BlockDescent, Penalty
 from .solver import Solver
 
 
@@ -27,7 +27,8 @@ class ProjectedBCD(Solver):
         distributed: each rank of the default process group has its own pixels, and all share E.
         penalty: a differentiable function from the model to one number, which is added to L.
 
-    For a mixing model that is not the paper's, L is the squared reconstruction error.
+    L is the paper's objective, Σ ((1 − p + p x) y − x)² for pixels x and their linear mixtures y. For any model but the
+    multilinear and the linear one, it is the squared reconstruction error.
 
     >>> from torch_mlm import MultilinearMixture, fcls, make_scene, vca
     >>> X = make_scene(3, (200,), bands=30).cube
@@ -38,8 +39,8 @@ class ProjectedBCD(Solver):
     """
 
     stage = "sweep"
-    _kept = (*Solver._kept, "_penalty")
-    _penalty: blocks.Penalty | None = None
+    _copied = (*Solver._copied, "_penalty")
+    _penalty: Penalty | None = None
 
     def __init__(
         self,
@@ -51,7 +52,7 @@ class ProjectedBCD(Solver):
         held: int = 0,
         fused: bool = True,
         distributed: bool = False,
-        penalty: blocks.Penalty | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
         super().__init__(model, pixels, distributed, tol=tol, noise=noise, held=held, fused=fused)
         if penalty is not None and not callable(penalty):
@@ -59,38 +60,49 @@ class ProjectedBCD(Solver):
         self._penalty = penalty
 
     def _step(self) -> Tensor:
-        model = self.model
-        if self._penalty is not None or not model.mixing.traits.is_papers:
-            dampings = self._progress.setdefault("dampings", {})
-            return blocks.sweep(model, self.pixels, self._penalty, self._option("held"), dampings, self._ranks)
-        free = sweep.Blocks(model.A.requires_grad, model.P.requires_grad, model.E.requires_grad)
+        if self._penalty is None and self.model.physics.traits.is_papers:
+            return self._papers_sweep()
+        dampings = self._progress.setdefault("dampings", {})
+        descent = BlockDescent(self.model, self.pixels, self._penalty, self._option("held"), self._ranks)
+        return descent.sweep(dampings)
+
+    def _papers_sweep(self) -> Tensor:
+        names = free_blocks(self.model)
+        free = sweep.Blocks(A="A" in names, P="P" in names, E="E" in names)
         sums = self._ranks.add(self._sums(free))
         if free.E:
-            step = sweep.step_endmembers_fused if self._fused else sweep.step_endmembers_torch
-            step(model.E, sums, self._option("held"))
-        return sums[0].clone()
+            step_endmembers = sweep.step_endmembers_fused if self._fused else sweep.step_endmembers_torch
+            step_endmembers(self.model.E, sums, self._option("held"))
+        return sums[0].clone()  # L leads the sums.
+
+    def _sums(self, free: sweep.Blocks) -> Tensor:
+        """Update A and P of all this rank's pixels, and return the sums that the update of E needs."""
+        A = self.model.A.view(-1, len(self.model.E))
+        P = effective_probability(self.model).view(-1)
+        return self._sweep(self.pixels, A, P, free)
+
+    def _sweep(self, X: Tensor, A: Tensor, P: Tensor, free: sweep.Blocks) -> Tensor:
+        """As `_sums`, for any pixels."""
+        sweep_pixels = sweep.sweep_fused if self._fused else sweep.sweep_torch
+        return sweep_pixels(X, self.model.E, A, P, free)
 
     @property
     def _fused(self) -> bool:
         return self._option("fused") and can_fuse(self.model.E)
 
-    def _sweep(self, X: Tensor, A: Tensor, P: Tensor, free: sweep.Blocks) -> Tensor:
-        return (sweep.sweep_fused if self._fused else sweep.sweep_torch)(X, self.model.E, A, P, free)
-
-    def _sums(self, free: sweep.Blocks) -> Tensor:
-        A, P = self.model.A, self.model.P
-        return self._sweep(self.pixels, A.view(-1, A.shape[-1]), P.view(-1), free)
+    def _status(self) -> Status | None:
+        if self._penalty is None:  # The noise says nothing about how low a penalty can fall.
+            if "floor" not in self._progress:
+                self._progress["floor"] = self._noise_energy()
+            if float(self._progress["loss"]) < self._progress["floor"]:
+                return Status.NOISE_FLOOR
+        return super()._status()
 
     def _noise_energy(self) -> float:
-        """The L that noise alone would leave."""
-        X, noise = self.pixels, self._option("noise")
-        if noise is None:
-            noise = float(band_variances(X[:: len(X) // SIZE + 1].cpu()).mean()) if len(X) else 0.0
-        return sum(self._ranks.gather(noise * X.numel()))
-
-    def _status(self) -> Status | None:
-        if self._penalty is not None:  # The noise says nothing about how low a penalty can fall.
-            return super()._status()
-        if "floor" not in self._progress:
-            self._progress["floor"] = self._noise_energy()
-        return Status.NOISE_FLOOR if float(self._progress["loss"]) < self._progress["floor"] else super()._status()
+        """The L that noise alone would leave, over all ranks."""
+        X = self.pixels
+        variance = self._option("noise")
+        if variance is None:
+            sample = X[:: len(X) // SIZE + 1].cpu()
+            variance = float(band_variances(sample).mean()) if len(sample) else 0.0
+        return sum(self._ranks.gather(variance * X.numel()))

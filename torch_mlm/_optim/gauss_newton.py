@@ -6,32 +6,10 @@ from torch import Tensor
 
 from .._model import MultilinearMixture
 from .._models import Physics
+from .._solve.parameters import parameter_vector, with_parameters
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .solver import Solver
-
-
-def moving_part(model: MultilinearMixture) -> Physics:
-    """The mixing model without the unknowns that are frozen."""
-    mixing = model.mixing
-    for name, values in model.unknowns.items():
-        if not values.requires_grad:
-            if (values != (start := mixing.unknowns[name].start)).any():
-                label = "P" if name == "probability" else name
-                raise ValueError(f"This solver can hold {label} only at {start:g}. Unfreeze it, or use ProjectedBCD.")
-            mixing = mixing.without(name)
-    return mixing
-
-
-def fit_pixels(model: MultilinearMixture, mixing: Physics, X: Tensor, steps: int, cold: bool) -> Tensor:
-    """Move the pixels' unknowns towards their optimum, from where they are unless `cold`. Returns the squared error."""
-    m, own = len(model.E), {name: model.unknowns[name].data for name in mixing.unknowns}
-    start = None if cold else mixing.join(model.A.data, own).reshape(len(X), -1 if len(X) else len(mixing.variables(m)))
-    fit = solve_pixels(Problem(mixing, X, model.E.data).lifted(), start, steps=steps)
-    model.A.copy_(fit.z[:, :m].view_as(model.A))
-    for name, values in mixing.split(fit.z, m).items():
-        model.unknowns[name].copy_(values.reshape(own[name].shape))
-    return fit.loss.sum()
 
 
 class GaussNewton(Solver):
@@ -67,6 +45,40 @@ class GaussNewton(Solver):
     def _step(self) -> Tensor:
         if not self.model.A.requires_grad:
             raise ValueError("GaussNewton moves A and P together, but A is frozen. Unfreeze it, or use ProjectedBCD.")
-        mixing = moving_part(self.model)
-        mixing = mixing.with_negative_probability() if self._option("negative_probability") else mixing
-        return self._ranks.add(fit_pixels(self.model, mixing, self.pixels, 1, False))
+        physics = moving_part(self.model)
+        if self._option("negative_probability"):
+            physics = physics.with_negative_probability()
+        return self._ranks.add(fit_pixels(self.model, physics, self.pixels, steps=1, cold=False))
+
+
+def moving_part(model: MultilinearMixture) -> Physics:
+    """The mixing model without the unknowns that are frozen."""
+    physics = model.physics
+    for name, values in model.unknowns.items():
+        if values.requires_grad:
+            continue
+        start = physics.unknowns[name].start
+        if (values != start).any():
+            label = "P" if name == "probability" else name
+            raise ValueError(f"This solver can hold {label} only at {start:g}. Unfreeze it, or use ProjectedBCD.")
+        physics = physics.without(name)
+    return physics
+
+
+def fit_pixels(model: MultilinearMixture, physics: Physics, X: Tensor, steps: int, cold: bool) -> Tensor:
+    """Move A and the unknowns of `physics` towards their optimum for the pixels X. Returns the squared error.
+
+    They start from where they are, or with `cold` from the pixel solver's own start.
+    """
+    m = len(model.E)
+    start = None
+    if not cold:
+        start = physics.join(model.A, model.unknowns).detach().reshape(len(X), len(physics.variables(m)))
+    # The solver may work in float64 on a float32 mixture, and the mixing model's parameters must follow it.
+    solved = with_parameters(physics, parameter_vector(physics))
+    fit = solve_pixels(Problem(solved, X, model.E.detach()).lifted(), start, steps=steps)
+    model.A.copy_(fit.z[:, :m].view_as(model.A))
+    for name, values in physics.split(fit.z, m).items():
+        block = model.unknowns[name]
+        block.copy_(values.reshape(block.shape))
+    return fit.loss.sum()

@@ -1,5 +1,6 @@
 """The paper's descent on mini-batches, for scenes that are only ever seen in parts."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,14 +8,20 @@ from torch import Tensor
 
 from .._kernels import sweep
 from .._kernels.compile import can_fuse
-from .._math.tensors import as_tensor, host_default
+from .._math.projections import project_unit
+from .._math.reflectance import scale_problem
+from .._math.tensors import as_tensor, solver_mode
 from .._models import MULTILINEAR
 from .._ranks import Ranks
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
+from .batches import IF_LABELS, split_batch
 
-_SWEEPS = 3  # Over a batch's A and P.
-_STEPS = 60  # Of E, which cost little beside a sweep.
+# A rough Gauss–Newton solve brings a batch's A and P near their optimum, and the paper's sweeps move them on to L's.
+_START_STEPS = 6
+_START_TOL = 1e-3
+_SWEEPS = 3
+_ENDMEMBER_STEPS = 60  # They cost little beside a sweep.
 
 
 class MinibatchBCD(torch.optim.Optimizer):
@@ -39,52 +46,95 @@ class MinibatchBCD(torch.optim.Optimizer):
     def __init__(self, endmembers: Tensor, *, memory: float = 0.5, held: int = 0, distributed: bool = False) -> None:
         if not isinstance(endmembers, Tensor) or endmembers.dim() != 2 or not endmembers.is_floating_point():
             raise TypeError("Pass the endmembers as a tensor or a parameter (m, bands), such as model.E.")
-        if not (0 <= memory < 1 and 0 <= held <= len(endmembers)):
-            raise ValueError(f"memory is {memory} and held {held}. They must be from 0 to below 1, and from 0 to m.")
+        if not 0 <= memory < 1:
+            raise ValueError(f"memory is {memory}. It must be from 0 to below 1.")
+        if not 0 <= held <= len(endmembers):
+            raise ValueError(f"held is {held}, but there are {len(endmembers)} endmembers.")
         super().__init__([endmembers], {"memory": memory, "held": held, "distributed": distributed, "lr": 1.0})
 
     @property
     def endmembers(self) -> Tensor:
         return self.param_groups[0]["params"][0]
 
-    def _pixels(self, batch: Any) -> Tensor:
-        X, *rest = batch if isinstance(batch, list | tuple) else [batch]
-        X, E = as_tensor(X).detach(), self.endmembers
-        if X.shape[-1:] != E.shape[1:] or not X.isfinite().all():
-            raise ValueError(
-                f"A batch must be finite pixels (..., {E.shape[1]}), but has shape {tuple(X.shape)} or NaN."
-            )
-        return (X[rest[0] > 0] if rest else X.reshape(-1, E.shape[1])).to(E).contiguous()
-
-    @torch.no_grad()
-    @host_default()
     def fit(self, pixels: Any) -> tuple[Tensor, Tensor]:
         """A (n, m) and P (n,) of these pixels, with the present endmembers."""
-        X, E = self._pixels(pixels), self.endmembers.detach()
-        z = solve_pixels(Problem(MULTILINEAR, X, E), steps=6, tol=1e-3).z.to(E)
-        A, P = z[:, :-1].contiguous(), z[:, -1].clone()
-        for _ in range(_SWEEPS if len(X) else 0):
-            (sweep.sweep_fused if can_fuse(E) else sweep.sweep_torch)(X, E, A, P, sweep.Blocks(True, True, False))
+        with solver_mode(self.endmembers.device):
+            return self._fit(self._checked_pixels(pixels))
+
+    def step(self, batch: Any) -> Tensor:  # type: ignore[override]
+        """Learn from pixels (..., bands), or from a pair of those and a mask (...) that is 0 where they do not count.
+
+        Returns the batch's L before the step.
+        """
+        E = self.endmembers
+        ranks = Ranks(self._option("distributed"))
+        with solver_mode(E.device):
+            X = self._checked_pixels(batch)
+            A, P = self._fit(X)
+            # L is Σ (w A E − X)², which is a quadratic in each band of E.
+            w = 1 - P.unsqueeze(1) * (1 - X)
+            loss = ranks.add((w * (A @ E) - X).square().sum())
+            pairs = (A.unsqueeze(2) * A.unsqueeze(1)).flatten(1)
+            curvature = self._accumulate("curvature", ranks.add(pairs.T @ w.square()))
+            pull = self._accumulate("pull", ranks.add(A.T @ (w * X)))
+            self._descend(curvature, pull)
+        return loss
+
+    def _option(self, name: str) -> Any:
+        return self.param_groups[0][name]
+
+    def _checked_pixels(self, batch: Any) -> Tensor:
+        """The pixels that count, as (n, bands)."""
+        pixels, mask = split_batch(batch)
+        X = as_tensor(pixels).detach()
+        bands = self.endmembers.shape[1]
+        if X.shape[-1:] != (bands,):
+            raise ValueError(f"A batch must be pixels (..., {bands}), but has shape {tuple(X.shape)}.")
+        X = X.reshape(-1, bands) if mask is None else X[_checked_mask(mask, X)]
+        if not X.isfinite().all():
+            raise ValueError("A batch must be finite, but some pixels hold NaN or infinity. Mask or drop them.")
+        problem = scale_problem(X)
+        if problem:
+            raise ValueError(problem)
+        return X.to(self.endmembers).contiguous()
+
+    def _fit(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        E = self.endmembers.detach()
+        z = solve_pixels(Problem(MULTILINEAR, X, E), steps=_START_STEPS, tol=_START_TOL).z.to(E)
+        A = z[:, :-1].contiguous()
+        P = z[:, -1].clone()
+        if len(X):
+            sweep_pixels = sweep.sweep_fused if can_fuse(E) else sweep.sweep_torch
+            for _ in range(_SWEEPS):
+                sweep_pixels(X, E, A, P, sweep.Blocks(A=True, P=True, E=False))
         return A, P
 
-    @torch.no_grad()
-    def step(self, batch: Any) -> Tensor:  # type: ignore[override]
-        """`batch` is pixels (..., bands), or those and weights that are 0 where masked. Returns its L before the
-        step."""
-        X, E, options = self._pixels(batch), self.endmembers, self.param_groups[0]
-        (A, P), state, ranks = self.fit(X), self.state[E], Ranks(options["distributed"])
-        scale = 1 - P.unsqueeze(1) * (1 - X)
-        loss = ranks.add((scale * (A @ E) - X).square().sum())
-        parts = {
-            "curvature": (A.unsqueeze(2) * A.unsqueeze(1)).flatten(1).T @ scale.square(),
-            "pull": A.T @ (scale * X),
-        }
-        for name, part in parts.items():
-            state[name] = options["memory"] * state.get(name, 0) + ranks.add(part)
-        curvature = state["curvature"].view(len(E), len(E), -1)
-        lengths = 1 / state["curvature"].norm(dim=0).clamp(min=1e-30)
-        for _ in range(_STEPS):
-            E[options["held"] :] = (E - lengths * ((curvature * E).sum(1) - state["pull"])).clamp(0, 1)[
-                options["held"] :
-            ]
-        return loss
+    def _accumulate(self, name: str, part: Tensor) -> Tensor:
+        """Fade one term of the running quadratic, and add a batch's part to it."""
+        state = self.state[self.endmembers]
+        state[name] = self._option("memory") * state.get(name, 0) + part
+        return state[name]
+
+    def _descend(self, curvature: Tensor, pull: Tensor) -> None:
+        """Projected gradient steps on ½ eᵀ H e − pull · e for each band e of E. `curvature` (m², bands) holds H."""
+        E = self.endmembers
+        moving = slice(self._option("held"), None)
+        hessians = curvature.view(len(E), len(E), -1)
+        lengths = 1 / curvature.norm(dim=0).clamp(min=1e-30)
+        for _ in range(_ENDMEMBER_STEPS):
+            gradient = (hessians * E).sum(1) - pull
+            E[moving] = project_unit(E - lengths * gradient)[moving]
+
+
+def _checked_mask(given: Tensor, X: Tensor) -> Tensor:
+    if given.shape != X.shape[:-1]:
+        raise ValueError(
+            f"The second part of a batch is a mask of shape {tuple(X.shape[:-1])}, but this has {tuple(given.shape)}. "
+            f"{IF_LABELS}"
+        )
+    if ((given != 0) & (given != 1)).any():
+        warnings.warn(
+            f"The second part of a batch is taken for a mask: pixels count alike wherever it is above 0. {IF_LABELS}",
+            stacklevel=5,
+        )
+    return given > 0

@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from .._kernels.compile import as_array, can_fuse, in_threads
 from .._kernels.implicit import pull_back_rows
-from .._math.tensors import tile_rows
 from .fused import arrays_of
 from .parameters import with_parameters
 from .problem import Problem
@@ -72,8 +71,8 @@ def _fill_by_autograd(
 ) -> None:
     n, k = z.shape
     groups = torch.arange(n, device=z.device) // problem.group_size
-    for rows in tile_rows(n, 4 * k * problem.X.shape[1], z.device):
-        tile = _differentiate(problem.rows(rows).to(z.dtype), z[rows], free[rows], incoming[rows], parameters)
+    for rows, part in problem.tiles(spectra_per_pixel=4 * k):
+        tile = _differentiate(part.to(z.dtype), z[rows], free[rows], incoming[rows], parameters)
         totals.X[rows] = tile.X
         if len(problem.E) == 1:
             totals.E.add_(tile.E)

@@ -13,7 +13,7 @@ from .programmes import solve_programmes
 
 
 def linear_abundances(gram: Tensor, products: Tensor, start: Tensor | None = None) -> Tensor:
-    """argmin ½ a G aᵀ − a · b over abundances, for G (m, m) and each row b of `products`."""
+    """The abundances a that minimise ½ a G aᵀ − a · b, for G = E Eᵀ and each row b of `products` = X Eᵀ."""
     m = len(gram)
     start = torch.full_like(products, 1 / m) if start is None else start
     bounds = products.new_tensor([[0.0] * m, [torch.inf] * m])
@@ -27,12 +27,15 @@ def fcls(pixels: Any, endmembers: Any) -> Any:
     >>> fcls([0.3, 0.7], [[1.0, 0.0], [0.0, 1.0]]).round(6).tolist()
     [0.3, 0.7]
     """
-    given, E = as_tensor(pixels).detach(), as_tensor(endmembers).detach()
+    given = as_tensor(pixels).detach()
+    E = as_tensor(endmembers).detach()
     if E.dim() != 2 or given.shape[-1:] != E.shape[1:]:
         raise ValueError(
-            f"Expected pixels (..., bands) and endmembers (m, bands), not {(*given.shape,)} and {(*E.shape,)}."
+            f"Expected pixels (..., bands) and endmembers (m, bands), not {tuple(given.shape)} and {tuple(E.shape)}."
         )
-    X = at_least_single(given).reshape(-1, E.shape[1])
-    A = solve_pixels(Problem(LINEAR, X, E)).z.where(X.sum(1, keepdim=True).isfinite(), torch.nan)
-    A = A.to(given.dtype).reshape(*given.shape[:-1], len(E))
+    m, bands = E.shape
+    X = at_least_single(given).reshape(-1, bands)
+    is_finite = X.sum(1, keepdim=True).isfinite()
+    A = solve_pixels(Problem(LINEAR, X, E)).z.where(is_finite, torch.nan)
+    A = A.to(given.dtype).reshape(*given.shape[:-1], m)
     return A if isinstance(pixels, Tensor) else A.numpy()

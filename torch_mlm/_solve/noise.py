@@ -8,15 +8,30 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
 
 from .._math.noise import QUIETEST
-from .._math.tensors import tile_values
+from .banded import band_of_product, correlations, multiply
 from .problem import Fit, Problem
 from .programmes import reduced_inverse
 
-_LONGEST_LAG = 40
-_TYPICAL = 24  # Pixels that stand for all in what a fit absorbs.
 _SURE = 6.0  # Standard errors at which a departure from white noise is believed.
+_FEWEST_PIXELS = 30  # With fewer, neither a growth nor a difference between the bands can be told from chance.
+_FEWEST_BANDS = 20  # With fewer, a fit absorbs too much of each band's noise to leave it measurable.
+_QUIETEST_DIRECTION = 0.2  # No combination of bands is believed to have less than this share of their usual noise.
+_SMOOTHED_BANDS = 5  # The share of its noise that a band has in common with others is averaged over so many.
+
+_GROWTH_ROUNDS = 5  # Of refitting the line with the weights and outliers that the last one gives.
+_DARKEST_GAIN = 0.003  # A black pixel has at least this share of the mean variance, or it would outweigh all others.
+
+_LONGEST_LAG = 40
+_BANDS_PER_LAG = 6  # A correlation over more than a sixth of the spectrum cannot be told from a material.
+_TYPICAL_PIXELS = 24  # So many stand for all in what a fit absorbs.
+_VARIANCE_ROUNDS = 3  # Of adding back what the fit absorbed.
+_COVARIANCE_ROUNDS = 20  # Likewise. It absorbs far more of correlated noise, so this converges slowly.
+_LEAST_CORRELATION = 0.1  # Of one band with another, to count.
+_LEAST_MEAN_CORRELATION = 0.02  # Of all bands with their next, to count.
+_HIDDEN_REACH = 3  # Correlations reach so many times further than they show, since a fit absorbs their slowest part.
 
 
 class Noise(NamedTuple):
@@ -35,132 +50,175 @@ class Noise(NamedTuple):
         variances = self.banded[0]
         if not self.is_correlated:
             return variances.reciprocal().unsqueeze(0)
-        shared = torch.stack([self.apply(torch.ones_like(variances)), variances]).unsqueeze(1)
-        together, alone = torch.nn.functional.avg_pool1d(shared, 5, 1, 2, count_include_pad=False)[:, 0]
-        return (variances * (together / alone).clamp(min=1)).reciprocal().unsqueeze(0)
+        row_sums = self.apply(torch.ones_like(variances))
+        inflation = (_smoothed(row_sums) / _smoothed(variances)).clamp(min=1)
+        return (variances * inflation).reciprocal().unsqueeze(0)
 
     def gain(self, X: Tensor) -> Tensor:
-        return self.growth[0] + self.growth[1] * X.mean(1).clamp(min=0)
+        """(n,), for pixels (n, bands)."""
+        return self.growth[0] + self.growth[1] * _brightness(X)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        """The covariance at a gain of 1, times each of (..., bands)."""
+        return multiply(self.banded, vectors)
 
     def dimensions(self, m: int) -> float:
         """How many independent numbers the residual of a fit with m spectra holds."""
-        ties = self.banded[1:] / _scales(self.banded[:1], len(self.banded))[1:].clamp(min=1e-300)
-        return max(self.banded.shape[1] - m, 1) / (1 + 2 * float(ties.square().sum()) / self.banded.shape[1])
+        bands = self.banded.shape[1]
+        shared = float(correlations(self.banded, self.banded[:1]).square().sum())
+        return max(bands - m, 1) / (1 + 2 * shared / bands)
 
     def draw(self, X: Tensor, generator: torch.Generator) -> Tensor:
         """Noise for these pixels."""
-        values, vectors = torch.linalg.eigh(self.apply(torch.eye(X.shape[1]).to(X)))
+        covariance = self.apply(torch.eye(X.shape[1]).to(X))
+        variances, axes = torch.linalg.eigh(covariance)
         white = torch.randn(X.shape, generator=generator).to(X)
-        return (white * values.clamp(min=0).sqrt()) @ vectors.T * self.gain(X).sqrt().unsqueeze(1)
-
-    def apply(self, vectors: Tensor) -> Tensor:
-        """The covariance times each of (..., bands), in blocks, which is quick however many bands there are."""
-        (lags, bands), out = self.banded.shape, torch.empty_like(vectors)
-        for start in range(0, bands, 256):
-            rows, columns = (
-                torch.arange(max(start - lags, 0), min(start + 256 + lags, bands)),
-                torch.arange(start, min(start + 256, bands)),
-            )
-            lag = (rows.unsqueeze(1) - columns).abs()
-            block = self.banded.cpu()[lag.clamp(max=lags - 1), rows.unsqueeze(1).minimum(columns)] * (lag < lags)
-            out[..., start : start + 256] = vectors[..., int(rows[0]) : int(rows[-1]) + 1] @ block.to(vectors)
-        return out
+        return (white * variances.clamp(min=0).sqrt()) @ axes.T * self.gain(X).sqrt().unsqueeze(1)
 
     def as_likelihood(self, problem: Problem, fit: Fit) -> Fit:
         """The fit's H and g as those of a log-likelihood, and its loss in units of what noise alone leaves in a band.
 
         With correlated noise, Jᵀ W r has the covariance S = Jᵀ W Σ W J, so H becomes H S⁻¹ H and g becomes H S⁻¹ g.
         """
-        W = torch.ones_like(self.banded[:1]) if problem.weights is None else problem.weights
         gain = self.gain(problem.X)
-        unit = gain * (W * self.banded[0]).mean()
+        unit = gain * problem.weigh(self.banded[:1]).mean()
         if not self.is_correlated or len(gain) == 0:
             return Fit(fit.z, fit.loss / unit, fit.H / unit.view(-1, 1, 1), fit.g / unit.unsqueeze(1))
-        size, parts = max(1, tile_values(W.device) // (fit.z.shape[1] * W.shape[1])), []
-        for rows in (slice(start, start + size) for start in range(0, len(gain), size)):
-            pulls = problem.model.jacobian(problem.rows(rows).E.to(fit.z), fit.z[rows])[1] * W
-            parts.append(self.apply(pulls) @ pulls.mT)
-        # A banded estimate need not be positive, and no direction is believed to be far quieter than the bands are.
-        values, vectors = torch.linalg.eigh(torch.cat(parts) * gain.view(-1, 1, 1))
-        floor = 0.2 * unit.unsqueeze(1) * (vectors * (fit.H @ vectors)).sum(1) + 1e-13 * values[:, -1:].abs() + 1e-300
-        half = vectors.mT / values.maximum(floor).sqrt().unsqueeze(2)
-        root, pull = half @ fit.H, half @ fit.g.unsqueeze(2)
-        return Fit(fit.z, fit.loss / unit, root.mT @ root, (root.mT @ pull).squeeze(2))
+
+        variances, axes = torch.linalg.eigh(self._gradient_covariance(problem, fit.z) * gain.view(-1, 1, 1))
+        # A banded estimate need not be positive, so each variance gets a floor from what white noise would give.
+        curvatures = (axes * (fit.H @ axes)).sum(1)
+        rounding = 1e-13 * variances[:, -1:].abs() + 1e-300
+        floor = _QUIETEST_DIRECTION * unit.unsqueeze(1) * curvatures + rounding
+        whitening = axes.mT / variances.maximum(floor).sqrt().unsqueeze(2)
+        white_H = whitening @ fit.H
+        white_g = whitening @ fit.g.unsqueeze(2)
+        return Fit(fit.z, fit.loss / unit, white_H.mT @ white_H, (white_H.mT @ white_g).squeeze(2))
+
+    def _gradient_covariance(self, problem: Problem, z: Tensor) -> Tensor:
+        """S (n, k, k), at a gain of 1."""
+        tiles = []
+        for rows, part in problem.tiles(spectra_per_pixel=z.shape[1]):
+            _, J = part.model.jacobian(part.E.to(z), z[rows])
+            weighted_J = part.weigh(J)
+            tiles.append(self.apply(weighted_J) @ weighted_J.mT)
+        return torch.cat(tiles)
 
 
 def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
     """From a fit with its curvature, in float64. `free` (n, k) says which variables are off their bounds."""
-    X, (n, bands) = problem.X, problem.X.shape
+    X = problem.X
+    n, bands = X.shape
     residuals = problem.model.fitted(problem.E, fit.z).sub_(X)
-    spare = (bands + 1 - free.sum(1)).clamp(min=1)
-    levels = residuals.square().sum(1) / spare
-    growth, usual = _growth(X.mean(1).clamp(min=0), levels + QUIETEST * X[:100].square().mean(), float(spare.median()))
-    noise = Noise(torch.ones_like(X[:1]), growth)
-    if bands < 20 or n < 30:  # Too few to tell the bands apart.
-        return noise
-    residuals = (residuals / noise.gain(X).sqrt().unsqueeze(1))[usual]
-    some = usual.nonzero().flatten()[:: max(len(residuals) // _TYPICAL, 1)]
-    J = problem.model.jacobian(problem.E, fit.z[some])[1]
-    duals = reduced_inverse(fit.H[some], free[some], problem.m) @ (
-        J if problem.weights is None else J * problem.weights
-    )
-    lags = min(bands // 6, _LONGEST_LAG) + 1
-    seen, absorbed = _banded(residuals, residuals, lags) / len(residuals), (J.flatten(0, 1), duals.flatten(0, 1))
+    degrees_of_freedom = (bands + 1 - free.sum(1)).clamp(min=1)  # The sum to one gives one back.
+    floor = QUIETEST * X[:100].square().mean()
+    variances = residuals.square().sum(1) / degrees_of_freedom + floor
+    growth, is_usual = _fit_growth(_brightness(X), variances, float(degrees_of_freedom.median()))
+    white = Noise(torch.ones_like(X[:1]), growth)
+    if bands < _FEWEST_BANDS or n < _FEWEST_PIXELS:
+        return white
 
-    def left_by(banded: Tensor) -> Tensor:
-        """What residuals would show of this covariance. The fit absorbs the part that looks like a change of z."""
-        spread = noise._replace(banded=banded).apply(duals)
-        through = spread - (spread @ duals.mT) @ J / 2
-        lost = _banded(absorbed[0], through.flatten(0, 1), lags) + _banded(through.flatten(0, 1), absorbed[0], lags)
-        return torch.nn.functional.pad(banded, (0, 0, 0, lags - len(banded))) - lost / len(J)
-
-    variances = seen[:1]
-    for _ in range(3):
-        variances = (variances + seen[:1] - left_by(variances)[:1]).clamp(min=0.01 * float(seen[0].median()) + 1e-6)
-    scale = _scales(variances, lags)
-    ties = (seen - left_by(variances))[1:] / scale[1:].clamp(min=1e-300)
-    # Each band is tied to others only as far as a run of correlations shows, and three times that, since the fit has
-    # absorbed the slowest part of the noise.
-    tied = torch.nn.functional.avg_pool1d(ties.abs(), 3, 1, 1) > max(0.1, _SURE / len(residuals) ** 0.5)
-    runs = tied.cumprod(0).sum(0).clamp(min=int(abs(ties[0].mean()) > max(0.02, _SURE / residuals.numel() ** 0.5)))
-    if not runs.any():
-        believed = 1 - min(2 / len(residuals) / max(float(variances.log().var()), 1e-12), 1.0)
-        return noise._replace(banded=torch.lerp(variances.mean().expand_as(variances), variances, believed))
-    within = torch.arange(lags).unsqueeze(1) <= 3 * runs
-    banded = seen * within
-    for _ in range(20):
-        banded = (banded + seen - left_by(banded)) * within
-    banded[0] = banded[0].maximum(variances[0] / 2)
-    return noise._replace(banded=banded[: 3 * int(runs.max()) + 1])
+    residuals = (residuals / white.gain(X).sqrt().unsqueeze(1))[is_usual]
+    typical = is_usual.nonzero().flatten()[:: max(len(residuals) // _TYPICAL_PIXELS, 1)]
+    _, J = problem.model.jacobian(problem.E, fit.z[typical])
+    estimators = reduced_inverse(fit.H[typical], free[typical], problem.m) @ problem.weigh(J)
+    return Noise(_Residuals(residuals, J, estimators).noise_covariance(), growth)
 
 
-def _banded(first: Tensor, second: Tensor, lags: int) -> Tensor:
-    """(lags, bands) of firstᵀ second, laid out as `Noise.banded`."""
-    bands, parts = first.shape[1], []
-    second = torch.nn.functional.pad(second, (0, lags))
-    for start in range(0, bands, 256):
-        block = first[:, start : start + 256].T @ second[:, start : start + 256 + lags]
-        parts.append(block.as_strided((lags, len(block)), (1, block.shape[1] + 1)))
-    return torch.cat(parts, 1)
+class _Residuals:
+    """What a fit leaves of the noise. It has absorbed the part that looks like a change of z, which is added back.
+
+    `values` are (n, bands). At some typical pixels, `estimators` (pixels, k, bands) turn noise into a change of z, and
+    the Jacobians J of the same shape turn that into a change of the spectrum.
+    """
+
+    def __init__(self, values: Tensor, J: Tensor, estimators: Tensor) -> None:
+        self.n, self.bands = values.shape
+        self.J = J
+        self.estimators = estimators
+        self.lags = min(self.bands // _BANDS_PER_LAG, _LONGEST_LAG) + 1
+        self.observed = band_of_product(values, values, self.lags) / self.n
+
+    def noise_covariance(self) -> Tensor:
+        """The banded covariance of the noise that would leave these residuals."""
+        variances = self._variances()
+        reach = _HIDDEN_REACH * self._correlated_lags(variances)
+        if not reach.any():
+            return self._shrunk(variances)
+        within = torch.arange(self.lags).unsqueeze(1) <= reach
+        banded = self.observed * within
+        for _ in range(_COVARIANCE_ROUNDS):
+            banded = (banded + self.observed - self._left_of(banded)) * within
+        banded[0] = banded[0].maximum(variances[0] / 2)  # Where the rounds diverge, a variance could reach zero.
+        return banded[: int(reach.max()) + 1]
+
+    def _left_of(self, banded: Tensor) -> Tensor:
+        """The covariance that the residuals would have, if the noise had this one.
+
+        With Π = Jᵀ times the estimators, that is (I − Π) Σ (I − Π)ᵀ. It is written as Σ − (JᵀT + TᵀJ), with T below.
+        """
+        with_z = multiply(banded, self.estimators)  # The covariance of the change of z with the noise.
+        T = (with_z - (with_z @ self.estimators.mT) @ self.J / 2).flatten(0, 1)
+        J = self.J.flatten(0, 1)
+        absorbed = band_of_product(J, T, self.lags) + band_of_product(T, J, self.lags)
+        return pad(banded, (0, 0, 0, self.lags - len(banded))) - absorbed / len(self.J)
+
+    def _variances(self) -> Tensor:
+        """(1, bands), if the bands are independent. None is below 1% of the median, however well it is fitted."""
+        observed = self.observed[:1]
+        floor = 0.01 * float(observed.median()) + 1e-6
+        variances = observed
+        for _ in range(_VARIANCE_ROUNDS):
+            variances = (variances + observed - self._left_of(variances)[:1]).clamp(min=floor)
+        return variances
+
+    def _correlated_lags(self, variances: Tensor) -> Tensor:
+        """(bands,): for how many lags in a row each band has more correlation than the fit alone explains."""
+        excess = correlations(self.observed - self._left_of(variances), variances)
+        by_three_bands = avg_pool1d(excess.abs(), 3, stride=1, padding=1)
+        is_clear = by_three_bands > max(_LEAST_CORRELATION, _SURE / self.n**0.5)
+        lags = is_clear.cumprod(0).sum(0)
+        # A correlation that is too weak to show in one band may still show in the mean of all.
+        if abs(excess[0].mean()) > max(_LEAST_MEAN_CORRELATION, _SURE / (self.n * self.bands) ** 0.5):
+            return lags.clamp(min=1)
+        return lags
+
+    def _shrunk(self, variances: Tensor) -> Tensor:
+        """The variances, drawn towards their mean as far as chance explains their scatter."""
+        by_chance = 2 / self.n  # The variance of the logarithm of a variance that was estimated from n values.
+        scatter = max(float(variances.log().var()), 1e-12)
+        believed = 1 - min(by_chance / scatter, 1.0)
+        return torch.lerp(variances.mean().expand_as(variances), variances, believed)
 
 
-def _scales(variances: Tensor, lags: int) -> Tensor:
-    """What turns covariances into correlations."""
-    return _banded(variances.sqrt(), variances.sqrt(), lags)
-
-
-def _growth(brightness: Tensor, levels: Tensor, spare: float) -> tuple[Tensor, Tensor]:
+def _fit_growth(brightness: Tensor, variances: Tensor, degrees_of_freedom: float) -> tuple[Tensor, Tensor]:
     """The line through the pixels' variances against their brightness, and which pixels are near enough to count."""
-    line, design = torch.stack([levels.median(), levels.new_zeros(())]), torch.stack([brightness**0, brightness], 1)
-    for _ in range(5):
+    design = torch.stack([torch.ones_like(brightness), brightness], 1)
+    line = torch.stack([variances.median(), variances.new_zeros(())])
+    # A pixel far above the line holds an unknown material. With few degrees of freedom, chance alone goes further.
+    outlying = 3 + 12 / degrees_of_freedom
+    for _ in range(_GROWTH_ROUNDS):
         expected = design @ line
-        usual = levels <= (3 + 12 / spare) * expected
-        rows, target = (design / expected.unsqueeze(1))[usual], (levels / expected)[usual]
+        is_usual = variances <= outlying * expected
+        # A variance errs in proportion to its size, so the least squares are of relative errors.
+        rows = (design / expected.unsqueeze(1))[is_usual]
+        targets = (variances / expected)[is_usual]
         inverse = torch.linalg.pinv(rows.T @ rows, hermitian=True)
-        line = inverse @ (target @ rows)
-        error = (target - rows @ line).square().mean().sqrt() * inverse[1, 1].sqrt()
-        mean = levels[usual].mean()
-        if len(rows) < 30 or not line[1] > _SURE * error:
-            line = torch.stack([mean, 0 * mean])
-        line = torch.stack([line[0].maximum(0.003 * mean), line[1]])
-    return line, usual
+        line = inverse @ (targets @ rows)
+        intercept, slope = line
+        slope_error = (targets - rows @ line).square().mean().sqrt() * inverse[1, 1].sqrt()
+        mean = variances[is_usual].mean()
+        if len(rows) >= _FEWEST_PIXELS and slope > _SURE * slope_error:
+            line = torch.stack([intercept.maximum(_DARKEST_GAIN * mean), slope])
+        else:
+            line = torch.stack([mean, torch.zeros_like(mean)])
+    return line, is_usual
+
+
+def _brightness(X: Tensor) -> Tensor:
+    return X.mean(1).clamp(min=0)
+
+
+def _smoothed(by_band: Tensor) -> Tensor:
+    window = _SMOOTHED_BANDS
+    return avg_pool1d(by_band.unsqueeze(0), window, stride=1, padding=window // 2, count_include_pad=False)[0]

@@ -1,5 +1,7 @@
 """The learnable parameters of a user's mixing model as one vector, which an operator can take and differentiate by."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -21,7 +23,7 @@ class _Substituted(Physics):
     traits = Traits(built_in=False)
 
     def __init__(self, inner: Physics, vector: Tensor) -> None:
-        self.inner = inner
+        self.call_inner = partial(torch.func.functional_call, inner)
         self.name = inner.name
         self.unknowns = inner.unknowns
         self.shapes = {name: parameter.shape for name, parameter in inner.named_parameters()}
@@ -31,4 +33,4 @@ class _Substituted(Physics):
         # The solver picks the precision, and a part such as `nn.Linear` refuses any but that of its parameters.
         parts = self.vector.to(A).split([shape.numel() for shape in self.shapes.values()])
         parameters = {name: part.view(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
-        return torch.func.functional_call(self.inner, parameters, (E, A), unknowns)
+        return self.call_inner(parameters, (E, A), unknowns)

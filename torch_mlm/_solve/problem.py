@@ -1,5 +1,10 @@
-"""What the pixel solver is asked, and what it answers."""
+"""What the pixel solver is asked, and what it answers.
 
+There are n pixels and m spectra. Each pixel has k unknowns, which lie in one vector z: the m abundances, and then the
+mixing model's own.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -7,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._math.tensors import widest
+from .._math.tensors import tile_rows, widest
 from .._models import Physics
 
 
@@ -30,48 +35,76 @@ class Problem(NamedTuple):
         return len(self.X) // len(self.E)
 
     def rows(self, index: Tensor | slice) -> "Problem":
-        E, W = self.E, self.weights
-        if E.dim() == 3:
-            E = E[0] if len(E) == 1 else E[torch.arange(len(self.X), device=E.device)[index] // (len(self.X) // len(E))]
+        """The problem of these pixels alone."""
+        E = self.E
+        if E.dim() == 3 and len(E) == 1:
+            E = E[0]
+        elif E.dim() == 3:
+            E = E[torch.arange(len(self.X), device=E.device)[index] // self.group_size]
+        weights = self.weights
+        if weights is not None and len(weights) != 1:
+            weights = weights[index]
         allowed = None if self.allowed is None else self.allowed[index]
-        return Problem(self.model, self.X[index], E, W if W is None or len(W) == 1 else W[index], allowed)
+        return Problem(self.model, self.X[index], E, weights, allowed)
+
+    def tiles(self, spectra_per_pixel: int) -> Iterator[tuple[slice, "Problem"]]:
+        """Runs of pixels with their problems, for work whose temporaries hold so many spectra to each pixel."""
+        n, bands = self.X.shape
+        for rows in tile_rows(n, spectra_per_pixel * bands, self.X.device):
+            yield rows, self.rows(rows)
+
+    def weigh(self, values: Tensor) -> Tensor:
+        """Values (n, bands) times the weights."""
+        return values if self.weights is None else values * self.weights
 
     def lifted(self) -> "Problem":
         """The problem that stands for this one where no weights say what the noise is. See `Physics.lifted`."""
-        if (model := self.model).lifted is model or self.weights is not None:
+        model = self.model
+        if model.lifted is model or self.weights is not None:
             return self
-        X, E = (model.lift(t.to(widest(t.device))).to(t.dtype) for t in (self.X, self.E))
-        return Problem(model.lifted, X, E, None, self.allowed)
+
+        def lift(spectra: Tensor) -> Tensor:
+            return model.lift(spectra.to(widest(spectra.device))).to(spectra.dtype)
+
+        return Problem(model.lifted, lift(self.X), lift(self.E), None, self.allowed)
 
     def to(self, dtype: torch.dtype) -> "Problem":
-        """All on the pixels' device."""
-        X, E, W = (t if t is None else t.detach().to(dtype).to(self.X.device) for t in self[1:4])
-        return self._replace(X=X, E=E, weights=W)  # type: ignore[arg-type]
+        """All in this dtype, on the pixels' device, and without gradients."""
+
+        def convert(values: Tensor) -> Tensor:
+            return values.detach().to(dtype).to(self.X.device)
+
+        weights = None if self.weights is None else convert(self.weights)
+        return self._replace(X=convert(self.X), E=convert(self.E), weights=weights)
 
 
 class Fit(NamedTuple):
-    """Each pixel's unknowns and loss. H and g are JᵀJ and Jᵀr, for the weighted residual r, if they were asked for."""
+    """Each pixel's unknowns and loss. H and g are empty unless the curvature was asked for."""
 
-    z: Tensor
-    loss: Tensor
-    H: Tensor
-    g: Tensor
+    z: Tensor  # (n, k)
+    loss: Tensor  # (n,): rᵀr, for the weighted residual r
+    H: Tensor  # (n, k, k): JᵀJ, for the Jacobian J of r
+    g: Tensor  # (n, k): Jᵀr
 
 
 @dataclass
 class Convergence:
-    """How the solves of some pixels went. Courses add up over tiles and ranks."""
+    """How the solves of some pixels went. It adds up over tiles and ranks."""
 
     falls: list[float] = field(default_factory=list)  # by how much each step lowered the loss
     loss: float = 0.0  # at the end
-    unsettled: int = 0  # pixels that were still improving
+    unsettled: int = 0  # how many pixels were still improving
 
     def add(self, falls: Any, loss: float, unsettled: int) -> None:
+        """Count further pixels in."""
         total = np.zeros(max(len(falls), len(self.falls)))
         total[: len(falls)] += falls
         total[: len(self.falls)] += self.falls
-        self.falls, self.loss, self.unsettled = total.tolist(), self.loss + loss, self.unsettled + unsettled
+        self.falls = total.tolist()
+        self.loss += loss
+        self.unsettled += unsettled
 
     def losses(self) -> list[float]:
-        """After each step, of which there is at least one."""
-        return (self.loss + np.cumsum([0.0, *self.falls[:0:-1]])[::-1]).tolist()
+        """The loss after each step, of which there is at least one."""
+        still_to_fall = np.cumsum([0.0, *reversed(self.falls[1:])])[::-1]
+        return (self.loss + still_to_fall).tolist()

@@ -7,6 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from .._snapshot import Snapshot
+from ._flavours import load_class as _load_class
 
 if TYPE_CHECKING:
     from ._autoencoder import MultilinearAutoencoder
@@ -24,18 +25,11 @@ __all__ = [
     "UnmixingModule",
 ]
 
-# Names load on first use, so that a user of one Lightning package never loads the other.
-_HOMES = {"MultilinearAutoencoder": "_autoencoder", "CubeDataModule": "_data", "UnmixingModule": "_module"}
-
-
-def _load(package: str, name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {package!r} has no attribute {name!r}")
-    return getattr(_import_module(f"{package}.{_HOMES.get(name, '_callbacks')}"), name)
-
 
 def __getattr__(name: str) -> Any:
-    return _import_module(f"{__name__}.pytorch") if name == "pytorch" else _load(__name__, name)
+    if name == "pytorch":
+        return _import_module(f"{__name__}.pytorch")
+    return _load_class(__name__, name)
 
 
 def __dir__() -> list[str]:

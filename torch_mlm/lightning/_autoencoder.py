@@ -1,55 +1,33 @@
-"""A ready autoencoder: an encoder and a head in front of the multilinear decoder."""
+"""A ready autoencoder: an encoder and a head in front of the mixing model's decoder."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_mlm._finders.material_search import find_endmembers
-from torch_mlm._io.cubes.labelled import is_labelled
-from torch_mlm._io.image import Reading
-from torch_mlm._math.sample import SIZE
+from torch_mlm._math.reflectance import scale_problem
+from torch_mlm._math.sample import SIZE, evenly
 from torch_mlm._math.tensors import as_tensor, at_least_single
-from torch_mlm._paths import is_path
+from torch_mlm._models import LINEAR, MULTILINEAR, MixingModel
 from torch_mlm._snapshot import Snapshot
-from torch_mlm.lightning._batches import in_strips, unpack
-from torch_mlm.nn import (
-    MixtureHead,
-    MultilinearDecoder,
-    SpectralEncoder,
-    UnmixingLayer,
-    reconstruction_error,
-    spectral_angle,
-)
+from torch_mlm.lightning._batches import Batch, unpack
+from torch_mlm.lightning._cubes import cubes_of
+from torch_mlm.lightning._losses import LOSSES, soft_root
+from torch_mlm.lightning._reading import as_plain_values, habits_of, in_strips, is_ready
+from torch_mlm.lightning._start import endmembers_in, seeded
+from torch_mlm.nn import MixtureHead, MultilinearDecoder, SpectralEncoder, UnmixingLayer
+from torch_mlm.nn._heads import ModelHead
 
-from ._flavour import LightningModule
+from ._bases import LightningModule
 
-_SOFT = 0.02  # Errors count by their squares below this and by their size above, so that noisy pixels do not lead.
-_STEPS_WITHOUT_END = 4000
-_LOSSES: dict[str, Callable[[Tensor, Tensor, Tensor | None], Tensor]] = {
-    "robust": lambda *given: (reconstruction_error(*given, reduction="none") + _SOFT**2).sqrt() - _SOFT,
-    "mse": lambda *given: reconstruction_error(*given, reduction="none"),
-    "angle": lambda *given: spectral_angle(*given, reduction="none"),
-}
-
-
-def _find_endmembers(data: Any, m: int) -> Tensor:
-    """By the default solver, from a data module or from batches."""
-    if hasattr(data, "_sample"):
-        X = data._sample(64 * SIZE)
-    else:
-        parts = list[Tensor]()
-        for batch in data.train_dataloader() if hasattr(data, "train_dataloader") else data:
-            spectra, weights, _ = unpack(batch, None, torch.zeros((), dtype=torch.float32))
-            parts.append(spectra[weights > 0].cpu())
-            if sum(map(len, parts)) >= SIZE:
-                break
-        X = torch.cat(parts)
-    used = X.any(0)
-    endmembers = X.new_zeros(m, len(used))
-    endmembers[:, used] = find_endmembers(X[:, used], m, getattr(data, "seed", 0))
-    return endmembers
+_GUIDE_TOL = 1e-4  # The guiding solve need only be nearer to the optimum than the network is.
+_FEWEST_TO_CALIBRATE = 16  # One pixel to each of the encoder's components.
+# The learning rate rises over the first twentieth of the planned steps, and then falls in a straight line.
+_WARM_UP = 1 / 20
+_LEAST_RATE = 0.003  # As a share of the peak.
+_STEPS_WITHOUT_END = 4000  # What is planned if the trainer has no limit.
 
 
 class MultilinearAutoencoder(LightningModule):
@@ -64,6 +42,10 @@ class MultilinearAutoencoder(LightningModule):
         loss: "robust", "mse", "angle", or a function of the estimate and the spectra, for each pixel or in all.
         band_weights: (bands,), in the loss.
         n_endmembers: in place of `endmembers`, which are then found in the trainer's data module when a fit begins.
+        model: the physics, as for `unmix`. Unless that is the multilinear or linear model, a dict of its unknowns
+            stands in for P, as it does for `UnmixingLayer`.
+        seed: of the first weights, and of the search for endmembers. Without it, those come from torch's random state
+            and from the data module's seed.
 
     >>> from pytorch_lightning import Trainer
     >>> from torch_mlm import make_scene
@@ -87,35 +69,25 @@ class MultilinearAutoencoder(LightningModule):
         loss: str | Callable[[Tensor, Tensor], Tensor] = "robust",
         band_weights: Any = None,
         n_endmembers: int | None = None,
+        model: str | MixingModel = "multilinear",
+        seed: int | None = None,
     ) -> None:
         super().__init__()
-        if endmembers is None and not (n_endmembers and n_endmembers > 0):
+        if endmembers is None and (n_endmembers is None or n_endmembers < 1):
             raise ValueError("Give endmembers (m, bands), or n_endmembers to find so many in the data.")
-        if not callable(loss) and loss not in _LOSSES:
-            raise ValueError(f"loss is {loss!r:.60}. Choose {', '.join(_LOSSES)}, or a function.")
-        # Plain values keep a checkpoint loadable with weights_only=True.
-        endmembers, band_weights = (
-            v if v is None else as_tensor(v).detach().to(torch.get_default_dtype()).tolist()
-            for v in (endmembers, band_weights)
-        )
-        self.save_hyperparameters(ignore=["loss"] * callable(loss), logger=False)
-        self._loss, self._reading = loss, dict[str, Any]()
-        self._exact, self._losses = UnmixingLayer(tol=1e-4), list[Tensor]()
+        if not callable(loss) and loss not in LOSSES:
+            raise ValueError(f"loss is {loss!r:.60}. Choose {', '.join(LOSSES)}, or a function.")
+        # Only plain values are saved, so that a checkpoint loads with weights_only=True.
+        endmembers = _as_lists(endmembers)
+        band_weights = _as_lists(band_weights)
+        objects = [name for name, value in {"loss": loss, "model": model}.items() if not isinstance(value, str)]
+        self.save_hyperparameters(ignore=objects, logger=False)
+        self._loss = loss
+        self._exact = UnmixingLayer(tol=_GUIDE_TOL, model=model)
+        self._reading: dict[str, Any] = {}  # See `_reading.py`.
+        self._losses: list[Tensor] = []  # Of the batches of this epoch.
         if endmembers is not None:
             self._build(torch.tensor(endmembers))
-
-    def _build(self, start: Tensor) -> None:
-        if start.dim() != 2:
-            raise ValueError(f"Expected endmembers (m, bands), but got shape {tuple(start.shape)}.")
-        features, given = self.hparams["features"], self.hparams["band_weights"]
-        weights = None if given is None else torch.tensor(given).to(start)
-        if weights is not None and (weights.shape != start.shape[1:] or not (weights >= 0).all() or not weights.any()):
-            raise ValueError(f"band_weights must be {start.shape[1]} numbers of 0 or more, not all 0.")
-        self.hparams["endmembers"] = start.tolist()
-        self.encoder = SpectralEncoder(start.shape[1], features, self.hparams["context"])
-        self.head, self.decoder = MixtureHead(features, len(start)), MultilinearDecoder(start)
-        self._band_weights: Tensor | None
-        self.register_buffer("_band_weights", weights, persistent=False)
 
     @classmethod
     def from_data(cls, data: Any, n_endmembers: int, **options: Any) -> "MultilinearAutoencoder":
@@ -123,41 +95,48 @@ class MultilinearAutoencoder(LightningModule):
 
         On a `CubeDataModule`'s patches, `context` is 1 by default.
         """
-        context = int(getattr(data, "patch_size", None) is not None)
-        options.setdefault("context", context)
-        network = cls(_find_endmembers(data, n_endmembers), **options)
-        network._remember(data)
+        has_patches = getattr(data, "patch_size", None) is not None
+        options.setdefault("context", 1 if has_patches else 0)
+        start = endmembers_in(data, n_endmembers, options.get("model", "multilinear"), options.get("seed"))
+        network = cls(start, **options)
+        network._learn_reading(data)
         return network
 
-    def _remember(self, data: Any) -> None:
-        """How the data module read its cubes. Its mask is of those cubes alone."""
-        if hasattr(data, "_sample"):
-            self._reading = {
-                name: value for name, value in data.reading._asdict().items() if value is not None and name != "mask"
-            }
-            self._reading["stored"] = (
-                any((item.encoding.gain != 1).any() for item in data._items) or "white" in self._reading
-            )
+    @property
+    def _model(self) -> MixingModel:
+        return LINEAR if self._exact.linear else self._exact.mixing
 
-    def to(self, *args: Any, **kwargs: Any) -> Any:
-        """A trainer's "16-true" and "bf16-true" leave the weights in float32: in 16 bits, Adam's steps round to 0 or
-        NaN."""
-        if (
-            self._trainer is not None
-            and self._trainer.precision in ("16-true", "bf16-true")
-            and self._trainer.state.status == "running"
-        ):
-            if kwargs.get("dtype", args[0] if args else None) in (torch.float16, torch.bfloat16):
-                return self
-        return super().to(*args, **kwargs)
+    def _build(self, start: Tensor) -> None:
+        """Make the parts, once the endmembers are known."""
+        if start.dim() != 2:
+            raise ValueError(f"Expected endmembers (m, bands), but got shape {tuple(start.shape)}.")
+        m, bands = start.shape
+        features = self.hparams["features"]
+        physics = self._exact.physics  # That of a linear layer is the multilinear one.
+        self.hparams["endmembers"] = start.tolist()
+        with seeded(self.hparams["seed"]):
+            self.encoder = SpectralEncoder(bands, features, self.hparams["context"])
+            self.head = MixtureHead(features, m) if physics is MULTILINEAR else ModelHead(features, m, physics)
+        self.decoder = MultilinearDecoder(start, model=self._model)
+        self._band_weights: Tensor | None
+        weights = _checked_band_weights(self.hparams["band_weights"], start)
+        self.register_buffer("_band_weights", weights, persistent=False)
+
+    def _learn_reading(self, data: Any) -> None:
+        cubes = cubes_of(data)
+        if cubes is not None:
+            self._reading = habits_of(cubes)
+
+    # Applying the network.
 
     @property
     def endmembers(self) -> Tensor:
         return self.decoder.endmembers
 
-    def forward(self, spectra: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, spectra: Tensor) -> tuple[Tensor, Any]:
         """Reflectance (..., bands) to abundances (..., m) and probability (...)."""
-        return self.head(self.encoder(spectra))
+        A, unknowns = self.head(self.encoder(spectra))
+        return A, torch.zeros_like(unknowns) if self._exact.linear else unknowns
 
     @torch.no_grad()
     def unmix(self, cube: Any, **reading: Any) -> tuple[Any, Any]:
@@ -165,128 +144,182 @@ class MultilinearAutoencoder(LightningModule):
 
         An array of reflectance (..., bands) is taken as it is. Masked pixels come back as NaN.
         """
-        settings, plain = self._reading | reading, not (is_path(cube) or is_labelled(cube) or reading)
-        stored = settings.pop("stored", False)
-        if plain and (stored or "band_axis" in settings or "offset" in settings):
-            values = as_tensor(cube)
-            fitting = values.shape[-1:] == self.encoder.used.shape
-            plain = fitting and not (
-                stored
-                and values.nan_to_num(0).amax(-1).flatten().sort().values[int(0.9 * values[..., 0].numel())] > 1.5
-            )
-        A, P = (
-            self._unmix(as_tensor(cube))
-            if plain
-            else in_strips(cube, Reading(**settings), self.hparams["context"], self._unmix)
-        )
+        if not reading and is_ready(cube, self._reading, len(self.encoder.used)):
+            z = self._predict(as_tensor(cube))
+        else:
+            z = in_strips(cube, self._reading | reading, self.hparams["context"], self._predict)
+            z = z.to(cube.device if isinstance(cube, Tensor) else "cpu")
         if isinstance(cube, Tensor):
-            return A.to(A.device if plain else cube.device), P.to(A.device if plain else cube.device)
-        return at_least_single(A).cpu().numpy(), at_least_single(P).cpu().numpy()
+            return self._split(z)
+        A, unknowns = self._split(at_least_single(z).cpu())
+        if isinstance(unknowns, dict):
+            return A.numpy(), {name: values.numpy() for name, values in unknowns.items()}
+        return A.numpy(), unknowns.numpy()
 
-    def _unmix(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def predict_step(self, batch: Any, *_: Any) -> tuple[Tensor, Any]:
+        return self._split(self._predict(batch[0] if isinstance(batch, list | tuple) else batch))
+
+    def _predict(self, X: Tensor) -> Tensor:
+        """The z of `_join`, with NaN for pixels that are black or have a NaN in a used band."""
         X = X.to(self.decoder.weight)
-        if X.shape[-1:] == self.encoder.used.shape:
+        if X.shape[-1:] == self.encoder.used.shape:  # Otherwise the encoder says what is wrong.
             X = torch.where(self.encoder.used > 0, X, 0)
-        size = X.abs().amax(-1, keepdim=True)
-        valid = size.isfinite() & (size > 0)
-        if valid.any() and size[valid].median() > 1.5:
-            raise ValueError(
-                f"The cube's values reach {size[valid].max():g}, not reflectance from 0 to 1. Scale it first."
-            )
-        A, P = self(X if valid.all() else X.where(valid, 0))
-        return A.where(valid, torch.nan), P.where(valid[..., 0], torch.nan)
+        problem = scale_problem(X)
+        if problem:
+            raise ValueError(problem)
+        peaks = X.abs().amax(-1, keepdim=True)
+        valid = peaks.isfinite() & (peaks > 0)
+        z = self._join(*self(X if valid.all() else X.where(valid, 0)))
+        return z.where(valid, torch.nan)
+
+    def _join(self, A: Tensor, unknowns: Any) -> Tensor:
+        """Both outputs of `forward` in one tensor z (..., k)."""
+        return self._exact.physics.join(A, unknowns if isinstance(unknowns, dict) else {"probability": unknowns})
+
+    def _split(self, z: Tensor) -> tuple[Tensor, Any]:
+        """The inverse of `_join`."""
+        m = len(self.decoder.weight)
+        unknowns = {name: values.contiguous() for name, values in self._exact.physics.split(z, m).items()}
+        return z[..., :m].contiguous(), unknowns if isinstance(self.head, ModelHead) else unknowns["probability"]
+
+    # Training it.
 
     def setup(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not hasattr(self, "decoder"):
             if data is None:
                 raise ValueError("n_endmembers needs a data module. With a DataLoader, call from_data.")
-            self._build(_find_endmembers(data, self.hparams["n_endmembers"]).to(torch.get_default_dtype()))
-        if stage == "fit" and hasattr(data, "_sample"):
-            self._remember(data)
-            if not self.encoder.centre.any():
-                self.encoder.calibrate(data._sample())
+            start = endmembers_in(data, self.hparams["n_endmembers"], self._model, self.hparams["seed"])
+            self._build(start.to(torch.get_default_dtype()))
+        cubes = cubes_of(data)
+        if stage == "fit" and cubes is not None:
+            self._learn_reading(data)
+            if not self._is_calibrated:
+                self.encoder.calibrate(cubes.sample())
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if self.global_step == 0 and not self.encoder.centre.any():  # A loader of the user's shows no more than this.
-            X, weights, bands = unpack(batch, self._band_weights, self.decoder.weight)
-            if (weights > 0).sum() >= 16:
-                self.encoder.calibrate(
-                    X[weights > 0] * (1 if bands is None else (bands.reshape(-1, X.shape[-1]) > 0).any(0))
-                )
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        plain = {name: str(value) if is_path(value) else value for name, value in self._reading.items()}
-        checkpoint["reading"] = {
-            name: value if isinstance(value, str) else torch.as_tensor(value).tolist() for name, value in plain.items()
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._reading = checkpoint.get("reading", {}) | self._reading
-
-    def _step(self, batch: Any) -> tuple[Tensor, int]:
-        X, weights, bands = unpack(batch, self._band_weights, self.decoder.weight)
-        A, P = self(X)
-        estimate = self.decoder(A, P)
-        loss = self._loss(estimate, X) if callable(self._loss) else _LOSSES[self._loss](estimate, X, bands)
-        if self.hparams["guidance"]:
-            # Similar spectra make the reconstruction error a narrow valley. The exact solve points along it.
-            best_A, best_P = self._exact(X, self.endmembers.detach(), bands)
-            distance = ((A - best_A).square().sum(-1) + (P - best_P).square() + _SOFT**2).sqrt() - _SOFT
-            loss = loss + self.hparams["guidance"] * distance
-        return (weights * loss).sum() / weights.sum().clamp(min=1e-12), len(X)
-
-    def training_step(self, batch: Any, *_: Any) -> Tensor:
-        loss, size = self._step(batch)
-        self._losses.append(loss.detach())
-        self.log(
-            "objective",
-            loss,
-            on_step=False,
-            on_epoch=True,
-            prog_bar=True,
-            logger=False,
-            batch_size=size,
-            sync_dist=True,
-        )
-        return loss
-
-    def validation_step(self, batch: Any, *_: Any) -> None:
-        loss, size = self._step(batch)
-        self.log("val_loss", loss, prog_bar=True, batch_size=size, sync_dist=True)
-
-    def test_step(self, batch: Any, *_: Any) -> None:
-        loss, size = self._step(batch)
-        self.log("test_loss", loss, batch_size=size, sync_dist=True)
-
-    def on_train_epoch_start(self) -> None:
-        self._losses.clear()
-
-    def predict_step(self, batch: Any, *_: Any) -> tuple[Tensor, Tensor]:
-        return self._unmix(batch[0] if isinstance(batch, list | tuple) else batch)
+    @property
+    def _is_calibrated(self) -> bool:
+        return bool(self.encoder.centre.any())
 
     def configure_optimizers(self) -> Any:
         groups = [
             {"params": [*self.encoder.parameters(), *self.head.parameters()], "lr": self.hparams["lr"]},
             {"params": self.decoder.parameters(), "lr": self.hparams["endmember_lr"]},
         ]
-        optimizer, planned = torch.optim.Adam(groups), self.trainer.estimated_stepping_batches
-        steps = planned if 0 < planned < float("inf") else _STEPS_WITHOUT_END
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda i: max(min(20 * i / steps, 1 - i / steps), 0.003)
-        )
+        optimizer = torch.optim.Adam(groups)
+        planned = self.trainer.estimated_stepping_batches
+        steps = planned if 0 < planned < math.inf else _STEPS_WITHOUT_END
+
+        def share_of_peak(step: int) -> float:
+            progress = step / steps
+            return max(min(progress / _WARM_UP, 1 - progress), _LEAST_RATE)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_train_epoch_start(self) -> None:
+        self._losses.clear()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """A user's own loader shows no more than its first batch to calibrate the encoder on."""
+        if self.global_step > 0 or self._is_calibrated:
+            return
+        first = self._unpack(batch)
+        X = first.usable
+        if first.band_weights is not None:
+            X = X * (first.band_weights.reshape(-1, X.shape[-1]) > 0).any(0)
+        if len(X) >= _FEWEST_TO_CALIBRATE:
+            self.encoder.calibrate(X)
+
+    def training_step(self, batch: Any, *_: Any) -> Tensor:
+        loss = self._logged_loss("objective", batch, prog_bar=True, logger=False)
+        self._losses.append(loss.detach())
+        return loss
+
+    def validation_step(self, batch: Any, *_: Any) -> None:
+        self._logged_loss("val_loss", batch, prog_bar=True)
+
+    def test_step(self, batch: Any, *_: Any) -> None:
+        self._logged_loss("test_loss", batch)
+
+    def _unpack(self, batch: Any) -> Batch:
+        return unpack(batch, self._band_weights, self.decoder.weight.dtype)
+
+    def _logged_loss(self, name: str, batch: Any, **logging: Any) -> Tensor:
+        X, pixel_weights, band_weights = self._unpack(batch)
+        A, unknowns = self(X)
+        estimate = self.decoder(A, unknowns)
+        losses = self._loss(estimate, X) if callable(self._loss) else LOSSES[self._loss](estimate, X, band_weights)
+        if self.hparams["guidance"]:
+            # Similar spectra make the reconstruction error a narrow valley. The exact solve points along it.
+            best = self._join(*self._exact(X, self.endmembers.detach(), band_weights)).detach()
+            squared_distances = (self._join(A, unknowns) - best).square().sum(-1)
+            losses = losses + self.hparams["guidance"] * soft_root(squared_distances)
+        loss = (pixel_weights * losses).sum() / pixel_weights.sum().clamp(min=1e-12)
+        self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(X), sync_dist=True, **logging)
+        return loss
+
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        """As torch's, but a trainer's "16-true" or "bf16-true" leaves the weights in float32.
+
+        In 16 bits, Adam's steps would round to 0 or NaN.
+        """
+        target = kwargs.get("dtype", args[0] if args else None)
+        trainer = self._trainer
+        is_running = trainer is not None and trainer.state.status == "running"
+        if target in (torch.float16, torch.bfloat16) and is_running and self.trainer.precision.endswith("16-true"):
+            return self
+        return super().to(*args, **kwargs)
+
+    # Saving and watching it.
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["reading"] = as_plain_values(self._reading)
+        checkpoint["model"] = self._model.name
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        trained_with = checkpoint.get("model", MULTILINEAR.name)
+        if trained_with != self._model.name:
+            raise ValueError(
+                f"The checkpoint was trained with the model {trained_with}, and this network has {self._model.name}. "
+                "Pass the first as model=."
+            )
+        self._reading = checkpoint.get("reading", {}) | self._reading
+
+    @torch.no_grad()
     def snapshot(self) -> Snapshot:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        objective, E = float(torch.stack(self._losses).mean()) if self._losses else torch.nan, self.endmembers.detach()
-        if not hasattr(data, "_sample"):
+        """For the callbacks. With a `CubeDataModule`, it has up to 16,384 pixels of the first cube."""
+        E = self.endmembers.detach()
+        objective = float(torch.stack(self._losses).mean()) if self._losses else torch.nan
+        cubes = cubes_of(self.trainer.datamodule)  # type: ignore[attr-defined]
+        if cubes is None:
             return Snapshot(E, objective=objective)
-        cube, valid = data._shown()
+        image, valid = cubes.shown()
         index = valid.flatten().nonzero().flatten()
-        index = index[:: -(-len(index) // SIZE) or 1]
-        X = cube.flatten(0, -2)[index].to(self.decoder.weight)
-        with torch.no_grad():
-            A, P = self._unmix(cube if self.hparams["context"] else X)
-        A, P = (A.flatten(0, -2)[index], P.flatten()[index]) if self.hparams["context"] else (A, P)
-        return Snapshot(E, A, P, X, self.decoder(A, P), objective, index=index, shape=tuple(valid.shape))
+        index = index[evenly(len(index), SIZE)]
+        X = image.flatten(0, -2)[index].to(self.decoder.weight)
+        z = self._predict(image).flatten(0, -2)[index] if self.hparams["context"] else self._predict(X)
+        A, unknowns = self._split(z)
+        return Snapshot(
+            endmembers=E,
+            abundances=A,
+            probability=unknowns.get("probability") if isinstance(unknowns, dict) else unknowns,
+            pixels=X,
+            reconstruction=self.decoder(A, unknowns),
+            objective=objective,
+            index=index,
+            shape=tuple(valid.shape),
+        )
+
+
+def _as_lists(values: Any) -> Any:
+    return None if values is None else as_tensor(values).detach().to(torch.get_default_dtype()).tolist()
+
+
+def _checked_band_weights(given: list[float] | None, E: Tensor) -> Tensor | None:
+    if given is None:
+        return None
+    weights = torch.tensor(given).to(E)
+    if weights.shape != E.shape[1:] or not (weights >= 0).all() or not weights.any():
+        raise ValueError(f"band_weights must be {E.shape[1]} numbers of 0 or more, not all 0.")
+    return weights

@@ -1,51 +1,47 @@
-"""What an autoencoder makes of a batch, and of a cube in any form."""
+"""What an autoencoder makes of a batch from any loader."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_mlm._io.image import Input, Reading
-from torch_mlm._ranks import Ranks
-from torch_mlm.lightning._pool import Strip, read_strips
-
-_VALUES_READ = 1 << 22
+from torch_mlm._optim.batches import split_batch
 
 
-def unpack(batch: Any, band_weights: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Spectra, the pixels' weights, and the bands' if any differ. NaN has no weight."""
-    X, *rest = batch if isinstance(batch, list | tuple) else [batch]
-    if not isinstance(X, Tensor) or len(rest) > 1:
-        raise TypeError("A batch must be spectra (..., bands), alone or with their weights.")
-    X, given = X.to(like.dtype), rest[0].to(like.dtype) if rest else None
-    if given is not None and given.shape not in (X.shape[:-1], X.shape, X.shape[-1:]):
-        raise ValueError(
-            f"Spectra {tuple(X.shape)} take weights for each pixel or each band, not {tuple(given.shape)}."
-        )
-    by_pixel = given is not None and given.shape == X.shape[:-1]
-    if given is not None and not by_pixel:
-        band_weights = given if band_weights is None else given * band_weights
-    usable = (X.isfinite() if band_weights is None else X.isfinite() | (band_weights == 0)).all(-1)
+class Batch(NamedTuple):
+    spectra: Tensor  # (..., bands), with zeros in place of NaN
+    pixel_weights: Tensor  # (...), which are 0 for a black pixel and for one with a NaN that counts
+    band_weights: Tensor | None  # with as many axes as the spectra, or None if all bands count alike
+
+    @property
+    def usable(self) -> Tensor:
+        """The spectra (n, bands) that have any weight."""
+        return self.spectra[self.pixel_weights > 0]
+
+
+def unpack(batch: Any, band_weights: Tensor | None, dtype: torch.dtype) -> Batch:
+    """A batch is spectra, alone or with weights of pixels, bands or both. Those of bands multiply `band_weights`."""
+    X, given = split_batch(batch)
+    if not isinstance(X, Tensor):
+        raise TypeError(f"A batch must hold its spectra (..., bands) as a tensor, not as a {type(X).__name__}.")
+    X = X.to(dtype)
+    pixel_weights = X.new_ones(X.shape[:-1])
+    if given is not None:
+        given = given.to(dtype)
+        if given.shape == X.shape[:-1]:
+            pixel_weights = given
+        elif given.shape in (X.shape, X.shape[-1:]):
+            band_weights = given if band_weights is None else given * band_weights
+        else:
+            raise ValueError(
+                f"Spectra {tuple(X.shape)} take weights for each pixel or each band, not {tuple(given.shape)}."
+            )
+
+    is_sound = X.isfinite()
+    if band_weights is not None:
+        is_sound |= band_weights == 0
+        while band_weights.dim() < X.dim():
+            band_weights = band_weights.unsqueeze(0)
     X = X.nan_to_num(0, 0, 0)
-    if band_weights is not None and band_weights.dim() == 1:
-        band_weights = band_weights.view(*[1] * (X.dim() - 1), -1)
-    weights = (usable & X.any(-1)).to(X.dtype)
-    return X, weights * given if given is not None and by_pixel else weights, band_weights
-
-
-def in_strips(
-    source: Any, reading: Reading, context: int, work: Callable[[Tensor], tuple[Tensor, Tensor]]
-) -> tuple[Tensor, Tensor]:
-    """`work` on a cube's reflectance, strip by strip, each with `context` rows to either side."""
-    item, parts = Input(source, reading, {}), []
-    try:
-        item.inspect(Ranks(False))
-        for rows in item.tiles(range(item.rows), _VALUES_READ // item.shape[-1]):
-            wide = range(max(rows.start - context, 0), min(rows.stop + context, item.rows))
-            found = work(read_strips([Strip(item, wide)])[0].view(len(wide), item.columns, -1))
-            parts.append([values[rows.start - wide.start :][: len(rows)].cpu() for values in found])
-    finally:
-        item.close()
-    A, P = map(torch.cat, zip(*parts, strict=True))
-    return A.view(*item.shape[:-1], -1), P.view(item.shape[:-1])
+    counts = is_sound.all(-1) & X.any(-1)
+    return Batch(X, counts * pixel_weights, band_weights)

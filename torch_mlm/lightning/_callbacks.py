@@ -1,4 +1,4 @@
-"""Callbacks that watch a module, and act after each epoch."""
+"""Callbacks that watch a fit, and act after each epoch."""
 
 import math
 from dataclasses import replace
@@ -7,48 +7,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torch_mlm._math.scores import match, score
 from torch_mlm._math.tensors import as_tensor, host_default
-from torch_mlm._plots import Map, draw_spectra, map_sheet, picture
+from torch_mlm._score import score
 from torch_mlm._snapshot import Snapshot
+from torch_mlm.lightning._pictures import draw_figures
 
-from ._flavour import Callback, LightningModule, Trainer
-
-_MOST_DRAWN = 17
-
-
-def _look_at(module: Any) -> Snapshot:
-    """Its own `snapshot()`, or else the first of its parts that has `endmembers`."""
-    if callable(getattr(module, "snapshot", None)):
-        if not isinstance(now := module.snapshot(), Snapshot):
-            raise TypeError(f"snapshot() must return a torch_mlm.lightning.Snapshot, not a {type(now).__name__}.")
-        return now
-    for part in module.modules():
-        if isinstance(E := getattr(part, "endmembers", None), torch.Tensor):
-            return Snapshot(E, getattr(part, "abundances", None), getattr(part, "probability", None))
-    raise TypeError(
-        f"{type(module).__name__} has no endmembers to watch. Give it a method snapshot() that returns a "
-        "torch_mlm.lightning.Snapshot."
-    )
-
-
-def _tidy(now: Snapshot) -> Snapshot:
-    """On the CPU, with the pixels in one axis and their places known."""
-
-    def flat(values: Any, *tail: int) -> Any:
-        return None if values is None else as_tensor(values).detach().cpu().double().reshape(-1, *tail)
-
-    m, bands = np.shape(now.endmembers)[-2:]
-    A, shape, index = flat(now.abundances, m), now.shape, now.index
-    if A is not None:
-        shape = shape or tuple(now.abundances.shape[:-1])
-        index = np.arange(len(A)) if index is None else torch.as_tensor(index).cpu().numpy()
-    spectra = {name: flat(getattr(now, name), bands) for name in ("endmembers", "pixels", "reconstruction")}
-    return replace(now, abundances=A, probability=flat(now.probability), shape=shape, index=index, **spectra)
+from ._bases import Callback, LightningModule, Trainer
 
 
 class _Watcher(Callback):
+    """A function of a snapshot. In a `Trainer`, it calls itself with the module's snapshot after each epoch."""
+
     def __init__(self, reference: Any = None, *, logger: Any = None) -> None:
         self._reference = reference
         self._own_loggers = [] if logger is None else [logger]
@@ -64,114 +35,145 @@ class _Watcher(Callback):
         epoch = step if snapshot.epoch is None else snapshot.epoch
         if self._is_due(epoch, snapshot.last):
             with host_default():
-                self._log(self._loggers, _tidy(replace(snapshot, step=step)))
+                self._log(_flattened(replace(snapshot, step=step)))
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._watch(trainer, pl_module, last=False)
 
     def _watch(self, trainer: Trainer, module: LightningModule, last: bool) -> None:
         self._loggers = self._own_loggers or trainer.loggers
         epoch = trainer.current_epoch + 1
         if trainer.is_global_zero and self._loggers and self._is_due(epoch, last):
-            with torch.no_grad():
-                snapshot = _look_at(module)
+            snapshot = _snapshot_of(module)
             step = trainer.global_step if snapshot.step is None else snapshot.step
             self(replace(snapshot, step=step, epoch=epoch, last=last))
 
     def _is_due(self, epoch: int, last: bool) -> bool:
         return True
 
-    def _log(self, loggers: list[Any], now: Snapshot) -> None:
+    def _log(self, snapshot: Snapshot) -> None:
         raise NotImplementedError
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._watch(trainer, pl_module, False)
 
 
 class LogScores(_Watcher):
-    """Logs the objective and the reconstruction error `rmse`, and with a reference SAM and the NMSE of E, A and P.
+    """Logs the objective and the reconstruction error `rmse`, and with a reference all that `score` gives.
 
-    `reference` has `endmembers`, and perhaps `abundances` and `probability`. See `Snapshot` for a module of your own.
+    It is a callback of a `Trainer`, and also a function of a `Snapshot`.
+
+    Args:
+        reference: has `endmembers`, and perhaps `abundances` and `probability`.
+        logger: one of Lightning's loggers, in place of the trainer's.
     """
 
-    def _truth(self, now: Snapshot) -> SimpleNamespace:
-        truth = SimpleNamespace(endmembers=self._reference.endmembers)
-        for name, tail in (("abundances", (len(truth.endmembers),)), ("probability", ())):
-            if (values := getattr(self._reference, name, None)) is not None and now.shape is not None:
-                size = math.prod(values.shape)
-                if size % math.prod(tail) or size < math.prod((*now.shape, *tail)):
-                    raise ValueError(f"The reference has {name} {tuple(values.shape)}, but the scene is {now.shape}.")
-                setattr(truth, name, values.reshape(-1, *tail)[now.index])
-        return truth
-
-    def _log(self, loggers: list[Any], now: Snapshot) -> None:
-        scores = {} if now.objective is None else {f"objective/{now.stage}".rstrip("/"): float(now.objective)}
-        if now.pixels is not None and now.reconstruction is not None:
-            squares = (now.reconstruction - now.pixels).square()
+    def _log(self, snapshot: Snapshot) -> None:
+        scores = {}
+        if snapshot.objective is not None:
+            scores[f"objective/{snapshot.stage}" if snapshot.stage else "objective"] = float(snapshot.objective)
+        if snapshot.pixels is not None and snapshot.reconstruction is not None:
+            squares = (snapshot.reconstruction - snapshot.pixels).square()
             scores["rmse"] = float(squares.nanmean().sqrt())
-            scores.setdefault("objective", float(squares.nansum()))  # Unlike a stage's own, it means one thing.
+            # Where each stage has its own objective, the squared error is the one curve that runs through them all.
+            scores.setdefault("objective", float(squares.nansum()))
         if self._reference is not None:
-            scores |= score(now, self._truth(now))
-        for logger in loggers:
-            logger.log_metrics(scores, now.step)
+            scores |= score(snapshot, self._reference_at(snapshot))
+        for logger in self._loggers:
+            logger.log_metrics(scores, snapshot.step)
+
+    def _reference_at(self, snapshot: Snapshot) -> SimpleNamespace:
+        """The reference at the snapshot's pixels."""
+        truth = SimpleNamespace(endmembers=self._reference.endmembers)
+        if snapshot.shape is None:
+            return truth
+        for name, at_a_pixel in {"abundances": (len(truth.endmembers),), "probability": ()}.items():
+            values = getattr(self._reference, name, None)
+            if values is None:
+                continue
+            pixels, left_over = divmod(math.prod(values.shape), math.prod(at_a_pixel))
+            if left_over or pixels < math.prod(snapshot.shape):
+                raise ValueError(f"The reference has {name} {tuple(values.shape)}, but the scene is {snapshot.shape}.")
+            setattr(truth, name, values.reshape(pixels, *at_a_pixel)[snapshot.index])
+        return truth
 
 
 class LogPictures(_Watcher):
     """Logs the spectra and the maps to TensorBoard after epochs 1, 2, 4, 8 and so on, and after the last.
 
-    A `reference`'s endmembers are drawn dashed.
+    It takes the arguments of `LogScores`, and is a function of a `Snapshot` too. A reference's spectra are dashed.
     """
 
-    _drawn: int | None = 0
-
-    def _is_due(self, epoch: int, last: bool) -> bool:
-        return last or epoch & (epoch - 1) == 0
+    _drawn_step: int | None = None
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._watch(trainer, pl_module, True)
+        self._watch(trainer, pl_module, last=True)
 
-    def _log(self, loggers: list[Any], now: Snapshot) -> None:
-        boards = [logger.experiment for logger in loggers if "TensorBoard" in str(type(logger).__mro__)]
-        if not boards or now.step == self._drawn:
+    def _is_due(self, epoch: int, last: bool) -> bool:
+        is_power_of_two = epoch.bit_count() == 1
+        return last or is_power_of_two
+
+    def _log(self, snapshot: Snapshot) -> None:
+        writers = [getattr(logger, "experiment", None) for logger in self._loggers]
+        boards: list[Any] = [writer for writer in writers if hasattr(writer, "add_figure")]
+        if not boards or snapshot.step == self._drawn_step:
             return
-        E, truth, self._drawn = now.endmembers, None, now.step
-        if self._reference is not None:
-            given = as_tensor(self._reference.endmembers).detach().cpu().double()
-            ours, theirs = match(E, given)
-            truth = torch.full_like(E, torch.nan).index_copy(0, torch.tensor(ours), given[theirs]).numpy()
-        shown = list(range(len(E)))
-        if now.abundances is not None and len(E) > _MOST_DRAWN:
-            shown = sorted(now.abundances.nanmean(0).topk(_MOST_DRAWN).indices.tolist())
-        names, figures = [f"endmember {k + 1}" for k in shown], {"spectra": picture(7, 4)}
-        draw_spectra(
-            figures["spectra"].subplots(), E[shown].numpy(), names, None, truth if truth is None else truth[shown]
-        )
-        if now.abundances is not None:
-            columns = dict(zip(names, now.abundances.T[shown], strict=True))
-            columns |= {} if now.probability is None else {"P": now.probability}
-            figures["maps"] = map_sheet([Map(name, _image(now, values.numpy())) for name, values in columns.items()])
-        for board in boards:
-            for tag, figure in figures.items():
-                board.add_figure(tag, figure, now.step, close=False)
-
-
-def _image(now: Snapshot, values: np.ndarray) -> np.ndarray:
-    """From a sample of the pixels, the cells are large enough to hold a few each."""
-    assert now.shape is not None
-    count, index = math.prod(now.shape), now.index
-    columns = now.shape[-1] if len(now.shape) > 1 else math.ceil(math.sqrt(count))
-    inside = index < count  # Of several cubes, the first is shown.
-    size = 1 if 2 * inside.sum() > count else math.ceil(math.sqrt(3 * count / max(inside.sum(), 1)))
-    grid = -(-count // (columns * size)), -(-columns // size)
-    cells = index[inside] // columns // size * grid[1] + index[inside] % columns // size
-    members = np.bincount(cells, minlength=math.prod(grid))
-    return (np.bincount(cells, values[inside], len(members)) / np.where(members, members, np.nan)).reshape(grid)
+        self._drawn_step = snapshot.step
+        truth = None if self._reference is None else _on_host(self._reference.endmembers)
+        for tag, figure in draw_figures(snapshot, truth).items():
+            for board in boards:
+                board.add_figure(tag, figure, snapshot.step, close=False)
 
 
 class StopWhenConverged(Callback):
     """Stops an `UnmixingModule` by its solver's own rules. `module.solver.status()` then says which one held."""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if not hasattr(getattr(pl_module, "solver", None), "status"):
+        solver: Any = getattr(pl_module, "solver", None)
+        if not hasattr(solver, "status"):
             raise TypeError(
                 "StopWhenConverged needs an UnmixingModule with one of torch_mlm's optimizers. For any other, use "
                 "Lightning's EarlyStopping."
             )
-        trainer.should_stop |= pl_module.solver.status() is not None
+        if solver.status() is not None:
+            trainer.should_stop = True
+
+
+@torch.no_grad()
+def _snapshot_of(module: Any) -> Snapshot:
+    """The module's own `snapshot()`, or else one of the first of its parts that has `endmembers`."""
+    if callable(getattr(module, "snapshot", None)):
+        snapshot = module.snapshot()
+        if not isinstance(snapshot, Snapshot):
+            raise TypeError(f"snapshot() must return a torch_mlm.Snapshot, not a {type(snapshot).__name__}.")
+        return snapshot
+    for part in module.modules():
+        if isinstance(getattr(part, "endmembers", None), Tensor):
+            return Snapshot(part.endmembers, getattr(part, "abundances", None), getattr(part, "probability", None))
+    raise TypeError(
+        f"{type(module).__name__} has no endmembers to watch. Give it a method snapshot() that returns a "
+        "torch_mlm.Snapshot."
+    )
+
+
+def _flattened(snapshot: Snapshot) -> Snapshot:
+    """In float64 on the CPU, with the pixels in one axis. If it has abundances, `shape` and `index` are filled in."""
+
+    def rows(values: Any, *row_shape: int) -> Any:
+        return None if values is None else _on_host(values).reshape(-1, *row_shape)
+
+    m, bands = np.shape(snapshot.endmembers)[-2:]
+    flat = replace(
+        snapshot,
+        endmembers=rows(snapshot.endmembers, bands),
+        abundances=rows(snapshot.abundances, m),
+        probability=rows(snapshot.probability),
+        pixels=rows(snapshot.pixels, bands),
+        reconstruction=rows(snapshot.reconstruction, bands),
+    )
+    if flat.abundances is not None:
+        flat.shape = snapshot.shape or tuple(snapshot.abundances.shape[:-1])
+        index = np.arange(len(flat.abundances)) if snapshot.index is None else snapshot.index
+        flat.index = torch.as_tensor(index).cpu().numpy()
+    return flat
+
+
+def _on_host(values: Any) -> Tensor:
+    return as_tensor(values).detach().cpu().double()

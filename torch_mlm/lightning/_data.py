@@ -3,37 +3,33 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from torch_mlm._io.image import Input, Reading, share_bands
-from torch_mlm._math.sample import SIZE
+from torch_mlm._io.image import Reading
 from torch_mlm._math.tensors import host_default
-from torch_mlm._paths import is_path
-from torch_mlm._ranks import Ranks
 from torch_mlm._sizes import DEFAULT_MEMORY, to_bytes
-from torch_mlm.lightning._pool import TEST, TRAIN, VALIDATE, Pool, Strip, read_strips
+from torch_mlm.lightning._cubes import Cubes
+from torch_mlm.lightning._pool import Pool, Role
 
-from ._flavour import LightningDataModule
+from ._bases import LightningDataModule
 
-_STRIPS = 16  # Parts of the scenes that are in memory together, where not all fit.
+_PIXELS_IN_BATCH = 256
+_PIXELS_EVALUATED = 4096  # In a validation or a test. They fix the loss to a few percent, and keep an epoch short.
+_EVALUATION_BATCHES = 4  # So many training batches make one of validation, which keeps nothing for gradients.
 
 
-class _Batches(IterableDataset[tuple[Tensor, Tensor]]):
-    """Lightning leaves such a dataset as it is, so each rank draws its own batches here."""
+class _Turn(NamedTuple):
+    """The part of an epoch that trains on one pool."""
 
-    def __init__(self, count: int, draw: Callable[[int], tuple[Tensor, Tensor]]) -> None:
-        self._count, self._draw = count, draw
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        return map(self._draw, range(self._count))
+    epoch: int
+    number: int
+    pool: Pool
+    order: Tensor  # the pool's training pixels, shuffled
 
 
 class CubeDataModule(LightningDataModule):
@@ -69,134 +65,112 @@ class CubeDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         self.reading = Reading(**reading)
-        if not 0 <= held_out < 1 or (self.reading.scale is not None and not self.reading.scale > 0):
-            raise ValueError("held_out must be from 0 to below 1, and scale above 0.")
-        self.patch_size, self.seed, self.held_out = patch_size, seed, held_out
-        self.batch_size = batch_size or max(1, 256 // (patch_size or 1) ** 2)
-        several = (
-            isinstance(cube, list | tuple)
-            and len(cube) > 0
-            and all(is_path(c) or getattr(c, "ndim", 0) > 1 for c in cube)
-        )
-        opened: dict[Any, Any] = {}
-        self._items = [Input(source, self.reading, opened) for source in (cube if several else [cube])]
-        try:
-            for item in self._items:
-                item.inspect(Ranks(False))
-                item.probed, item.dtype = None, torch.float32
-                if patch_size is not None and (len(item.shape) != 3 or not 1 <= patch_size <= min(item.shape[:2])):
-                    raise ValueError(f"Patches of size {patch_size} do not fit a cube of shape {item.shape}.")
-        finally:
-            self._items[0].close()
-        share_bands(self._items)
-        self._strips, self._pools = self._cut(to_bytes(memory) // 2 // (4 * self._items[0].shape[-1]))
+        if not 0 <= held_out < 1:
+            raise ValueError(f"held_out is {held_out}. It must be from 0 to below 1.")
+        if self.reading.scale is not None and not self.reading.scale > 0:
+            raise ValueError(f"scale is {self.reading.scale}. It must be above 0.")
+        self.patch_size = patch_size
+        self.batch_size = batch_size or max(1, _PIXELS_IN_BATCH // self._pixels_in_patch)
+        self.seed = seed
+        self.held_out = held_out
+        self.cubes = Cubes(cube, self.reading, to_bytes(memory) // 2, patch_size, held_out, seed)
         self._drawn = 0  # Training batches so far, which is all that resuming needs.
-        self._current: tuple[tuple[int, int], Pool, Tensor] | None = None
-
-    def _cut(self, room: int) -> tuple[list[Strip], int]:
-        """The strips, and how many pools they make."""
-        whole = [Strip(item, range(item.rows)) for item in self._items]
-        if sum(strip.size for strip in whole) <= room:
-            return whole, 1
-        strips = []
-        for item in self._items:
-            count = max(1, item.rows // max(room // 2 // _STRIPS // item.columns, self.patch_size or 1))
-            strips += [Strip(item, range(item.rows * i // count, item.rows * (i + 1) // count)) for i in range(count)]
-        return strips, min(len(strips), math.ceil(sum(strip.size for strip in strips) / max(room // 2, 1)))
-
-    @cached_property
-    def _fixed(self) -> Pool:
-        """All the pixels, or as many as a pool holds, from all over the scenes."""
-        return Pool(self._strips[:: self._pools], self.held_out, self.seed)
-
-    @cached_property
-    def _first(self) -> tuple[Tensor, Tensor]:
-        whole = Strip(item := self._items[0], range(item.rows))
-        values, valid = (self._fixed.values, self._fixed.valid) if self._pools == 1 else read_strips([whole])
-        return values[: whole.size].view(item.shape), valid[: whole.size].view(item.shape[:-1])
+        self._turn: _Turn | None = None
 
     @property
     def cube(self) -> Tensor:
-        return self._first[0]
+        return self.cubes.first.values
 
     @property
     def valid(self) -> Tensor:
-        return self._first[1]
-
-    def _sample(self, most: int = SIZE) -> Tensor:
-        index = self._fixed.valid.nonzero().flatten()
-        return self._fixed.values[index[:: len(index) // most + 1]]
-
-    def _shown(self) -> tuple[Tensor, Tensor]:
-        """The image that callbacks see, with its mask: the first cube, or its top where it is streamed."""
-        if self._pools == 1:
-            return self._first
-        (item, rows), size = self._fixed.strips[0], self._fixed.strips[0].size
-        return self._fixed.values[:size].view(len(rows), item.columns, -1), self._fixed.valid[:size].view(len(rows), -1)
-
-    @property
-    def _place(self) -> tuple[int, int]:
-        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-
-    @cached_property
-    def _items_in_epoch(self) -> int:
-        pixels = int(self._fixed.valid.sum()) if self._pools == 1 else sum(strip.size for strip in self._strips)
-        return -(-pixels // (self.patch_size or 1) ** 2)
-
-    def _shuffled(self, count: int, *keys: int) -> Tensor:
-        return torch.from_numpy(np.random.default_rng([self.seed, *keys]).permutation(count))
-
-    def _train_batch(self, count: int) -> tuple[Tensor, Tensor]:
-        (epoch, number), (rank, ranks) = divmod(self._drawn, count), self._place
-        self._drawn, turn = self._drawn + 1, number * self._pools // count
-        if self._current is None or self._current[0] != (epoch, turn):
-            self._current, own = None, self._shuffled(len(self._strips), epoch)[turn :: self._pools].sort().values
-            pool = self._fixed if self._pools == 1 else Pool([self._strips[i] for i in own], self.held_out, self.seed)
-            pool = pool if pool.valid.any() else self._fixed
-            self._current = (
-                (epoch, turn),
-                pool,
-                pool.members(TRAIN)[self._shuffled(len(pool.members(TRAIN)), epoch, turn)],
-            )
-        _, pool, order = self._current
-        places = (number * ranks + rank) * self.batch_size + torch.arange(
-            min(self.batch_size, len(order)), device="cpu"
-        )
-        return pool.batch(order[places % len(order)], self.patch_size, TRAIN)
+        return self.cubes.first.valid
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Over all the ranks, an epoch has as many pixels as the cubes have usable ones."""
-        count = -(-self._items_in_epoch // (self.batch_size * self._place[1]))
-        return DataLoader(_Batches(count, lambda _: self._train_batch(count)), None, generator=torch.Generator())
-
-    def _held(self, role: int) -> DataLoader[Any]:
-        """The same at every call, and on every rank."""
-        members = self._fixed.members(role)
-        most = max(SIZE // 4 // (self.patch_size or 1) ** 2, 1)
-        parts = members[:: len(members) // most + 1].split(4 * self.batch_size)
-        return DataLoader(
-            _Batches(len(parts), lambda i: self._fixed.batch(parts[i], self.patch_size, role)),
-            None,
-            generator=torch.Generator(),
-        )
+        count = math.ceil(self._patches_in_epoch / (self.batch_size * self._ranks))
+        return _loader(count, lambda _: self._next_training_batch(count))
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._held(VALIDATE)
+        return self._held_out_loader(Role.VALIDATE)
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._held(TEST)
+        return self._held_out_loader(Role.TEST)
 
     def predict_dataloader(self) -> DataLoader[Any]:
         """Each whole cube as one batch. `MultilinearAutoencoder.unmix` reads a large one in strips."""
-
-        def whole(number: int) -> Tensor:
-            item = self._items[number]
-            return read_strips([Strip(item, range(item.rows))])[0].view(item.shape) if number else self.cube
-
-        return DataLoader(range(len(self._items)), None, collate_fn=whole)  # type: ignore[arg-type]
+        numbers = range(len(self.cubes.items))
+        return DataLoader(numbers, batch_size=None, collate_fn=self.cubes.whole)  # type: ignore[arg-type]
 
     def state_dict(self) -> dict[str, Any]:
         return {"drawn": self._drawn}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._drawn = state_dict["drawn"]
+
+    @property
+    def _rank(self) -> int:
+        return self.trainer.global_rank if self.trainer else 0
+
+    @property
+    def _ranks(self) -> int:
+        return self.trainer.world_size if self.trainer else 1
+
+    @property
+    def _pixels_in_patch(self) -> int:
+        """A lone pixel counts as a patch of one."""
+        return (self.patch_size or 1) ** 2
+
+    @cached_property
+    def _patches_in_epoch(self) -> int:
+        """If the cubes are not all in memory, it is unknown how many pixels are masked, and all are counted."""
+        pixels = int(self.cubes.fixed.pixels.valid.sum()) if self.cubes.all_in_memory else self.cubes.size
+        return math.ceil(pixels / self._pixels_in_patch)
+
+    def _next_training_batch(self, batches_in_epoch: int) -> tuple[Tensor, Tensor]:
+        """It follows from the seed, the rank and the count so far, so a resumed fit draws what an unbroken one does."""
+        epoch, batch = divmod(self._drawn, batches_in_epoch)
+        self._drawn += 1
+        turn = self._turn_at(epoch, batch * self.cubes.pool_count // batches_in_epoch)
+        first = (batch * self._ranks + self._rank) * self.batch_size
+        places = first + torch.arange(min(self.batch_size, len(turn.order)), device="cpu")
+        return turn.pool.batch(turn.order[places % len(turn.order)], self.patch_size, Role.TRAIN)
+
+    def _turn_at(self, epoch: int, number: int) -> _Turn:
+        """Each epoch deals the strips out to its turns anew."""
+        if self._turn is None or (self._turn.epoch, self._turn.number) != (epoch, number):
+            self._turn = None  # The last pool must go before the next is read.
+            strips = self._permutation(len(self.cubes.strips), epoch)
+            pool = self.cubes.pool(strips[number :: self.cubes.pool_count].tolist())
+            members = pool.members(Role.TRAIN)
+            self._turn = _Turn(epoch, number, pool, members[self._permutation(len(members), epoch, number)])
+        return self._turn
+
+    def _permutation(self, count: int, *keys: int) -> Tensor:
+        return torch.from_numpy(np.random.default_rng([self.seed, *keys]).permutation(count))
+
+    def _held_out_loader(self, role: Role) -> DataLoader[Any]:
+        """The same batches at every call, and on every rank."""
+        pool = self.cubes.fixed
+        members = pool.members(role)
+        most = max(_PIXELS_EVALUATED // self._pixels_in_patch, 1)
+        centres = members[:: len(members) // most + 1].split(_EVALUATION_BATCHES * self.batch_size)
+        return _loader(len(centres), lambda number: pool.batch(centres[number], self.patch_size, role))
+
+
+class _Batches(IterableDataset[tuple[Tensor, Tensor]]):
+    """Lightning adds no sampler to such a dataset, so each rank draws its own batches here."""
+
+    def __init__(self, count: int, draw: Callable[[int], tuple[Tensor, Tensor]]) -> None:
+        self._count = count
+        self._draw = draw
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return map(self._draw, range(self._count))
+
+
+def _loader(count: int, draw: Callable[[int], tuple[Tensor, Tensor]]) -> DataLoader[Any]:
+    """With a generator of its own, it leaves torch's random state alone."""
+    return DataLoader(_Batches(count, draw), batch_size=None, generator=torch.Generator())

@@ -3,21 +3,31 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_mlm._finders.material_search import MaterialSearch
-from torch_mlm._math.sample import SIZE
+from torch_mlm._math.projections import along_simplex
+from torch_mlm._math.sample import SIZE, evenly
 from torch_mlm._math.tensors import as_tensor
-from torch_mlm._model import MultilinearMixture
+from torch_mlm._model import MultilinearMixture, pixel_blocks
 from torch_mlm._optim.bcd import ProjectedBCD
 from torch_mlm._optim.solver import Solver
 from torch_mlm._ranks import Ranks
 from torch_mlm._snapshot import Snapshot
 
-from ._flavour import LightningModule
+from ._bases import LightningModule
+
+
+class _Share(NamedTuple):
+    """What this rank works on. Held in a tuple, its model is no second part of the module's state."""
+
+    model: MultilinearMixture
+    pixels: Tensor
+    rows: range  # the numbers of its pixels in the whole model
 
 
 class UnmixingModule(LightningModule):
@@ -37,27 +47,21 @@ class UnmixingModule(LightningModule):
     """
 
     solver: Any
+    _share: _Share
 
     def __init__(
         self, model: MultilinearMixture, pixels: Any, optimizer: Callable[..., Any] = ProjectedBCD, **options: Any
     ) -> None:
         super().__init__()
-        self.model, self.automatic_optimization = model, False
-        self._pixels, self._make, self._options = as_tensor(pixels), optimizer, options
-        self._index, self._shape = torch.arange(model.P.numel()), tuple(model.P.shape)
-        self._rows, self._objective = slice(None), torch.nan
-        self._own: dict[str, Any] = {}  # This rank's model and pixels, which are no part of the state.
+        self.model = model
+        self.automatic_optimization = False
+        self._pixels = as_tensor(pixels)
+        self._make_optimizer = optimizer
+        self._options = options
+        self._objective = torch.nan
         # A and P belong to one rank, so DDP must leave them alone. It insists on one parameter to train.
-        self._ddp_params_and_buffers_to_ignore = [f"model.{name}" for name in model._maps]
+        self._ddp_params_and_buffers_to_ignore = [f"model.{name}" for name in pixel_blocks(model)]
         self._anchor = nn.Parameter(torch.zeros(()))
-
-    @property
-    def _ranks(self) -> Ranks:
-        return Ranks(self.trainer.world_size > 1)
-
-    @property
-    def _is_split(self) -> bool:
-        return self.trainer.world_size > 1 and not self._options.get("distributed")
 
     def forward(self) -> Tensor:
         return self.model()
@@ -66,63 +70,63 @@ class UnmixingModule(LightningModule):
         return range(1)
 
     def configure_optimizers(self) -> Any:
-        model, pixels, options = self.model, self._pixels, self._options
-        if self._is_split:
-            share = self._ranks.share(model.P.numel())
-            self._rows, model, options = (
-                slice(share.start, share.stop),
-                copy.copy(model),
-                options | {"distributed": True},
-            )
-            views = {name: _by_pixel(model, name)[self._rows] for name in model._maps}
-            own = {name: nn.Parameter(view, getattr(model, name).requires_grad) for name, view in views.items()}
-            model._parameters, pixels = model._parameters | own, pixels.flatten(0, -2)[self._rows]
-        if _takes_pixels(self._make):
-            self.solver = self._make(model, pixels, **options)
+        if self._splits_pixels:
+            rows = self._ranks.share(self.model.P.numel())
+            model = _part_of(self.model, rows)
+            pixels = self._pixels.flatten(0, -2)[rows.start : rows.stop]
+            options = self._options | {"distributed": True}
         else:
-            if pixels.numel() != model.P.numel() * model.E.shape[1] or not pixels.isfinite().all():
-                raise ValueError(f"The model needs finite pixels of shape {(*model.P.shape, model.E.shape[1])}.")
-            options = {name: value for name, value in options.items() if name != "distributed"}
-            self.solver = self._make([block for block in model.parameters() if block.requires_grad], **options)
-            self._own["pixels"] = pixels.detach().to(model.E).reshape(-1, model.E.shape[1])
-        self._own["model"] = model
-        return self.solver
+            rows = range(self.model.P.numel())
+            model = self.model
+            pixels = self._pixels
+            options = self._options
 
-    def _gradients(self) -> Tensor:
-        model, X = self._own["model"], self._own["pixels"]
-        blocks = self.solver.param_groups[0]["params"]
-        loss = (model().view_as(X) - X).square().sum()
-        for block, gradient in zip(blocks, torch.autograd.grad(loss, blocks), strict=True):
-            if block is model.A:  # The projection undoes the part that all abundances share, which Adam would not know.
-                gradient = gradient - (gradient * block.detach()).sum(-1, keepdim=True)
-            block.grad = self._ranks.add(gradient.contiguous()) if block is model.E else gradient
-        return self._ranks.add(loss.detach())
+        if _makes_solver(self._make_optimizer):
+            self.solver = self._make_optimizer(model, pixels, **options)
+        else:
+            pixels = _checked_pixels(model, pixels)
+            options = {name: value for name, value in options.items() if name != "distributed"}
+            self.solver = self._make_optimizer(_learned_parameters(model), **options)
+        self._share = _Share(model, pixels, rows)
+        return self.solver
 
     def training_step(self, *_: Any) -> None:
         optimizer: Any = self.optimizers()
         if isinstance(self.solver, Solver):
             self._objective = float(optimizer.step())
         else:
-            self._objective = float(optimizer.step(self._gradients))
-            self._own["model"].project_()
+            self._objective = float(optimizer.step(self._set_gradients))
+            self._share.model.project_()
         self.log("objective", self._objective, prog_bar=True, logger=False, batch_size=1)
 
-    def _gather(self) -> None:
-        """Give every rank the whole of A and P."""
-        if self._is_split and hasattr(self, "solver"):
-            for name in self.model._maps:
-                whole = getattr(self.model, name).data
-                parts = self._ranks.gather(getattr(self._own["model"], name).detach().cpu().clone())
-                whole.copy_(torch.cat(parts).view_as(whole))
+    def snapshot(self) -> Snapshot:
+        """For the callbacks, of at most 16,384 of this rank's pixels."""
+        model = self._share.model
+        X = self.solver.pixels if isinstance(self.solver, Solver) else self._share.pixels
+        some = evenly(len(X), SIZE)
+        E = model.E.detach()
+        z = model.physics.join(model.A, model.unknowns).detach().reshape(len(X), -1)[some]
+        return Snapshot(
+            endmembers=E,
+            abundances=z[:, : len(E)],
+            probability=_by_pixel(model, "P")[some],
+            pixels=X[some],
+            reconstruction=model.physics.spectra(E, z),
+            objective=self._objective,
+            stage=self.solver.stage if isinstance(self.solver, MaterialSearch) else "",
+            step=getattr(self.solver, "steps", None),
+            index=torch.tensor(self._share.rows[some]),
+            shape=tuple(self.model.P.shape),
+        )
 
     def on_train_end(self) -> None:
         self._gather()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._gather()
-        own = {f"model.{name}": getattr(self.model, name).detach().cpu() for name in self.model._maps}
+        own = {f"model.{name}": getattr(self.model, name).detach().cpu() for name in pixel_blocks(self.model)}
         checkpoint["state_dict"].update(own)
-        if self.trainer.world_size > 1 and not self._is_split:
+        if self.trainer.world_size > 1 and not self._splits_pixels:
             checkpoint["ranks"] = self._ranks.gather(own)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -133,36 +137,74 @@ class UnmixingModule(LightningModule):
                 )
             checkpoint["state_dict"].update(checkpoint["ranks"][self.global_rank])
 
-    def snapshot(self) -> Snapshot:
-        """For the callbacks, of at most 16,384 pixels."""
-        model, X = self._own["model"], self.solver.pixels if isinstance(self.solver, Solver) else self._own["pixels"]
-        some, E = slice(None, None, -(-len(X) // SIZE) or 1), model.E.detach()
-        z = model.mixing.join(model.A, model.unknowns).detach().reshape(len(X), -1)[some]
-        stage = self.solver.stage if isinstance(self.solver, MaterialSearch) else ""
-        fit = z[:, : len(E)], _by_pixel(model, "P")[some], X[some], model.mixing.spectra(E, z)
-        return Snapshot(
-            E,
-            *fit,
-            self._objective,
-            stage,
-            getattr(self.solver, "steps", None),
-            self._index[self._rows][some],
-            self._shape,
-        )
+    @property
+    def _ranks(self) -> Ranks:
+        return Ranks(self.trainer.world_size > 1)
+
+    @property
+    def _splits_pixels(self) -> bool:
+        """Whether every rank was given all the pixels, and takes its share."""
+        return self.trainer.world_size > 1 and not self._options.get("distributed")
+
+    def _set_gradients(self) -> Tensor:
+        """The closure for one of torch's optimizers. Returns the squared error over all ranks."""
+        model, X, _ = self._share
+        loss = (model().view_as(X) - X).square().sum()
+        parameters = self.solver.param_groups[0]["params"]
+        own = {getattr(model, name) for name in pixel_blocks(model)}
+        for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
+            if parameter is model.A:
+                gradient = along_simplex(gradient, model.A.detach())
+            parameter.grad = gradient if parameter in own else self._ranks.add(gradient.contiguous())
+        return self._ranks.add(loss.detach())
+
+    def _gather(self) -> None:
+        """Give every rank the whole of A and P."""
+        if self._splits_pixels and hasattr(self, "solver"):
+            for name in pixel_blocks(self.model):
+                whole = getattr(self.model, name).data
+                # Without the clone, a view would travel with the whole of its storage.
+                parts = self._ranks.gather(getattr(self._share.model, name).detach().cpu().clone())
+                whole.copy_(torch.cat(parts).view_as(whole))
 
 
-def _takes_pixels(make: Callable[..., Any]) -> bool:
-    """Whether it makes one of our solvers, from a model and pixels, and no optimizer of parameters."""
-    if isinstance(kind := getattr(make, "func", make), type):
-        return issubclass(kind, Solver)
+def _makes_solver(make: Callable[..., Any]) -> bool:
+    """Whether it makes one of our solvers, from a model and pixels, rather than an optimizer of parameters."""
+    made = make.func if isinstance(make, partial) else make
+    if isinstance(made, type):
+        return issubclass(made, Solver)
     try:
-        inspect.signature(make).bind_partial(None, None)
+        inspect.signature(make).bind_partial("model", "pixels")
     except TypeError:
         return False
     return True
 
 
+def _checked_pixels(model: MultilinearMixture, pixels: Tensor) -> Tensor:
+    """As (n, bands), on the model's device and in its dtype."""
+    bands = model.E.shape[1]
+    if pixels.numel() != model.P.numel() * bands or not pixels.isfinite().all():
+        raise ValueError(f"The model needs finite pixels of shape {(*model.P.shape, bands)}.")
+    return pixels.detach().to(model.E).reshape(-1, bands)
+
+
+def _learned_parameters(model: MultilinearMixture) -> list[nn.Parameter]:
+    """All that are not frozen, but for a P that the mixing model ignores."""
+    ignored = None if "probability" in model.unknowns else model.P
+    return [parameter for parameter in model.parameters() if parameter.requires_grad and parameter is not ignored]
+
+
+def _part_of(model: MultilinearMixture, rows: range) -> MultilinearMixture:
+    """A mixture of these pixels alone. It shares E with the whole, and its other blocks are views of the whole's."""
+    part = copy.copy(model)
+    part._parameters = dict(model._parameters)  # A shallow copy shares even the dict of its parameters.
+    for name in pixel_blocks(model):
+        view = _by_pixel(model, name)[rows.start : rows.stop]
+        setattr(part, name, nn.Parameter(view, getattr(model, name).requires_grad))
+    return part
+
+
 def _by_pixel(model: MultilinearMixture, name: str) -> Tensor:
-    """A view of a parameter, with the pixels in one axis."""
+    """A view of a block, with the pixels in one axis."""
     values = getattr(model, name).data
     return values.view(model.P.numel(), *values.shape[model.P.dim() :])

@@ -3,8 +3,9 @@
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING, Any
 
-from . import Snapshot, __all__, _load  # noqa: F401
-from . import __path__ as __path__  # The same files load again under this name, and `_flavour` gives them other bases.
+from . import Snapshot, __all__  # noqa: F401
+from . import __path__ as __path__  # The same files load again under this name. See `_flavours.py`.
+from ._flavours import load_class as _load_class
 
 if TYPE_CHECKING:
     from . import *  # noqa: F403
@@ -14,7 +15,7 @@ if _find_spec("lightning") is None:
 
 
 def __getattr__(name: str) -> Any:
-    return _load(__name__, name)
+    return _load_class(__name__, name)
 
 
 def __dir__() -> list[str]:

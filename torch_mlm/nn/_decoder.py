@@ -1,20 +1,23 @@
 """The model as a network's last layer."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._math.tensors import as_tensor, at_least_single
-from .._models import MULTILINEAR, MixingModel, Physics, make_model
+from .._holder import ModelHolder
+from .._math.tensors import as_tensor, at_least_single, no_autocast
+from .._models import MULTILINEAR, MixingModel, make_model
 from .._models.checks import check_output
 from .._models.multilinear import bounce, check_shapes
 from .._models.physics import blend
-from ._axes import align_endmembers, channels_last, no_autocast
+from ._axes import align_endmembers, channels_last
 
-# Gradients grow as 1 / (1 − p y), and float16 ends at 65,504.
+# The least denominator 1 − p y in float16. Gradients grow as its inverse, and float16 ends at 65,504.
 _HALF_FLOOR = 1e-2
+_LEEWAY = 0.5  # A start may lie so far outside [0, 1] from noise. Any further, it is on another scale.
 
 
 def _bounded(values: Tensor) -> Tensor:
@@ -22,7 +25,7 @@ def _bounded(values: Tensor) -> Tensor:
     return values.detach().clamp(0, 1) + (values - values.detach())
 
 
-class MultilinearDecoder(nn.Module):
+class MultilinearDecoder(ModelHolder):
     """Abundances (..., m) and probability (...) to spectra (..., bands), with learnable endmembers.
 
     Args:
@@ -35,8 +38,6 @@ class MultilinearDecoder(nn.Module):
     torch.Size([2, 50, 8, 8])
     """
 
-    mixing: Physics
-
     def __init__(
         self,
         endmembers: Any,
@@ -47,17 +48,11 @@ class MultilinearDecoder(nn.Module):
         illumination: bool = False,
     ) -> None:
         super().__init__()
-        start = as_tensor(endmembers).detach()
-        if start.dim() < 2:
-            raise ValueError(f"Expected endmembers (..., m, bands), but got shape {tuple(start.shape)}.")
-        if not start.is_meta and not ((start > -0.5) & (start < 1.5)).all():
-            raise ValueError(
-                f"Endmembers are reflectance, 0 to 1, but these run from {start.min():g} to {start.max():g}."
-            )
-        start = start if isinstance(endmembers, Tensor) else start.to(torch.get_default_dtype())
-        self.weight, self.dim = nn.Parameter(start.clamp(0, 1)), dim
-        self.mixing = make_model(model, hapke=hapke, illumination=illumination)
-        check_output(self.mixing, self.weight.reshape(-1, *start.shape[-2:])[0])
+        self.weight = nn.Parameter(_checked_start(endmembers).clamp(0, 1))
+        self.dim = dim
+        self._hold(make_model(model, hapke=hapke, illumination=illumination))
+        first_set = self.weight.reshape(-1, *self.weight.shape[-2:])[0]
+        check_output(self.physics, first_set)
 
     @property
     def endmembers(self) -> Tensor:
@@ -74,39 +69,61 @@ class MultilinearDecoder(nn.Module):
 
         The second argument is the model's first unknown, or a dict of them all. They may also be given by name.
         """
-        # Inside torch.func's transforms nothing may change in place.
-        own = type(self.weight) is nn.Parameter and not torch._C._are_functorch_transforms_active()
-        if endmembers is None and self.training and own:
-            self.project_()
+        if endmembers is None:
+            if self.training and self._may_change_weight():
+                self.project_()
+            endmembers = self.endmembers
         A = channels_last(abundances, self.dim, "abundances")
-        E = align_endmembers(self.endmembers if endmembers is None else endmembers, abundances, self.dim)
-        given = self._by_name(probability, unknowns)
-        dtype = torch.promote_types(E.dtype, A.dtype)
-        for name, values in given.items():
-            given[name] = values if self.mixing.unknowns[name].per == "pixel" else channels_last(values, self.dim, name)
-            check_shapes(E, A, values if self.mixing.unknowns[name].per == "pixel" else given[name].sum(-1))
-            dtype = torch.promote_types(dtype, values.dtype)
-        check_shapes(E, A, A.new_zeros(()))
-        floor = _HALF_FLOOR if torch.float16 in [t.dtype for t in (E, A, *given.values())] else 0.0
-        E, A = (t.to(torch.promote_types(dtype, torch.float32)) for t in (E, A))
-        with no_autocast(A):
-            given = {name: at_least_single(values) for name, values in given.items()}
-            if self.mixing.traits == MULTILINEAR.traits:
-                # Abundances that were rounded can sum to over one, which would put y beyond the model's pole.
-                mixed = bounce(_bounded(blend(E, A)), given["probability"], floor)
+        E = align_endmembers(endmembers, abundances, self.dim)
+        unknowns = self._by_name(probability, unknowns)
+        for name, unknown in self.physics.unknowns.items():
+            if unknown.per == "pixel":
+                check_shapes(E, A, unknowns[name])
             else:
-                mixed = self.mixing(E, A, **given)
-            return mixed.to(dtype).movedim(-1, self.dim)
+                unknowns[name] = channels_last(unknowns[name], self.dim, name)
+                check_shapes(E, A, unknowns[name].sum(-1))
+        check_shapes(E, A, A.new_zeros(()))  # For a model without unknowns.
+        return self._mix(E, A, unknowns).movedim(-1, self.dim)
+
+    def _may_change_weight(self) -> bool:
+        """Inside the transforms of `torch.func`, nothing may change in place."""
+        return type(self.weight) is nn.Parameter and not torch._C._are_functorch_transforms_active()
 
     def _by_name(self, first: Any, unknowns: dict[str, Tensor]) -> dict[str, Tensor]:
-        names = list(self.mixing.unknowns)
+        """All the model's unknowns, from the second argument of `forward` and those that were named."""
+        names = list(self.physics.unknowns)
         if isinstance(first, Mapping):
             unknowns = {**first, **unknowns}
         elif first is not None and names:  # A model with no unknowns has no use for the zeros that stand for P.
             unknowns = {names[0]: first, **unknowns}
         if sorted(unknowns) != sorted(names):
-            raise ValueError(f"The model {self.mixing.name} needs the unknowns {names}, but got {list(unknowns)}.")
+            raise ValueError(f"The model {self.physics.name} needs the unknowns {names}, but got {list(unknowns)}.")
         return unknowns
+
+    def _mix(self, E: Tensor, A: Tensor, unknowns: dict[str, Tensor]) -> Tensor:
+        """The spectra (..., bands), computed in at least float32 and returned in the widest dtype of the inputs."""
+        dtypes = [values.dtype for values in (E, A, *unknowns.values())]
+        widest = reduce(torch.promote_types, dtypes)
+        working = torch.promote_types(widest, torch.float32)
+        E, A = E.to(working), A.to(working)
+        unknowns = {name: at_least_single(values) for name, values in unknowns.items()}
+        with no_autocast(A.device):
+            if self.physics.traits != MULTILINEAR.traits:
+                return self.physics(E, A, **unknowns).to(widest)
+            # Abundances that were rounded can sum to over one, which would put y beyond the model's pole.
+            y = _bounded(blend(E, A))
+            floor = _HALF_FLOOR if torch.float16 in dtypes else 0.0
+            return bounce(y, unknowns["probability"], floor).to(widest)
 
     def extra_repr(self) -> str:
         return f"endmembers={tuple(self.weight.shape)}, dim={self.dim}"
+
+
+def _checked_start(endmembers: Any) -> Tensor:
+    """A tensor keeps its dtype, and an array takes torch's default, as the rest of a network does."""
+    start = as_tensor(endmembers).detach()
+    if start.dim() < 2:
+        raise ValueError(f"Expected endmembers (..., m, bands), but got shape {tuple(start.shape)}.")
+    if not start.is_meta and not ((start > -_LEEWAY) & (start < 1 + _LEEWAY)).all():
+        raise ValueError(f"Endmembers are reflectance, 0 to 1, but these run from {start.min():g} to {start.max():g}.")
+    return start if isinstance(endmembers, Tensor) else start.to(torch.get_default_dtype())

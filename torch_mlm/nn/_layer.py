@@ -3,21 +3,28 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._holder import ModelHolder
 from .._math.tensors import at_least_single, broadcastable
 from .._models import LINEAR, MULTILINEAR, MixingModel, Physics, make_model
+from .._solve.parameters import parameter_vector
 from ._axes import align_endmembers, align_weights, channels_last
 from ._operator import optimum
 from ._registry import key_of
 
-_LINEAR = key_of(LINEAR)
+_LINEAR_KEY = key_of(LINEAR)
+_MULTILINEAR_KEY = key_of(MULTILINEAR)
+# The tolerance is of the loss, which is flat at the optimum. These leave about five and eleven digits in the answer.
+_SINGLE_TOL = 1e-10
+_DOUBLE_TOL = 1e-22
 
 
-class UnmixingLayer(nn.Module):
+class UnmixingLayer(ModelHolder):
     """Pixels (..., bands) and endmembers (..., m, bands) to the best abundances (..., m) and probability (...).
 
     Gradients come from the optimality conditions, so they cost no memory per iteration. They are first order only.
+    They reach the pixels, the endmembers, the weights, and any parameters of a mixing model of your own.
 
     Args:
         linear: hold P at 0.
@@ -33,8 +40,6 @@ class UnmixingLayer(nn.Module):
     (torch.Size([2]), torch.Size([2, 3]))
     """
 
-    mixing: Physics
-
     def __init__(
         self,
         linear: bool = False,
@@ -47,54 +52,86 @@ class UnmixingLayer(nn.Module):
         illumination: bool = False,
     ) -> None:
         super().__init__()
-        self.mixing = make_model(model, linear=linear, hapke=hapke, illumination=illumination)
-        self.linear, self.dim, self.max_steps, self.tol = self.mixing is LINEAR, dim, max_steps, tol
-        self.mixing = MULTILINEAR if self.linear else self.mixing
-        self._name_model()
+        physics = make_model(model, linear=linear, hapke=hapke, illumination=illumination)
+        self.linear = physics is LINEAR
+        self.dim = dim
+        self.max_steps = max_steps
+        self.tol = tol
+        # The linear layer is the multilinear one with P held at 0, so that `linear` can be switched later.
+        self._hold(MULTILINEAR if self.linear else physics)
 
-    def _name_model(self) -> None:
-        self._solved = self.mixing.lifted
-        self._key = key_of(self._solved)
-        self._plain = key_of(self.mixing) == key_of(MULTILINEAR)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._name_model()
+    def _hold(self, physics: Physics) -> None:
+        super()._hold(physics)
+        self._key = key_of(physics.lifted)
+        self._returns_probability = key_of(physics) == _MULTILINEAR_KEY
 
     def forward(self, pixels: Tensor, endmembers: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Any]:
         """`weights` multiply the squared residuals of pixels, bands or both. A value of weight 0 may be NaN.
 
         A pixel with no weight gets even abundances and P = 0, and any other with NaN gets NaN. Neither has a gradient.
         """
-        X, E = channels_last(pixels, self.dim, "pixels"), align_endmembers(endmembers, pixels, self.dim)
+        X = channels_last(pixels, self.dim, "pixels")
+        E = align_endmembers(endmembers, pixels, self.dim)
         if E.dim() < 2 or E.shape[-1] != X.shape[-1] or not broadcastable(E.shape[:-2], X.shape[:-1]):
             raise ValueError(
                 f"Expected pixels with bands at dim={self.dim} and endmembers (..., m, bands) whose other axes "
                 f"broadcast, but got {tuple(pixels.shape)} and {tuple(endmembers.shape)}."
             )
-        shape, (m, bands) = torch.broadcast_shapes(E.shape[:-2], X.shape[:-1]), E.shape[-2:]
-        dtype = torch.promote_types(X.dtype, E.dtype)
-        W = None if weights is None else self._weights(align_weights(weights, X, self.dim), shape, bands)
-        X = at_least_single(X).expand(*shape, bands).reshape(-1, bands)
-        X = X.double() if dtype == torch.float64 else X
-        # Runs of consecutive pixels share their endmembers, which are repeated no further than need be.
-        E = E.reshape(*[1] * (len(shape) + 2 - E.dim()), *E.shape)
-        varying = max([0] + [axis + 1 for axis, size in enumerate(E.shape[:-2]) if size != 1])
-        E = E.expand(*shape[:varying], *E.shape[varying:]).reshape(-1, m, bands)
-        tol = (1e-22 if dtype == torch.float64 else 1e-10) if self.tol is None else self.tol
-        X, E = self.mixing.lift(X), self.mixing.lift(at_least_single(E))
-        z = optimum(X, E, W, _LINEAR if self.linear else self._key, self.max_steps, tol).to(dtype)
-        z = z.reshape(*shape, z.shape[1])
-        A = z[..., :m].movedim(-1, self.dim)
-        if self._plain:
-            return A, 0 * z[..., 0] if self.linear else z[..., m]
-        own = self.mixing.split(z, m)
-        return A, {name: part.movedim(-1, self.dim) if part.dim() == z.dim() else part for name, part in own.items()}
+        W = None if weights is None else align_weights(weights, X, self.dim)
+        z = self._solve(X, E, W)
+        m = E.shape[-2]
+        return z[..., :m].movedim(-1, self.dim), self._unknowns(z, m)
 
-    @staticmethod
-    def _weights(weights: Tensor, shape: torch.Size, bands: int) -> Tensor:
-        shared = weights.numel() == weights.shape[-1]
-        return at_least_single(weights).expand(*(weights.shape[:-1] if shared else shape), bands).reshape(-1, bands)
+    def _solve(self, X: Tensor, E: Tensor, W: Tensor | None) -> Tensor:
+        """The optimum z (..., k), for inputs that have their bands last."""
+        image = torch.broadcast_shapes(E.shape[:-2], X.shape[:-1])
+        dtype = torch.promote_types(X.dtype, E.dtype)
+        is_double = dtype == torch.float64
+        default_tol = _DOUBLE_TOL if is_double else _SINGLE_TOL
+        z = optimum(
+            self.physics.lift(_as_rows(X.double() if is_double else at_least_single(X), image)),
+            self.physics.lift(_as_groups(at_least_single(E), image)),
+            None if W is None else _weight_rows(at_least_single(W), image, X.shape[-1]),
+            _LINEAR_KEY if self.linear else self._key,
+            self.max_steps,
+            default_tol if self.tol is None else self.tol,
+            parameter_vector(self.physics),
+        )
+        return z.to(dtype).reshape(*image, z.shape[1])
+
+    def _unknowns(self, z: Tensor, m: int) -> Tensor | dict[str, Tensor]:
+        """The layer's second output."""
+        if self._returns_probability:
+            # The linear layer's zeros keep the NaN of a faulty pixel, and a place in the graph.
+            return 0 * z[..., 0] if self.linear else z[..., m]
+        unknowns = self.physics.split(z, m)
+        for name, unknown in self.physics.unknowns.items():
+            if unknown.per != "pixel":
+                unknowns[name] = unknowns[name].movedim(-1, self.dim)
+        return unknowns
 
     def extra_repr(self) -> str:
-        return f"linear={self.linear}, dim={self.dim}" + ("" if self._plain else f", model={self.mixing.name}")
+        return f"linear={self.linear}, dim={self.dim}"
+
+
+def _as_rows(values: Tensor, image: torch.Size) -> Tensor:
+    """(n, bands), with a row to each pixel of the image."""
+    bands = values.shape[-1]
+    return values.expand(*image, bands).reshape(-1, bands)
+
+
+def _weight_rows(weights: Tensor, image: torch.Size, bands: int) -> Tensor:
+    """One row (1, bands) if all pixels share their weights, and otherwise a row to each."""
+    if weights.numel() == weights.shape[-1]:
+        return weights.reshape(1, -1).expand(1, bands)
+    return _as_rows(weights.expand(*weights.shape[:-1], bands), image)
+
+
+def _as_groups(E: Tensor, image: torch.Size) -> Tensor:
+    """(groups, m, bands) for equal runs of consecutive pixels. The endmembers are repeated no further than need be."""
+    while E.dim() < len(image) + 2:
+        E = E.unsqueeze(0)
+    varying = len(image)  # How many leading axes it takes to include all along which E varies.
+    while varying and E.shape[varying - 1] == 1:
+        varying -= 1
+    return E.expand(*image[:varying], *E.shape[varying:]).reshape(-1, *E.shape[-2:])

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.compile import can_fuse
-from .._math.tensors import host_default, no_autocast, widest
+from .._math.tensors import solver_mode, widest
 from .._models import Physics
 from .._models.checks import check_output
 from .._solve.gradients import pull_back
@@ -54,7 +54,7 @@ def optimum(
     X: Tensor, E: Tensor, W: Tensor | None, key: str, steps: int, tol: float, parameters: Tensor | None = None
 ) -> Tensor:
     """Each pixel's best z. A pixel without weight gets the model's start, and any other with a NaN gets NaN."""
-    with _plain_torch(X):
+    with _inside_operator(X):
         model = with_parameters(model_of(key), parameters)
         start = X.new_tensor(_start_of(model, E), dtype=_answer_type(X))
         if len(X) == 0:
@@ -131,7 +131,7 @@ def optimum_backward(
     if len(X) == 0:
         by_X, by_E, by_W, by_parameters = _empty_gradients(X, E, W, key, z, incoming, by_weights, parameters)
         return by_X, by_E.zero_(), by_W, by_parameters.zero_()
-    with _plain_torch(X):
+    with _inside_operator(X):
         model = model_of(key)
         if not can_fuse(X):
             z = z.to(X.dtype)
@@ -188,20 +188,18 @@ optimum.register_autograd(_backward, setup_context=_remember)
 _known_optimum.register_autograd(_backward, setup_context=_remember)
 
 
-# Inside an operator.
+# What both passes run under.
 
 
 @contextmanager
-def _plain_torch(like: Tensor) -> Iterator[None]:
-    """Set aside the caller's default device, autocast and gradients, and let the solver use `torch.func`.
+def _inside_operator(like: Tensor) -> Iterator[None]:
+    """`solver_mode`, in which the solver may also use `torch.func`.
 
     Under a dispatch mode, such as a profiler's, an operator would run with `torch.func` switched off.
     """
     with (
         torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), _usual_excluded_keys()),
-        host_default(),
-        no_autocast(like.device),
-        torch.no_grad(),
+        solver_mode(like.device),
     ):
         yield
 

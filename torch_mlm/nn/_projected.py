@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from .._math.projections import along_simplex
 from .._model import MultilinearMixture
 
 Optimizer = TypeVar("Optimizer", bound=torch.optim.Optimizer)
@@ -26,30 +27,32 @@ def projected(optimizer: Optimizer, *modules: nn.Module) -> Optimizer:
     constrained: list[Any] = [part for module in modules for part in module.modules() if hasattr(part, "project_")]
     if not constrained:
         raise ValueError("Nothing to project. After the optimizer, pass the module that holds the mixture or decoder.")
+    mixtures = [part for part in constrained if isinstance(part, MultilinearMixture)]
 
     @torch.no_grad()
-    def along_simplex() -> None:
-        # Adam scales each coordinate alone. The part of a gradient that only presses on the sum to one would then
-        # drown the rest, and the projection would undo the whole step.
-        for A in (part.A for part in constrained if isinstance(part, MultilinearMixture)):
-            if A.grad is not None:
-                A.grad -= (A * A.grad).sum(-1, keepdim=True)
+    def correct_gradients() -> None:
+        for mixture in mixtures:
+            if mixture.A.grad is not None:
+                mixture.A.grad.copy_(along_simplex(mixture.A.grad, mixture.A))
 
-    def before(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+    def before_step(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """A closure makes the gradients anew inside the step, so it is replaced by one that also corrects them."""
+        correct_gradients()
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")  # args[0] is the optimizer.
+        if closure is None:
+            return None
 
-        def evaluate() -> Any:
-            loss = closure()  # type: ignore[misc]
-            along_simplex()
+        def corrected_closure() -> Any:
+            loss = closure()
+            correct_gradients()
             return loss
 
-        along_simplex()
-        return None if closure is None else (args[:1], kwargs | {"closure": evaluate})
+        return args[:1], kwargs | {"closure": corrected_closure}
 
-    def after(*_: Any) -> None:
+    def after_step(*_: Any) -> None:
         for part in constrained:
             part.project_()
 
-    optimizer.register_step_pre_hook(before)
-    optimizer.register_step_post_hook(after)
+    optimizer.register_step_pre_hook(before_step)
+    optimizer.register_step_post_hook(after_step)
     return optimizer

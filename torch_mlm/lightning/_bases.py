@@ -1,4 +1,4 @@
-"""Lightning comes as two packages whose classes reject each other. This picks one, by the name it is imported under."""
+"""Lightning's classes, from the package that suits the name this file is loaded under. See `_flavours.py`."""
 
 from typing import TYPE_CHECKING
 

@@ -1,0 +1,59 @@
+"""The callbacks as plain functions of a snapshot."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from torch_mlm import Snapshot
+from torch_mlm.lightning import LogPictures, LogScores, StopWhenConverged
+from torch_mlm.lightning._pictures import _as_image
+
+
+class Logger:
+    def __init__(self):
+        self.experiment = self
+        self.scores = {}
+        self.figures = []
+
+    def log_metrics(self, scores, step):
+        self.scores[step] = scores
+
+    def add_figure(self, tag, figure, step, close):
+        self.figures.append((tag, step))
+
+
+def test_a_sample_is_scored_against_its_own_pixels(scene):
+    logger, index = Logger(), np.array([5, 700, 31])
+    X = scene.cube.reshape(-1, 40)[index]
+    A = scene.abundances.reshape(-1, 3)[index] + 0.01
+    watch = LogScores(scene, logger=logger)
+    watch(Snapshot(scene.endmembers, A, None, X, X + 0.1, objective=7, stage="hull", index=index, shape=(24, 31)))
+    watch(Snapshot(scene.endmembers, objective=3, step=9))
+    expected = {"objective/hull": 7, "objective": 1.2, "rmse": 0.1, "rmse_abundances": 0.01}
+    assert {name: logger.scores[1][name] for name in expected} == pytest.approx(expected)
+    assert logger.scores[9]["objective"] == 3 and logger.scores[9]["sam"] == 0
+
+
+def test_pictures_are_drawn_at_powers_of_two_and_once_at_the_end(scene):
+    logger = Logger()
+    watch = LogPictures(logger=logger)
+    for step, last in [(2, False), (3, False), (4, False), (4, True), (5, False), (6, True)]:
+        watch(Snapshot(scene.endmembers, step=step, last=last))
+    assert logger.figures == [("spectra", 2), ("spectra", 4), ("spectra", 6)]
+
+
+def test_a_map_puts_pixels_in_their_places_and_a_sparse_sample_in_cells():
+    whole = Snapshot(None, index=np.arange(6)[::-1], shape=(2, 3))
+    assert _as_image(whole, np.arange(6.0)).tolist() == [[5, 4, 3], [2, 1, 0]]
+    index = np.arange(0, 144, 3)
+    assert _as_image(Snapshot(None, index=index, shape=(12, 12)), index // 12)[:, 0].tolist() == [1, 4, 7, 10]
+
+
+def test_misuse_is_explained(scene):
+    with pytest.raises(ValueError, match="needs logger="):
+        LogScores()(Snapshot(scene.endmembers))
+    with pytest.raises(ValueError, match=r"but the scene is \(50, 50\)"):
+        LogScores(scene, logger=Logger())(Snapshot(scene.endmembers, np.ones((50, 50, 3))))
+    with pytest.raises(TypeError, match="EarlyStopping"):
+        StopWhenConverged().on_train_epoch_end(None, SimpleNamespace())

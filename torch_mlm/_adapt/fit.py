@@ -1,0 +1,139 @@
+"""Fitting the albedos to a sample of pixels, and deciding whether to keep them."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._models import Physics
+from .account import Adaptation
+from .albedos import Albedos
+from .groups import group_spectra
+from .objective import Misfit, objective
+
+# So many determine the few numbers as well as the whole scene would.
+_PIXELS = 256
+_PIXELS_WITHOUT_KERNELS = 96  # The other solver takes several times as long.
+_MOST_BANDS = 90
+
+# The albedos are kept if they lower the misfit by this share, after their price is paid. On flat ground, where they
+# make the abundances worse, variation within the materials lets it fall by up to 18%.
+_LEAST_FALL = 0.2
+
+# The objective has several minima, so the descent starts from the best of a few usual cases.
+_USUAL_SCATTERING = 0.1  # The starts lie off p = 0 and g = 1, where the parameters' gradients vanish.
+_USUAL_GAIN = 1.01
+_CANOPY_SCATTERING = 0.65
+_POWDER_SCATTERING = 0.9
+_LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
+
+# The descent ends when three steps together lower the misfit by under 0.03%, which takes 10 to 20 steps.
+_PATIENCE = 3
+_SETTLED = 3e-4
+_TRIALS_PER_STEP = 10
+_MOST_TRIALS = 100
+
+Watcher = Callable[[Tensor, float], None]
+
+
+def adapt_spectra(
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None, watcher: Watcher | None = None
+) -> Adaptation:
+    """Adapt the spectra E (m, bands) to the pixels X (n, bands), of which a few hundred are used. Both are on the CPU.
+
+    The spectra of one class are adapted alike. After each step, `watcher` is given the spectra and the objective.
+    """
+    albedos, misfit = _set_up(X, E, model, classes)
+    before = misfit(albedos.given).item()
+    _take_best_start(albedos, misfit)
+    for value in _descend(albedos, misfit):
+        if watcher is not None:
+            watcher(albedos(E).detach(), value)
+
+    albedos.requires_grad_(False)
+    after = misfit(albedos()).item()
+    with_price = objective(albedos, misfit).exp().item()
+    if not is_much_lower(with_price, before):
+        return Adaptation(E, E, E.new_zeros(len(E)), E.new_ones(len(E)), False, before, after)
+    groups = albedos.groups
+    return Adaptation(albedos(E), E, albedos.scattering[groups], albedos.gain[groups], True, before, after)
+
+
+def promises_better_fit(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None) -> bool:
+    """Whether one of the starts would already be kept. It takes no steps, and so costs little."""
+    albedos, misfit = _set_up(X, E, model, classes)
+    with_price = math.exp(_take_best_start(albedos, misfit))
+    return is_much_lower(with_price, misfit(albedos.given).item())
+
+
+def misfit_of(X: Tensor, E: Tensor, model: Physics) -> float:
+    """The misfit of the spectra as they are."""
+    albedos, misfit = _set_up(X, E, model, None)
+    return misfit(albedos.given).item()
+
+
+def is_much_lower(misfit: float, before: float) -> bool:
+    """Whether the misfit has fallen far enough to be worth other spectra."""
+    return misfit < (1 - _LEAST_FALL) * before
+
+
+def _set_up(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None) -> tuple[Albedos, Misfit]:
+    """The module and the misfit, on evenly spaced pixels and bands."""
+    pixels = _PIXELS if model.traits.fused else _PIXELS_WITHOUT_KERNELS
+    rows = torch.linspace(0, len(X) - 1, min(len(X), pixels)).long()
+    stride = math.ceil(X.shape[1] / _MOST_BANDS) if model.traits.treats_bands_alike else 1
+    albedos = Albedos(E[:, ::stride].double(), group_spectra(E, classes), model)
+    return albedos, Misfit(X[rows, ::stride].double(), model)
+
+
+def _starts(groups: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The scattering and gain of each group: alike in all of them, and then with each in turn as the vegetation."""
+    scattering = torch.full((groups,), _USUAL_SCATTERING, dtype=torch.float64)
+    gain = torch.full_like(scattering, _USUAL_GAIN)
+    for shared in (_USUAL_SCATTERING, _CANOPY_SCATTERING, _POWDER_SCATTERING):
+        yield torch.full_like(scattering, shared), gain
+    for is_vegetation in torch.eye(groups, dtype=torch.bool):
+        yield scattering.masked_fill(is_vegetation, _CANOPY_SCATTERING), gain
+        yield scattering, gain.masked_fill(is_vegetation, _LEAF_GAIN)
+
+
+@torch.no_grad()
+def _take_best_start(albedos: Albedos, misfit: Misfit) -> float:
+    """Move the albedos there, and return the objective."""
+    starts = list(_starts(len(albedos.gain)))
+    values = []
+    for start in starts:
+        albedos.move_to(*start)
+        values.append(objective(albedos, misfit).item())
+    best = min(values)
+    albedos.move_to(*starts[values.index(best)])
+    return best
+
+
+class _LBFGS(torch.optim.LBFGS):
+    """torch's own, without the guard against torch.compile, whose first use imports modules for seconds."""
+
+    add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
+
+
+def _descend(albedos: Albedos, misfit: Misfit) -> Iterator[float]:
+    """Take the optimizer's steps one by one, and yield the objective after each."""
+    optimizer = _LBFGS(albedos.parameters(), max_iter=1, max_eval=_TRIALS_PER_STEP, line_search_fn="strong_wolfe")
+    tried: list[float] = []
+
+    def closure() -> Tensor:
+        albedos.zero_grad()
+        value = objective(albedos, misfit)
+        value.backward()
+        tried.append(value.item())
+        return value
+
+    reached: list[float] = []
+    while len(tried) < _MOST_TRIALS:
+        optimizer.step(closure)
+        reached.append(min(tried))
+        yield reached[-1]
+        if len(reached) > _PATIENCE and reached[-1 - _PATIENCE] - reached[-1] < _SETTLED:
+            return

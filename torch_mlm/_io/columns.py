@@ -18,6 +18,7 @@ from .table import Row, read_rows, rows_of, spelling, titled_separator
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
 NAME_TITLES = ("name", "plot", "plot id", "plot name", "spectrum", "mixture", "sample", "sample id", "id", "#")
 _PERCENT = re.compile(r"[(\[] ?(wt\.?|vol\.?)? ?% ?[)\]]|%")
+_WKT = re.compile(r"(multi)?(point|linestring|polygon) ?z? ?\(", re.IGNORECASE)
 _NO_VALUE = ("None", "nan", "NaT", "<NA>")  # How Python, numpy and pandas print a value that is missing.
 
 
@@ -118,7 +119,8 @@ def _has_hash(row: Row) -> bool:
 
 
 def _has_numbers(row: Row) -> bool:
-    return any(map(is_number, row.numbers))
+    """A geometry's coordinates count."""
+    return any(map(is_number, row.numbers)) or any(map(_WKT.match, row.cells))
 
 
 def _filled(row: Row) -> int:

@@ -28,7 +28,7 @@ class Regions(NamedTuple):
 def load_regions(source: Any, items: Input | Sequence[Input], column: str | None, each_pixel: bool) -> Library:
     """Each region's mean spectrum. With `each_pixel` each is a class instead, of some of its pixels."""
     items = [items] if isinstance(items, Input) else items
-    regions = _find(source, items, column)
+    regions = find_regions(source, _grids(items), column)
     if not regions.names:
         raise ValueError("regions holds no region. Name some pixels, label them above 0, or draw points or polygons.")
     sizes = np.bincount(Cover.joined(regions.covers).place, minlength=len(regions.names))
@@ -63,7 +63,7 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
 
 def as_records(source: Any, items: Input | Sequence[Input], column: str | None = None) -> np.ndarray:
     """Regions as one array that a .npy file can hold. Given as `regions`, it yields the same names and pixels."""
-    regions = _find(source, [items] if isinstance(items, Input) else items, column)
+    regions = find_regions(source, _grids([items] if isinstance(items, Input) else items), column)
     pixels = Cover.joined(regions.covers)
     images = np.repeat(np.arange(len(regions.covers)), [len(cover.pixel) for cover in regions.covers])
     order = np.argsort(pixels.place, kind="stable")
@@ -76,8 +76,11 @@ def _note(name: str, count: int, outside: int) -> str:
     return f"{note} {outside} of its places are outside the image." if outside else note
 
 
-def _find(source: Any, items: Sequence[Input], column: str | None) -> Regions:
-    grids = [Grid.of(item.cube) for item in items]
+def _grids(items: Sequence[Input]) -> list[Grid]:
+    return [Grid.of(item.cube) for item in items]
+
+
+def find_regions(source: Any, grids: list[Grid], column: str | None) -> Regions:
     if is_path(source) and as_path(source).suffix.lower() == ".npy":
         with reading(as_path(source)):
             source = np.load(as_path(source), allow_pickle=False)

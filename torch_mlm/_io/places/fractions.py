@@ -59,7 +59,13 @@ def fractions_in(table: Table, vocabulary: Vocabulary) -> Fractions:
         names, values = _from_classes(table, vocabulary)
     labels = first_of(table, *NAME_TITLES)
     sites = first_of(table, *SITE_TITLES)
-    return Fractions(names, values, labels.cells if labels else None, sites.cells if sites else None)
+    return Fractions(names, values, labels.cells if labels else None, _spelled_alike(sites.cells) if sites else None)
+
+
+def _spelled_alike(names: list[str]) -> list[str]:
+    """Ash, ASH and "Ash." are one site."""
+    first: dict[str, str] = {}
+    return [first.setdefault(key(name), name) for name in names]
 
 
 def _scaled_columns(columns: list[Column]) -> np.ndarray:

@@ -41,6 +41,10 @@ def has_coordinates(table: Table) -> bool:
 def place_rows(table: Table, grids: Sequence[Grid], crs: Any, home: Grid | None) -> Places:
     """`home` is the image that rows and columns count in, if the table names none."""
     pixel = _pair(table, _PIXEL)
+    # Coordinates beside a list of spectra say where they were taken, and not where they are in the list.
+    are_lists = all(grid.columns == 1 and not grid.on_map for grid in grids)
+    if are_lists and (not pixel or pixel[1].values.count(0) < length(table)):
+        return _by_name(table, grids)
     # A transect has lines and samples too, and a field trial rows and columns, so map coordinates come first.
     if not pixel or all(grid.on_map for grid in grids):
         candidates = _on_map(table, grids, crs)

@@ -7,9 +7,9 @@ import pyogrio.raw
 import pytest
 import shapely
 from maps import LIBRARY, NAMES, SPECTRA, fractions, inferred, mapped, on_map, plots_at, shifted, write_shapes
-from support import write_tiff
+from support import write_library, write_tiff
 
-from torch_mlm import summarize, unmix
+from torch_mlm import summarize, unmix, validate
 from torch_mlm._cli import main
 from torch_mlm._io.places.training import TrainingPlots
 from torch_mlm._summary import tally
@@ -105,6 +105,7 @@ def biased():
     return truth, mapped(wrong / wrong.sum(2, keepdims=True))
 
 
+@pytest.mark.filterwarnings("ignore:The map has far more or less")  # As it has by chance, in one draw of hundreds.
 def test_plots_remove_the_bias_and_their_intervals_hold(biased):
     truth, result = biased
     mean, rng = truth.mean((0, 1)), np.random.default_rng(0)
@@ -224,3 +225,27 @@ def test_zones_of_pixels_and_results_off_the_map_are_saved():
 def test_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call(mapped(TRUTH))
+
+
+def test_plots_that_gave_the_spectra_are_left_out():
+    cube = write_tiff("c.tif", TRUTH @ SPECTRA)
+    purest = TRUTH.reshape(-1, 3).argmax(0)
+    regions = {name: [divmod(pixel, 16)] for name, pixel in zip(NAMES, purest, strict=True)}
+    result = unmix(cube, regions=regions)
+    plots = plots_at(np.union1d(purest, np.arange(0, 192, 9)), TRUTH)
+    summary = summarize(result, plots)
+    assert summary.rows[0]["plots"] == len(plots["x"]) - 3 and "3 of the plots lie in the regions" in str(summary)
+    with pytest.warns(UserWarning, match="3 of the places lie in the regions"):
+        validate(result, plots)
+
+
+def test_the_folder_of_a_run_on_several_cubes():
+    west, east = (
+        write_tiff("w.tif", TRUTH[:, :8] @ SPECTRA),
+        write_tiff("e.tif", TRUTH[:, 8:] @ SPECTRA, transform=shifted(8)),
+    )
+    Path("broken.tif").write_text("no image")
+    write_library("library.csv", SPECTRA, NAMES, [f"band {band}" for band in range(1, 6)])
+    main(["unmix", west, "broken.tif", east, "--endmembers", "library.csv", "--linear", "--out", "out"])
+    with pytest.warns(UserWarning, match="1 of the run's cubes could not be unmixed"):
+        assert_areas(summarize("out"), TRUTH)

@@ -5,8 +5,8 @@ import numpy as np
 import pyogrio.raw
 import pytest
 import shapely
-from pyproj import Transformer
-from support import GRID, write_tiff
+from maps import on_map
+from support import write_tiff
 
 from torch_mlm import load, unmix
 from torch_mlm._cli import main
@@ -16,8 +16,7 @@ PLACES = {"a": [(1, 2), (1, 3), (2, 2), (2, 3)], "b": [(10, 20)], "c": [(20, 5)]
 
 def shapes(crs, shift=0):
     drawn = [shapely.box(2 + shift, 1, 4 + shift, 3), shapely.Point(20.5, 10.5), shapely.box(5.1, 20.1, 5.3, 20.3)]
-    to = Transformer.from_crs(32633, crs, always_xy=True).transform
-    return shapely.transform(drawn, lambda points: np.c_[to(*(GRID * points.T))])
+    return shapely.transform(drawn, lambda points: np.c_[on_map(*points.T, crs)])
 
 
 def write_vectors(name, crs, shift=0):
@@ -74,6 +73,16 @@ def test_each_region_gives_its_mean_spectrum(scene, kind):
     assert result.names == ([f"region {k}" for k in (1, 2, 3)] if "label" in kind else list("abc"))
     assert main(["unmix", "--config", "out/manifest.json", "--out", "again"]) == 0
     np.testing.assert_array_equal(load("again").abundances, result.abundances)
+    assert load("again").names == result.names
+
+
+@pytest.mark.filterwarnings("ignore:The fit is")
+def test_a_manifest_repeats_regions_that_overlap(scene):
+    regions = {"zebra": [(1, 2), (1, 3)], "ant": [(1, 3), (10, 20)], "7": [(20, 5)]}
+    result = unmix(write_tiff("c.tif", scene.cube), regions=regions, out="out")
+    assert main(["unmix", "--config", "out/manifest.json", "--out", "again"]) == 0
+    assert load("again").names == list(regions)
+    np.testing.assert_array_equal(load("again").endmembers, result.endmembers)
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._paths import as_path, is_path
+from .columns import from_fields
 from .errors import flag, reading
 from .image import Input
 from .libraries.load import Library, distinct
-from .places import Cover, Grid, read_places
+from .places import Cover, Grid, Places, read_places
+from .places.named import Named
 from .places.sources import names_of
 from .places.spectra import read_covered
 
@@ -28,7 +30,7 @@ class Regions(NamedTuple):
 def load_regions(source: Any, items: Input | Sequence[Input], column: str | None, each_pixel: bool) -> Library:
     """Each region's mean spectrum. With `each_pixel` each is a class instead, of some of its pixels."""
     items = [items] if isinstance(items, Input) else items
-    regions = find_regions(source, _grids(items), column)
+    regions = _find(source, items, column)
     if not regions.names:
         raise ValueError("regions holds no region. Name some pixels, label them above 0, or draw points or polygons.")
     sizes = np.bincount(Cover.joined(regions.covers).place, minlength=len(regions.names))
@@ -63,7 +65,7 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
 
 def as_records(source: Any, items: Input | Sequence[Input], column: str | None = None) -> np.ndarray:
     """Regions as one array that a .npy file can hold. Given as `regions`, it yields the same names and pixels."""
-    regions = find_regions(source, _grids([items] if isinstance(items, Input) else items), column)
+    regions = _find(source, [items] if isinstance(items, Input) else items, column)
     pixels = Cover.joined(regions.covers)
     images = np.repeat(np.arange(len(regions.covers)), [len(cover.pixel) for cover in regions.covers])
     order = np.argsort(pixels.place, kind="stable")
@@ -71,23 +73,30 @@ def as_records(source: Any, items: Input | Sequence[Input], column: str | None =
     return np.asarray(np.rec.fromarrays([values[order] for values in columns], names=_RECORD_FIELDS))
 
 
+def region_pixels(source: Any, grids: list[Grid]) -> list[np.ndarray]:
+    """The pixels of each image that lie in any region."""
+    places = _read(source, grids)
+    covers = [places.cover(image) for image in range(len(grids))]
+    return [cover.pixel for cover in _grouped([""] * places.count, covers).covers]
+
+
 def _note(name: str, count: int, outside: int) -> str:
     note = f"The region {name} has {count:,} usable {'pixel' if count == 1 else 'pixels'}."
     return f"{note} {outside} of its places are outside the image." if outside else note
 
 
-def _grids(items: Sequence[Input]) -> list[Grid]:
-    return [Grid.of(item.cube) for item in items]
-
-
-def find_regions(source: Any, grids: list[Grid], column: str | None) -> Regions:
+def _read(source: Any, grids: list[Grid]) -> Places:
     if is_path(source) and as_path(source).suffix.lower() == ".npy":
         with reading(as_path(source)):
             source = np.load(as_path(source), allow_pickle=False)
     if isinstance(source, np.ndarray) and source.dtype.names == _RECORD_FIELDS:
         return _from_records(source, grids)
-    places = read_places(source, grids, "region")
-    covers = [places.cover(image) for image in range(len(grids))]
+    return read_places(source, grids, "region")
+
+
+def _find(source: Any, items: Sequence[Input], column: str | None) -> Regions:
+    places = _read(source, [Grid.of(item.cube) for item in items])
+    covers = [places.cover(image) for image in range(len(items))]
     return _grouped(names_of(places, column, "region", flag("classes")), covers)
 
 
@@ -106,12 +115,15 @@ def _grouped(labels: list[str], covers: list[Cover]) -> Regions:
     return Regions(list(numbers), grouped, np.bincount(region_of[~inside], minlength=len(numbers)))
 
 
-def _from_records(records: np.ndarray, grids: list[Grid]) -> Regions:
+def _from_records(records: np.ndarray, grids: list[Grid]) -> Places:
+    names, first, number = np.unique(records["name"], return_index=True, return_inverse=True)
+    order = first.argsort()  # The regions keep the order in which they were given.
+    place = order.argsort()[number]
     covers = []
     for image, grid in enumerate(grids):
         here = (records["image"] == image) & (records["pixel"] < grid.size)
-        covers.append(Cover.whole(np.arange(len(records)), np.where(here, records["pixel"], -1)))
-    return _grouped(records["name"].tolist(), covers)
+        covers.append(Cover.whole(place, np.where(here, records["pixel"], -1)))
+    return Named(grids, len(names), from_fields({"name": names[order]}), covers)
 
 
 label_image = as_records  # The name by which `_run/record.py` knows it.

@@ -53,7 +53,8 @@ class Survey:
         sample = Sample(
             measured, in_rows(found.estimated), _site_numbers(plots.sites, len(plots)), _measured_pixels(found)
         )
-        covers = [cover.where(found.usable[cover.place]) for cover in plots.covers]
+        independent = found.usable & ~found.in_regions
+        covers = [cover.where(independent[cover.place]) for cover in plots.covers]
         return cls(rows, sample, covers, _notes(found, rows))
 
 
@@ -94,10 +95,15 @@ def _image_offsets(found: Comparison) -> np.ndarray:
 
 def _notes(found: Comparison, rows: Sequence[str]) -> list[str]:
     notes = [
-        f"{found.usable.sum():,} plots correct the map; {found.outside:,} are outside it, and {found.masked:,} are "
+        f"{found.usable.sum():,} plots are on the map, {found.outside:,} are outside it, and {found.masked:,} are "
         "masked. The intervals hold if the plots were placed at random or on a regular grid.",
         *found.notes,
     ]
+    if found.in_regions.any():
+        notes.append(
+            f"{found.in_regions.sum():,} of the plots lie in the regions that the spectra were taken from. They would "
+            "flatter the map, and are left out."
+        )
     unmeasured = [name for name in rows if name not in found.plots.names]
     if unmeasured:
         notes.append(

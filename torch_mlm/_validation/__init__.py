@@ -1,5 +1,6 @@
 """`validate`: results against measured fractions."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,6 +31,13 @@ def validate(
     maps = open_maps(result, "validate")
     found = compare(maps, fractions, names, crs)
     measured = found.plots.names
+
+    if found.in_regions.any():
+        warnings.warn(
+            f"{found.in_regions.sum():,} of the places lie in the regions that the spectra were taken from, so they "
+            "flatter the map. Validate with others.",
+            stacklevel=2,
+        )
 
     intervals = {}
     for name in measured:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._io.places import Plots, read_plots
+from .._io.regions import region_pixels
 from .maps import CoverMap
 
 
@@ -16,6 +17,7 @@ class Comparison:
     plots: Plots
     estimated: np.ndarray  # (plots, names). At a plot that trained the map, it is what the map gave without that plot.
     trained: np.ndarray  # (plots,): which did
+    in_regions: np.ndarray  # (plots,): which lie where the map's spectra were taken from
     usable: np.ndarray  # (plots,): which have both a measurement and an estimate
     outside: int
     masked: int
@@ -66,4 +68,19 @@ def compare(maps: Sequence[CoverMap], source: Any, names: Any, crs: Any) -> Comp
         warnings.warn(
             f"{outside:,} of {measured.sum():,} places are outside the image, and were left out.", stacklevel=3
         )
-    return Comparison(plots, estimated, trained & usable, usable, outside, masked)
+    return Comparison(plots, estimated, trained & usable, _in_regions(maps, plots) & usable, usable, outside, masked)
+
+
+def _in_regions(maps: Sequence[CoverMap], plots: Plots) -> np.ndarray:
+    """Which plots share a pixel with the regions that the maps' spectra came from."""
+    found = np.zeros(len(plots), bool)
+    source = maps[0].regions
+    if source is None:
+        return found
+    try:
+        regions = region_pixels(source, list(plots.grids))
+    except ValueError:  # They lie on a cube of the run that is not among these maps.
+        return found
+    for pixels, cover in zip(regions, plots.covers, strict=True):
+        found[cover.place[cover.central & np.isin(cover.pixel, pixels)]] = True
+    return found

@@ -1,6 +1,7 @@
 """Results as maps of ground cover, read pixel by pixel, so that a saved one is never loaded whole."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,14 @@ class CoverMap:
     def training(self) -> TrainingPlots | None:
         content = self.result.record["inferred"].get("training_plots")
         return TrainingPlots.from_dict(content) if content else None
+
+    @property
+    def regions(self) -> Any:
+        """The `regions` that its spectra came from, if there were any and they can still be had."""
+        given = self.result.record["settings"].get("regions")
+        if is_path(given) and Path(given).is_absolute():
+            return given if Path(given.partition("#")[0]).exists() or Path(given).exists() else None
+        return self.result._extras.get("given_regions")
 
     def members(self, names: Sequence[str]) -> np.ndarray:
         """(names, endmembers): which make up each class or material."""
@@ -139,4 +148,13 @@ def _results(source: Any, command: str) -> Iterator[tuple[Result, str]]:
 def _folders(folder: Path) -> list[Path]:
     if not (folder / _RUN_FILE).is_file():
         return [folder]
-    return sorted(manifest.parent for manifest in folder.glob(f"*/{_store.MANIFEST}"))
+    run = _store.read_json(folder / _RUN_FILE)
+    if not isinstance(run, dict) or not isinstance(run.get("results"), list):
+        raise ValueError(f"{folder / _RUN_FILE} does not list a run's results. Name their folders one by one.")
+    if run.get("failed"):
+        warnings.warn(
+            f"{len(run['failed']):,} of the run's cubes could not be unmixed, so their ground is left out. "
+            f"{folder / _RUN_FILE} says which.",
+            stacklevel=2,
+        )
+    return [folder / Path(str(name)).name for name in run["results"]]

@@ -166,7 +166,7 @@ def test_plots_that_trained_the_map_do_not_flatter_it(biased):
 
 def test_plots_that_were_chosen_are_reported(biased):
     truth, result = biased
-    with pytest.warns(UserWarning, match="not placed at random"):
+    with pytest.warns(UserWarning, match="hardly placed at random"):
         summarize(result, plots_at(np.argsort(truth[..., 0].ravel())[-30:], truth))
 
 

@@ -7,11 +7,13 @@ import pytest
 import shapely
 from maps import on_map, shifted, write_shapes
 from pyproj import Geod
+from rasterio import Affine
 from support import GRID, write_envi, write_tiff
 
 from torch_mlm._io.cube import Place
 from torch_mlm._io.places import Grid, lay, read_places
 from torch_mlm._io.places.sources import names_of
+from torch_mlm._summary.ground import pixel_areas
 
 
 def grid(transform=GRID, rows=12, columns=16, crs="EPSG:32633", **place):
@@ -67,7 +69,7 @@ VALUES = np.arange(1, 12 * 16 + 1).reshape(12, 16)
 def test_lay_follows_the_map():
     laid, reached = lay(VALUES, grid(shifted(6, -2)), grid())
     assert (laid[:10, 6:] == VALUES[2:, :10]).all() and reached.sum() == 100 and not laid[~reached].any()
-    south_up = type(GRID)(30, 0, GRID.c, 0, 30, GRID.f - 12 * 30)
+    south_up = Affine(30, 0, GRID.c, 0, 30, GRID.f - 12 * 30)
     assert (lay(VALUES, grid(south_up), grid())[0] == VALUES[::-1]).all()
     coarse = VALUES[:6, :8]
     assert (lay(coarse, grid(shifted(size=2), 6, 8), grid())[0] == np.kron(coarse, np.ones((2, 2)))).all()
@@ -103,13 +105,14 @@ def test_a_finer_label_image_gives_shares_and_its_legend_names():
 
 
 def test_areas_are_those_on_the_ground():
-    assert (grid().areas(np.arange(3)) == 900).all()
-    assert grid(crs="EPSG:2263", transform=type(GRID)(10, 0, 1e6, 0, -10, 2e5)).areas(np.arange(1)) == pytest.approx(
-        9.2903, rel=1e-4
-    )  # The unit is the foot.
-    degrees = grid(type(GRID)(0.5, 0, 10, 0, -0.5, 60), crs="EPSG:4326")
-    whole = shapely.box(10, 54, 18, 60).segmentize(0.01)
-    expected, _ = Geod(ellps="WGS84").geometry_area_perimeter(whole)
-    assert degrees.areas(np.arange(degrees.size)).sum() == pytest.approx(expected, rel=1e-4)
-    mercator = grid(type(GRID)(30, 0, 0, 0, -30, 8_399_738), crs="EPSG:3857")  # At 60° north, lengths are doubled.
-    assert mercator.areas(np.arange(1)) == pytest.approx(900 / 4, rel=0.01)
+    def ground(own):
+        return pixel_areas(own)(np.arange(own.size))
+
+    assert ground(grid()).tolist() == [900] * 192
+    feet = grid(Affine(10, 0, 1e6, 0, -10, 2e5), crs="EPSG:2263")
+    assert ground(feet) == pytest.approx(9.2903, rel=1e-4)
+    degrees = grid(Affine(0.5, 0, 10, 0, -0.5, 60), crs="EPSG:4326")
+    expected, _ = Geod(ellps="WGS84").geometry_area_perimeter(shapely.box(10, 54, 18, 60).segmentize(0.01))
+    assert ground(degrees).sum() == pytest.approx(expected, rel=1e-4)
+    mercator = grid(Affine(30, 0, 0, 0, -30, 8_399_738), crs="EPSG:3857")  # At 60° north, lengths are doubled.
+    assert ground(mercator) == pytest.approx(900 / 4, rel=0.01)

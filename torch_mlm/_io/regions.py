@@ -66,18 +66,19 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
 def as_records(source: Any, items: Input | Sequence[Input], column: str | None = None) -> np.ndarray:
     """Regions as one array that a .npy file can hold. Given as `regions`, it yields the same names and pixels."""
     regions = _find(source, [items] if isinstance(items, Input) else items, column)
-    pixels = Cover.joined(regions.covers)
-    images = np.repeat(np.arange(len(regions.covers)), [len(cover.pixel) for cover in regions.covers])
-    order = np.argsort(pixels.place, kind="stable")
-    columns = np.array(regions.names)[pixels.place], images, pixels.pixel
-    return np.asarray(np.rec.fromarrays([values[order] for values in columns], names=_RECORD_FIELDS))
+    entries = Cover.joined(regions.covers)
+    names = np.array(regions.names)
+    records = np.empty(len(entries.pixel), list(zip(_RECORD_FIELDS, (names.dtype, "i4", "i8"), strict=True)))
+    records["name"] = names[entries.place]
+    records["image"] = np.repeat(np.arange(len(regions.covers)), [len(cover.pixel) for cover in regions.covers])
+    records["pixel"] = entries.pixel
+    return records[np.argsort(entries.place, kind="stable")]
 
 
 def region_pixels(source: Any, grids: list[Grid]) -> list[np.ndarray]:
     """The pixels of each image that lie in any region."""
     places = _read(source, grids)
-    covers = [places.cover(image) for image in range(len(grids))]
-    return [cover.pixel for cover in _grouped([""] * places.count, covers).covers]
+    return [cover.pixel for cover in _grouped([""] * places.count, places.covers()).covers]
 
 
 def _note(name: str, count: int, outside: int) -> str:
@@ -96,8 +97,7 @@ def _read(source: Any, grids: list[Grid]) -> Places:
 
 def _find(source: Any, items: Sequence[Input], column: str | None) -> Regions:
     places = _read(source, [Grid.of(item.cube) for item in items])
-    covers = [places.cover(image) for image in range(len(items))]
-    return _grouped(names_of(places, column, "region", flag("classes")), covers)
+    return _grouped(names_of(places, column, "region", flag("classes")), places.covers())
 
 
 def _grouped(labels: list[str], covers: list[Cover]) -> Regions:

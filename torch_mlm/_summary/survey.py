@@ -13,11 +13,6 @@ from .._validation.maps import CoverMap
 from .estimate import Sample
 from .mosaic import Mosaic
 
-WITHOUT_PLOTS = (
-    "There is no interval, because there are no plots. The error of a total is mostly the map's bias, which the pixels "
-    "share and which does not average out. Only plots that were measured on the ground can show it."
-)
-
 
 @dataclass
 class Survey:
@@ -26,12 +21,15 @@ class Survey:
     covers: list[Cover]  # what the sample covers of each image
     notes: list[str] = field(default_factory=list)
 
+    def __len__(self) -> int:
+        return len(self.sample.sites)
+
     @classmethod
     def without_plots(cls, mosaic: Mosaic) -> "Survey":
         names = mosaic.maps[0].classes
         nothing = np.zeros((0, len(names)))
         sample = Sample(nothing, nothing, np.zeros(0, int), np.zeros(0))
-        return cls(names, sample, [Cover.joined([])] * len(mosaic.maps), [WITHOUT_PLOTS])
+        return cls(names, sample, [Cover.joined([])] * len(mosaic.maps))
 
     @classmethod
     def read(cls, mosaic: Mosaic, source: Any, names: Any, crs: Any) -> "Survey":

@@ -1,13 +1,13 @@
 """Sums over an image and over its zones, taken strip by strip."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import sparse
 
-from .._io.places import Cover
+from .ground import pixel_areas
 from .mosaic import Mosaic
+from .survey import Survey
 from .zones import Zones
 
 _VALUES_AT_ONCE = 1 << 20
@@ -24,28 +24,30 @@ class Tally:
     pixels: np.ndarray  # how many are mapped
     plots: sparse.csr_array  # (rows, plots): how many pixels of each plot lie there
 
+    def plot_pixels(self, row: int) -> np.ndarray:
+        return self.plots[[row]].toarray()[0]
+
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def tally_image(
-    mosaic: Mosaic, image: int, names: Sequence[str], zones: Zones | None, plots: Cover, count: int
-) -> Tally:
-    """Of one image. `plots` is what so many plots cover of it."""
+def tally_image(mosaic: Mosaic, image: int, zones: Zones | None, survey: Survey) -> Tally:
+    plots = survey.covers[image]
     cover_map = mosaic.maps[image]
     grid = cover_map.grid
+    areas_of = pixel_areas(grid)
 
     def of_strip(rows: range) -> Tally:
         pixels = grid.pixels_of(rows)
-        fractions = cover_map.fractions(names, pixels)
+        fractions = cover_map.fractions(survey.names, pixels)
         mapped = np.isfinite(fractions).all(1)
         counted = mosaic.counted(image, pixels, mapped)
-        area = counted * (grid.areas(pixels) if grid.on_map else 1.0)
+        area = counted * areas_of(pixels)
         shares = sparse.csr_array(np.ones((1, len(pixels))))
         if zones:
             shares = sparse.vstack([shares, zones.shares(image, rows)], format="csr")
         here = plots.where(grid.in_rows(plots.pixel, rows))
-        plot_pixels = sparse.csr_array((here.weight, (here.pixel - pixels[0], here.place)), (len(pixels), count))
+        plot_pixels = sparse.csr_array((here.weight, (here.pixel - pixels[0], here.place)), (len(pixels), len(survey)))
         return Tally(
             areas=shares @ (area[:, None] * np.nan_to_num(fractions)),
             mapped=shares @ (area * mapped),

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .._io.errors import flag
 from .._io.places import Grid, read_places
+from .._io.places.projections import moved
 from .._io.places.shapes import Shapes, reprojected
 from .._io.places.sources import names_of
 
@@ -65,4 +66,4 @@ def _polygons(grid: Grid, pixels: np.ndarray, crs: Any) -> list[Any]:
     inside[down - top, across - left] = 1
     with gdal():
         traced = [shapely.geometry.shape(shape) for shape, _ in features.shapes(inside, inside > 0)]
-    return list(shapely.transform(traced, lambda xy: np.stack(grid.to_map(*(xy + [left, top]).T, crs), 1)))
+    return list(moved(traced, lambda across, down: grid.to_map(across + left, down + top, crs)))

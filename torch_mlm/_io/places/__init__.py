@@ -3,8 +3,9 @@
 `read_places` is the way in for regions and zones, `read_plots` for measured fractions, and `lay` for masks.
 """
 
+from .cover import Cover, Places
 from .fractions import read_fractions
-from .grid import Cover, Grid, Places
+from .grid import Grid
 from .plots import Plots, read_plots
 from .rasters import lay
 from .sources import is_placed, read_places

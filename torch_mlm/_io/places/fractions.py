@@ -14,7 +14,7 @@ from .vocabulary import Vocabulary, warn_of_unknown
 SITE_TITLES = ("site", "site id", "site name", "cluster")
 DATE_TITLES = ("date", "datetime", "time")
 _OTHER_TITLES = {*PLACING_TITLES, *NAME_TITLES, *SITE_TITLES, *DATE_TITLES, "fid", "objectid", "year"}
-_SLACK = 0.05  # How far rounding and unconstrained estimates take a fraction beyond 0 or 1.
+SLACK = 0.05  # How far rounding and unconstrained estimates take a fraction beyond 0 or 1.
 _CLOSES = 0.02  # How near to 1 the fractions of a row come, if they are all of its cover.
 _OFTEN = 0.25  # A reading under which this share of the rows would sum to over 1 is wrong.
 _MOST_CODES = 20  # Whole numbers that never exceed this are more likely a legend's codes than percentages.
@@ -33,9 +33,8 @@ def read_fractions(source: Any, materials: Sequence[str], spectra: Sequence[str]
     found = fractions_in(table, Vocabulary([materials]))
     rows = pair_rows(table, spectra, count)
     if spectra and (rows < 0).any():
-        raise ValueError(
-            f"The fractions have no row with the name {spectra[rows.argmin()]!r:.60}. Add one, or remove its spectrum."
-        )
+        lacking = spectra[int(rows.argmin())]
+        raise ValueError(f"The fractions have no row with the name {lacking!r:.60}. Add one, or remove its spectrum.")
     labels = found.labels and [found.labels[row] for row in rows]
     sites = found.sites and [found.sites[row] for row in rows]
     return Fractions(found.names, found.values[rows], labels, sites)
@@ -101,7 +100,7 @@ def as_fractions(values: np.ndarray, titles: Sequence[str], lines: Sequence[int]
     def where(row: int) -> str:
         return f"On line {lines[row]}, " if lines else "At one place, "
 
-    wrong = np.argwhere((fractions < -_SLACK) | (fractions > 1 + _SLACK))
+    wrong = np.argwhere((fractions < -SLACK) | (fractions > 1 + SLACK))
     if len(wrong):
         row, column = wrong[0]
         scale = "in percent" if percent[column] else "fractions from 0 to 1"
@@ -146,7 +145,7 @@ def _closes(fractions: np.ndarray) -> bool:
 
 def _in_percent(values: np.ndarray, titles: Sequence[str]) -> np.ndarray:
     """Which columns are in percent."""
-    large = (values > 1 + _SLACK).sum(0)
+    large = (values > 1 + SLACK).sum(0)
     if not large.any():
         return large > 0
     # Small values may be a rare material's percentages. If a reading makes every row sum to 1, it is the right one.
@@ -169,7 +168,7 @@ def _in_percent(values: np.ndarray, titles: Sequence[str]) -> np.ndarray:
     best = min([every, plainly], key=lambda percent: np.median(_gaps(_scaled(telling, percent))))
     if _closes(_scaled(telling, best)):
         return best
-    if np.mean(np.nansum(_scaled(telling, plainly), 1) > 1 + _SLACK) > _OFTEN:
+    if np.mean(np.nansum(_scaled(telling, plainly), 1) > 1 + SLACK) > _OFTEN:
         return every
     if titled[plainly].all():
         return plainly

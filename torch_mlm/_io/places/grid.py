@@ -1,45 +1,18 @@
-"""An image's pixels on the map, and what places cover of them."""
+"""An image's pixels on the map."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..columns import Table
 from ..cube import Cube, Place
-from .projections import AffineMap, ControlPoints, Pair, reproject, spanned_area
+from .projections import AffineMap, ControlPoints, Pair, reproject
 
 _STRIP_PIXELS = 1 << 18  # Work on this many at a time takes some tens of MB.
-# A projection that keeps areas to this, as UTM and national grids do, is taken at its word, as a GIS would take it.
-_TRUE_TO_SCALE = 0.01
-_AREA_KNOTS = 17  # The area of a cell is measured at so many rows and columns, and interpolated between them.
-
-
-class Cover(NamedTuple):
-    """What places cover of one image. The arrays have an entry for each pair of a place and a pixel."""
-
-    place: np.ndarray
-    pixel: np.ndarray  # counted along the rows
-    weight: np.ndarray  # the share of the pixel that the place covers; 1 for a point
-    central: np.ndarray  # whether the pixel is the place's own, and not one that its edge only grazes
-
-    @classmethod
-    def whole(cls, place: np.ndarray, pixel: np.ndarray) -> "Cover":
-        """Each place has all of its pixel, or nothing where that is −1."""
-        return cls(place, pixel, np.ones(len(pixel)), np.ones(len(pixel), bool)).where(pixel >= 0)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Cover"]) -> "Cover":
-        empty = cls.whole(np.zeros(0, np.int64), np.zeros(0, np.int64))
-        return cls(*(np.concatenate(arrays) for arrays in zip(empty, *parts, strict=True)))
-
-    def where(self, kept: np.ndarray) -> "Cover":
-        return Cover(*(array[kept] for array in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +51,14 @@ class Grid:
 
     def same_as(self, other: "Grid") -> bool:
         """Whether the two images have the same pixels, as two dates of one scene have."""
-        own, theirs = self.place, other.place
-        alike = (own.crs, own.gcps, self.rows, self.columns) == (theirs.crs, theirs.gcps, other.rows, other.columns)
-        return alike and np.array_equal(own.transform, theirs.transform) and np.array_equal(own.lookup, theirs.lookup)  # type: ignore[arg-type]
+        if (self.rows, self.columns) != (other.rows, other.columns):
+            return False
+        facts = ((getattr(self.place, field.name), getattr(other.place, field.name)) for field in fields(Place))
+        return all(np.array_equal(own, theirs) for own, theirs in facts)
+
+    def shows(self, home: "Grid") -> bool:
+        """Whether this image is `home`, or the same ground on another date."""
+        return self is home or (self.same_as(home) and self.date != home.date)
 
     def strips(self, pixels: int = _STRIP_PIXELS) -> Iterator[range]:
         """Runs of whole rows, of about this many pixels."""
@@ -172,55 +150,3 @@ class Grid:
             return range(math.floor(finite.min()), math.ceil(finite.max())) if len(finite) else range(0)
 
         return span(down, self.cells[0]), span(across, self.cells[1])
-
-    def areas(self, pixels: np.ndarray) -> np.ndarray:
-        """On the ground, in m². The image must be on a map."""
-        return self._cell_area(*self.centres(pixels)) * self.cells_showing(pixels)
-
-    @cached_property
-    def _cell_area(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        from pyproj import CRS
-        from scipy.interpolate import RectBivariateSpline
-
-        crs = CRS(self.place.crs) if self.place.crs else None
-        metres = crs.axis_info[0].unit_conversion_factor if crs and crs.axis_info else 1.0
-        nominal = spanned_area(*self.to_map(*self.middle_cell())) * metres**2
-        if crs and crs.geodetic_crs:
-            height, width = self.cells
-            knots = np.linspace(0.5, width - 0.49, _AREA_KNOTS), np.linspace(0.5, height - 0.49, _AREA_KNOTS)
-            true = self._on_ellipsoid(crs, *np.meshgrid(*knots, indexing="ij"))
-            distorted = crs.is_geographic or np.abs(true / nominal - 1).max() > _TRUE_TO_SCALE
-            if distorted and np.isfinite(true).all():
-                return RectBivariateSpline(*knots, true).ev
-        return lambda across, down: np.full(len(across), nominal)
-
-    def _on_ellipsoid(self, crs: Any, across: np.ndarray, down: np.ndarray) -> np.ndarray:
-        """The area of the cells with these centres, from the geodesics that cross them."""
-
-        def crossing(wide: float, high: float) -> Pair:
-            start = self.to_map(across - wide / 2, down - high / 2, crs.geodetic_crs)
-            end = self.to_map(across + wide / 2, down + high / 2, crs.geodetic_crs)
-            azimuth, _, distance = crs.get_geod().inv(*start, *end)
-            return np.radians(azimuth), distance
-
-        azimuth_across, width = crossing(1, 0)
-        azimuth_down, height = crossing(0, 1)
-        return np.abs(width * height * np.sin(azimuth_across - azimuth_down))
-
-
-class Places(ABC):
-    """Points, polygons or labelled areas, laid over some images."""
-
-    has_own_fields = True  # whether `fields` are a user's columns, and not just the names of a dict or a legend
-
-    def __init__(self, grids: Sequence[Grid], count: int, fields: Table) -> None:
-        self.grids = grids
-        self.count = count
-        self.fields = fields  # what the source says of each place
-
-    def cover(self, image: int, rows: range | None = None) -> Cover:
-        """What the places cover of `grids[image]`, or of some of its rows."""
-        return self._cover(image, range(self.grids[image].rows) if rows is None else rows)
-
-    @abstractmethod
-    def _cover(self, image: int, rows: range) -> Cover: ...

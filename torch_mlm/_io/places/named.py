@@ -7,8 +7,9 @@ import numpy as np
 
 from ..columns import from_fields
 from ..source import as_numpy
-from .grid import Cover, Grid
-from .tables import Listed, pixel_numbers, shows
+from .cover import Cover
+from .grid import Grid
+from .tables import Listed, pixel_numbers
 
 
 class Named(Listed):
@@ -22,7 +23,7 @@ def from_dict(source: Mapping[Any, Any], grids: Sequence[Grid], noun: str) -> Na
     for place, (name, given) in enumerate(source.items()):
         pixels = _pixels_of(given, home, f"The {noun} {name!r:.60}")
         parts.append(Cover.whole(np.full(len(pixels), place), pixels))
-    covers = [Cover.joined(parts if shows(grid, home) else []) for grid in grids]
+    covers = [Cover.joined(parts if grid.shows(home) else []) for grid in grids]
     return Named(grids, len(source), from_fields({"name": [str(name) for name in source]}), covers)
 
 

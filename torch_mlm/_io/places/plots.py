@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..columns import Column, first_of, is_table
+from .cover import Cover
 from .fractions import DATE_TITLES, fractions_in
-from .grid import Cover, Grid
+from .grid import Grid
 from .projections import DEGREES
 from .reference_images import read_reference
 from .sources import is_vector, naming_file, read_features
@@ -86,7 +87,7 @@ def read_plots(
         if is_vector(source) or is_table(source):
             places = read_features(source, grids, crs)
             found = fractions_in(places.fields, vocabulary)
-            covers = [places.cover(image) for image in range(len(grids))]
+            covers = places.covers()
             dates = first_of(places.fields, *DATE_TITLES)
         else:
             found, covers = read_reference(source, grids, vocabulary, names)

@@ -1,6 +1,6 @@
 """Between projections, and between an image's cells and its map."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -31,6 +31,13 @@ def reproject(x: np.ndarray, y: np.ndarray, source: Any, target: Any) -> Pair:
         new_x, new_y = _transformer(source, target).transform(x.item(), y.item())
         return np.full(x.shape, new_x), np.full(y.shape, new_y)
     return _transformer(source, target).transform(x, y)
+
+
+def moved(shapes: Any, move: Callable[[np.ndarray, np.ndarray], Pair]) -> Any:
+    """Shapely's geometries, with each corner where `move` takes its x and y."""
+    import shapely
+
+    return shapely.transform(shapes, lambda corners: np.stack(move(corners[:, 0], corners[:, 1]), 1))
 
 
 def spanned_area(x: np.ndarray, y: np.ndarray) -> float:

@@ -12,10 +12,10 @@ from ..cube import Choices, Cube, Place
 from ..cubes import open_cube
 from ..errors import reading
 from ..source import as_numpy
-from .grid import Cover, Grid, Places
+from .cover import Cover, Places
+from .grid import Grid
 from .legends import read_legend
 from .projections import spanned_area
-from .tables import shows
 
 # A pixel is probed at up to so many points each way. That is exact for 1 m under 30 m, and close for anything finer.
 _MOST_PROBES = 32
@@ -165,7 +165,7 @@ class Labels(Places):
 
 def lies_on(source: Grid, target: Grid, home: Grid) -> bool:
     """Whether a raster can be laid on an image. One that is on no map belongs to `home`."""
-    return (source.on_map and target.on_map) or shows(target, home)
+    return (source.on_map and target.on_map) or target.shows(home)
 
 
 def codes_of(raster: Raster) -> np.ndarray | None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..columns import key
 from ..errors import flag
+from .cover import Cover
 from .fractions import Fractions, as_fractions
-from .grid import Cover, Grid
+from .grid import Grid
 from .rasters import Raster, codes_of, fineness, lies_on, overlay, read_raster
 from .vocabulary import Vocabulary, warn_of_unknown
 
@@ -24,6 +25,8 @@ def read_reference(
     source: Any, grids: Sequence[Grid], vocabulary: Vocabulary, names: Any
 ) -> tuple[Fractions, list[Cover]]:
     raster = read_raster(source, grids[0])
+    if any(grid.shows(grids[0]) for grid in grids[1:]):
+        raise ValueError("An image of measured fractions is of one date, and the cubes of several. Give one date's.")
     if not all(lies_on(raster.grid, grid, grids[0]) for grid in grids):
         raise ValueError(
             f"There are {len(grids)} images, and the measured fractions are on no map that says where they lie. Give "
@@ -41,13 +44,14 @@ def read_reference(
     if ratio < 1 - _SAME_SIZE:
         covers = [Cover.joined(list(_overlaid(raster, grid))) for grid in grids]
         return Fractions(measured, read(np.arange(raster.grid.size))), covers
-    values, covers = [], []
+    values = []
+    covers = []
+    count = 0
     for grid in grids:
         pixels, means = _averaged(_overlaid(raster, grid), read, len(measured))
-        covers.append(Cover.whole(sum(map(len, values)) + np.arange(len(pixels)), pixels))
+        covers.append(Cover.whole(count + np.arange(len(pixels)), pixels))
         values.append(means)
-    if len({grid.date for grid in grids}) > 1 and any(grid.same_as(grids[0]) for grid in grids[1:]):
-        raise ValueError("An image of measured fractions is of one date, and the cubes of several. Give one date's.")
+        count += len(pixels)
     return Fractions(measured, np.concatenate(values)), covers
 
 

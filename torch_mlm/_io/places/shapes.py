@@ -1,14 +1,16 @@
 """Points, lines and polygons, and the vector files that hold them."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..columns import Table, from_fields
-from .grid import Cover, Grid, Places
-from .projections import reproject
+from .cover import Cover, Places
+from .grid import Grid
+from .projections import moved, reproject
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".zip", ".kml", ".fgb")
 _SLIVER = 1e-6  # A smaller share of a cell is the rounding of an edge that runs along the cell's side.
@@ -54,7 +56,8 @@ class Shapes(Places):
         positions, owners = shapely.get_coordinates(shapes[points], return_index=True)
         parts = [Cover.whole(points[owners], grid.pixel_at(*positions.T))]
         with gdal():
-            parts += [_cover_of(shapes[place], place, grid, cell_rows) for place in np.flatnonzero(near & ~pointlike)]
+            for place in np.flatnonzero(near & ~pointlike).tolist():
+                parts.append(_cover_of(shapes[place], place, grid, cell_rows))
         cover = Cover.joined(parts)
         return cover.where(grid.in_rows(cover.pixel, rows))
 
@@ -62,14 +65,13 @@ class Shapes(Places):
         """The shapes in (across, down). The last image's are kept, since it is asked for strip by strip."""
         import shapely
 
-        def moved(shapes: np.ndarray) -> np.ndarray:
-            return shapely.transform(shapes, lambda xy: np.stack(self.grids[image].from_map(*xy.T, self.crs), 1))
-
         if self._last is None or self._last[0] != image:
-            shapes = moved(self.shapes)
+            to_cells = partial(self.grids[image].from_map, crs=self.crs)
+            shapes = moved(self.shapes, to_cells)
             with np.errstate(invalid="ignore"):
                 long = shapely.length(shapes) > _LONGEST_PLAIN
-            shapes[long] = moved(shapely.segmentize(self.shapes[long], shapely.length(self.shapes[long]) / _PIECES))
+            pieces = shapely.segmentize(self.shapes[long], shapely.length(self.shapes[long]) / _PIECES)
+            shapes[long] = moved(pieces, to_cells)
             self._last = image, shapes
         return self._last[1]
 
@@ -155,6 +157,4 @@ def from_frame(frame: Any, grids: Sequence[Grid], crs: Any) -> Shapes:
 
 
 def reprojected(shapes: Any, source: Any, target: Any) -> Any:
-    import shapely
-
-    return shapely.transform(shapes, lambda xy: np.stack(reproject(*xy.T, source, target), 1))
+    return moved(shapes, partial(reproject, source=source, target=target))

@@ -8,7 +8,8 @@ from typing import Any
 from ..._paths import as_path, is_path
 from ..columns import is_table, key, read_columns
 from ..errors import reading
-from .grid import Grid, Places
+from .cover import Places
+from .grid import Grid
 from .named import from_dict
 from .rasters import read_labels
 from .shapes import VECTOR_SUFFIXES, from_frame, read_vectors

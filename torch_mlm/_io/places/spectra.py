@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .grid import Cover
+from .cover import Cover
 
 if TYPE_CHECKING:  # An Input lays its mask with this package.
     from ..image import Input

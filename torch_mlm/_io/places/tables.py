@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..columns import NAME_TITLES, Column, Table, first_of, key, length
-from .grid import Cover, Grid, Places
+from .cover import Cover, Places
+from .grid import Grid
 from .projections import DEGREES
 from .shapes import Shapes
 
@@ -27,10 +28,10 @@ class Listed(Places):
 
     def __init__(self, grids: Sequence[Grid], count: int, fields: Table, covers: Sequence[Cover]) -> None:
         super().__init__(grids, count, fields)
-        self.covers = covers
+        self._covers = covers
 
     def _cover(self, image: int, rows: range) -> Cover:
-        cover = self.covers[image]
+        cover = self._covers[image]
         return cover.where(self.grids[image].in_rows(cover.pixel, rows))
 
 
@@ -49,7 +50,7 @@ def place_rows(table: Table, grids: Sequence[Grid], crs: Any, home: Grid | None)
     if not pixel or all(grid.on_map for grid in grids):
         candidates = _on_map(table, grids, crs)
         for shapes in candidates[:-1]:
-            if any(len(shapes.cover(image).pixel) for image in range(len(grids))):
+            if any(len(cover.pixel) for cover in shapes.covers()):
                 return shapes
         if candidates:
             return candidates[-1]
@@ -69,7 +70,9 @@ def _on_map(table: Table, grids: Sequence[Grid], crs: Any) -> list[Shapes]:
     import shapely
 
     def points(x: Column, y: Column) -> np.ndarray:
-        return np.where(np.isfinite(x.numbers + y.numbers), shapely.points(x.numbers, y.numbers), None)
+        found = shapely.points(x.numbers, y.numbers)
+        found[np.isnan(x.numbers + y.numbers)] = None
+        return found
 
     geometry = first_of(table, *_GEOMETRY)
     projected = _pair(table, _MAP)
@@ -111,18 +114,13 @@ def _rows_of_images(table: Table, grids: Sequence[Grid], home: Grid | None) -> l
         stems = np.array([key(PurePath(cell).stem) for cell in named.cells])
         return [(cells == key(grid.name)) | (stems == key(grid.name)) for grid in grids]
     if home is not None:
-        return [shows(grid, home) for grid in grids]
-    if not all(shows(grid, grids[0]) for grid in grids):
+        return [grid.shows(home) for grid in grids]
+    if not all(grid.shows(grids[0]) for grid in grids):
         raise ValueError(
             f"There are {len(grids)} images, and rows and columns do not say in which a place lies. Add a column "
             "named image with its file's name, or give map coordinates."
         )
     return [True] * len(grids)
-
-
-def shows(grid: Grid, home: Grid) -> bool:
-    """Whether an image is `home`, or the same ground on another date."""
-    return grid is home or (grid.same_as(home) and grid.date != home.date)
 
 
 def _by_name(table: Table, grids: Sequence[Grid]) -> Listed:

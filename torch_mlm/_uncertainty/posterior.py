@@ -1,7 +1,7 @@
-"""Each pixel's posterior under uniform priors, by expectation propagation. See docs/methods.md.
+"""Each pixel's posterior under uniform priors: nearly a Gaussian that the bounds cut off.
 
-P is replaced by u = log(1 − p + t₀), in which a dark pixel's curved valley is nearly straight. t₀ is of the size of
-the noise in P, so that u stays finite where the pixel is black.
+Expectation propagation gives its marginals. P is replaced by u = log(1 − p + offset), in which a dark pixel's curved
+valley is nearly straight. The offset is of the size of the noise in P, so that u stays finite where the pixel is black.
 """
 
 from collections.abc import Callable
@@ -9,137 +9,160 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.special import ndtr
 
 from .._kernels.inverse import constrained_inverse
 from .._kernels.truncated import Truncated, Walls, truncate
 from .._models import Physics
 from .._solve.problem import Fit
 
-_SOFT = 3.0
-_VAGUE = 1.0
-_ENDLESS = 100.0  # How far a wall stands in for an infinite bound.
+# The offset is so many standard deviations of p, within these limits.
+_OFFSET_DEVIATIONS = 3.0
+_LEAST_OFFSET = 1e-9
+_GREATEST_OFFSET = 1.0
+
+_WIDE = 0.03  # From this standard deviation of u, the posterior's middle is a better place to expand than its peak.
+_RECENTRINGS = 2
+_ENDLESS = 100.0  # A wall stands in for an infinite bound at so many times the unknown's size.
+
+# Precisions that are added to the likelihood's, so that the Gaussian exists where the data say nothing.
+_VAGUE = 1.0  # That of a deviation as wide as the space between the walls.
+_VAGUER = 0.01  # For the abundances and u, whose walls are never far.
+
+# Among dozens of like spectra the Gaussian can lie so far outside the walls that the digits run out. That shows in a
+# mean beyond a wall, by this share of the space between them. The added precision is then multiplied by these in turn.
+_ASTRAY = 0.1
+_FIRMER = (1e2, 1e4, 1e6)
 
 
 class Marginals(NamedTuple):
-    """Each variable as a Gaussian cut off at `lower` and `upper`, all (n, k), with P still as u."""
+    """Each unknown as a Gaussian that is cut off at `lower` and `upper`, with P as u. Most fields are (n, k)."""
 
-    centre: Tensor
-    deviation: Tensor
+    centre: Tensor  # of the Gaussian, before the cut
+    deviation: Tensor  # likewise
     lower: Tensor
     upper: Tensor
-    mean: Tensor
-    variance: Tensor
+    mean: Tensor  # after the cut
+    variance: Tensor  # likewise
     covariance: Tensor  # (n, m, m), of the abundances
-    t0: Tensor  # (n, 1), or (n, 0) where the model has no P
+    offset: Tensor  # (n, 1), or (n, 0) where the model has no P
+
+    @property
+    def p_column(self) -> slice:
+        """Where P is among the unknowns. The slice is empty if the model has none."""
+        m = self.covariance.shape[1]
+        return slice(m, m + self.offset.shape[1])
 
 
-def _approximate(fit: Fit, scale: Tensor, t0: Tensor, bounds: Tensor, m: int) -> Marginals:
-    """From the likelihood's expansion round `fit.z`."""
-    k, p = fit.z.shape[1], slice(m, m + t0.shape[1])
-    stretch, at, t = torch.ones_like(fit.z), fit.z.clone(), 1 - fit.z[:, p] + t0
-    stretch[:, p], at[:, p] = -t, t.log()
-    reach = _ENDLESS * (1 + fit.z.abs())
-    lower, upper = bounds[0].maximum(fit.z - reach), bounds[1].minimum(fit.z + reach)
-    upper[:, :m], lower[:, p], upper[:, p] = 1, (1 - bounds[1, p] + t0).log(), (1 - bounds[0, p] + t0).log()
-    # The walls are the same for all pixels once each variable is measured from 0 to 1 between its own.
-    width, vague = upper - lower, torch.full_like(at, 0.01 * _VAGUE)
-    vague[:, p.stop :] = _VAGUE / width[:, p.stop :] ** 2
-    H = fit.H * (stretch.unsqueeze(2) * (stretch / scale.unsqueeze(1)).unsqueeze(1))
-    g = fit.g * stretch / scale.unsqueeze(1)
-    g[:, p] -= 1  # A prior that is uniform in p is proportional to exp(u).
-    sides = [(u, 0.0, 1.0) for u in range(int(m == 1), k)] + [(u, 1.0, -1.0) for u in range(m, k)]
-    variable, position, sign = at.new_tensor(sides).view(-1, 3).T.contiguous()
-    walls = Walls(variable.long(), position, sign, torch.zeros_like(sign))
+class _Expansion(NamedTuple):
+    """Of the negative log posterior round a point, with P as u, and the box to which it is confined."""
 
-    def within_walls(rows: Tensor | slice, firmness: float) -> Truncated:
-        covariance, size = constrained_inverse(H[rows], firmness * vague[rows], m), width[rows]
-        mean = at[rows] - (covariance * g[rows].unsqueeze(1)).sum(2)
-        return truncate((mean - lower[rows]) / size, covariance / (size.unsqueeze(2) * size.unsqueeze(1)), walls)
-
-    inside = within_walls(slice(None), 1.0)
-    # Among dozens of like spectra the Gaussian can lie so far outside that the digits run out. A firmer one does not.
-    for firmness in (1e2, 1e4, 1e6):
-        if len(lost := (~((inside.mean - 0.5).abs() < 0.6).all(1)).nonzero().flatten()):
-            for whole, piece in zip(inside, within_walls(lost, firmness), strict=True):
-                whole[lost] = piece
-    variance = inside.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-30)
-    # Without its own walls' sites, a variable is the Gaussian that those walls cut.
-    precision = (1 / variance).index_add(1, walls.variable, -inside.tau).clamp(min=_VAGUE)
-    centre = (inside.mean / variance).index_add(1, walls.variable, -inside.nu) / precision
-    mean = lower + width * inside.mean.clamp(0, 1)
-    return Marginals(
-        lower + width * centre,
-        width * precision.rsqrt(),
-        lower,
-        upper,
-        mean,
-        variance * width**2,
-        inside.covariance[:, :m, :m],
-        t0,
-    )
+    at: Tensor
+    gradient: Tensor
+    H: Tensor
+    lower: Tensor
+    upper: Tensor
+    vague: Tensor  # The precision that is added to H's diagonal.
 
 
-def marginals(model: Physics, m: int, fit: Fit, scale: Tensor, expand: Callable[[Tensor, Tensor], Fit]) -> Marginals:
-    """`fit` expands the log-likelihood, times `scale` (n,), round its peak, and `expand(rows, z)` round any z."""
-    bounds, p = model.bounds(m).to(fit.z), slice(m, m + model.traits.bounces)
-    t0 = (_SOFT * (scale.unsqueeze(1) / fit.H.diagonal(dim1=1, dim2=2)[:, p].clamp(min=1e-300)).sqrt()).clamp(1e-9, 1.0)
-    found = _approximate(fit, scale, t0, bounds, m)
-    for _ in range(2):  # Where the posterior is wide, its middle is a better place to expand round than its peak.
-        rows = (found.variance[:, p] > 0.03**2).any(1).nonzero().flatten()
-        if len(rows):
-            z = found.mean[rows]
-            z[:, :m] /= z[:, :m].sum(1, keepdim=True).clamp(min=1e-12)
-            z[:, p] = 1 + t0[rows] - z[:, p].exp()
-            again = expand(rows, z)
-            for whole, piece in zip(found, _approximate(again, scale[rows], t0[rows], bounds, m), strict=True):
-                whole[rows] = piece
+def marginals(
+    model: Physics, m: int, fit: Fit, excess_noise: Tensor, expand: Callable[[Tensor, Tensor], Fit]
+) -> Marginals:
+    """`fit` expands the negative log likelihood round its least, and `expand(rows, z)` does so round any z.
+
+    `excess_noise` (n,) is the factor by which each pixel's noise variance exceeds what they assume.
+    """
+    bounds = model.bounds(m).to(fit.z)
+    p = slice(m, m + 1 if model.traits.bounces else m)
+    p_precision = fit.H.diagonal(dim1=1, dim2=2)[:, p].clamp(min=1e-300)
+    p_deviation = (excess_noise.unsqueeze(1) / p_precision).sqrt()
+    offset = (_OFFSET_DEVIATIONS * p_deviation).clamp(_LEAST_OFFSET, _GREATEST_OFFSET)
+    found = _cut_off(_expand_in_u(fit, excess_noise, offset, bounds, m), offset, m)
+
+    for _ in range(_RECENTRINGS):
+        wide = (found.variance[:, p] > _WIDE**2).any(1).nonzero().flatten()
+        if len(wide) == 0:
+            break
+        middle = found.mean[wide]
+        middle[:, :m] /= middle[:, :m].sum(1, keepdim=True).clamp(min=1e-12)
+        middle[:, p] = 1 + offset[wide] - middle[:, p].exp()
+        expansion = _expand_in_u(expand(wide, middle), excess_noise[wide], offset[wide], bounds, m)
+        _overwrite(found, wide, _cut_off(expansion, offset[wide], m))
     return found
 
 
-def summarise(found: Marginals, z: Tensor, m: int, confidence: float, extra: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The root-mean-square error (n, k) of the estimate z, and intervals (n, k, 2). `extra` is added variance.
+def _overwrite(record: tuple[Tensor, ...], rows: Tensor, new: tuple[Tensor, ...]) -> None:
+    for whole, part in zip(record, new, strict=True):
+        whole[rows] = part
 
-    An interval grows round the estimate, but not past a constraint, until it holds `confidence` of the posterior.
+
+def _expand_in_u(fit: Fit, excess_noise: Tensor, offset: Tensor, bounds: Tensor, m: int) -> _Expansion:
+    p = slice(m, m + offset.shape[1])
+    exp_u = 1 - fit.z[:, p] + offset
+    at = fit.z.clone()
+    at[:, p] = exp_u.log()
+    slopes = torch.ones_like(at)  # Of z by the new variables.
+    slopes[:, p] = -exp_u
+    scaled_slopes = slopes / excess_noise.unsqueeze(1)
+    H = fit.H * (slopes.unsqueeze(2) * scaled_slopes.unsqueeze(1))
+    gradient = fit.g * scaled_slopes
+    gradient[:, p] -= 1  # A prior that is uniform in p is proportional to exp(u).
+
+    reach = _ENDLESS * (1 + fit.z.abs())
+    lower = bounds[0].maximum(fit.z - reach)
+    upper = bounds[1].minimum(fit.z + reach)
+    upper[:, :m] = 1
+    lower[:, p] = (1 - bounds[1, p] + offset).log()
+    upper[:, p] = (1 - bounds[0, p] + offset).log()
+
+    vague = _VAGUE / (upper - lower) ** 2
+    vague[:, : p.stop] = _VAGUER
+    return _Expansion(at, gradient, H, lower, upper, vague)
+
+
+def _unit_walls(m: int, like: Tensor) -> Walls:
+    """For unknowns that are measured from 0 to 1 between their own bounds, which makes all pixels' walls the same.
+
+    The sum to one keeps the abundances below 1, and fixes a lone abundance altogether.
     """
-    p = slice(m, m + found.t0.shape[1])
-    t = found.mean[:, p].exp()
-    stretch, at, mean = torch.ones_like(z), z.clone(), found.mean.clone()
-    stretch[:, p], at[:, p] = t, (1 - z[:, p] + found.t0).clamp(min=1e-300).log()
-    mean[:, p] = 1 + found.t0 - t
-    error = (found.variance * stretch**2 + (mean - z).square() + extra).sqrt()
-
-    deviation = (found.deviation.square() + extra / stretch**2).sqrt()
-    # Far outside a wall only the rate of decay matters, and normal tails would run out of digits.
-    nearest = found.centre.clamp(found.lower, found.upper)
-    shrink = (5 * deviation / (found.centre - nearest).abs().clamp(min=1e-300)).clamp(max=1)
-    centre, deviation = nearest + (found.centre - nearest) * shrink**2, deviation * shrink
-    at = at.clamp(found.lower, found.upper)
-
-    def around(radius: Tensor) -> Tensor:
-        return torch.stack([(at - radius).maximum(found.lower), (at + radius).minimum(found.upper)])
-
-    def mass(radius: Tensor) -> Tensor:
-        return ndtr((around(radius) - centre) / deviation).diff(dim=0)[0]
-
-    radius = ((nearest - at).abs() + 5 * deviation).minimum(found.upper - found.lower) / 2
-    wanted, change = confidence * mass(found.upper - found.lower), radius / 2
-    for _ in range(11):
-        radius, change = radius + change * (wanted - mass(radius)).sign(), change / 2
-    interval = around(radius).movedim(0, 2)
-    interval[:, p] = 1 + found.t0.unsqueeze(2) - interval[:, p].flip(2).exp()
-    interval[:, p] = torch.where(interval[:, p].abs() < 1e-12, 0, interval[:, p])
-    return error, torch.stack([interval[..., 0].minimum(z), interval[..., 1].maximum(z)], 2)
+    k = like.shape[1]
+    floored = torch.arange(1 if m == 1 else 0, k, device=like.device)
+    capped = torch.arange(m, k, device=like.device)
+    position = torch.cat([like.new_zeros(len(floored)), like.new_ones(len(capped))])
+    return Walls(torch.cat([floored, capped]), position, sign=1 - 2 * position, spike=torch.zeros_like(position))
 
 
-def group_intervals(
-    found: Marginals, A: Tensor, own: Tensor, members: Tensor, confidence: float, extra: Tensor | float
-) -> Tensor:
-    """(n, groups, 2) for sums of abundances, from their joint posterior. A group of one has its `own` interval."""
-    at, mean = A @ members.T, found.mean[:, : A.shape[1]] @ members.T
-    variance = ((members @ found.covariance) * members).sum(2).clamp(min=0) + extra
-    reach = variance.sqrt() * float(torch.special.ndtri(torch.tensor((1 + confidence) / 2)))
-    # A sum that is near a bound may be on it.
-    low, high = (mean - reach).minimum(at).clamp(min=0), (mean + reach).maximum(at).clamp(max=1)
-    low, high = low.where(low > reach / 2, 0), high.where(1 - high > reach / 2, 1)
-    return torch.stack([low, high], 2).where((members.sum(1) > 1).unsqueeze(1), own[:, members.argmax(1)])
+def _between_walls(expansion: _Expansion, walls: Walls, m: int, firmness: float) -> Truncated:
+    """With each unknown measured from 0 to 1 between its bounds."""
+    covariance = constrained_inverse(expansion.H, firmness * expansion.vague, m)
+    mean = expansion.at - (covariance * expansion.gradient.unsqueeze(1)).sum(2)
+    width = expansion.upper - expansion.lower
+    return truncate((mean - expansion.lower) / width, covariance / (width.unsqueeze(2) * width.unsqueeze(1)), walls)
+
+
+def _cut_off(expansion: _Expansion, offset: Tensor, m: int) -> Marginals:
+    walls = _unit_walls(m, expansion.at)
+    inside = _between_walls(expansion, walls, m, firmness=1.0)
+    for firmness in _FIRMER:
+        is_sound = ((inside.mean > -_ASTRAY) & (inside.mean < 1 + _ASTRAY)).all(1)
+        if is_sound.all():
+            break
+        astray = (~is_sound).nonzero().flatten()
+        part = _Expansion._make(values[astray] for values in expansion)
+        _overwrite(inside, astray, _between_walls(part, walls, m, firmness))
+
+    # Without the sites of its own walls, an unknown is the Gaussian that those walls cut.
+    variance = inside.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-30)
+    precision = (1 / variance).index_add(1, walls.variable, -inside.tau).clamp(min=_VAGUE)
+    centre = (inside.mean / variance).index_add(1, walls.variable, -inside.nu) / precision
+
+    width = expansion.upper - expansion.lower
+    return Marginals(
+        centre=expansion.lower + width * centre,
+        deviation=width * precision.rsqrt(),
+        lower=expansion.lower,
+        upper=expansion.upper,
+        mean=expansion.lower + width * inside.mean.clamp(0, 1),
+        variance=variance * width**2,
+        covariance=inside.covariance[:, :m, :m],
+        offset=offset,
+    )

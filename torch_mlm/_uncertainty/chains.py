@@ -1,4 +1,4 @@
-"""Markov chains on each pixel's posterior, by differential evolution (ter Braak, 2006).
+"""Markov chains on each pixel's posterior, by differential evolution.
 
 Each pixel has its own population of chains, in two halves. A chain proposes a move along the difference between two
 chains of the other half, which gives the moves the posterior's own shape. Chains move in w, which has (1 − p) a in

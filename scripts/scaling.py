@@ -4,7 +4,6 @@ import os
 import socket
 import tempfile
 import warnings
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from tables import table
 
 from torch_mlm import make_scene, unmix
 from torch_mlm._ranks import Ranks
-from torch_mlm._run.job import Job
+from torch_mlm._read.inputs import Inputs
 from torch_mlm._settings import Settings
 
 COLUMNS, BANDS = 1000, 224
@@ -47,10 +46,9 @@ def reading(options):
     import rasterio
 
     def ours(path):
-        with ExitStack() as handles:
-            job = Job([path], Settings(), Ranks(False), False, handles)
-            (item,) = job.inputs.good
-            for rows in item.tiles(range(item.rows), job.tile_pixels(4)):
+        with Inputs([path], Settings(), Ranks(False), many=False) as inputs:
+            item = inputs.first
+            for rows in item.tiles(range(item.rows), inputs.tile_pixels()):
                 item.read(rows)
 
     def bare(path):

@@ -144,3 +144,18 @@ def test_modules_that_were_pickled_whole_give_the_same_numbers():
     found["decoder"] = modules["decoder"](torch.full((2, 3), 1 / 3), torch.full((2,), 0.7))
     found["mixture"] = modules["mixture"]()
     torch.testing.assert_close(found, NUMBERS_2["pickled"])
+
+
+@pytest.mark.parametrize("name", ["v1_powder", "v1_uncertain", "v2_blind", "v2_calibrated", "v2_gbm", "v2_selected"])
+@pytest.mark.filterwarnings("ignore")
+def test_a_result_that_holds_no_unmixer_gives_one_from_its_spectra_and_model(name):
+    result = load(STORED / f"result_{name}")
+    np.testing.assert_allclose(result.unmixer.transform(CUBE), result.abundances, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "lacking"), [("cover", "cover network"), ("smooth", "spatial prior"), ("own", "code"), ("bcd", "sweep")]
+)
+def test_or_says_what_it_lacks(name, lacking):
+    with pytest.raises(ValueError, match=lacking):
+        _ = load(STORED / f"result_v2_{name}").unmixer

@@ -7,6 +7,7 @@ from ._version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
+    from ._api import unmix, unmix_many
     from ._calibration import Calibration
     from ._finders.material_search import MaterialSearch
     from ._finders.vca import vca
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from ._optim.gauss_newton import GaussNewton
     from ._optim.minibatch import MinibatchBCD
     from ._result import Result, load
-    from ._run.api import unmix, unmix_many
     from ._run.calibrate import calibrate
     from ._scenes import make_scene
     from ._score import score
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ._status import Status
     from ._summary import summarize
     from ._uncertainty.mcmc import sample_posterior
+    from ._unmixer.module import Unmixer
     from ._validation import validate
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Snapshot",
     "Status",
     "Unknown",
+    "Unmixer",
     "calibrate",
     "fcls",
     "load",
@@ -67,7 +69,8 @@ _HOMES = {
     "._finders.vca": ["vca"],
     "._solve.linear": ["fcls"],
     "._result": ["Result", "load"],
-    "._run.api": ["unmix", "unmix_many"],
+    "._api": ["unmix", "unmix_many"],
+    "._unmixer.module": ["Unmixer"],
     "._scenes": ["make_scene"],
     "._calibration": ["Calibration"],
     "._run.calibrate": ["calibrate"],

@@ -6,7 +6,7 @@ from collections import ChainMap
 from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from ._models import Physics, Unknown
 from ._models.describe import restore, unknowns_of
 from ._paths import as_path
 from ._status import Status
+
+if TYPE_CHECKING:
+    from ._unmixer.module import Unmixer
 
 # Each array's axes. "..." is the image.
 AXES = {
@@ -43,6 +46,8 @@ AXES = {
     "unexplained": ("...",),
 }
 _PER = {"pixel": (), "material": ("endmember",), "pair": ("pair",)}
+_RECORD = ("settings", "inferred", "versions", "job")
+_RECONSTRUCTED_AT_ONCE = 2048  # pixels
 
 
 @dataclass(repr=False, eq=False)
@@ -91,6 +96,7 @@ class Result:
     _convert: Callable[[np.ndarray, tuple[str, ...]], Any] | None = None
 
     _own_model: Any = field(default=None, init=False)  # A user's, for as long as the run's own result lives.
+    _unmixer: "Unmixer | None" = field(default=None, init=False)  # It is made when it is first asked for.
 
     @property
     def _unknowns(self) -> dict[str, Unknown]:
@@ -109,39 +115,57 @@ class Result:
         return getattr(self, name) if name in AXES else self._others.get(name)
 
     def _set(self, name: str, values: Any) -> None:
-        (vars(self) if name in AXES else self._others)[name] = values
+        if name in AXES:
+            setattr(self, name, values)
+        else:
+            self._others[name] = values
+
+    def _convert_with(self, convert: Callable[[np.ndarray, tuple[str, ...]], Any]) -> None:
+        """Turn its arrays, and all that it derives from them, into another kind. `convert` is also given the axes."""
+        self._convert = convert
+        for name, axes in self._axes().items():
+            if (values := self._get(name)) is not None:
+                self._set(name, convert(values, axes))
 
     def _array(self, name: str) -> Any:
         return None if (values := self._get(name)) is None else as_numpy(values, name)
 
     def _by_pixel(self) -> dict[str, np.ndarray]:
         """The maps, with their pixels in one axis."""
-        maps, count = (
-            {name: self._array(name) for name, axes in self._axes().items() if "..." in axes},
-            math.prod(self._image),
-        )
-        return {name: a.reshape(count, *a.shape[self.rmse.ndim :]) for name, a in maps.items() if a is not None}
+        pixels = math.prod(self._image)
+        maps = {}
+        for name, axes in self._axes().items():
+            if "..." in axes and (values := self._array(name)) is not None:
+                maps[name] = values.reshape(pixels, *values.shape[self.rmse.ndim :])
+        return maps
 
     def _physics(self, model: Any) -> Physics:
-        return restore(self.record["inferred"]["model"], self._own_model if model is None else model)
+        """On the used bands. `model` is the user's own, if the result does not hold it."""
+        wavelengths = self._array("wavelengths")
+        if wavelengths is not None:
+            wavelengths = wavelengths[self._array("bands_used")]
+        return restore(self.record["inferred"]["model"], self._own_model if model is None else model, wavelengths)
 
     @host_default()
     def _fitted(self, maps: dict[str, np.ndarray], model: Any) -> np.ndarray:
         """(pixels, bands), from some pixels' maps."""
-        physics, used, A = self._physics(model), self._array("bands_used"), maps["abundances"]
-        E, own = self._array("endmembers"), {name: as_tensor(maps[name]).double() for name in self._unknowns}
+        used = self._array("bands_used")
+        E = as_tensor(self._array("endmembers")[:, used]).double()
+        A = maps["abundances"]
+        unknowns = {name: as_tensor(maps[name]).double() for name in self._unknowns}
         fitted = np.full((len(A), len(used)), np.nan, A.dtype)
         if factors := self.record["inferred"].get("factors"):  # Light mixes by the optical fractions.
             A = weigh(A, 1 / np.array(factors))
         with torch.no_grad():
-            fitted[:, used] = physics(as_tensor(E[:, used]).double(), as_tensor(A).double(), **own).numpy()
+            fitted[:, used] = self._physics(model)(E, as_tensor(A).double(), **unknowns).numpy()
         return fitted
 
     def _like(self, values: np.ndarray, axes: tuple[str, ...]) -> Any:
         return self._convert(values, axes) if self._convert else values
 
     def _shares(self, abundances: np.ndarray) -> np.ndarray:
-        weighted = abundances * np.linalg.norm(self._array("endmembers")[:, self._array("bands_used")], axis=1)
+        brightness = np.linalg.norm(self._array("endmembers")[:, self._array("bands_used")], axis=1)
+        weighted = abundances * brightness
         total = weighted.sum(-1, keepdims=True)
         return np.where(total > 0, weighted / np.where(total > 0, total, 1), abundances)
 
@@ -149,6 +173,15 @@ class Result:
         numbers = {name: k for k, name in enumerate(self.class_names)}
         members = np.equal.outer([numbers[name] for name in self.classes or self.names], np.arange(len(numbers)))
         return abundances @ members.astype(abundances.dtype)
+
+    @property
+    def unmixer(self) -> "Unmixer":
+        """All that the run has learned, to apply to other cubes. It gives this result's abundances again."""
+        from ._unmixer.module import Unmixer
+
+        if self._unmixer is None:
+            self._unmixer = Unmixer.load(self)
+        return self._unmixer
 
     @property
     def shares(self) -> Any:
@@ -195,9 +228,11 @@ class Result:
 
     def reconstruct(self, model: Any = None) -> Any:
         """(..., bands): the fitted reflectance, NaN in unused bands. A loaded result of your own `model` needs it."""
-        maps, shape = self._by_pixel(), tuple(self.record["inferred"]["shape"])
+        maps = self._by_pixel()
+        shape = tuple(self.record["inferred"]["shape"])
         fitted = np.empty((math.prod(self._image), shape[-1]), maps["abundances"].dtype)
-        for rows in (slice(start, start + 2048) for start in range(0, len(fitted), 2048)):
+        for start in range(0, len(fitted), _RECONSTRUCTED_AT_ONCE):
+            rows = slice(start, start + _RECONSTRUCTED_AT_ONCE)
             fitted[rows] = self._fitted({name: maps[name][rows] for name in ("abundances", *self._unknowns)}, model)
         return self._like(fitted.reshape(shape), ("...", "band"))
 
@@ -207,7 +242,8 @@ class Result:
 
         if self.noise is None:
             raise ValueError("This result has no estimate of the noise. Run it with uncertainty=True.")
-        E, noise = self._array("endmembers"), self._array("noise")
+        E = self._array("endmembers")
+        noise = self._array("noise")
         return sample_posterior(pixels, E, noise, draws=draws, seed=seed, model=self._physics(model))
 
     def plot(self) -> Any:
@@ -229,12 +265,11 @@ class Result:
 
     def __repr__(self) -> str:
         shape = tuple(self.abundances.shape)
-        return (
-            f"<Result: {len(self.names)} endmembers ({self.kind}), {self.model}, abundances {shape}. "
-            f"{self.message} {self.verdict}"
-        ).rstrip() + ">"
+        outcome = f"{self.message} {self.verdict}".rstrip()
+        return f"<Result: {len(self.names)} endmembers ({self.kind}), {self.model}, abundances {shape}. {outcome}>"
 
 
+# The fields that a manifest holds under their own names.
 DESCRIPTION = [f.name for f in fields(Result) if f.name not in (*AXES, "record") and not f.name.startswith("_")]
 
 
@@ -272,14 +307,18 @@ def fitted_spectra(result: Result, maps: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _unknown_axes(unknowns: dict[str, Unknown]) -> dict[str, tuple[str, ...]]:
-    endings = {"": (), "_std": (), "_interval": ("bound",)}
-    return {name + end: ("...", *_PER[u.per], *last) for name, u in unknowns.items() for end, last in endings.items()}
+    """The axes of each unknown's map, of its error and of its interval."""
+    axes: dict[str, tuple[str, ...]] = {}
+    for name, unknown in unknowns.items():
+        axes[name] = axes[f"{name}_std"] = ("...", *_PER[unknown.per])
+        axes[f"{name}_interval"] = (*axes[name], "bound")
+    return axes
 
 
 def assemble(arrays: dict[str, np.ndarray], manifest: dict[str, Any]) -> Result:
     """From all the arrays, and the rest as a manifest holds it."""
     described: Any = {name: manifest[name] for name in DESCRIPTION} | {"status": Status(manifest["status"])}
-    record = {key: manifest[key] for key in ("settings", "inferred", "versions", "job")}
+    record = {key: manifest[key] for key in _RECORD}
     own = _unknown_axes(unknowns_of(record["inferred"]["model"]))
     others = {name: array for name, array in arrays.items() if name in own and name not in AXES}
     extras = {name: array for name, array in arrays.items() if name not in own | AXES}
@@ -293,7 +332,9 @@ def load(folder: str | os.PathLike[str]) -> Result:
     manifest = _store.read_manifest(path)
     try:
         arrays = {name: _store.open_array(path, Path(name).name, shape) for name, shape in manifest["arrays"].items()}
-        small = {name: np.array(array) for name, array in arrays.items() if "..." not in AXES.get(name, ["..."])}
-        return assemble(arrays | small, migrate(manifest))
+        for name in arrays.keys() & AXES.keys():
+            if "..." not in AXES[name]:  # It is small, so it is read whole.
+                arrays[name] = np.array(arrays[name])
+        return assemble(arrays, migrate(manifest))
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path / _store.MANIFEST} is incomplete ({error!r}). Restore it, or run again.") from None

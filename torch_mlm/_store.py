@@ -10,8 +10,15 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, FORMAT_VERSION = "torch_mlm.result", 2
-MANIFEST, UNFINISHED = "manifest.json", "unfinished"
+FORMAT = "torch_mlm.result"
+FORMAT_VERSION = 2
+MANIFEST = "manifest.json"
+RUN_SUMMARY = "run.json"  # It ends a run on several cubes, as the manifest ends a run on one.
+UNFINISHED = "unfinished"  # The folder that holds what an interrupted run needs to resume.
+UNMIXER = "unmixer"  # The array that holds the bytes of the result's unmixer.
+
+_DEEPEST_JSON = 30
+_LARGEST_PRIVATE_MAP = 1 << 32  # bytes. The system may refuse a larger one as too much memory.
 
 
 def sync(path: Path) -> None:
@@ -35,30 +42,46 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     """All of it or none."""
     partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps(plain(content), indent=1), "utf-8")
-    sync(partial)
-    partial.replace(path)
+    try:
+        partial.write_bytes(content)
+        sync(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
     sync(path.parent)
 
 
-def _check_depth(value: Any, room: int = 30) -> None:
-    if not room:
-        raise ValueError("it is nested too deeply")
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        if isinstance(item, dict | list):
-            _check_depth(item, room - 1)
+def write_json(path: Path, content: Any) -> None:
+    write_bytes(path, json.dumps(plain(content), indent=1).encode())
+
+
+def write_new_file(path: Path, content: bytes) -> None:
+    if path.exists():
+        raise FileExistsError(f"{path} exists. Choose another name: nothing is overwritten.")
+    with writable(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_bytes(path, content)
 
 
 def read_json(path: Path) -> Any:
     try:
         content = json.loads(path.read_bytes())
-        _check_depth(content)
+        _check_depth(content, _DEEPEST_JSON)
         return content
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged ({error!s:.200}). Restore it, or run again into a new folder.") from None
+
+
+def _check_depth(value: Any, levels: int) -> None:
+    if not isinstance(value, dict | list):
+        return
+    if not levels:
+        raise ValueError("it is nested too deeply")
+    for item in value.values() if isinstance(value, dict) else value:
+        _check_depth(item, levels - 1)
 
 
 def refuse_occupied(folder: Path) -> None:
@@ -70,6 +93,7 @@ def refuse_occupied(folder: Path) -> None:
 
 @contextmanager
 def writable(folder: Path) -> Iterator[None]:
+    """Says which folder an error of the system is about."""
     try:
         yield
     except OSError as error:
@@ -77,6 +101,7 @@ def writable(folder: Path) -> Iterator[None]:
 
 
 def write_manifest(folder: Path, content: dict[str, Any]) -> None:
+    """It is written when all else is on the disk, so a folder that has one is whole."""
     for file in folder.iterdir():
         sync(file)
     write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | content)
@@ -84,11 +109,7 @@ def write_manifest(folder: Path, content: dict[str, Any]) -> None:
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / MANIFEST).is_file():
-        if (folder / UNFINISHED).is_dir() or (folder.parent / UNFINISHED).is_dir():
-            raise ValueError(f"{folder} is an unfinished run. Repeat its command with --resume to finish it.")
-        inside = next(folder.glob(f"*/{MANIFEST}"), None)
-        advice = f"Name a folder such as {inside.parent}." if inside else "Name the folder that unmix or save wrote."
-        raise FileNotFoundError(f"{folder} holds no {MANIFEST}, so it is no finished result. {advice}")
+        _explain_missing_manifest(folder)
     manifest = read_json(folder / MANIFEST)
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise ValueError(f"{folder / MANIFEST} is not the manifest of a torch_mlm result.")
@@ -100,12 +121,20 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
+def _explain_missing_manifest(folder: Path) -> None:
+    if (folder / UNFINISHED).is_dir() or (folder.parent / UNFINISHED).is_dir():
+        raise ValueError(f"{folder} is an unfinished run. Repeat its command with --resume to finish it.")
+    inside = next(folder.glob(f"*/{MANIFEST}"), None)
+    fix = f"Name a folder such as {inside.parent}." if inside else "Name the folder that unmix or save wrote."
+    raise FileNotFoundError(f"{folder} holds no {MANIFEST}, so it is no finished result. {fix}")
+
+
 def open_array(folder: Path, name: str, shape: list[int] | None = None) -> np.ndarray:
     """Memory-mapped. Writing to it never changes the file."""
     path = folder / f"{name}.npy"
     try:
-        # A private map of a huge file would be refused as too much memory, so that one is read-only.
-        array = np.load(path, mmap_mode="c" if path.stat().st_size < 1 << 32 else "r", allow_pickle=False)
+        is_huge = path.stat().st_size >= _LARGEST_PRIVATE_MAP
+        array = np.load(path, mmap_mode="r" if is_huge else "c", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
         raise ValueError(f"{path} is missing or damaged ({error}). Restore it, or run again.") from None
     if shape is not None and list(array.shape) != shape:

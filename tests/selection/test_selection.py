@@ -83,7 +83,7 @@ def test_cover_on_berlin_streams_and_resumes(data, monkeypatch):
     with monkeypatch.context() as broken, pytest.raises(OSError):
         broken.setattr("torch_mlm._run.run.write", lambda *_, **__: Path("absent").stat())
         unmix(city.cube, **settings, out="out", memory="3MB")
-    monkeypatch.setattr("torch_mlm._run.learn.train_cover", None)
+    monkeypatch.setattr("torch_mlm._methods.cover.train_cover", None)
     result = unmix(city.cube, **settings, out="out", resume=True)
     order = [result.class_names.index(name) for name in city.names]
     low, high = result.class_abundances_interval[:, order].transpose(2, 0, 1)

@@ -6,9 +6,9 @@ import torch
 from support import assert_feasible, assert_same
 
 from torch_mlm import make_scene, score, unmix
+from torch_mlm._map import smoother
+from torch_mlm._map.maps import Maps
 from torch_mlm._math import small
-from torch_mlm._run import smoother
-from torch_mlm._run.mapping import Maps
 from torch_mlm._spatial import balance as spatial
 
 

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from .. import _store
+from .._api import unmix
 from .._finders.vca import vca
 from .._math.scores import match
 from .._math.tensors import as_tensor
 from .._paths import as_path
 from .._plots import draw_spectra, picture
-from .._run.api import unmix
 from .._scenes import make_scene
 from .._score import score
 from .._solve.linear import fcls

@@ -14,9 +14,12 @@ from .._io.libraries import read_spectra
 from .._io.libraries.load import is_library, load_library
 from .._io.libraries.spectra import Hint
 from .._io.source import File
+from .._math.sample import SIZE
 from .._paths import as_path
 from .._ranks import Ranks
-from .._run.job import Job
+from .._read.inputs import Inputs
+from .._read.sampling import draw_sample, probed_sample
+from .._run.job import plan
 from .._settings import Settings
 
 _SOURCES = {"file": "stated in the file", "user": "as you set it", "inferred": "inferred from the values"}
@@ -43,9 +46,12 @@ def _values(values: np.ndarray) -> str:
 
 
 def _cube(path: Path, settings: Settings, handles: ExitStack) -> list[tuple[str, Any]]:
-    job = Job([path], settings, Ranks(False), False, handles)
-    (item,) = job.inputs.good
-    cube, encoding, used = item.cube, item.encoding, job.inputs.used
+    inputs = handles.enter_context(Inputs([path], settings, Ranks(False), many=False))
+    given = plan(settings, inputs).given
+    assert given is not None
+    sample = probed_sample(inputs, SIZE) or draw_sample(inputs, SIZE, seed=0)
+    item = inputs.first
+    cube, encoding, used = item.cube, item.encoding, inputs.used
     scales = np.unique(1 / encoding.gain[used])
     scale = f"{scales[0]:g}" + (f" to {scales[-1]:g}" if len(scales) > 1 else "")
     offset = f" + {encoding.offset[used].mean():g}" if encoding.offset.any() else ""
@@ -56,13 +62,13 @@ def _cube(path: Path, settings: Settings, handles: ExitStack) -> list[tuple[str,
         ("bands used", f"{used.sum()}: {describe_bands(used)}"),
         ("scale", f"reflectance = value / {scale}{offset} ({_SOURCES[encoding.scale_from]})"),
         ("no-data", ", ".join(f"{value:g}" for value in cube.nodata) or "not stated"),
-        ("reflectance", f"{_values(job.probed().pixels)}, in a sample of the pixels"),
+        ("reflectance", f"{_values(sample.pixels)}, in a sample of the pixels"),
         ("map", _place(cube)),
     ]
-    facts += [("endmember", name) for name in (job.known.names[:50] if job.known else [])]
+    facts += [("endmember", name) for name in given.known.names[:50]]
     return (
         facts
-        + [("note", note) for note in encoding.notes + job.notes]
+        + [("note", note) for note in encoding.notes + given.notes]
         + [("warning", text) for text in encoding.warnings]
     )
 

@@ -35,7 +35,9 @@ def processes(count: int, arguments: list[str]) -> Iterator[None]:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         command = [sys.executable, "-m", "torch_mlm", *arguments]
         others = {
-            rank: subprocess.Popen(command, env=os.environ | {_MEETING: folder, "RANK": str(rank)})
+            rank: subprocess.Popen(
+                command, env=os.environ | {_MEETING: folder, "RANK": str(rank), "LOCAL_RANK": str(rank)}
+            )
             for rank in range(1, count)
         }
         try:

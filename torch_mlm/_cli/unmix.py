@@ -13,6 +13,7 @@ from .._result import Result
 from .._run.run import run as run_job
 from .._settings import Settings
 from .._store import UNFINISHED
+from .._unmixer.sources import method_of_settings
 from .config import read_config
 from .launch import processes
 from .text import print_table
@@ -35,7 +36,7 @@ def run(options: dict[str, Any]) -> int:
 
 def _unmix(cubes: list[Any], settings: Settings) -> int:
     try:
-        results = run_job(cubes, settings, many=len(cubes) > 1)
+        results = run_job(cubes, settings, many=len(cubes) > 1, fitted=method_of_settings(settings))
         leading = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
     except (KeyboardInterrupt, RankError, OSError, ValueError) as error:
         if (

@@ -124,6 +124,3 @@ def _from_records(records: np.ndarray, grids: list[Grid]) -> Places:
         here = (records["image"] == image) & (records["pixel"] < grid.size)
         covers.append(Cover.whole(place, np.where(here, records["pixel"], -1)))
     return Named(grids, len(names), from_fields({"name": names[order]}), covers)
-
-
-label_image = as_records  # The name by which `_run/record.py` knows it.

@@ -15,6 +15,7 @@ from .physics import Physics, blend
 from .post_nonlinear import PostNonlinear
 
 USUAL_ANGLES = (30.0, 0.0)
+ASSUMED_ANGLES = "Hapke's model assumes light at 30° seen from 0°. Give other angles with --hapke (hapke= in Python)."
 _WHITEST = 1e-6  # The least γ in a derivative, which is infinite for a white grain.
 _LEAST_ABSORBED = 1e-30  # Autograd gives NaN for the root of zero.
 

@@ -1,1 +1,1 @@
-"""A run of `unmix`, from its inputs to its results."""
+"""The course of a run: read, fit, map, and describe the result."""

@@ -1,6 +1,5 @@
 """`calibrate`."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,11 @@ from .._models import Physics, make_model
 from .._models.hapke import USUAL_ANGLES
 from .._paths import as_path, is_path
 from .._ranks import Ranks
+from .._read.inputs import Inputs
 from .._settings import READING, Settings
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
-from .job import Job
+from .job import plan
 
 _TYPICAL = 0.03  # An error of a fraction beyond which a mixture counts for less.
 
@@ -70,23 +70,23 @@ def calibrate(
     if physical:
         physics = make_model("hapke" if model == "auto" else model, hapke=hapke, illumination=illumination)
         return _from_properties(endmembers, densities, grain_sizes, physics, hapke, reading)
-    with ExitStack() as handles:
-        settings = Settings(endmembers=endmembers, model=model, hapke=hapke, illumination=illumination, **reading)
-        job = Job([spectra], settings, Ranks(False), False, handles)
-        (item,), used = job.inputs.good, job.inputs.used
+    settings = Settings(endmembers=endmembers, model=model, hapke=hapke, illumination=illumination, **reading)
+    with Inputs([spectra], settings, Ranks(False), many=False) as inputs:
+        job = plan(settings, inputs)
+        item, used = inputs.first, inputs.used
         tile, listed = item.read(range(item.rows)), item.cube.pixel_names
     if not tile.valid.all():
         raise ValueError(f"Mixture {tile.valid.argmin() + 1} has no usable spectrum. Remove it, and its fractions.")
-    assert job.known
-    known = _known_fractions(fractions, job.known.names, listed, len(tile.X))
-    models = rivals(job.held, hapke, illumination) if settings.chooses_model else [job.model]
-    models = [
-        physics for physics in models if not settings.chooses_model or len(physics.variables(job.held)) <= job.held + 2
-    ]
-    physics, factors, errors, evidence = _choose(tile.X.double(), torch.from_numpy(job.given[:, used]), known, models)
-    E, rmse = np.where(used, job.given, np.nan), float(np.sqrt(np.mean(errors**2)))
+    library = job.libraries.endmembers
+    assert library
+    pure, m = library.values.clip(0, 1), len(library.names)
+    known = _known_fractions(fractions, library.names, listed, len(tile.X))
+    models = rivals(m, hapke, illumination) if settings.chooses_model else [job.method.model]
+    models = [physics for physics in models if not settings.chooses_model or len(physics.variables(m)) <= m + 2]
+    physics, factors, errors, evidence = _choose(tile.X.double(), torch.from_numpy(pure[:, used]), known, models)
+    E, rmse = np.where(used, pure, np.nan), float(np.sqrt(np.mean(errors**2)))
     return Calibration(
-        E, job.known.names, item.wavelengths, *_named(physics, hapke), factors, len(known), rmse, errors, evidence
+        E, library.names, item.wavelengths, *_named(physics, hapke), factors, len(known), rmse, errors, evidence
     )
 
 

@@ -1,4 +1,4 @@
-"""What identifies a run, and what it takes to repeat it."""
+"""What it takes to repeat a run, and what tells it from any other."""
 
 import hashlib
 import json
@@ -19,27 +19,82 @@ from .._calibration import calibration_content
 from .._io.bands import choose_bands, describe_bands
 from .._io.image import Input
 from .._io.mask import load_mask
-from .._io.regions import label_image
+from .._io.regions import as_records
 from .._io.source import as_numpy
+from .._methods.file import own_model_of, to_bytes
+from .._models import MODELS, Physics
 from .._models.describe import describe
 from .._paths import as_path, is_path
-from .._settings import LIBRARIES
+from .._settings import ADJUSTABLE, LIBRARIES
 from .._version import VERSION
 from .job import Job
 
 # These change how a run goes, but not what it gives.
-_INCIDENTAL = ("out", "resume", "log_dir", "reference", "memory", "device")
-_FILES = ("mask", "responses", "regions", "calibration", "white", "dark")
+_INCIDENTAL = ("out", "resume", "log_dir", "callback", "reference", "memory", "device")
+# These name files, or hold in memory what a file could.
+_FILES = ("mask", "responses", "regions", "calibration", "unmixer", "white", "dark")
 
 
 @cache
 def versions() -> dict[str, str]:
-    found = {name: version(name) for name in ("torch", "numpy", "scipy", "numba")}
-    return {"torch_mlm": VERSION, "python": platform.python_version()} | found
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "numba")}
+    return {"torch_mlm": VERSION, "python": platform.python_version()} | libraries
+
+
+def recorded_settings(job: Job) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The settings as a config holds them, and the arrays among them, which are saved beside it."""
+    record = {"cube": _cube_paths(job)}
+    arrays = {}
+    for name in (setting.name for setting in fields(job.settings) if setting.name not in _INCIDENTAL):
+        value = getattr(job.settings, name)
+        if value is None:
+            record[name] = None
+        elif name not in (*LIBRARIES, *_FILES):
+            record[name] = _plain_setting(job, name, value)
+        elif is_path(value):
+            record[name] = _absolute(value)
+        elif isinstance(value, list | tuple) and all(map(is_path, value)):
+            record[name] = [_absolute(path) for path in value]
+        elif name == "unmixer":
+            record[name] = "."  # The result's own folder holds it.
+        else:
+            arrays[f"given_{name}"] = _as_array(job, name, value)
+            record[name] = f"given_{name}.npy"
+    return record, arrays
 
 
 def _absolute(path: Any) -> str:
     return os.path.abspath(as_path(path))
+
+
+def _cube_paths(job: Job) -> Any:
+    if not all(is_path(item.source) for item in job.inputs.all):
+        return None
+    paths = [_absolute(item.source) for item in job.inputs.good]
+    return paths if job.inputs.many else paths[0]
+
+
+def _plain_setting(job: Job, name: str, value: Any) -> Any:
+    if name in ADJUSTABLE:  # An unmixer brings its own.
+        return getattr(job.method.options, name)
+    if name == "wavelengths":
+        return job.inputs.first.wavelengths
+    if isinstance(value, str):
+        return value
+    if name == "model":
+        return _title_of(job.method.model)
+    if name == "bands":
+        return describe_bands(choose_bands(value, job.inputs.first.cube))
+    if name == "classes":
+        library = job.libraries.endmembers or job.libraries.names_from
+        return library and library.classes
+    return value
+
+
+def _title_of(model: Physics) -> str:
+    """A config that names a user's model must be refused, and not be run with a namesake of ours."""
+    is_namesake = not model.traits.built_in and model.name.lower() in (*MODELS, "auto")
+    return f"{model.name} (your own)" if is_namesake else model.name
 
 
 def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
@@ -47,77 +102,61 @@ def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
     if name == "calibration":
         return np.array(json.dumps(calibration_content(value)))
     if name == "regions":
-        return label_image(value, job.inputs.good[0])
-    if name in LIBRARIES and (isinstance(value, Mapping) or hasattr(value, "itertuples") or hasattr(value, "names")):
-        library = (job.known, job.start, job.namer)[LIBRARIES.index(name)]
-        return library.values * (job.settings.library_scale or 1)  # type: ignore[union-attr]
+        classes = job.settings.classes
+        return as_records(value, job.inputs.good, classes if isinstance(classes, str) else None)
+    has_names = isinstance(value, Mapping) or hasattr(value, "itertuples") or hasattr(value, "names")
+    if name in LIBRARIES and has_names:
+        return np.asarray(getattr(job.libraries, name).values * (job.settings.library_scale or 1))
     return np.array(as_numpy(value, name))
 
 
-def recorded_settings(job: Job, item: Input) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The settings as a config holds them, and the arrays among them, which are saved beside it."""
-    record: dict[str, Any] = {"cube": None}
-    if all(is_path(other.source) for other in job.inputs.all):
-        paths = [_absolute(other.source) for other in job.inputs.good]
-        record["cube"] = paths if job.inputs.many else paths[0]
-    arrays = {}
-    for name in (f.name for f in fields(job.settings) if f.name not in _INCIDENTAL):
-        value = getattr(job.settings, name)
-        if name == "model" and not isinstance(value, str):
-            value = job.model.name
-        elif name == "bands" and value is not None and not isinstance(value, str):
-            value = describe_bands(choose_bands(value, item.cube))
-        elif name == "wavelengths" and value is not None:
-            value = item.wavelengths
-        elif name == "classes" and value is not None and not isinstance(value, str):
-            value = (job.known or job.namer).classes  # type: ignore[union-attr]
-        elif name in (*LIBRARIES, *_FILES) and value is not None:
-            if is_path(value):
-                value = _absolute(value)
-            elif isinstance(value, list | tuple) and all(map(is_path, value)):
-                value = [_absolute(path) for path in value]
-            else:
-                arrays[f"given_{name}"], value = _as_array(job, name, value), f"given_{name}.npy"
-        record[name] = value
-    return record, arrays
+def fingerprint(job: Job) -> dict[str, Any]:
+    """Equal for two runs only if one may finish the other. Files count by what they hold, and not by their paths."""
+    record, arrays = recorded_settings(job)
+    found = {name: value for name, value in record.items() if name not in ("cube", *_FILES)}
+    for name in ("white", "dark"):
+        found[name] = _digest(arrays.get(f"given_{name}"))
+    for name in LIBRARIES:
+        library = getattr(job.libraries, name)
+        found[name] = library and [_digest(library.values), library.names, library.classes]
+    calibration = job.libraries.calibration
+    found["calibration"] = calibration and zlib.crc32(json.dumps(calibration_content(calibration)).encode())
+    found["unmixer"] = None if job.given else zlib.crc32(to_bytes(job.method))
+    mask = load_mask(job.settings.mask, job.inputs.first.cube)
+    found["mask"] = None if mask is None else _digest(np.packbits(mask))
+    if model := own_model_of(job.method):
+        found["model"] = _identity_of_model(model, job.method.bands.count)
+    found["input"] = [_identity_of_cube(job, item) for item in job.inputs.all]
+    found["version of torch_mlm"] = VERSION
+    return found
 
 
 def _digest(*arrays: Any) -> str:
-    return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in arrays if a is not None)).hexdigest()[:16]
+    content = b"".join(np.asarray(array, float).tobytes() for array in arrays if array is not None)
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _identity(job: Job, item: Input) -> Any:
-    """A file is known by its name, size and time of change; an array by its contents."""
+def _identity_of_model(model: Physics, bands: int) -> Any:
+    """A user's model is known by its unknowns, and by what it computes for three made-up spectra."""
+    E = torch.linspace(0.1, 0.8, 3 * bands).view(3, bands).double()
+    near_the_start = [min(unknown.start + 0.1, (unknown.start + unknown.high) / 2) for unknown in model.variables(3)]
+    with suppress(Exception):  # It may be written for another number of endmembers.
+        return [describe(model), _digest(model.spectra(E, E.new_tensor([near_the_start])).detach().numpy().round(9))]
+    return describe(model)
+
+
+def _identity_of_cube(job: Job, item: Input) -> Any:
+    """A file is known by its name, size and time of change, and an array by its contents."""
     if item in job.inputs.failed:
         return None
-    cube, encoding, mark = item.cube, item.encoding, 0
+    cube, encoding = item.cube, item.encoding
     reading = _digest(cube.shape, encoding.gain, encoding.offset, encoding.used, cube.wavelengths, cube.nodata)
     if cube.path is not None:
         files = [path for path in (cube.path, *cube.files) if not path.is_dir()]
-        return [
-            *(fact for path in files for fact in (path.name, path.stat().st_size, path.stat().st_mtime_ns)),
-            cube.format,
-            reading,
-        ]
-    for rows in item.tiles(range(item.rows), job.tile_pixels(0)):
-        mark = zlib.crc32(np.ascontiguousarray(cube.read(rows.start, rows.stop)).view(np.uint8).data, mark)
-    return [mark, reading]
-
-
-def fingerprint(job: Job) -> dict[str, Any]:
-    """Equal for two runs only if one may finish the other."""
-    first = job.inputs.good[0]
-    record, arrays = recorded_settings(job, first)
-    found = {name: value for name, value in record.items() if name not in ("cube", *_FILES)}
-    found |= {name: _digest(arrays.get(f"given_{name}")) for name in ("white", "dark")}
-    found["calibration"] = job.calibration and calibration_content(job.calibration)
-    for name, library in zip(LIBRARIES, (job.known, job.start, job.namer), strict=True):
-        found[name] = library and [_digest(library.values), library.names, library.classes]
-    mask = load_mask(job.settings.mask, first.cube)
-    found["mask"] = None if mask is None else _digest(np.packbits(mask))
-    if not isinstance(job.settings.model, str):  # A user's model is known by its unknowns and by what it computes.
-        model, E = job.settings.physics(), torch.linspace(0.1, 0.8, 3 * int(job.inputs.used.sum())).view(3, -1).double()
-        z = E.new_tensor([[min(u.start + 0.1, (u.start + u.high) / 2) for u in model.variables(3)]])
-        with suppress(Exception):  # It may be written for another number of endmembers.
-            found["model"] = [describe(model), _digest(model.spectra(E, z).detach().numpy().round(9))]
-    return found | {"input": [_identity(job, item) for item in job.inputs.all], "version of torch_mlm": VERSION}
+        facts = [fact for path in files for fact in (path.name, path.stat().st_size, path.stat().st_mtime_ns)]
+        return [*facts, cube.format, reading]
+    checksum = 0
+    for rows in item.tiles(range(item.rows), job.inputs.tile_pixels()):
+        stored = np.ascontiguousarray(cube.read(rows.start, rows.stop))
+        checksum = zlib.crc32(stored.view(np.uint8).data, checksum)
+    return [checksum, reading]

@@ -1,14 +1,16 @@
 """`unmix` and `unmix_many`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._models import MixingModel
-from .._paths import is_path
-from .._result import Result
-from .._settings import Settings
-from .run import run
+from ._models import MixingModel
+from ._paths import is_path
+from ._result import Result
+from ._run.run import run
+from ._settings import Settings
+from ._snapshot import Snapshot
+from ._unmixer.sources import method_of_settings
 
 _Path = str | os.PathLike[str]
 
@@ -24,6 +26,7 @@ def unmix(
     select: int | str | None = None,
     max_per_pixel: int | None = None,
     calibration: Any = None,
+    unmixer: Any = None,
     method: str = "auto",
     model: str | MixingModel = "multilinear",
     finder: str = "auto",
@@ -58,6 +61,7 @@ def unmix(
     seed: int = 0,
     device: Any = None,
     log_dir: _Path | None = None,
+    callback: Callable[[Snapshot], Any] | None = None,
 ) -> Result:
     """Find a cube's materials, each pixel's abundances, and its probability of another bounce.
 
@@ -71,6 +75,7 @@ def unmix(
         select: keep only so many of the known spectra, or with "auto" those that the scene holds.
         max_per_pixel: the most spectra in one pixel.
         calibration: from `calibrate`, or its file. It brings its spectra and its model.
+        unmixer: a fitted `Unmixer`, its file, or a result's folder. It brings all that it has learned.
         method: "auto", "bcd" for the paper's solver, or "cover" for the fractions of classes whose spectra vary.
         model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", a `MixingModel` of your own, or "auto"
             for the simplest that the data do not reject.
@@ -99,6 +104,7 @@ def unmix(
         reference: the truth, to log scores against: it has `endmembers`, and perhaps `abundances` and `probability`.
         seed, device: the device is a tensor's own by default.
         log_dir: log the convergence there, for TensorBoard.
+        callback: a function that is called with a `Snapshot` after each step of the fit.
 
     >>> from torch_mlm import make_scene, score
     >>> scene = make_scene(3, (40, 40), bands=50)
@@ -109,7 +115,7 @@ def unmix(
     settings = Settings(**{name: value for name, value in locals().items() if name != "cube"})
     if isinstance(cube, list | tuple) and cube and all(map(is_path, cube)):
         raise ValueError("unmix takes one cube. Pass several files to torch_mlm.unmix_many.")
-    (result,) = run([cube], settings, many=False)
+    (result,) = run([cube], settings, many=False, fitted=method_of_settings(settings))
     assert isinstance(result, Result)
     return result
 
@@ -122,4 +128,5 @@ def unmix_many(cubes: Iterable[Any], n_endmembers: int | None = None, **settings
     """
     if is_path(cubes) or not (cubes := list(cubes)):
         raise ValueError("unmix_many takes a list of one or more cubes. Pass a single one to torch_mlm.unmix.")
-    return run(cubes, Settings(n_endmembers=n_endmembers, **settings), many=True)
+    checked = Settings(n_endmembers=n_endmembers, **settings)
+    return run(cubes, checked, many=True, fitted=method_of_settings(checked))

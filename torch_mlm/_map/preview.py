@@ -1,0 +1,57 @@
+"""The measured pixels that a result keeps for its report: all of a small scene, a regular grid of a large one."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._io.pixels import Tile
+
+# These keep a report to a few megabytes.
+_MOST_VALUES = 3_000_000
+_MOST_PIXELS = 150_000
+
+_RED_GREEN_BLUE = (640, 550, 470)  # nm
+_FALSE_COLOURS = (0.75, 0.45, 0.15)  # Where they lie among the bands, if those do not span the visible.
+
+
+class Preview:
+    """The array "preview" has whole spectra at every `step`th pixel. "composite" has colours at every `map_step`th."""
+
+    def __init__(self, rows: int, columns: int, used: np.ndarray, wavelengths: np.ndarray | None, maps: int) -> None:
+        self._size = (rows, columns)
+        bands = int(used.sum())
+        self.map_step = 1
+        while math.prod(self._grid(self.map_step)) > min(_MOST_PIXELS, _MOST_VALUES // 2 // maps):
+            self.map_step += 1 + self.map_step // 8
+        self.step = self.map_step
+        while math.prod(self._grid(self.step)) * bands > _MOST_VALUES:
+            self.step += self.map_step
+        self._colours = _colour_bands(bands, None if wavelengths is None else wavelengths[used])
+        self.shapes = {"preview": (self._grid(self.step), (bands,)), "composite": (self._grid(self.map_step), (3,))}
+
+    def _grid(self, step: int) -> tuple[int, int]:
+        rows, columns = self._size
+        return math.ceil(rows / step), math.ceil(columns / step)
+
+    def write(self, arrays: dict[str, Any], rows: range, tile: Tile) -> None:
+        X = tile.X.numpy() if len(tile.X) else np.zeros((1, tile.X.shape[1]))
+        self._write(arrays["preview"], self.step, X, rows, tile.valid)
+        self._write(arrays["composite"], self.map_step, X[:, self._colours], rows, tile.valid)
+
+    def _write(self, array: Any, step: int, X: np.ndarray, rows: range, valid: np.ndarray) -> None:
+        """X holds the valid pixels of these rows."""
+        place_in_X = np.where(valid, valid.cumsum() - 1, -1).reshape(len(rows), -1)
+        kept = place_in_X[-rows.start % step :: step, ::step].ravel()
+        pixels = X if step == 1 and valid.all() else X[kept]
+        values = torch.from_numpy(pixels.astype(np.float32)).half().numpy()  # numpy's own conversion is slow.
+        values[kept < 0] = np.nan
+        first_row = math.ceil(rows.start / step)
+        array.write(first_row * self._grid(step)[1] * values.shape[1], values)
+
+
+def _colour_bands(bands: int, wavelengths: np.ndarray | None) -> list[int]:
+    if wavelengths is not None and wavelengths.min() < 520 and wavelengths.max() > 620:
+        return [int(np.abs(wavelengths - colour).argmin()) for colour in _RED_GREEN_BLUE]
+    return [round(share * (bands - 1)) for share in _FALSE_COLOURS]

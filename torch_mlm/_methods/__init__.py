@@ -1,0 +1,22 @@
+"""The fit step: ways to learn from a sample of pixels, one to a file. They know nothing of paths or tiles."""
+
+from .._models import Physics
+from .base import Method
+from .bcd import PapersDescent
+from .blind import Blind
+from .calibrated import Calibrated
+from .cover import Cover
+from .known import Known
+from .records import Bands, Given, Options
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Known, Blind, PapersDescent, Cover, Calibrated)}
+
+
+def make_method(options: Options, model: Physics, bands: Bands, given: Given) -> Method:
+    """The method that the options name, unfitted. For "auto", what is given decides."""
+    name = options.method
+    if given.calibration is not None:
+        name = Calibrated.name
+    elif name == "auto":
+        name = Known.name if given.is_complete else Blind.name
+    return METHODS[name](options, model, bands)

@@ -1,0 +1,122 @@
+"""Some or all of the endmembers are found in the pixels, by `MaterialSearch`."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from .._choice import Trial, trial_of
+from .._finders.base import Finding, Task
+from .._finders.material_search import MaterialSearch
+from .._finders.survey import hull_for
+from .._kernels.compile import serial_torch
+from .._model import MultilinearMixture
+from .._models import Physics
+from .._solve.noise import Noise
+from .._uncertainty.assess import drift_of, endmember_deviations
+from .count import settle_count
+from .found import accept_endmembers, max_steps_of, tolerance_of
+from .inversion import Inversion
+from .records import Bands, Given, Options, Sampling
+from .watch import Watch
+
+_SEARCHED_VALUES = 1_700_000  # The search holds several matrices of each pixel's unknowns, with so many values in all.
+_SEARCHED_FOR_EACH = 20  # However many endmembers there are, it has so many pixels to each.
+_ROUGH_TOLERANCE = 1e-4  # For the fits that only compare models, or measure how the endmembers vary.
+
+
+class Blind(Inversion):
+    """`max_steps` and `tol` limit the search. The pixels are always solved to the end."""
+
+    name = "blind"
+    deviations: Tensor | None  # (draws, m, bands), whose squares sum to the endmembers' squared error
+
+    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+        super().__init__(options, model, bands)
+        self.register_buffer("deviations", None)
+
+    def sampling(self, given: Given) -> Sampling:
+        return super().sampling(given)._replace(distinct=True)
+
+    def fit(self, X: Tensor, given: Given, watch: Watch) -> None:
+        with serial_torch():  # The sample is small, and the search is a long chain of small operations.
+            super().fit(X, given, watch)
+
+    def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
+        m = settle_count(X, given, self.model, self.options.seed, self.account)
+        self.check_size(m)
+
+        def attempt(model: Physics, few: Tensor) -> Trial:
+            E, z = hull_for(X, few, self._task(m, given, model))
+            return trial_of(model, few, E, z, constrained=False)
+
+        if self.options.chooses_model:
+            self.choose_model(X, m, attempt)
+        searched = _thinned(X, _SEARCHED_VALUES // (m + 1) ** 2 + _SEARCHED_FOR_EACH * m)
+        finding = self._search(searched, m, given, watch)
+        if self.options.needs_noise:
+            noise = self.measure_noise(searched)
+            if self.options.uncertainty and finding is not None:
+                self._measure_errors(searched, finding, given, noise)
+
+    def _search(self, X: Tensor, m: int, given: Given, watch: Watch) -> Finding | None:
+        """Find the endmembers. There is no finding if `max_steps` stops the search before it has chosen."""
+        started = len(given.spectra)
+        E = torch.cat([given.spectra, given.spectra.new_zeros(m - started, self.bands.count)])
+        mixture = MultilinearMixture(E, E.new_full((len(X), m), 1 / m), model=self.model)
+        shows_mixture = watch.is_on and len(watch.pixels) == len(X)
+        mixture.A.requires_grad_(shows_mixture)  # The search itself has no use for the abundances.
+        search = MaterialSearch(
+            mixture,
+            X,
+            started=started,
+            held=given.known.held,
+            seed=self.options.seed,
+            finder=self.options.finder,
+            **tolerance_of(self),
+        )
+
+        def show() -> None:
+            z = self.model.join(mixture.A, mixture.unknowns) if shows_mixture else None
+            watch.show(self.model, mixture.E, z)
+
+        account = self.account
+        account.status = watch.drive(search, max_steps_of(self), show).value
+        account.kind = search.kind or "unfinished"
+        account.reason = search.reason or "The search was stopped before it chose."
+        finding = search.finding
+        if finding is not None:
+            account.evidence["finder"] = finding.candidates
+            account.warnings += finding.warnings
+            account.notes += finding.notes
+        accept_endmembers(self, mixture.E, given, len(X))
+        return finding
+
+    def _measure_errors(self, X: Tensor, finding: Finding, given: Given, noise: Noise) -> None:
+        """How far the endmembers may be off, and how each pixel's unknowns would follow."""
+        model = self.model
+        lifted = model.lift(self.E)
+        task = self._task(self.m, given, model.lifted)
+        moves = endmember_deviations(model.lift(X), replace(finding, E=lifted), task)
+        self.deviations = model.lower(lifted + moves) - model.lower(lifted)
+        self.drift = drift_of(X, self.E, self.deviations, noise, model)
+
+    def _task(self, m: int, given: Given, model: Physics) -> Task:
+        generator = torch.Generator().manual_seed(self.options.seed)
+        return Task(m, given.spectra, given.known.held, model, generator, _ROUGH_TOLERANCE)
+
+    def spectra(self) -> dict[str, np.ndarray]:
+        arrays = super().spectra()
+        if self.deviations is not None:
+            E = arrays["endmembers"]
+            error = self.bands.widen(self.deviations.square().sum(0).sqrt())
+            reach = error * float(stdtrit(len(self.deviations) - 1, (1 + self.options.confidence) / 2))
+            arrays["endmembers_std"] = error
+            arrays["endmembers_interval"] = np.stack([E - reach, E + reach], 2).clip(0, 1)
+        return arrays
+
+
+def _thinned(X: Tensor, most: int) -> Tensor:
+    return X if len(X) <= most else X[torch.linspace(0, len(X) - 1, most).long()]

@@ -1,0 +1,211 @@
+"""What most methods share: each pixel's maps come from inverting the mixing model, with the noise as measured."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._choice import PIXELS, Trial, choose_model, rivals
+from .._io.errors import flag
+from .._kernels.compile import can_fuse
+from .._models import Physics
+from .._models.hapke import ASSUMED_ANGLES
+from .._selection.per_pixel import at_most
+from .._solve.noise import Noise
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Convergence, Fit, Problem
+from .._uncertainty.assess import assess, estimate_noise
+from ..nn._operator import attach_gradients
+from .base import Method, Shapes
+from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, has_added_illumination, unexplained
+from .records import Bands, Options
+
+_MOST_UNKNOWNS = 1000  # Where each pixel needs a matrix of all its unknowns, which is then 8 MB.
+
+
+class Solution(NamedTuple):
+    z: Tensor
+    squares: Tensor | None = None  # Each pixel's squared error, if that is what the solver minimised.
+
+
+class Inversion(Method):
+    """Pixels are solved on their own device. Smoothing and uncertainty need float64, and are done on the CPU."""
+
+    noise_covariance: Tensor | None  # With `noise_growth`, the fields of the `Noise`.
+    noise_growth: Tensor | None
+    drift: Tensor | None  # How a pixel's optimum follows the errors of learned endmembers.
+    prior: Tensor | None  # The spatial prior's fields, which the map step measures.
+
+    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+        super().__init__(options, model, bands)
+        for name in ("noise_covariance", "noise_growth", "drift", "prior"):
+            self.register_buffer(name, None)
+
+    # Fitting.
+
+    def check_size(self, m: int) -> None:
+        unknowns = len(self.model.variables(m))
+        if self._needs_curvature and unknowns > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"{m} spectra make {unknowns:,} unknowns, and uncertainty, smoothness, weight_bands and the models "
+                f"fan, gbm, ppnm and your own take at most {_MOST_UNKNOWNS}. Narrow the library with {flag('select')}."
+            )
+
+    def choose_model(self, X: Tensor, m: int, attempt: Callable[[Physics, Tensor], Trial]) -> None:
+        """Take the simplest model that the sample does not reject. `attempt` fits one to some of its pixels."""
+        options = self.options
+        few = X[:: -(-len(X) // PIXELS)].double()
+        wavelengths = self.bands.used_wavelengths
+        models = rivals(m, options.hapke, options.illumination, options.negative_probability, wavelengths=wavelengths)
+        self.model, self.account.evidence["model"] = choose_model(few, m, models, lambda model: attempt(model, few))
+        title = self.model.name
+        if has_added_illumination(self.model):
+            title += " with an illumination factor"
+        self.account.notes.append(
+            f"The model {title} was chosen, as the simplest that {len(few)} pixels do not reject."
+        )
+        if options.hapke is None:
+            self.account.notes.append(ASSUMED_ANGLES)
+
+    def measure_noise(self, X: Tensor) -> Noise:
+        noise = estimate_noise(X, self.E, self.model)
+        # The covariance is kept as a typical pixel has it, so that the result's noise is in reflectance.
+        usual_gain = noise.gain(X).mean().double()
+        self.noise_covariance = noise.banded * usual_gain
+        self.noise_growth = noise.growth / usual_gain
+        return noise
+
+    def gauge(self, X: Tensor) -> None:
+        super().gauge(X)
+        per_pixel = min(self.m, self.options.max_per_pixel or self.m)
+        if per_pixel + len(self.model.unknowns) > self.bands.count + 1:  # The sum to one counts as a band.
+            doubt = (
+                f"{self.bands.count} bands cannot determine the abundances of {self.m} endmembers, however close the "
+                f"fit. Use fewer, or set {flag('select')}."
+            )
+            self.account.advice.append(doubt)
+            self.account.warnings.append(doubt)
+        if self.materials.held == self.m:
+            self.account.warnings += brightness_warnings(self.E, X)
+            self.account.advice += self.model_advice(evenly(X, GAUGED_PIXELS))
+
+    def model_advice(self, X: Tensor) -> list[str]:
+        if self.options.chooses_model:
+            return []
+        return better_model(X, self.E, self.model, self.account.floor, self.options.hapke, self.bands.used_wavelengths)
+
+    # Mapping.
+
+    def outputs(self) -> Shapes:
+        shapes = super().outputs()
+        if self.options.uncertainty:
+            for name, shape in self.unknown_shapes().items():
+                shapes[f"{name}_std"] = shape
+                shapes[f"{name}_interval"] = (*shape, 2)
+            shapes["scattering_p_value"] = ()
+            if self.materials.classes:
+                shapes["class_abundances_interval"] = (len(self.materials.class_names), 2)
+        return shapes
+
+    def forward(self, X: Tensor, z: Tensor | None = None, convergence: Convergence | None = None) -> dict[str, Tensor]:
+        with torch.no_grad():
+            solution = self.invert(X.detach(), convergence) if z is None else Solution(z)
+        z = solution.z
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (X, *self.parameters())):
+            E = self.endmembers_for(X)
+            z = attach_gradients(self.model, X, E, self._weights, z)
+            rmse = (self.model.spectra(E, z.to(E)) - X).norm(dim=1) / X.shape[1] ** 0.5
+        else:
+            rmse = self._rmse(X, solution)
+        maps = self.named(z)
+        maps["rmse"] = rmse
+        with torch.no_grad():
+            maps["unexplained"] = unexplained(X, rmse, self.account.floor)
+            if self.options.uncertainty:
+                maps |= self._uncertainty(X.detach().cpu(), z.detach())
+        return maps
+
+    def invert(self, X: Tensor, convergence: Convergence | None) -> Solution:
+        fit = self._solve(X, convergence=convergence)
+        is_plain_error = not self.options.weight_bands and self.model.lifted is self.model
+        return Solution(fit.z, fit.loss if is_plain_error else None)
+
+    def likelihood(self, X: Tensor, at: Tensor | None, convergence: Convergence | None) -> Fit:
+        """Each pixel's loss and curvature in units of its noise, at the given unknowns or else at its optimum."""
+        X = X if can_fuse(X) else X.double()
+        if at is None:
+            fit = self._solve(X, curvature=True, convergence=convergence)
+        else:
+            fit = self._solve(X, curvature=True, start=at, steps=0)
+        return self.noise.as_likelihood(self._problem(X), fit)
+
+    def _solve(self, X: Tensor, **options: Any) -> Fit:
+        problem = self._problem(X)
+        options = self.pixel_limits() | options
+        most = self.options.max_per_pixel
+        if most is not None and most < self.m:
+            return at_most(problem.lifted(), most, **options)
+        # A curvature is compared with the noise, which was measured in reflectance.
+        return solve_pixels(problem if options.get("curvature") else problem.lifted(), **options)
+
+    def _problem(self, X: Tensor) -> Problem:
+        return Problem(self.model, X, self.endmembers_for(X).detach(), self._weights)
+
+    def _rmse(self, X: Tensor, solution: Solution) -> Tensor:
+        squares = solution.squares
+        if squares is None:
+            squares = solve_pixels(Problem(self.model, X, self.endmembers_for(X)), solution.z, steps=0).loss
+        return (squares / X.shape[1]).sqrt()
+
+    def _uncertainty(self, X: Tensor, z: Tensor) -> dict[str, Tensor]:
+        rounded = z.to(X.dtype).cpu().double()  # As the result will hold it, so that it lies within its interval.
+        drift = None if self.drift is None else self.drift.cpu().double()
+        members = None
+        if classes := self.materials.classes:
+            members = torch.tensor([[own == name for own in classes] for name in self.materials.class_names]).double()
+        error, interval, p_value, class_interval = assess(
+            X, self.E, rounded, self.model, self.noise, drift, self.options.confidence, members
+        )
+        maps = self.named(error, "_std") | self.named(interval, "_interval")
+        maps["scattering_p_value"] = p_value
+        if class_interval is not None:
+            maps["class_abundances_interval"] = class_interval
+        return maps
+
+    @property
+    def noise(self) -> Noise:
+        assert self.noise_covariance is not None and self.noise_growth is not None
+        return Noise(self.noise_covariance.cpu().double(), self.noise_growth.cpu().double())
+
+    @property
+    def _weights(self) -> Tensor | None:
+        return self.noise.weights if self.options.weight_bands else None
+
+    @property
+    def _needs_curvature(self) -> bool:
+        """Whether each pixel needs a matrix of all its unknowns."""
+        return self.options.needs_noise or not self.model.lifted.traits.fused
+
+    @property
+    def bytes_per_pixel(self) -> int:
+        size = len(self.model.variables(self.m)) + 1
+        return 8 * size * size if self._needs_curvature else 8 * size
+
+    @property
+    def works_in_kernels(self) -> bool:
+        return not self._needs_curvature
+
+    # What a result shows of it.
+
+    def spectra(self) -> dict[str, np.ndarray]:
+        arrays = super().spectra()
+        if self.noise_covariance is not None:
+            deviations = self.bands.widen(self.noise.banded[:1].sqrt())[0]
+            arrays["noise"] = np.where(self.bands.used, deviations, np.nan)
+        return arrays
+
+    def facts(self) -> dict[str, Any]:
+        slope_and_bend = None if self.prior is None else self.prior[:2]
+        return super().facts() | {"smoothing_weights": slope_and_bend}

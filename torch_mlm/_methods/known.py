@@ -1,0 +1,73 @@
+"""Every endmember is given. What is left to learn is which of them to keep, the model, and the noise."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._choice import Trial, trial_of
+from .._kernels.compile import serial_torch
+from .._math.sample import SIZE
+from .._model import MultilinearMixture
+from .._models import Physics
+from .._optim.gauss_newton import GaussNewton
+from .._selection.scene import select
+from .._solve.pixels import MOST_STEPS, solve_pixels
+from .._solve.problem import Problem
+from .gauge import GAUGED_PIXELS
+from .inversion import Inversion
+from .records import Given, Sampling
+from .watch import Watch
+
+WATCHED_STAGE = "sample"
+
+
+class Known(Inversion):
+    name = "known"
+
+    def sampling(self, given: Given) -> Sampling:
+        usual = super().sampling(given)
+        if self.options.select is not None:  # A rare material may lie between a few rows.
+            return usual
+        learns = self.options.needs_noise or self.options.chooses_model
+        return usual._replace(probed=SIZE if learns else GAUGED_PIXELS)
+
+    @serial_torch()
+    def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
+        self.materials = given.known
+        self.set_endmembers(given.spectra, given.dtype)
+        if self.options.select is not None:
+            self._select(X, given)
+        self.check_size(self.m)
+        if self.options.chooses_model:
+            self.choose_model(X, self.m, self._try)
+        if self.options.needs_noise:
+            self.measure_noise(X)
+        if watch.is_on:
+            self._solve_in_view(watch)
+
+    def pixel_limits(self) -> dict[str, Any]:
+        limits = {"steps": self.options.max_steps, "tol": self.options.tol}
+        return {name: limit for name, limit in limits.items() if limit is not None}
+
+    def _select(self, X: Tensor, given: Given) -> None:
+        options = self.options
+        wanted = options.select if isinstance(options.select, int) else None
+        rows, self.account.reason = select(X, self.E, self.model, wanted, self.bands.used_wavelengths, options.seed)
+        self.materials = given.known.subset(rows)
+        self.set_endmembers(given.spectra[rows], given.dtype)
+
+    def _try(self, model: Physics, X: Tensor) -> Trial:
+        """A fit that is close enough to compare models by."""
+        return trial_of(model, X, self.E, solve_pixels(Problem(model, X, self.E), steps=40, tol=1e-5).z)
+
+    def _solve_in_view(self, watch: Watch) -> None:
+        """The maps take all of a pixel's steps in one call. For a callback, the optimizer takes them one by one."""
+        X = watch.pixels
+        mixture = MultilinearMixture(self.E, self.E.new_full((len(X), self.m), 1 / self.m), model=self.model)
+        limits = self.pixel_limits()
+        max_steps = limits.pop("steps", MOST_STEPS)
+
+        def show() -> None:
+            watch.show(self.model, self.E, self.model.join(mixture.A, mixture.unknowns))
+
+        watch.drive(GaussNewton(mixture, X, **limits), max_steps, show, WATCHED_STAGE)

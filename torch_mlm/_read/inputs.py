@@ -1,0 +1,144 @@
+"""The cubes of a run, which share their bands."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._io.cube import Cube
+from .._io.errors import flag
+from .._io.image import Input, Reading, share_bands
+from .._paths import is_path
+from .._ranks import Ranks
+from .._settings import READING, Settings
+
+_COPIES_OF_A_TILE = 25  # The budget holds a tile many times over: as stored, as reflectance, and in temporaries.
+_LARGEST_TILE = 16 << 20  # bytes. On a CPU, larger ones are no faster.
+_LARGEST_TILE_ON_A_GPU = 1 << 30
+_TAKEN_NAMES = ("unfinished", "run.json")
+
+
+class Inputs:
+    """The cubes that can be read. Among `many`, one that cannot is set aside with its error."""
+
+    def __init__(self, sources: list[Any], settings: Settings, ranks: Ranks, many: bool) -> None:
+        opened: dict[Input, Cube] = {}
+        reading = Reading(**{name: getattr(settings, name) for name in READING})
+        self.all = [Input(source, reading, opened) for source in sources]
+        self.failed: dict[Input, Exception] = {}
+        self.many = many
+        self.ranks = ranks
+        self.budget = settings.budget
+
+    def __enter__(self) -> "Inputs":
+        """Open each cube, and learn its layout, its scale and its usable bands."""
+        try:
+            for item in self.all:
+                with self.trying(item, also=OSError):
+                    self._inspect(item)
+            self.used = share_bands(self.good)
+            is_double = all(item.dtype == torch.float64 for item in self.good)
+            self.dtype = torch.float64 if is_double else torch.float32
+            self.restrict(self.used)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.all[0].close()  # Only one is ever open, and any of them closes it.
+
+    def _inspect(self, item: Input) -> None:
+        item.inspect(self.ranks)
+        if self.many:  # Several cubes are sampled, and their probes would pile up.
+            item.probed = None
+
+    def require_images(self) -> None:
+        for item in self.good:
+            with self.trying(item):
+                if len(item.shape) < 3 or set(item.shape[:-3]) - {1}:
+                    raise ValueError(
+                        f"smoothness needs an image (rows, columns, bands), but {item.label} has shape {item.shape}. "
+                        "Reshape it, or leave smoothness out."
+                    )
+
+    @property
+    def good(self) -> list[Input]:
+        if len(self.failed) == len(self.all):
+            first_errors = list(self.failed.values())[:3]
+            raise ValueError("No cube could be read. " + " ".join(map(str, first_errors)))
+        return [item for item in self.all if item not in self.failed]
+
+    @property
+    def first(self) -> Input:
+        return self.good[0]
+
+    @property
+    def pixels(self) -> int:
+        """How many the good cubes have, masked ones too."""
+        return sum(item.rows * item.columns for item in self.good)
+
+    @contextmanager
+    def trying(self, item: Input, also: type[Exception] = ValueError) -> Iterator[None]:
+        """Among many cubes, a ValueError in the block sets this one aside.
+
+        By default an OSError does not: a file that goes missing may come back, so the run stops, to be resumed.
+        """
+        try:
+            yield
+        except (ValueError, also) as error:
+            if not self.many:
+                raise
+            self.failed[item] = error
+
+    def failures(self) -> dict[int, str]:
+        """The errors by the cubes' numbers, to tell another rank or a later run."""
+        return {self.all.index(item): str(error) for item, error in self.failed.items()}
+
+    def set_aside(self, failures: dict[Any, str]) -> None:
+        for number, message in failures.items():
+            self.failed.setdefault(self.all[int(number)], ValueError(message))
+
+    def restrict(self, bands: np.ndarray) -> None:
+        """From now on, read only these of the used bands."""
+        self.used = self.used & bands
+        if not self.used.any():
+            raise ValueError(f"The cubes and spectra have no usable band in common. Check them, and {flag('bands')}.")
+        for item in self.good:
+            item.encoding.used = self.used
+            item.dtype = self.dtype
+
+    def tile_pixels(self, working_bytes: int = 0, on_gpu: bool = False) -> int:
+        """How many pixels to read at once, if the work takes so many further bytes for each."""
+        room = min(self.budget // _COPIES_OF_A_TILE, _LARGEST_TILE_ON_A_GPU if on_gpu else _LARGEST_TILE)
+        return max(1, room // (len(self.used) * self.dtype.itemsize + working_bytes))
+
+    def own_rows(self, item: Input) -> range:
+        """This rank's."""
+        return self.ranks.share(item.rows)
+
+    @cached_property
+    def folders(self) -> dict[Input, str]:
+        """Where in `out` each cube's result goes. Those of several cubes are named after their files."""
+        if not self.many:
+            return {self.all[0]: ""}
+        names: dict[Input, str] = {}
+        taken = set(_TAKEN_NAMES)
+        for number, item in enumerate(self.all, 1):
+            name = re.sub(r"[^\w.-]", "_", Path(item.source).stem).strip(".") if is_path(item.source) else ""
+            while not name or name.lower() in taken:
+                name = f"{name or 'cube'}_{number}"
+            names[item] = name
+            taken.add(name.lower())
+        return names
+
+    def each_rank(self, item: Input, work: Callable[[], Any]) -> list[Any]:
+        """What `work` gives on each rank, or nothing if it fails on any and the cube is set aside."""
+        with self.trying(item):
+            return self.ranks.each(work)
+        return []

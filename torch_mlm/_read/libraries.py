@@ -1,0 +1,105 @@
+"""The spectra that a run is given, from libraries, regions or a calibration, on the bands of its cubes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._calibration import Calibration, as_calibration
+from .._io.bands import describe_bands
+from .._io.libraries.load import Library, distinct, given_labels, load_library
+from .._io.regions import load_regions
+from .._settings import Settings
+from .inputs import Inputs
+
+MOST_SPECTRA = 20_000
+_FEWEST_BANDS = 3
+
+
+@dataclass
+class Libraries:
+    """The fields are named after the settings. `endmembers` also holds the spectra of regions or of a calibration."""
+
+    endmembers: Library | None = None
+    init: Library | None = None
+    names_from: Library | None = None
+    calibration: Calibration | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        read = [library for library in (self.endmembers, self.init, self.names_from) if library]
+        return list(dict.fromkeys(note for library in read for note in library.notes))
+
+    def names_on(self, used: np.ndarray) -> Library | None:
+        """`names_from`, on these bands."""
+        return self.names_from and replace(self.names_from, values=self.names_from.values[:, used])
+
+    def spectra(self, bands: int, count: int | None) -> np.ndarray:
+        """The known spectra and then the starts, on all the cube's bands, for a run with `count` endmembers."""
+        known = self.endmembers.values if self.endmembers else np.zeros((0, bands))
+        starts = self.init.values if self.init else np.zeros((0, bands))
+        if len(starts) == count:  # There is a start for every endmember, the known ones too.
+            starts = starts[len(known) :]
+        return np.concatenate([known, starts])
+
+
+def read_libraries(settings: Settings, inputs: Inputs) -> Libraries:
+    cube = inputs.first.cube
+
+    def load(name: str, classes: Any = None) -> Library | None:
+        if (source := getattr(settings, name)) is None:
+            return None
+        return load_library(source, cube, settings.responses, name, settings.library_scale, classes)
+
+    calibration = None if settings.calibration is None else as_calibration(settings.calibration)
+    known: Library | None
+    if calibration is not None:
+        known = load_library(calibration, cube, settings.responses, "The calibration's spectra")
+    elif settings.regions is not None:
+        known = _with_regions(load("endmembers", _column(settings)), settings, inputs)
+    else:
+        known = load("endmembers", settings.classes)
+    if known and len(known.names) > MOST_SPECTRA:
+        raise ValueError(f"{len(known.names):,} spectra are given, and the limit is {MOST_SPECTRA:,}. Leave some out.")
+    # `classes` belongs to the known spectra if there are any.
+    names_from = load("names_from", None if known else settings.classes)
+    return Libraries(known, load("init"), names_from, calibration)
+
+
+def _column(settings: Settings) -> str | None:
+    """The title of the column of classes, if they are given so."""
+    return settings.classes if isinstance(settings.classes, str) else None
+
+
+def _with_regions(library: Library | None, settings: Settings, inputs: Inputs) -> Library:
+    """The library's spectra, and after them the regions'."""
+    known = load_regions(settings.regions, inputs.good, _column(settings), settings.method == "cover")
+    if library:
+        known = _joined(library, known)
+    if settings.classes is not None and _column(settings) is None:
+        known.classes = given_labels(settings.classes, known.names)
+    return known
+
+
+def _joined(first: Library, second: Library) -> Library:
+    classes = None
+    if first.classes or second.classes:
+        classes = (first.classes or first.names) + (second.classes or second.names)
+    values = np.concatenate([first.values, second.values])
+    return Library(values, distinct(first.names + second.names), classes, first.notes + second.notes)
+
+
+def drop_uncovered_bands(spectra: np.ndarray, inputs: Inputs) -> list[str]:
+    """Stop reading the bands that any of the spectra lacks. Returns a note, if there are such."""
+    usable = int(inputs.used.sum())
+    lacking = inputs.used & np.isnan(spectra).any(0)
+    if not lacking.any():
+        return []
+    covered = usable - int(lacking.sum())
+    if covered < max(len(spectra), _FEWEST_BANDS):
+        raise ValueError(
+            f"The given spectra cover only {covered} of the cube's {usable} usable bands, and nothing is extrapolated. "
+            "Check both lists of wavelengths, or use spectra that span the cube's range."
+        )
+    inputs.restrict(~lacking)
+    return [f"The given spectra do not cover {lacking.sum()} bands, which were dropped: {describe_bands(lacking)}."]

@@ -1,0 +1,103 @@
+"""A run with an unmixer that was fitted before, perhaps on another sensor's bands."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._io.bands import band_keys, describe_bands
+from .._io.cube import Cube
+from .._io.errors import flag
+from .._io.libraries.load import Library
+from .._io.libraries.resample import on_bands
+from .._io.libraries.spectra import Spectra
+from .._methods import Method, make_method
+from .._methods.file import own_model_of
+from .._methods.records import Bands, Options
+from .._models.describe import describe, restore
+from .._read.inputs import Inputs
+from .._read.libraries import Libraries
+from .._settings import ADJUSTABLE, Settings
+from .job import Job, gather
+
+_SAME_WAVELENGTH = 0.5  # nm
+_MULTISPECTRAL = 16  # With up to so many bands, a spectrum says nothing of what lies between them.
+_USUAL_WIDTH = 20.0  # nm, for a band that states none
+
+
+def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
+    """The method serves as it is if it can. Otherwise its spectra and its model are given to a new one."""
+    cube = inputs.first.cube
+    adjusted = _adjusted_options(settings, fitted.options)
+    has_same_bands = _are_same(fitted.bands, cube)
+    if not has_same_bands:
+        obstacle = f"The unmixer was fitted on other bands than those of {inputs.first.label}"
+    elif (missing := fitted.bands.used & ~inputs.used).any():
+        obstacle = f"The unmixer uses the bands {describe_bands(missing)}, which this run does not"
+    elif adjusted:
+        obstacle = f"The unmixer was fitted with another {' and '.join(adjusted)}"
+    else:
+        inputs.restrict(fitted.bands.used)
+        return Job(settings, inputs, Libraries(), fitted, None)
+    if fitted.tied_to_scene:
+        raise ValueError(f"{obstacle}, and {fitted.tied_to_scene}. Fit a new one to this cube.")
+
+    notes = [f"{obstacle}, so only its spectra and its model were kept."]
+    values = np.where(fitted.bands.used, fitted.bands.widen(fitted.E), np.nan)
+    if not has_same_bands:
+        values = _resampled(values, fitted.bands, cube, settings.responses, notes)
+    known = Library(values, fitted.materials.names, fitted.materials.classes, notes)
+    libraries = Libraries(known, calibration=fitted.calibration)
+    given, bands = gather(libraries, settings, inputs)
+    kept = {name: getattr(fitted.options, name) for name in (*ADJUSTABLE, "max_per_pixel", "hapke")}
+    model = restore(describe(fitted.model), own_model_of(fitted), bands.used_wavelengths)
+    method = make_method(replace(Options(**kept), **adjusted), model, bands, given)
+    return Job(settings, inputs, libraries, method, given)
+
+
+def _adjusted_options(settings: Settings, options: Options) -> dict[str, Any]:
+    """Those that the user has set for this run, and that the unmixer did not have."""
+    asked = {name: getattr(settings, name) for name in ADJUSTABLE if settings.is_set(name)}
+    return {name: value for name, value in asked.items() if value != getattr(options, name)}
+
+
+def _are_same(bands: Bands, cube: Cube) -> bool:
+    if len(bands.used) != cube.bands:
+        return False
+    if bands.wavelengths is not None and cube.wavelengths is not None:
+        return bool(np.abs(bands.wavelengths - cube.wavelengths).max() <= _SAME_WAVELENGTH)
+    before, now = band_keys(bands.names), band_keys(cube.band_names)
+    is_shuffled = before is not None and now is not None and before != now and set(before) == set(now)
+    return not is_shuffled
+
+
+def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, notes: list[str]) -> np.ndarray:
+    """Spectra on the unmixer's bands, as the cube's sensor would see them. NaN where that cannot be told."""
+    has_wavelengths = bands.wavelengths is not None and (cube.wavelengths is not None or responses is not None)
+    has_names = bands.names is not None and cube.band_names is not None
+    if not (has_wavelengths or has_names):
+        lacking = "the cube that it was fitted on" if bands.wavelengths is None else "this cube"
+        raise ValueError(
+            f"The unmixer has {len(bands.used)} bands and the cube {cube.bands}. Its spectra cannot be resampled, "
+            f"because {lacking} lists no wavelengths. Set {flag('wavelengths')} for that one."
+        )
+    if not has_wavelengths or len(bands.used) > _MULTISPECTRAL:
+        spectra = Spectra(values, bands.wavelengths if has_wavelengths else None, band_names=bands.names)
+        return on_bands(values, spectra, cube, responses, notes)
+    if cube.bands > _MULTISPECTRAL or cube.wavelengths is None:
+        raise ValueError(
+            f"The unmixer has only {len(bands.used)} bands, which do not tell what its spectra are in the cube's "
+            f"{cube.bands}. Fit a new one to this cube."
+        )
+    notes.append("Each band of the cube was paired with the unmixer's that covers the same wavelengths.")
+    return _paired(values, bands, cube)
+
+
+def _paired(values: np.ndarray, bands: Bands, cube: Cube) -> np.ndarray:
+    """Between two multispectral sensors. Two bands are a pair if the centre of each lies within the other."""
+    assert bands.wavelengths is not None and cube.wavelengths is not None
+    gaps = np.abs(cube.wavelengths[:, None] - bands.wavelengths)
+    nearest = gaps.argmin(1)
+    own_widths = _USUAL_WIDTH if bands.widths is None else bands.widths[nearest]
+    widths = np.minimum(own_widths, _USUAL_WIDTH if cube.widths is None else cube.widths)
+    return np.where(gaps.min(1) <= widths / 2, values[:, nearest], np.nan)

@@ -1,0 +1,1 @@
+"""`Unmixer`, and the places that a fitted one can come from."""

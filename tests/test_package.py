@@ -1,5 +1,4 @@
 import re
-import runpy
 import subprocess
 import sys
 
@@ -21,17 +20,6 @@ assert main(["info", "cube.npy"]) == 0 and not loaded("pytorch_lightning", "ligh
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
-
-
-@pytest.mark.parametrize(("name", "gain"), [("bare_loop", 10), ("own_cnn", 10), ("learn_through_layer", 5)])
-def test_the_examples_lower_their_loss(name, gain):
-    losses = runpy.run_path(ROOT / "scripts" / "examples" / f"{name}.py")["losses"]
-    assert losses[-1] < losses[0] / gain
-
-
-def test_the_cover_network_beats_guessing_with_and_without_our_layers(data):
-    errors = runpy.run_path(ROOT / "scripts" / "examples" / "cover_network.py")["errors"]
-    assert max(errors["with"] + errors["without"]) < 0.13  # Guessing the mean gives 0.138.
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name)

@@ -19,3 +19,21 @@ def test_a_scene_follows_the_model_at_its_snr(layout):
 def test_abundances_can_be_capped_and_sparse():
     A = make_scene(6, (500,), max_abundance=0.7, per_pixel=3).abundances
     assert A.max() <= 0.7 and ((A > 0).sum(1) == 3).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"layout": "stripes"}, "random, smooth, patches"),
+        ({"layout": "smooth", "per_pixel": 2}, "another layout"),
+        ({"max_abundance": 0.29}, "Raise max_abundance"),
+    ],
+)
+def test_impossible_scenes_are_explained(settings, message):
+    with pytest.raises(ValueError, match=message):
+        make_scene(4, (2, 2), **settings)
+
+
+def test_targets_do_not_scatter_and_p_keeps_its_range():
+    scene = make_scene(3, (500,), bands=5, max_probability=0.4, targets=5)
+    assert not scene.probability[scene.targets].any() and 0.39 < scene.probability.max() <= 0.4

@@ -98,3 +98,10 @@ def test_modules_move_and_round_trip():
 def test_channels_are_never_guessed(call):
     with pytest.raises(ValueError, match=r"\(2, 3, 5, 7\)"):
         call(torch.rand(2, 3, 5, 7))
+
+
+def test_endmembers_on_another_scale_and_missing_unknowns_are_refused():
+    with pytest.raises(ValueError, match="reflectance, 0 to 1"):
+        MultilinearDecoder(100 * torch.rand(3, 9))
+    with pytest.raises(ValueError, match=r"needs the unknowns \['probability'\]"):
+        MultilinearDecoder(torch.rand(3, 9))(torch.rand(3))

@@ -75,3 +75,15 @@ def test_wrong_shapes_are_shown():
         UnmixingLayer()(X, E.T)
     with pytest.raises(ValueError, match=r"unclear how weights \(9,\)"):
         UnmixingLayer()(X, E, torch.ones(9))
+
+
+def test_negative_weights_are_refused():
+    with pytest.raises(ValueError, match="least is -1"):
+        UnmixingLayer()(*noisy(), -torch.ones(9))
+
+
+def test_a_black_pixel_passes_no_gradient():
+    X, E = noisy()
+    X = X.detach().index_fill(0, torch.tensor(0), 1e-9).requires_grad_()
+    (gradient,) = torch.autograd.grad(UnmixingLayer()(X, E)[0][:, 0].sum(), X)
+    assert not gradient[0].any() and gradient[1:].any()

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._kernels import sweep
-from .._kernels.compile import can_fuse
+from .._kernels.backend import can_fuse
 from .._math.noise import band_variances
 from .._math.sample import SIZE
 from .._model import MultilinearMixture, effective_probability, free_blocks

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import sweep
-from .._kernels.compile import can_fuse
+from .._kernels.backend import can_fuse
 from .._math.projections import project_unit
 from .._math.reflectance import scale_problem
 from .._math.tensors import as_tensor, solver_mode

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.compile import as_array
+from .._kernels.backend import as_array
 from .._kernels.differences import normal_equations
 from .fused import arrays_of
 from .problem import Fit, Problem

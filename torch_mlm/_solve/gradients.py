@@ -5,15 +5,15 @@ for an incoming gradient ḡ, solve H v = −ḡ on those variables with the ful
 input θ is ∂(v · ∇f)/∂θ.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kernels.compile import as_array, can_fuse, in_threads
+from .._kernels.backend import as_array, can_fuse
 from .._kernels.implicit import pull_back_rows
+from .._kernels.threads import in_threads
 from .fused import arrays_of
 from .parameters import with_parameters
 from .problem import Problem
@@ -55,12 +55,15 @@ def pull_back(
 def _fill_by_kernel(totals: Gradients, problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> None:
     # The kernel always expects a column for p, which the linear model lacks.
     missing = problem.m + 1 - z.shape[1]
-    optimum = [as_array(pad(values, (0, missing))) for values in (z.double(), free, incoming.double())]
-    pull_back_share = partial(pull_back_rows, *arrays_of(problem), *optimum, totals.X.numpy(), totals.weights.numpy())
+    Z, is_free, by_Z = (as_array(pad(values, (0, missing))) for values in (z.double(), free, incoming.double()))
+    X, E, roots = arrays_of(problem)
+    by_X = totals.X.numpy()
+    by_weights = totals.weights.numpy()
 
     def work(start: int, stop: int) -> tuple[int, Tensor]:
         """The first group that these pixels belong to, and the gradients by the E of each of their groups."""
-        return start // problem.group_size, torch.from_numpy(pull_back_share(start, stop))
+        by_E = pull_back_rows(X, E, roots, Z, is_free, by_Z, by_X, by_weights, start, stop)
+        return start // problem.group_size, torch.from_numpy(by_E)
 
     for first, by_E in in_threads(work, len(z), _PIXELS_PER_THREAD):
         totals.E[first : first + len(by_E)] += by_E

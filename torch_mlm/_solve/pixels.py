@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._kernels.compile import can_fuse
+from .._kernels.backend import can_fuse
 from .._math.tensors import solver_mode
 from . import fused, plain
 from .problem import Convergence, Fit, Problem

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.compile import can_fuse
+from .._kernels.backend import can_fuse
 from .._kernels.pixels import RETRIES
 from .._models import LINEAR
 from . import fused

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.compile import as_array, can_fuse, in_turns
+from .._kernels.backend import as_array, can_fuse
 from .._kernels.factor import RIDGE
 from .._kernels.quadratic import minimise_rows
+from .._kernels.threads import in_turns
 from .._math.tensors import no_autocast
 
 _ENTRIES_PER_TURN = 8192  # Of z, for one thread at a time. That is short enough for Ctrl-C.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.compile import can_fuse
+from .._kernels.backend import can_fuse
 from .._kernels.pixels import EASING, PATIENCE
 from .charts import Chart
 from .evaluation import evaluate, evaluate_by_differences

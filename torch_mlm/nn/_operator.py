@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.compile import can_fuse
+from .._kernels.backend import can_fuse
 from .._math.tensors import solver_mode, widest
 from .._models import Physics
 from .._models.checks import check_output

@@ -29,6 +29,11 @@ _TERMS = {
         "ground, and higher in canopies and streets. Shadow raises it too.",
     ),
     "illumination": Term("Illumination", "How brightly a pixel is lit, where 1 is as bright as the endmembers."),
+    "shade": Term(
+        "Shade",
+        "The share of the sun's direct light that a pixel lacks: 0 on open, flat ground, and 1 where only the sky "
+        "lights it. It is negative on a slope that faces the sun.",
+    ),
     "b": Term("b, the bend", "How far the pixel's spectrum curves away from a plain blend, which has 0."),
     "gamma": Term("γ", "How much light bounces between two materials, from 0 to 1."),
     "rmse": Term(

@@ -121,7 +121,7 @@ function mapFigure(frame, map, layerName) {
   const canvas = paint(frame, map);
   followPointer(canvas, frame, map);
   const overlays = [element("div", { class: "marker" })];
-  const showsPatch = data.patch && !frame.isList && ["composite", "unexplained"].includes(layerName);
+  const showsPatch = data.patch && ["composite", "unexplained"].includes(layerName);
   if (showsPatch) overlays.push(element("div", { class: "outline" }));
 
   const widest = Math.max((TALLEST_MAP * frame.width) / frame.height, 24);

@@ -109,10 +109,8 @@ function drawEndmembers() {
 function drawPatch() {
   if (!data.patch) return;
   const { pixels, top, bottom, left, right, spectrum } = data.patch;
-  const count = pixels.toLocaleString("en");
-  find("#patch-place").textContent = frames[0].isList
-    ? `The list has ${count} unexplained spectra.`
-    : `It has ${count} pixels, within rows ${top} to ${bottom} and columns ${left} to ${right}.`;
+  find("#patch-place").textContent =
+    `It has ${pixels.toLocaleString("en")} pixels, within rows ${top} to ${bottom} and columns ${left} to ${right}.`;
   const lines = endmemberLines().map((line) => ({ ...line, opacity: 0.45 }));
   lines.push({ name: "the patch", colour: "#000000", width: 2.5, y: onUsedBands(spectrum) });
   find("#patch-spectrum").append(...spectraChart(data.wavelengths, lines, { width: 520 }).withLegend());

@@ -64,6 +64,10 @@ def moment_of(inferred: dict[str, Any]) -> datetime | None:
     return moment.astimezone(timezone.utc).replace(tzinfo=None) if moment.tzinfo else moment
 
 
+def pixel_area(transform: Transform) -> float:
+    return abs(float(np.linalg.det(_matrix(transform))))
+
+
 def arrange(footprints: list[Footprint]) -> list[Mosaic]:
     """One mosaic for each projection, or where its ground was seen several times, one for each visit."""
     groups = _group_by_grid(footprints)
@@ -133,7 +137,7 @@ def _lay_out(group: list[Footprint], grid: int) -> Mosaic:
         return alone(group[0], grid)._replace(label="", tiles=[alone(image, grid).tiles[0] for image in group])
 
     transforms = [image.transform for image in group if image.transform]
-    finest = min(transforms, key=lambda transform: abs(np.linalg.det(_matrix(transform))))
+    finest = min(transforms, key=pixel_area)
     tiles = [_place(image, _in_pixels_of(finest, own)) for image, own in zip(group, transforms, strict=True)]
     top = math.floor(min(tile.top for tile in tiles))
     left = math.floor(min(tile.left for tile in tiles))

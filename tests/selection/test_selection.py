@@ -10,7 +10,10 @@ from public_data import synthetic, truth, usgs, usgs_names
 from support import GRID, assert_same, write_library, write_tiff
 
 from torch_mlm import load, make_scene, mix, unmix
+from torch_mlm._models import MULTILINEAR
 from torch_mlm._selection.likeness import GOOD, likeness
+from torch_mlm._solve.pixels import solve_pixels
+from torch_mlm._solve.problem import Problem
 
 
 def rows_of(spectra, library):
@@ -44,9 +47,9 @@ def test_a_number_of_spectra_or_a_few_pixels(pixels, select):
 def test_a_cap_on_each_pixels_spectra_against_trying_every_choice(m, most, share):
     scene = make_scene(m, (60,), bands=60, per_pixel=max(most, 2), max_probability=0.5)
     result = unmix(scene.cube, endmembers=scene.endmembers, max_per_pixel=most)
-    choices = itertools.combinations(range(m), most)
-    with pytest.warns(UserWarning):
-        best = np.min([unmix(scene.cube, endmembers=scene.endmembers[list(c)]).rmse for c in choices], 0)
+    X, E = torch.tensor(scene.cube), torch.tensor(scene.endmembers)
+    losses = [solve_pixels(Problem(MULTILINEAR, X, E[list(c)])).loss for c in itertools.combinations(range(m), most)]
+    best = np.sqrt(np.min(losses, 0) / 60)
     assert (result.abundances > 0).sum(1).max() == most and np.mean(result.rmse < best * 1.001) >= share
 
 

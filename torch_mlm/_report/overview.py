@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._layers import MANY, LayeredResult
+from .._mosaics import pixel_area
 from .._result import Result, by_class
 
 # The verdict's words for a fit, from the best to the worst, each with the tone in which it is shown.
@@ -101,10 +102,19 @@ def _some_of(names: list[str], conjunction: str) -> str:
 
 
 def mean_abundances(results: Results) -> np.ndarray:
-    """(m,), over all the pixels that are not masked."""
+    """(m,), over all the ground that is not masked."""
     means = [_own_mean_abundances(layered) for layered in results.values()]
     counts = [layered.inferred["counts"] for layered in results.values()]
-    return np.average(means, axis=0, weights=[count["pixels"] - count["masked"] for count in counts])
+    valid_pixels = np.array([count["pixels"] - count["masked"] for count in counts])
+    return np.average(means, axis=0, weights=valid_pixels * _pixel_areas(results))
+
+
+def _pixel_areas(results: Results) -> np.ndarray:
+    """In the units of the cubes' map. Unless they are all on one map, their pixels count alike."""
+    places = [layered.inferred for layered in results.values()]
+    if not all(place["transform"] and place["crs"] == places[0]["crs"] for place in places):
+        return np.ones(len(places))
+    return np.array([pixel_area(place["transform"]) for place in places])
 
 
 def _own_mean_abundances(layered: LayeredResult) -> np.ndarray:

@@ -62,6 +62,6 @@ if __name__ == "__main__":
         for model in ("linear", "multilinear"):
             before, after = np.transpose([errors_of(model, name, seed) for seed in range(SEEDS)])
             print(
-                f"{name}, {model}: RMSE {before.mean():.3f} with the given spectra, and {after.mean():.3f} with learned "
-                f"ones ({after.min():.3f} to {after.max():.3f} over {SEEDS} seeds)"
+                f"{name}, {model}: RMSE {before.mean():.3f} with the given spectra, and {after.mean():.3f} with "
+                f"learned ones ({after.min():.3f} to {after.max():.3f} over {SEEDS} seeds)"
             )

@@ -32,7 +32,9 @@ def test_the_verdict_points_to_the_largest_patch_and_not_to_the_worst_pixel(lake
     assert patch["pixels"] == pytest.approx(360, rel=0 if most_cells > 3000 else 0.1)
     assert 24 < patch["row"] < 39 and 10 < patch["column"] < 16
     assert f"row {patch['row']}, column {patch['column']}" in result.verdict
-    assert np.delete(patch["spectrum"], 7).tolist() == pytest.approx(np.delete(WATER, 7)) and patch["spectrum"][7] is None
+    assert (
+        np.delete(patch["spectrum"], 7).tolist() == pytest.approx(np.delete(WATER, 7)) and patch["spectrum"][7] is None
+    )
 
 
 def test_the_report_draws_the_patch_and_its_spectrum_mends_the_library(reader, lake):
@@ -42,7 +44,9 @@ def test_the_report_draws_the_patch_and_its_spectrum_mends_the_library(reader, l
     assert "360 pixels, within rows 20 to 43 and columns 6 to 20" in reader.page.inner_text("#patch")
     assert np.corrcoef(reader.curve("[data-name='the patch']"), np.delete(WATER, 7))[0, 1] > 0.9999
     window, outline = (reader.page.locator(part).first.bounding_box() for part in (".window", ".outline"))
-    assert (outline["x"] - window["x"], outline["width"]) == pytest.approx(np.array([6, 15]) / 60 * window["width"], 0.01)
+    assert (outline["x"] - window["x"], outline["width"]) == pytest.approx(
+        np.array([6, 15]) / 60 * window["width"], 0.01
+    )
     reader.page.click("#show-patch")
     assert reader.page.is_visible("#doubt")
 

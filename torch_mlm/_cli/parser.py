@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Container
-from dataclasses import fields
+from dataclasses import Field, fields
 from typing import Any, NoReturn
 
 from .._io.errors import brief
@@ -16,20 +16,29 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Container[str] | None = None) -> None:
-    for item in fields(Settings):
-        kind, flags = item.metadata["kind"], [f"--{item.name.replace('_', '-')}"]
-        if kind is None or (names is not None and item.name not in names):
+    """A flag for each of the named settings, or for all that have one."""
+    for setting in fields(Settings):
+        if setting.metadata["kind"] is None or (names is not None and setting.name not in names):
             continue
-        options: dict[str, Any] = {"type": str if kind == "path" else kind, "metavar": item.metadata["metavar"]}
-        if kind is bool:
-            options = {"action": "store_true"}
-        elif isinstance(kind, tuple):
-            options = {"choices": kind}
-        elif item.name == "hapke":
-            options |= {"nargs": 2, "metavar": ("INCIDENCE", "EMISSION")}
-        elif item.name in LIBRARIES:
-            options["action"] = "append"
-        parser.add_argument(*["-n"] * (item.name == "n_endmembers"), *flags, help=item.metadata["help"], **options)
+        short = ["-n"] if setting.name == "n_endmembers" else []
+        flag = "--" + setting.name.replace("_", "-")
+        parser.add_argument(*short, flag, help=setting.metadata["help"], **_how_to_read(setting))
+
+
+def _how_to_read(setting: Field[Any]) -> dict[str, Any]:
+    """The arguments of `add_argument` that turn a flag's text into this setting's value."""
+    kind = setting.metadata["kind"]
+    if kind is bool:
+        return {"action": "store_true"}
+    if isinstance(kind, tuple):
+        return {"choices": kind}
+    if setting.name == "hapke":
+        return {"type": kind, "nargs": 2, "metavar": ("INCIDENCE", "EMISSION")}
+    return {
+        "type": str if kind == "path" else kind,
+        "action": "append" if setting.name in LIBRARIES else "store",
+        "metavar": setting.metadata["metavar"],
+    }
 
 
 _RESULTS = "folders that unmix wrote"

@@ -1,7 +1,8 @@
 """`torch-mlm unmix`."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,39 +23,50 @@ _MOST_NAMED = 20
 
 
 def run(options: dict[str, Any]) -> int:
-    count, arguments = options.pop("processes", 1), options.pop("arguments")
+    count = options.pop("processes", 1)
+    arguments = options.pop("arguments")
     config = read_config(as_path(options.pop("config"))) if "config" in options else {}
-    listed = config.pop("cube", [])
-    cubes = options.pop("cube", None) or (listed if isinstance(listed, list) else [listed])
-    if not cubes:
-        raise ValueError("No cube was named. Give its path, here or as 'cube' in the config.")
+    cubes = _cubes(typed=options.pop("cube", None), configured=config.pop("cube", []))
     config.setdefault("out", f"{Path(os.path.abspath(cubes[0])).stem}_unmixed")
     settings = Settings(**config | options)
     with processes(count, arguments):
         return _unmix(cubes, settings)
 
 
+def _cubes(typed: list[str] | None, configured: Any) -> list[Any]:
+    cubes = typed or (configured if isinstance(configured, list) else [configured])
+    if not cubes:
+        raise ValueError("No cube was named. Give its path, here or as 'cube' in the config.")
+    return cubes
+
+
 def _unmix(cubes: list[Any], settings: Settings) -> int:
-    try:
+    """The exit status is 1 if a cube had to be skipped."""
+    with _advising_to_resume(as_path(settings.out)):
         results = run_job(cubes, settings, many=len(cubes) > 1, fitted=method_of_settings(settings))
-        leading = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
-    except (KeyboardInterrupt, RankError, OSError, ValueError) as error:
-        if (
-            isinstance(error, FileExistsError)
-            or "resume" in str(error).lower()
-            or not (as_path(settings.out) / UNFINISHED).is_dir()
-        ):
-            raise OSError(error) if isinstance(error, RankError) else error from None
-        advice = f"The work so far is kept in {settings.out}: repeat the command with --resume."
-        if isinstance(error, KeyboardInterrupt):
-            raise KeyboardInterrupt(advice) from None
-        raise OSError(f"{str(error).rstrip('.')}. {advice}") from None
+    in_group = dist.is_available() and dist.is_initialized()
+    leading = not in_group or dist.get_rank() == 0
     done = [result for result in results if isinstance(result, Result)]
     if leading:
         _summarise(done, len(results), Path(settings.out))
-    if dist.is_available() and dist.is_initialized():
+    if in_group:
         _leave()
-    return int(len(done) < len(results) and leading)
+    return int(leading and len(done) < len(results))
+
+
+@contextmanager
+def _advising_to_resume(out: Path) -> Iterator[None]:
+    """Where a broken run has left work to go on from, its message says so."""
+    try:
+        yield
+    except (KeyboardInterrupt, RankError, OSError, ValueError) as error:
+        is_refusal = isinstance(error, FileExistsError) or "resume" in str(error).lower()
+        if is_refusal or not (out / UNFINISHED).is_dir():
+            raise OSError(error) if isinstance(error, RankError) else error from None
+        advice = f"The work so far is kept in {out}: repeat the command with --resume."
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt(advice) from None
+        raise OSError(f"{str(error).rstrip('.')}. {advice}") from None
 
 
 def _leave() -> None:

@@ -15,7 +15,7 @@ from .._kernels.compile import serial_torch
 from .._model import MultilinearMixture
 from .._models import Physics
 from .._solve.noise import Noise
-from .._uncertainty.assess import drift_of, endmember_deviations
+from .._uncertainty.endmembers import drift_of, endmember_deviations
 from .count import settle_count
 from .found import accept_endmembers, max_steps_of, tolerance_of
 from .inversion import Inversion

@@ -16,7 +16,8 @@ from .._selection.per_pixel import at_most
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Convergence, Fit, Problem
-from .._uncertainty.assess import assess, estimate_noise
+from .._uncertainty.assess import assess
+from .._uncertainty.noise import estimate_noise
 from ..nn._operator import attach_gradients
 from .base import Method, Shapes
 from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, has_added_illumination, unexplained

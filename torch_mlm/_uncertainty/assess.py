@@ -11,9 +11,8 @@ from .._models import Physics
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Fit, Problem
-from .endmembers import drift_of, endmember_deviations, shifts  # noqa: F401
+from .endmembers import shifts
 from .intervals import class_intervals, errors, intervals
-from .noise import estimate_noise  # noqa: F401
 from .posterior import marginals
 from .scattering import scattering_p_value
 

@@ -77,8 +77,8 @@ def unmix(
         calibration: from `calibrate`, or its file. It brings its spectra and its model.
         unmixer: a fitted `Unmixer`, its file, or a result's folder. It brings all that it has learned.
         method: "auto", "bcd" for the paper's solver, or "cover" for the fractions of classes whose spectra vary.
-        model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", a `MixingModel` of your own, or "auto"
-            for the simplest that the data do not reject.
+        model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow", a `MixingModel` of your own,
+            or "auto" for the simplest that the data do not reject.
         finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
         linear: the same as `model="linear"`.
         hapke: (incidence, emission) in degrees, for Hapke's model of powders, which it also selects.
@@ -98,7 +98,7 @@ def unmix(
         variable, band_axis: which array in the file is the cube, and which of its axes holds the bands.
         responses: the path of a table of sensor responses, by which libraries are resampled.
         names_from: a library whose best matches name the learned endmembers.
-        out, format: write to this new or empty folder as the run goes, with "geotiff" or "envi" maps.
+        out, format: write to this new or empty folder as the run goes, with "geotiff", "envi" or "zarr" maps.
         memory: the budget, such as "500MB", the default.
         resume: finish the interrupted run in `out`.
         reference: the truth, to log scores against: it has `endmembers`, and perhaps `abundances` and `probability`.

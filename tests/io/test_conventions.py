@@ -13,9 +13,9 @@ import xarray as xr
 from support import WAVELENGTHS, write_envi, write_library, write_tiff
 
 from torch_mlm import load, unmix
-from torch_mlm._io.bands import described, to_nanometres
 from torch_mlm._io.cube import Choices
 from torch_mlm._io.cubes import open_cube
+from torch_mlm._io.wavelengths import in_nanometres, named_wavelengths
 
 
 def check(source, scene, solved, hidden=(), **settings):
@@ -108,12 +108,12 @@ def test_widths_survive_gdals_conversion_from_envi(scene):
     ],
 )
 def test_stated_units_win_unless_they_are_impossible(values, units):
-    assert to_nanometres(values, units=units)["wavelengths"] == pytest.approx([400, 2000])
+    assert in_nanometres(values, units) == pytest.approx([400, 2000])
 
 
 def test_a_range_in_a_description_gives_its_centre():
-    found = described(["Blue (450-520 nm)", "Band 4 - 630 to 690 nm"])
-    assert found["wavelengths"].tolist() == [485, 660] and found["widths"].tolist() == [70, 60]
+    found = named_wavelengths(["Blue (450-520 nm)", "Band 4 - 630 to 690 nm"])
+    assert found.centres.tolist() == [485, 660] and found.widths.tolist() == [70, 60]
 
 
 def test_a_fourth_byte_band_is_alpha_only_if_it_looks_so(scene):
@@ -146,10 +146,14 @@ def test_an_hdf5_file_may_be_open_before_and_is_closed_after(scene, solved, mode
         assert kept and error and not file.keys()
 
 
-CASES = (
-    "sed_radiance_columns sig_misread asd_noise_refused statistics_columns long_table specchio_metadata envi_plot_names"
-)
-CASES += " band_names_order wavelengths_in_band_names tiff_hdr_sidecar s2_offset"
+CASES = """
+    sed_radiance_columns sig_misread asd_noise_refused statistics_columns long_table specchio_metadata envi_plot_names
+    band_names_order wavelengths_in_band_names tiff_hdr_sidecar s2_offset artmo_parameters numbered_columns
+"""
+OTHER_NAMES = {
+    "artmo_parameters": ["endmember 1", "endmember 2", "endmember 3"],
+    "numbered_columns": ["Cluster3", "Cluster2", "Cluster1"],
+}
 
 
 @pytest.mark.parametrize("name", CASES.split())
@@ -158,7 +162,7 @@ def test_reported_cases(cases, name):
     library = [*folder.glob("library.*"), *folder.glob("grass.*"), *folder.glob("others.csv")]
     cube = folder / ("cube.tif" if (folder / "cube.tif").exists() else "cube.hdr")
     result = unmix(cube, endmembers=library, **{"offset": -0.1, "scale": 1e4} if name == "s2_offset" else {})
-    assert result.names == ["grass", "soil", "roof"] and not result.warnings
+    assert result.names == OTHER_NAMES.get(name, ["grass", "soil", "roof"]) and not result.warnings
     assert abs(result.abundances - np.load(folder / "truth.npy")).mean() < 0.002
 
 

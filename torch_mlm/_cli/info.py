@@ -1,103 +1,136 @@
-"""`torch-mlm info`."""
+"""`torch-mlm info`: how a cube or a library will be read."""
 
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._io.bands import describe_bands
-from .._io.cube import Cube
+from .._io.cube import Cube, Place, from_array
+from .._io.dates import split_dates
+from .._io.encoding import Encoding
 from .._io.errors import reading
+from .._io.image import Input, Reading
 from .._io.libraries import read_spectra
-from .._io.libraries.load import is_library, load_library
+from .._io.libraries.load import load_library
+from .._io.libraries.recognise import is_library
 from .._io.libraries.spectra import Hint
+from .._io.scale import HIGHEST, LOWEST
 from .._io.source import File
-from .._math.sample import SIZE
 from .._paths import as_path
 from .._ranks import Ranks
-from .._read.inputs import Inputs
-from .._read.sampling import draw_sample, probed_sample
-from .._run.job import plan
 from .._settings import Settings
 
-_SOURCES = {"file": "stated in the file", "user": "as you set it", "inferred": "inferred from the values"}
+_LIBRARY_OPTIONS = {"library_scale", "classes"}  # Any other option shows that the file is meant as a cube.
+_MOST_LISTED = 50  # spectra
+_SCALE_SOURCES = {"file": "stated in the file", "user": "as you set it", "inferred": "inferred from the values"}
+
+
+class Fact(NamedTuple):
+    name: str
+    text: str
 
 
 def run(options: dict[str, Any]) -> int:
     path = as_path(options.pop("file"))
     with reading(path):
-        library = not set(options) - {"library_scale", "classes"} and is_library(File(path))
-    with ExitStack() as handles:
-        facts = _library(path, options) if library else _cube(path, Settings(**options), handles)
+        as_library = set(options) <= _LIBRARY_OPTIONS and is_library(File(path))
+    facts = list(_about_library(path, options) if as_library else _about_source(path, Settings(**options)))
     print(path)
-    for name, value in facts:
-        print(f"  {name:<12} {value}")
+    for name, text in facts:
+        print(f"  {name:<12} {text}")
     return 0
 
 
-def _span(wavelengths: np.ndarray | None) -> str:
-    return "not stated" if wavelengths is None else f"{wavelengths.min():g} to {wavelengths.max():g} nm"
+def _about_source(path: Path, settings: Settings) -> Iterator[Fact]:
+    """Of a stack or a folder with several dates, the first is described."""
+    how_to_read = Reading(**{name: getattr(settings, name) for name in Reading._fields})
+    first, *others = split_dates(path, how_to_read)
+    with closing(Input(first, how_to_read, {})) as item:
+        item.inspect(Ranks(False))
+        if others:
+            yield Fact("images", f"{len(others) + 1}, of which this is the first: {item.label}")
+        yield from _about_cube(item)
+        notes = list(item.encoding.notes)
+        if settings.endmembers is not None:
+            library = load_library(
+                settings.endmembers,
+                item.cube,
+                settings.responses,
+                scale=settings.library_scale,
+                classes=settings.classes,
+            )
+            yield from (Fact("endmember", name) for name in library.names[:_MOST_LISTED])
+            notes += library.notes
+            uncovered = item.encoding.used & np.isnan(library.values).any(0)
+            if uncovered.any():
+                notes.append(f"The given spectra do not cover the bands {describe_bands(uncovered)}.")
+    yield from (Fact("note", note) for note in notes)
+    yield from (Fact("warning", warning) for warning in item.encoding.warnings)
 
 
-def _values(values: np.ndarray) -> str:
+def _about_cube(item: Input) -> Iterator[Fact]:
+    cube, encoding = item.cube, item.encoding
+    pixels = " × ".join(map(str, cube.shape[:-1])) or "1"
+    yield Fact("format", f"{cube.format}, {cube.dtype.name}")
+    yield Fact("size", f"{pixels} pixels, {cube.bands} bands")
+    if cube.date is not None:
+        yield Fact("date", cube.date)
+    yield Fact("wavelengths", _wavelengths(cube))
+    yield Fact("bands used", f"{encoding.used.sum()}: {describe_bands(encoding.used)}")
+    yield Fact("scale", _scale(encoding))
+    yield Fact("no-data", ", ".join(f"{value:g}" for value in cube.nodata) or "not stated")
+    if item.probed is not None:
+        sample = encoding.reflectance(item.probed.pixels)
+        possible = sample[(sample >= LOWEST) & (sample <= HIGHEST)]
+        yield Fact("reflectance", f"{_spread(possible)}, in a sample of the pixels")
+    yield Fact("map", _place(cube.place))
+
+
+def _about_library(path: Path, options: dict[str, Any]) -> Iterator[Fact]:
+    with reading(path):
+        spectra = read_spectra(File(path), Hint())
+    own_bands = from_array(spectra.values, wavelengths=spectra.wavelengths, band_names=spectra.band_names)
+    library = load_library(path, own_bands, scale=options.get("library_scale"), classes=options.get("classes"))
+    yield Fact("format", f"{len(library.names)} spectra of {own_bands.bands} bands, for use as a library or as a cube")
+    yield Fact("wavelengths", _wavelengths(own_bands))
+    if spectra.labels:
+        yield Fact("columns", ", ".join(spectra.labels))
+    for k, values in enumerate(library.values[:_MOST_LISTED]):
+        name = f"{library.names[k]} (class {library.classes[k]})" if library.classes else library.names[k]
+        yield Fact("spectrum", f"{name}: {_spread(values)}, {np.isnan(values).sum()} bands missing")
+    yield from (Fact("note", note) for note in library.notes)
+
+
+def _wavelengths(cube: Cube) -> str:
+    if cube.wavelengths is None:
+        return "not stated"
+    span = f"{cube.wavelengths.min():g} to {cube.wavelengths.max():g} nm"
+    if cube.responses is not None:
+        return f"{span}, with responses"
+    return span if cube.widths is None else f"{span}, with widths"
+
+
+def _scale(encoding: Encoding) -> str:
+    scales = np.unique(1 / encoding.gain[encoding.used])
+    formula = f"value / {scales[0]:g}" if len(scales) == 1 else f"value / {scales[0]:g} to {scales[-1]:g}"
+    if encoding.offset.any():
+        formula += f" + {encoding.offset[encoding.used].mean():g}"
+    return f"reflectance = {formula} ({_SCALE_SOURCES[encoding.scale_from]})"
+
+
+def _spread(values: np.ndarray) -> str:
     return f"{np.nanmin(values):.4f} to {np.nanmax(values):.4f}, mean {np.nanmean(values, dtype=float):.4f}"
 
 
-def _cube(path: Path, settings: Settings, handles: ExitStack) -> list[tuple[str, Any]]:
-    inputs = handles.enter_context(Inputs([path], settings, Ranks(False), many=False))
-    given = plan(settings, inputs).given
-    assert given is not None
-    sample = probed_sample(inputs, SIZE) or draw_sample(inputs, SIZE, seed=0)
-    item = inputs.first
-    cube, encoding, used = item.cube, item.encoding, inputs.used
-    scales = np.unique(1 / encoding.gain[used])
-    scale = f"{scales[0]:g}" + (f" to {scales[-1]:g}" if len(scales) > 1 else "")
-    offset = f" + {encoding.offset[used].mean():g}" if encoding.offset.any() else ""
-    facts = [
-        ("format", f"{cube.format}, {cube.dtype.name}"),
-        ("size", f"{' × '.join(map(str, cube.shape[:-1])) or 1} pixels, {cube.bands} bands"),
-        ("wavelengths", _span(cube.wavelengths) + ("" if cube.widths is None else ", with widths")),
-        ("bands used", f"{used.sum()}: {describe_bands(used)}"),
-        ("scale", f"reflectance = value / {scale}{offset} ({_SOURCES[encoding.scale_from]})"),
-        ("no-data", ", ".join(f"{value:g}" for value in cube.nodata) or "not stated"),
-        ("reflectance", f"{_values(sample.pixels)}, in a sample of the pixels"),
-        ("map", _place(cube)),
-    ]
-    facts += [("endmember", name) for name in given.known.names[:50]]
-    return (
-        facts
-        + [("note", note) for note in encoding.notes + given.notes]
-        + [("warning", text) for text in encoding.warnings]
-    )
-
-
-def _place(cube: Cube) -> str:
-    crs, transform = cube.place.crs, cube.place.transform
-    if transform is None:
-        return f"{len(cube.place.gcps)} ground control points" if cube.place.gcps else "not georeferenced"
-    name = (crs.split('"')[1] if '"' in crs else crs) if crs else "no projection"
-    through = "" if cube.place.lookup is None else ", through the file's lookup table"
-    return f"{name}, corner at {transform[0]:.10g}, {transform[3]:.10g}, cells of {transform[1]:.6g}{through}"
-
-
-def _library(path: Path, options: dict[str, Any]) -> list[tuple[str, Any]]:
-    with reading(path):
-        spectra = read_spectra(File(path), Hint())
-    own = Cube(spectra.values.shape, spectra.values.dtype, lambda *_: spectra.values, wavelengths=spectra.wavelengths)
-    library = load_library(
-        path,
-        replace(own, band_names=spectra.band_names),
-        scale=options.get("library_scale"),
-        classes=options.get("classes"),
-    )
-    facts = [
-        ("format", f"{len(library.names)} spectra of {own.bands} bands, for use as a library or as a cube"),
-        ("wavelengths", _span(spectra.wavelengths)),
-    ]
-    facts += [("columns", ", ".join(spectra.labels))] * bool(spectra.labels)
-    for k, (name, values) in enumerate(zip(library.names[:50], library.values, strict=False)):
-        group = f" (class {library.classes[k]})" if library.classes else ""
-        facts.append(("spectrum", f"{name}{group}: {_values(values)}, {np.isnan(values).sum()} bands missing"))
-    return facts + [("note", note) for note in library.notes]
+def _place(place: Place) -> str:
+    if place.transform is None:
+        return f"{len(place.gcps)} ground control points" if place.gcps else "not georeferenced"
+    projection = place.crs or "no projection"
+    if '"' in projection:  # A WKT's first quoted text is its name.
+        projection = projection.split('"')[1]
+    left, cell, _, top, _, _ = place.transform
+    text = f"{projection}, corner at {left:.10g}, {top:.10g}, cells of {cell:.6g}"
+    return text if place.lookup is None else f"{text}, through the file's lookup table"

@@ -1,7 +1,7 @@
 """Which array of a file is the cube, and which of its axes holds the bands."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,79 +9,149 @@ import numpy as np
 from .cube import MOST_BANDS
 from .errors import flag
 
-_BAND_NAMES = re.compile(r"band|wave|wl$|wvl|channel|spectr|lambda", re.IGNORECASE)
+_BAND_AXIS = re.compile(r"band|wave|wl$|wvl|channel|spectr|lambda", re.IGNORECASE)
+_EAST_AXES = ("x", "lon", "longitude", "easting")
+_NORTH_AXES = ("y", "lat", "latitude", "northing")
+_TIME_AXES = ("time", "t", "date", "datetime", "day", "solar_day", "month", "year")
+
+_CLEARLY = 0.5  # An axis is clearly the spectral one if its irregularity is under this share of any other's.
+_EXAMINED_SIDE = 96  # entries along each axis of the block that is examined in a file
+_EXAMINED_SPECTRA = 4000
+_GLIMPSED_SIDE = 24  # the same for an array in memory, where the test runs unasked and must be cheap
+_LEADING_COMPONENTS = 4
+_NARROWEST_CHIP = 8  # A last axis shorter than this is a few bands, and no image's width.
+_MOST_LISTED = 12  # variables in a message
+
+
+def runs_east(axis_name: str) -> bool:
+    return axis_name.lower() in _EAST_AXES
+
+
+def is_time_axis(axis_name: str) -> bool:
+    return axis_name.lower() in _TIME_AXES
+
+
+def is_map_or_time_axis(axis_name: str) -> bool:
+    return axis_name.lower() in _EAST_AXES + _NORTH_AXES + _TIME_AXES
 
 
 def find_band_axis(array: Any, chosen: int | None, bands: int | None = None, names: Sequence[str] = ()) -> int:
-    """The axis that the user chose, the file names, or has `bands` entries; else the one that looks spectral."""
+    """The axis that the user chose, that the file names, or that has `bands` entries; else the one that looks spectral.
+
+    `names` are the axes' names, where the file has any.
+    """
     shape = tuple(array.shape)
-    named = [i for i, name in enumerate(names) if _BAND_NAMES.search(name)]
-    fitting = [i for i, size in enumerate(shape) if size == bands]
-    if chosen is not None or len(shape) < 2 or 0 in shape or np.dtype(array.dtype).kind not in "iuf":
-        return -1 if chosen is None else chosen
-    for candidates in (named, fitting):
+    if chosen is not None:
+        return chosen
+    if len(shape) < 2 or 0 in shape or np.dtype(array.dtype).kind not in "iuf":
+        return -1
+    named = [axis for axis, name in enumerate(names) if _BAND_AXIS.search(name)]
+    fitting = [axis for axis, size in enumerate(shape) if size == bands]
+    left_over = [axis for axis, name in enumerate(names) if not is_map_or_time_axis(name)]
+    possible = fitting or [axis for axis, size in enumerate(shape) if 1 < size <= MOST_BANDS] or [len(shape) - 1]
+    for candidates in (named, fitting, left_over, possible):
         if len(candidates) == 1:
             return candidates[0]
-    candidates = fitting or [i for i, size in enumerate(shape) if 1 < size <= MOST_BANDS] or [len(shape) - 1]
-    if len(candidates) == 1:
-        return candidates[0]
-    if len(shape) == 3 and shape[0] == shape[1] != shape[2]:  # A square image.
-        return 2
-    if len(shape) == 3 and shape[1] == shape[2] != shape[0] and 0 in candidates:
-        return 0
-    # Pixels span only a few spectra, so far fewer components describe the spectral axis than either other.
-    middle = tuple(slice(max(size // 2 - 48, 0), size // 2 + 48) for size in shape)
+    if len(shape) == 3:  # Where two sides are equal, they are a square image's.
+        if shape[0] == shape[1] != shape[2]:
+            return 2
+        if shape[1] == shape[2] != shape[0] and 0 in possible:
+            return 0
+    return _most_spectral_axis(array, possible)
+
+
+def _most_spectral_axis(array: Any, candidates: list[int]) -> int:
+    shape = tuple(array.shape)
+    last = len(shape) - 1
+    reach = _EXAMINED_SIDE // 2
+    middle = tuple(slice(max(size // 2 - reach, 0), size // 2 + reach) for size in shape)
     block = np.nan_to_num(np.asarray(array[middle], float), posinf=0, neginf=0)
-    ranked = sorted((_irregularity(block, i), i) for i in candidates)
-    if ranked[0][0] < 0.5 * ranked[1][0] and ranked[0][1] in (0, len(shape) - 1):
-        return ranked[0][1]
-    if len(shape) == 2 and max(shape) > 4 * min(shape) and max(shape) > 500:
+    irregularity = {axis: _irregularity(block, axis) for axis in candidates}
+    best, runner_up, *_ = sorted(candidates, key=irregularity.__getitem__)
+
+    usual_places = (0, 1, last) if len(shape) == 4 else (0, last)  # A batch of images has its bands second.
+    if best in usual_places and irregularity[best] < _CLEARLY * irregularity[runner_up]:
+        return best
+    is_long_table = len(shape) == 2 and max(shape) > max(4 * min(shape), 500)
+    if is_long_table:
         return int(np.argmin(shape))
-    if len(shape) > 2 and candidates[-1] == len(shape) - 1 and _last_is_likeliest(ranked, shape):
-        return -1
+    # Bands last is the convention. It stands if that axis is the longest, and no other looks more spectral.
+    if len(shape) > 2 and best == last and shape[last] == max(shape):
+        return last
     raise ValueError(f"It is unclear which axis of the shape {shape} holds the bands. Set {flag('band_axis')}.")
 
 
-def _last_is_likeliest(ranked: list[tuple[float, int]], shape: tuple[int, ...]) -> bool:
-    """Bands last is the convention, and stands if it is the longest axis and no other looks more spectral."""
-    return shape[-1] == max(shape) and ranked[0][1] == len(shape) - 1
-
-
 def _irregularity(block: np.ndarray, axis: int) -> float:
-    """The share of the variation between entries of this axis that their four leading components leave."""
+    """The share of the variation along this axis that a few principal components leave unexplained.
+
+    Pixels are mixtures of a few spectra, so this is far smaller for the spectral axis than for any other.
+    """
     table = np.moveaxis(block, axis, -1).reshape(-1, block.shape[axis])
-    table = table[:: len(table) // 4000 + 1]
+    table = table[:: len(table) // _EXAMINED_SPECTRA + 1]
     table = table - table.mean(0)
     variances = np.linalg.eigvalsh(table.T @ table)[::-1]
-    return float(variances[min(4, len(variances) // 3 + 1) :].sum() / max(variances.sum(), 1e-300)) + 1e-9
+    leading = min(_LEADING_COMPONENTS, len(variances) // 3 + 1)
+    unexplained = variances[leading:].sum() / max(variances.sum(), np.finfo(float).tiny)
+    return float(unexplained) + 1e-9  # Two axes that are both explained to rounding must tie.
+
+
+def _glimpse(array: Any) -> np.ndarray:
+    """A few entries from all over the array, as finite floats."""
+    thinned = array[tuple(slice(None, None, size // _GLIMPSED_SIDE + 1) for size in array.shape)]
+    return np.nan_to_num(np.asarray(thinned, float)).clip(-1e9, 1e9)
+
+
+def _more_spectral(block: np.ndarray, axis: int, other: int) -> bool:
+    """Whether `axis` is clearly more regular than `other`, and the mean also changes more along it."""
+
+    def spread_of_means(along: int) -> float:
+        return float(np.moveaxis(block, along, 0).reshape(block.shape[along], -1).mean(1).var())
+
+    if spread_of_means(axis) <= spread_of_means(other):
+        return False
+    return _irregularity(block, axis) < _CLEARLY * _irregularity(block, other)
 
 
 def looks_bands_first(array: np.ndarray) -> bool:
-    """Whether the first axis of three is both the more regular, and the one along which the mean changes more."""
-    if array.ndim != 3 or min(array.shape) < 3:
+    """Whether an image's values say that it is (bands, rows, columns)."""
+    return array.ndim == 3 and min(array.shape) >= 3 and _more_spectral(_glimpse(array), 0, 2)
+
+
+def looks_like_batch(array: Any) -> bool | None:
+    """Whether an array is a batch of images (N, C, H, W), with its bands second. None if that cannot be told."""
+    if array.ndim != 4 or np.dtype(array.dtype).kind not in "iuf" or 0 in array.shape:
         return False
-    block = np.nan_to_num(array[tuple(slice(None, None, size // 24 + 1) for size in array.shape)].astype(float))
-    block = block.clip(-1e9, 1e9)
-    return block.mean((1, 2)).var() > block.mean((0, 1)).var() and (
-        _irregularity(block, 0) < 0.5 * _irregularity(block, 2)
-    )
+    _, channels, height, width = array.shape
+    if channels < 3 or min(height, width) < _NARROWEST_CHIP or channels == height != width:
+        return False
+    block = _glimpse(array[:2])
+    if _more_spectral(block, 1, 3):
+        return True
+    has_square_chips = height == width != channels
+    return None if has_square_chips and not _more_spectral(block, 3, 1) else False
 
 
-def choose_variable(shapes: dict[str, tuple[int, ...]], chosen: str | None, usual: Sequence[str] = ()) -> str:
-    """The array that the user chose, or that has a usual name, or the only one that could be a cube."""
-    listing = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:12]) or "no numeric array"
+def last_name(path: str) -> str:
+    """A variable's name without the groups that hold it, in lower case."""
+    return path.rpartition("/")[2].lower()
+
+
+def choose_variable(shapes: Mapping[str, tuple[int, ...]], chosen: str | None, usual: Sequence[str] = ()) -> str:
+    """The array that the user chose, or that has a `usual` name, or the only one that could be a cube."""
+    listing = ", ".join([f"{name} {shape}" for name, shape in shapes.items()][:_MOST_LISTED]) or "no numeric array"
     if chosen is not None:
-        found = [name for name in shapes if chosen.strip("/") == name] or [
-            name for name in shapes if name.endswith("/" + chosen)
-        ]
+        if chosen.strip("/") in shapes:
+            return chosen.strip("/")
+        found = [name for name in shapes if name.endswith("/" + chosen)]
         if len(found) != 1:
             raise ValueError(f"The file has no single variable {chosen!r}. It holds {listing}.")
         return found[0]
-    for rank in (3, 2):
-        found = [name for name, shape in shapes.items() if len(shape) >= rank and sorted(shape)[-rank] > 1]
-        named = [name for name in found if name.rpartition("/")[2].lower() in usual]
-        if len(named or found) == 1:
-            return (named or found)[0]
-        if found:
-            break
-    raise ValueError(f"It is unclear which variable is the cube: the file holds {listing}. Set {flag('variable')}.")
+
+    def with_long_axes(count: int) -> list[str]:
+        return [name for name, shape in shapes.items() if sum(size > 1 for size in shape) >= count]
+
+    candidates = with_long_axes(3) or with_long_axes(2)
+    candidates = [name for name in candidates if last_name(name) in usual] or candidates
+    if len(candidates) != 1:
+        raise ValueError(f"It is unclear which variable is the cube: the file holds {listing}. Set {flag('variable')}.")
+    return candidates[0]

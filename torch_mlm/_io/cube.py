@@ -1,25 +1,32 @@
 """A cube as every reader presents it: rows × columns × bands, read by rows, with what the file says about it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .errors import flag
+from .wavelengths import Wavelengths
 
 MOST_BANDS = 4096
 MOST_IN_ROW = 1 << 27
 MOST_VALUES = 1 << 38
+NO_LIMITS = (-math.inf, math.inf)
+
+RowReader = Callable[[int, int], np.ndarray]  # It takes a first row and the row after the last.
 
 
 class Choices(NamedTuple):
-    """What the user has said about a file's layout."""
+    """Which part of a file or folder is the cube, where there is a choice."""
 
     variable: str | None = None
     band_axis: int | None = None
+    step: int | None = None  # one date of a stack, by its place along the axis of time
+    product: str | None = None  # one of a folder's satellite products, by its name
+    is_mask: bool = False  # A mask's array need have no axis of bands.
 
 
 @dataclass
@@ -33,34 +40,83 @@ class Place:
     gcps: list[list[float]] | None = None  # ground control points in place of a transform: row, column, x, y, z
 
 
-@dataclass
-class Cube:
-    """Reflectance is stored × gain + offset."""
+class Packing(NamedTuple):
+    """What a file says about its stored values. The fields are those of a `Cube`."""
 
-    shape: tuple[int, ...]  # as the user sees it, bands last
-    dtype: np.dtype
-    read: Callable[[int, int], np.ndarray]  # rows start:stop, as (rows, columns, bands) in any memory order
-    format: str = "array"
-    path: Path | None = None
-    wavelengths: np.ndarray | None = None  # nm
-    widths: np.ndarray | None = None  # full widths at half maximum, nm
-    good: np.ndarray | None = None  # the file's bad-band list, True where usable
-    gain: np.ndarray | float | None = None
+    gain: np.ndarray | float = 1.0
     offset: np.ndarray | float = 0.0
     nodata: tuple[float, ...] = ()
-    limits: tuple[float, float] = (-math.inf, math.inf)  # stored values beyond these are no data
+    limits: tuple[float, float] = NO_LIMITS
     units: str = ""
-    band_names: list[str] | None = None
-    sensor: str | None = None  # a key of `sensors.SENSORS`
-    calibrated: bool = False  # whether the values are known to be reflectance from 0 to 1
-    files: tuple[Path, ...] = ()  # that it reads, beside `path`
-    close: Callable[[], Any] = tuple
-    warnings: list[str] = field(default_factory=list)
-    place: Place = field(default_factory=Place)
-    notes: list[str] = field(default_factory=list)
-    pixel_names: list[str] | None = None  # of the spectra in a table
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool(np.any(self.gain != 1) or np.any(self.offset))
+
+
+class Responses(NamedTuple):
+    """How much each band weighs each wavelength. Both arrays are (bands, points)."""
+
+    wavelengths: np.ndarray  # nm
+    weights: np.ndarray
+
+
+class Stack(NamedTuple):
+    """The steps of time in a cube that holds several images of one ground."""
+
+    dates: list[str | None]
+    place: Place  # of each step. The cube as a whole has none, since its rows run on from one step to the next.
+
+
+def _nothing() -> None:
+    """What it takes to close a cube that holds no file open."""
+
+
+@dataclass
+class Cube:
+    """An image or a list of spectra. Its reflectance is the stored value × `gain` + `offset`."""
+
+    shape: tuple[int, ...]  # as the user sees it, with the bands last
+    dtype: np.dtype
+    read: RowReader  # the stored values of those rows, as (rows, columns, bands) in any memory order
+
+    # Where it comes from.
+    format: str = "array"
+    path: Path | None = None
+    files: tuple[Path, ...] = ()  # that it reads beside `path`
     resident: bool = False  # whether it is in memory already
-    held: Callable[[int, int], np.ndarray] | None = None  # the file's own mask of those rows, True where there are data
+    close: Callable[[], Any] = _nothing
+
+    # Its bands.
+    wavelengths: np.ndarray | None = None  # nm
+    widths: np.ndarray | None = None  # full widths at half maximum, nm
+    responses: Responses | None = None  # as the sensor's makers measured them
+    band_names: list[str] | None = None
+    good: np.ndarray | None = None  # False for bands that are marked as bad, or that hold no reflectance
+    sensor: str | None = None  # a key of `sensors.SENSORS`
+
+    # Its values.
+    gain: np.ndarray | float = 1.0
+    offset: np.ndarray | float = 0.0
+    nodata: tuple[float, ...] = ()
+    limits: tuple[float, float] = NO_LIMITS  # stored values beyond these are no data
+    units: str = ""
+    is_reflectance: bool = False  # whether the gain and the offset are known to give reflectance from 0 to 1
+
+    # Its pixels.
+    place: Place = field(default_factory=Place)
+    pixel_names: list[str] | None = None  # of the spectra in a table
+    unmasked: RowReader | None = None  # the file's own mask of those rows, True where the ground is seen
+    cloud_flags: tuple[str, ...] = ()  # the names of the quality flags that went into that mask
+
+    # Its time, in ISO 8601.
+    date: str | None = None
+    stack: Stack | None = None
+    step: int | None = None  # which step of a stack this cube is
+
+    # What the user should be told about how it was read.
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not self.shape or 0 in self.shape:
@@ -77,12 +133,11 @@ class Cube:
                 f"A cube of shape {self.shape} is over the limits of {MOST_IN_ROW:,} values in a row and "
                 f"{MOST_VALUES:,} in all. Check its header, or cut it into several files."
             )
-        for name in ("wavelengths", "widths", "good"):
-            values = getattr(self, name)
+        for name, values in {"wavelengths": self.wavelengths, "widths": self.widths, "bad bands": self.good}.items():
             if values is not None and np.shape(values) != (self.bands,):
                 raise ValueError(
-                    f"The cube has {self.bands} bands, but its list of {name.replace('good', 'bad bands')} has "
-                    f"{np.size(values)} entries. Correct the list."
+                    f"The cube has {self.bands} bands, but its list of {name} has {np.size(values)} entries. "
+                    "Correct the list."
                 )
 
     @property
@@ -96,26 +151,75 @@ class Cube:
 
     @property
     def rows(self) -> int:
+        """The rows of all the images of a stack are counted as one run."""
         return math.prod(self.shape[:-1]) // self.columns
 
+    @property
+    def good_bands(self) -> np.ndarray:
+        return np.ones(self.bands, bool) if self.good is None else self.good
 
-def from_array(array: Any, axis: int = -1, transposed: bool = False, **facts: Any) -> Cube:
-    """Over anything that slices like an array. `transposed` swaps the image's last two axes."""
-    if not -array.ndim <= axis < max(array.ndim, 1):
+    def with_wavelengths(self, found: Wavelengths | None) -> "Cube":
+        if found is None:
+            return self
+        widths = self.widths if found.widths is None else found.widths
+        return replace(self, wavelengths=found.centres, widths=widths, responses=None)
+
+    def with_packing(self, packing: Packing) -> "Cube":
+        return replace(self, **packing._asdict())
+
+    def with_mask(self, unmasked: RowReader) -> "Cube":
+        """The cube with this mask as well as the one that it has."""
+        earlier = self.unmasked
+        if earlier is None:
+            return replace(self, unmasked=unmasked)
+        return replace(self, unmasked=lambda start, stop: earlier(start, stop) & unmasked(start, stop))
+
+
+def from_array(array: Any, axis: int = -1, transposed: bool = False, **fields: Any) -> Cube:
+    """A cube over anything that slices like an array, of which each read takes only its own rows.
+
+    `axis` is that of the bands, and `transposed` swaps the image's last two axes. `fields` are the `Cube`'s.
+    """
+    if array.ndim == 0:
+        raise ValueError("The cube is empty: its shape is (). Pass pixels as (..., bands).")
+    if not -array.ndim <= axis < array.ndim:
         raise ValueError(f"band_axis is {axis}, but the cube has shape {array.shape}. Count the axes from 0.")
-    axis %= max(array.ndim, 1)
-    image = [i for i in range(array.ndim) if i != axis]
-    order = image[:-2] + image[-2:][:: -1 if transposed else 1] + [axis] * (array.ndim > 0)
+    axis %= array.ndim
+    image_axes = [i for i in range(array.ndim) if i != axis]
+    if transposed:
+        image_axes[-2:] = image_axes[-1], image_axes[-2]
+    order = [*image_axes, axis]
     shape = tuple(int(array.shape[i]) for i in order)
-    facts["resident"] = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+    row_axes = image_axes[:-1] or image_axes
+    columns = shape[-2] if array.ndim > 2 else 1
+
+    def block(box: tuple[slice, ...]) -> np.ndarray:
+        cuts = dict(zip(row_axes, box, strict=False))
+        values = np.asarray(array[tuple(cuts.get(i, slice(None)) for i in range(array.ndim))])
+        return values.transpose(order).reshape(-1, columns, shape[-1])
 
     def read(start: int, stop: int) -> np.ndarray:
-        if array.ndim == 1:
-            return np.asarray(array[:]).reshape(1, 1, -1)
-        size = math.prod(shape[1:-2])  # Image rows to one step of the first axis.
-        cut = [slice(None)] * array.ndim
-        cut[order[0]] = slice(start // size, -(-stop // size))
-        block = np.asarray(array[tuple(cut)]).transpose(order)
-        return block.reshape(-1, shape[-2] if array.ndim > 2 else 1, shape[-1])[start % size :][: stop - start]
+        blocks = [block(box) for box in _boxes(shape[: len(row_axes)], start, stop)]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
-    return Cube(shape, np.dtype(array.dtype), read, **facts)
+    resident = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+    return Cube(shape, np.dtype(array.dtype), read, resident=resident, **fields)
+
+
+def _boxes(sizes: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
+    """Slices of axes of these sizes that together cover their entries from `start` to `stop`, counted flat."""
+    if len(sizes) <= 1 or start == stop:
+        yield (slice(start, stop),)
+        return
+    inner = math.prod(sizes[1:])
+    while start < stop:
+        outer, within = divmod(start, inner)
+        whole_steps = 0 if within else (stop - start) // inner
+        if whole_steps:
+            yield (slice(outer, outer + whole_steps),)
+            start += whole_steps * inner
+        else:
+            end = min(inner, within + stop - start)
+            for box in _boxes(sizes[1:], within, end):
+                yield (slice(outer, outer + 1), *box)
+            start += end - within

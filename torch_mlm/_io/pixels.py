@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,13 @@ import torch
 from torch import Tensor
 
 from .._kernels.extremes import extremes
+from .bands import runs_of
 from .cube import Cube
-from .encoding import Encoding, wanted_pixels
+from .encoding import Encoding
+from .probe import wanted_pixels
 from .scale import HIGHEST, LOWEST
+
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 class Tile(NamedTuple):
@@ -19,55 +24,73 @@ class Tile(NamedTuple):
 
     X: Tensor  # (valid pixels, used bands), reflectance. It may be the caller's memory: never write to it.
     valid: np.ndarray  # (all pixels,)
-    counts: Counter[str]
+    counts: Counter[str]  # of "pixels", "masked" and "impossible" ones, and of "negative" values and those "above_one"
 
 
+@dataclass
 class Pixels:
-    """A cube with its mask and encoding, read tile by tile."""
+    """A cube with its mask and its encoding, read tile by tile."""
 
-    def __init__(self, cube: Cube, mask: np.ndarray | None, encoding: Encoding, dtype: torch.dtype) -> None:
-        self.cube, self.mask, self.encoding, self.dtype = cube, mask, encoding, dtype
+    cube: Cube
+    mask: np.ndarray | None
+    encoding: Encoding
+    dtype: torch.dtype
 
     def read(self, start: int, stop: int) -> Tile:
-        cube, used = self.cube, self.encoding.used
-        gain, offset = self.encoding.gain[used], self.encoding.offset[used]
-        scaled = (gain != 1).any() or offset.any()
-        X = self._gather(cube.read(start, stop), scaled)
-        low, high, negative, above = extremes(X)
-        valid = (
-            wanted_pixels(cube, self.mask, start, stop)
-            & np.isfinite(low)
-            & np.isfinite(high)
-            & ((low != 0) | (high != 0))
+        gain = self.encoding.gain[self.encoding.used]
+        offset = self.encoding.offset[self.encoding.used]
+        is_scaled = bool((gain != 1).any() or offset.any())
+        X = self._used_bands(self.cube.read(start, stop), writable=is_scaled)
+
+        low, high, negative, above_one = extremes(X)
+        valid = wanted_pixels(self.cube, self.mask, range(start, stop)) & self._hold_data(X, low, high)
+        if is_scaled:
+            _unpack(X, gain, offset)
+            low, high, negative, above_one = extremes(X)
+        impossible = valid & ((low < LOWEST) | (high > HIGHEST))
+        valid &= ~impossible
+
+        counts = Counter(
+            pixels=len(valid),
+            masked=int((~valid).sum()),
+            impossible=int(impossible.sum()),
+            negative=int(negative[valid].sum()),
+            above_one=int(above_one[valid].sum()),
         )
-        valid &= (low >= cube.limits[0]) & (high <= cube.limits[1])
-        for fill in self.encoding.fills:
-            suspects = np.flatnonzero(valid & (low <= fill) & (high >= fill))
-            valid[suspects] = ~(X[suspects] == fill).any(1).numpy()
-        if scaled:
-            if (gain == gain[0]).all() and not offset.any() and gain[0] > 0:
-                X.div_(1 / gain[0])
-            else:
-                X.mul_(torch.from_numpy(gain).to(X)).add_(torch.from_numpy(offset).to(X))
-            low, high, negative, above = extremes(X)
-        wild = valid & ((low < LOWEST) | (high > HIGHEST))
-        valid &= ~wild
-        counts = Counter(pixels=len(valid), masked=int((~valid).sum()), impossible=int(wild.sum()))
-        counts.update(negative=int(negative[valid].sum()), above_one=int(above[valid].sum()))
         return Tile(X if valid.all() else X[torch.from_numpy(valid)], valid, counts)
 
-    def _gather(self, block: np.ndarray, copy: bool) -> Tensor:
-        """The used bands as (pixels, bands)."""
-        used, dtype = self.encoding.used, np.dtype(str(self.dtype).removeprefix("torch."))
-        if block.dtype == dtype and block.flags.c_contiguous and block.flags.aligned and used.all():
+    def _hold_data(self, stored: Tensor, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """True for each pixel that has no gap or fill value. `low` and `high` are its least and greatest values."""
+        valid = np.isfinite(low) & np.isfinite(high) & (low >= self.cube.limits[0]) & (high <= self.cube.limits[1])
+        for blank in self.encoding.blanks:
+            valid &= (low != blank) | (high != blank)
+        for fill in self.encoding.fills:
+            suspects = np.flatnonzero(valid & (low <= fill) & (high >= fill))
+            valid[suspects] = ~(stored[suspects] == fill).any(1).numpy()
+        return valid
+
+    def _used_bands(self, block: np.ndarray, writable: bool) -> Tensor:
+        """(pixels, used bands). Unless it must be `writable`, it shares the block's memory where it can."""
+        used = self.encoding.used
+        is_plain = block.dtype == _NUMPY_TYPES[self.dtype] and block.flags.c_contiguous and block.flags.aligned
+        if is_plain and used.all():
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The given NumPy array is not writable")
                 X = torch.from_numpy(block.reshape(-1, len(used)))
-            return X.clone() if copy else X
+            return X.clone() if writable else X
+
         X = torch.empty(*block.shape[:2], int(used.sum()), dtype=self.dtype)
-        edges, column = np.flatnonzero(np.diff(np.concatenate([[0], used, [0]]))).reshape(-1, 2), 0
+        filled = 0
         with np.errstate(over="ignore", invalid="ignore"):
-            for start, stop in edges:
-                X.numpy()[..., column : column + stop - start] = block[..., start:stop]
-                column += stop - start
+            for run in runs_of(used):  # Slices are copied several times faster than a choice of bands.
+                X.numpy()[..., filled : filled + len(run)] = block[..., run.start : run.stop]
+                filled += len(run)
         return X.flatten(0, 1)
+
+
+def _unpack(X: Tensor, gain: np.ndarray, offset: np.ndarray) -> None:
+    """Turn stored values into reflectance, in place."""
+    if (gain == gain[0]).all() and gain[0] > 0 and not offset.any():
+        X.div_(1 / gain[0])  # Dividing by 10,000 rounds once, as a user's own division would.
+    else:
+        X.mul_(torch.from_numpy(gain).to(X)).add_(torch.from_numpy(offset).to(X))

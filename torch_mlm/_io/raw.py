@@ -9,13 +9,21 @@ import numpy as np
 
 
 class RawArray:
-    """A C-ordered array at an offset in a file. Slices, of step 1, read only what they cover."""
+    """A C-ordered array at an offset in a file. Slices, of step 1, read little more than they cover."""
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int = 0) -> None:
-        self.path, self.shape, self.dtype, self.offset, self.ndim = path, shape, dtype, offset, len(shape)
+        self.path = path
+        self.shape = shape
+        self.dtype = dtype
+        self.offset = offset
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     @property
     def end(self) -> int:
+        """The position in the file just after the last value."""
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
     @classmethod
@@ -24,30 +32,43 @@ class RawArray:
         header = io.BytesIO()
         np.lib.format.write_array_header_1_0(header, {"descr": dtype.str, "fortran_order": False, "shape": shape})
         array = cls(path, shape, dtype, header.tell())
-        if is_new := not path.exists() or path.stat().st_size != array.end:
+        is_new = not path.exists() or path.stat().st_size != array.end
+        if is_new:
             with open(path, "wb") as file:
                 file.write(header.getvalue())
                 file.truncate(array.end)
         return array, is_new
 
     def __getitem__(self, cut: slice | tuple[slice, ...]) -> np.ndarray:
-        cuts = (*(cut if isinstance(cut, tuple) else (cut,)), *[slice(None)] * self.ndim)[: self.ndim]
+        cuts = cut if isinstance(cut, tuple) else (cut,)
+        cuts += (slice(None),) * (self.ndim - len(cuts))
         spans = [range(size)[part] for size, part in zip(self.shape, cuts, strict=True)]
-        # Reading in runs along the first axis that is cut takes few calls, and wastes little.
-        axis = next((i for i, span in enumerate(spans) if len(span) < self.shape[i]), 0)
-        if axis == self.ndim - 1 > 1:
-            axis -= 1
-            blocks = [self[(*cuts[:axis], slice(i, i + 1))][..., cuts[-1]].copy() for i in spans[axis]]
-            return np.concatenate(blocks, axis) if self.shape[axis] > 1 else self[:][cuts]
-        outer, inner = math.prod(self.shape[:axis]), math.prod(self.shape[axis + 1 :])
-        block = np.empty((outer, len(spans[axis]) * inner), self.dtype)
+        # Long runs of the file are read whole and cut in memory, since each read costs far more than its bytes.
+        # A run ends with the last axis that is cut, unless that is an image's last, whose runs would be tiny.
+        cut_axes = [axis for axis, span in enumerate(spans) if len(span) < self.shape[axis]]
+        if self.ndim > 2 and cut_axes == [self.ndim - 1]:
+            return self._row_by_row(cuts[-1])
+        run_axis = max((axis for axis in cut_axes if axis < self.ndim - 1), default=max(cut_axes, default=0))
+        block = self._runs(spans[:run_axis], spans[run_axis])
+        return block[(..., *cuts[run_axis + 1 :])]
+
+    def _row_by_row(self, last_cut: slice) -> np.ndarray:
+        """A slice of the last axis alone, without ever holding the whole array."""
+        return np.concatenate([self._runs([], range(i, i + 1))[..., last_cut].copy() for i in range(self.shape[0])])
+
+    def _runs(self, outer: list[range], run: range) -> np.ndarray:
+        """These spans of the first axes, and the later axes whole. Each entry of the `outer` ones takes one read."""
+        outer_shape = tuple(len(span) for span in outer)
+        block = np.empty((*outer_shape, len(run), *self.shape[len(outer) + 1 :]), self.dtype)
+        strides = [math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize for axis in range(len(outer) + 1)]
+        corner = self.offset + sum(span.start * stride for span, stride in zip([*outer, run], strides, strict=True))
         with open(self.path, "rb") as file:
-            for i, run in enumerate(block):
-                file.seek(self.offset + (i * self.shape[axis] + spans[axis].start) * inner * self.dtype.itemsize)
-                if file.readinto(run.view(np.uint8).data) != run.nbytes:
+            for index in np.ndindex(outer_shape):
+                target = block[index].reshape(-1).view(np.uint8)
+                file.seek(corner + sum(i * stride for i, stride in zip(index, strides, strict=False)))
+                if file.readinto(target.data) != target.nbytes:
                     raise ValueError(f"{self.path} ends early. It was cut or changed while it was read: copy it again.")
-        block = block.reshape(*self.shape[:axis], len(spans[axis]), *self.shape[axis + 1 :])
-        return block[(*[slice(None)] * (axis + 1), *cuts[axis + 1 :])]
+        return block
 
     def write(self, start: int, values: np.ndarray) -> None:
         """Store values from the `start`th value on, and wait until they are on the disk."""

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .axes import last_name
 from .errors import reading
-from .variables import leaf, load_variables, numeric_shapes
+from .matfile import load_arrays, numeric_shapes
+from .source import File
 
 _SPECTRA = ("endmembers", "m", "e")
 _ABUNDANCES = ("abundances", "a", "a_true")
@@ -25,7 +27,7 @@ def read_reference(path: Path, bands: int | None, image: tuple[int, ...] | None)
     Such files do not say which axis is which, so those two sizes decide.
     """
     with reading(path), ExitStack() as handles:
-        variables = load_variables(path, handles)
+        variables = load_arrays(File(path), handles)
         E = _first_matrix(variables, _SPECTRA)
         A = _first_matrix(variables, _ABUNDANCES)
         if E is None and A is None:
@@ -42,7 +44,7 @@ def read_reference(path: Path, bands: int | None, image: tuple[int, ...] | None)
 
 def _first_matrix(variables: dict[str, Any], names: tuple[str, ...]) -> np.ndarray | None:
     """A lone number called m or a is a count or a setting."""
-    matrices = {leaf(name): name for name, shape in numeric_shapes(variables).items() if math.prod(shape) > 1}
+    matrices = {last_name(name): name for name, shape in numeric_shapes(variables).items() if math.prod(shape) > 1}
     for name in names:
         if name in matrices:
             return np.asarray(variables[matrices[name]][:], float)

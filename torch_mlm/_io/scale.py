@@ -4,22 +4,34 @@ import re
 
 import numpy as np
 
-from .cube import flag
+from .errors import flag
 
-LOWEST, HIGHEST = -0.5, 3.0  # A pixel with a value beyond these is a fault or a fill, and is masked.
-_RADIANCE = re.compile(r"radiance|\bsr\b|sr-?1|\b[uµμm]?w ?[/ ]? ?c?m", re.IGNORECASE)
+LOWEST, HIGHEST = -0.5, 3.0  # A reflectance beyond these is a fault or a fill value.
+BRIGHTEST_FRACTION = 1.5  # Reflectance as a fraction has a `bright_level` of at most this, even on sunlit snow.
+
+# The `bright_level` that reflectance has on each usual scale. The gaps between them are left to radiance and counts.
+_LEVELS_BY_SCALE = {1.0: (0, BRIGHTEST_FRACTION), 100.0: (4, 130), 10_000.0: (1100, 15_000)}
+_ENOUGH_VALUES = 12_000  # for a percentile
+_RADIANCE_UNITS = re.compile(r"radiance|\bsr\b|sr-?1|\b[uµμm]?w ?[/ ]? ?c?m", re.IGNORECASE)
+
+# In radiance, each of these ratios falls below its limit. In reflectance they are near 1 for most ground.
+_VAPOUR_DIP = 0.6  # at 940 nm, to its shoulders
+_OXYGEN_DIP = 0.85  # at 762 nm, to its shoulders
+_FADED = 0.3  # the shortwave infrared, to the visible and near infrared
+_FADED_FAR = 0.12
 
 
 def bright_level(values: np.ndarray) -> float:
-    """The 99th percentile: bright, but no glint or spike."""
+    """The 99th percentile, which is bright but no glint or spike."""
     finite = values[np.isfinite(values)]
-    return float(np.quantile(finite[:: len(finite) // 12_000 | 1], 0.99)) if len(finite) else 0.0
+    step = len(finite) // _ENOUGH_VALUES | 1  # An odd step does not keep to a few of the bands.
+    return float(np.quantile(finite[::step], 0.99)) if len(finite) else 0.0
 
 
 def infer_scale(values: np.ndarray, what: str, advice: str) -> float:
     """1, 100 or 10,000, whichever makes the values plausible reflectance."""
     level = bright_level(values)
-    for scale, low, high in ((1.0, 0, 1.5), (100.0, 4, 130), (10_000.0, 1100, 15_000)):
+    for scale, (low, high) in _LEVELS_BY_SCALE.items():
         if low < level <= high:
             return scale
     raise ValueError(
@@ -29,23 +41,32 @@ def infer_scale(values: np.ndarray, what: str, advice: str) -> float:
 
 
 def refuse_radiance(pixels: np.ndarray, wavelengths: np.ndarray | None, units: str) -> None:
-    """Radiance has the sun's shape: it fades towards the shortwave infrared, and dips where air absorbs."""
-    sign = f"its units are {units!r}" if _RADIANCE.search(units) else ""
-    if wavelengths is not None and not sign:
-        mean = np.nanmean(pixels, 0)
+    if _RADIANCE_UNITS.search(units):
+        sign = f"its units are {units!r}"
+    elif wavelengths is not None and _has_shape_of_sunlight(pixels, wavelengths):
+        sign = "its mean spectrum has the shape of sunlight"
+    else:
+        return
+    raise ValueError(
+        f"The cube looks like radiance: {sign}. Correct it to reflectance first. If it is reflectance, state its "
+        f"scale with {flag('scale')}."
+    )
 
-        def level(low: float, high: float) -> float:
-            inside = (wavelengths >= low) & (wavelengths <= high)
-            return float(mean[inside].mean()) if inside.any() else np.nan
 
-        vapour = level(930, 955) / min(level(860, 885), level(990, 1060) if wavelengths.max() > 1000 else np.inf)
-        oxygen = level(759, 767) / level(773, 785) / min(1, level(746, 755) / level(773, 785))
+def _has_shape_of_sunlight(pixels: np.ndarray, wavelengths: np.ndarray) -> bool:
+    """Radiance fades towards the shortwave infrared, and dips where the air absorbs."""
+    mean = np.nanmean(pixels, 0)
+
+    def level(low: float, high: float) -> np.floating:
+        """NaN where the cube has no such bands, so that every comparison with it is false."""
+        inside = (wavelengths >= low) & (wavelengths <= high)
+        return mean[inside].mean() if inside.any() else np.float64("nan")
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        vapour = level(930, 955) / min(level(860, 885), level(990, 1060))
+        oxygen = level(759, 767) / min(level(773, 785), level(746, 755))
         fading = level(2050, 2350) / level(450, 900)
-        # Water and snow fade too, so fading alone counts only beside values that are no fractions.
-        if (vapour < 0.6 and (fading < 0.3 or oxygen < 0.85)) or (fading < 0.12 and 1.5 < bright_level(pixels) < 1100):
-            sign = "its mean spectrum has the shape of sunlight"
-    if sign:
-        raise ValueError(
-            f"The cube looks like radiance: {sign}. Correct it to reflectance first. If it is reflectance, state its "
-            f"scale with {flag('scale')}."
-        )
+    if vapour < _VAPOUR_DIP and (fading < _FADED or oxygen < _OXYGEN_DIP):
+        return True
+    # Water and snow fade too, so fading alone counts only for values that are neither fractions nor × 10,000.
+    return bool(fading < _FADED_FAR) and BRIGHTEST_FRACTION < bright_level(pixels) < _LEVELS_BY_SCALE[10_000.0][0]

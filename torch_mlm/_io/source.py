@@ -1,5 +1,6 @@
-"""What readers are given: a file or a folder, or values in memory."""
+"""What readers are given: a file or a folder, one date of either, or values in memory."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -10,43 +11,84 @@ import numpy as np
 from .text import decode
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".dat", ".spectrum")
+_SIGNATURE_BYTES = 16
+_HEAD_CHARACTERS = 20_000
 
 
 class File:
     """A path, with what readers look at to tell whether it is theirs."""
 
     def __init__(self, path: Path, part: str | None = None) -> None:
-        self.path, self.suffix, self.is_folder, self.start = path, path.suffix.lower(), path.is_dir(), b""
+        self.path = path
         self.part = part  # the sheet or the variable that was asked for
-        if not self.is_folder:
-            with open(path, "rb") as file:
-                self.start = file.read(16)
-            if not self.start:
-                raise ValueError(f"{path} is empty. Copy it again.")
+        self.suffix = path.suffix.lower()
+        self.is_folder = path.is_dir()
+        self.start = b"" if self.is_folder else _signature(path)
 
     @cached_property
     def text(self) -> str:
         return decode(self.path)
 
     @property
+    def head(self) -> str:
+        """Enough of the text to hold any format's header."""
+        return self.text[:_HEAD_CHARACTERS]
+
+    @property
     def folder(self) -> Path:
+        """The path itself if it is a folder, and otherwise the folder that holds it."""
         return self.path if self.is_folder else self.path.parent
+
+    @property
+    def is_hdf5(self) -> bool:
+        return self.start.startswith(b"\x89HDF")
+
+    @property
+    def is_tiff(self) -> bool:
+        return self.start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")) or self.suffix in (".tif", ".tiff")
+
+
+def _signature(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        start = file.read(_SIGNATURE_BYTES)
+    if not start:
+        raise ValueError(f"{path} is empty. Copy it again.")
+    return start
+
+
+@dataclass(frozen=True, eq=False)
+class OneDate:
+    """One date of a source that has several: a step of a stack, or one of the products in a folder."""
+
+    source: Any  # the path, or the xarray object
+    date: str | None
+    step: int | None = None
+    product: str | None = None
+
+    @property
+    def name(self) -> str:
+        """What tells it from the source's other dates."""
+        return self.product or self.date or f"step {(self.step or 0) + 1}"
 
 
 def reader_of(file: File, package: str, readers: tuple[str, ...]) -> Any:
-    """The first of these modules that claims the file. They load in turn, and so do their libraries."""
+    """The first of these modules that claims the file. Each is imported only when its turn comes."""
     modules = (import_module(f".{name}", package) for name in readers)
     return next((module for module in modules if module.claims(file)), None)
 
 
 def as_numpy(values: Any, what: str) -> np.ndarray:
-    """An array, a tensor or nested lists, copied only where it has to be. Masked entries become NaN."""
+    """An array, a tensor or nested lists as an array, copied only where it has to be. Masked entries become NaN."""
     if hasattr(values, "detach"):
-        values = values.detach().cpu()
-        return (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
+        tensor = values.detach().cpu()
+        is_half_precision = tensor.is_floating_point() and tensor.element_size() < 4
+        return (tensor.float() if is_half_precision else tensor).numpy()
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf":
-        return np.ma.filled(values.astype(np.float64 if values.dtype == np.float64 else np.float32), np.nan)
+        dtype = np.float64 if values.dtype == np.float64 else np.float32
+        return np.ma.filled(values.astype(dtype), np.nan)
+    if isinstance(values, np.memmap):
+        return values
     try:
-        return values if isinstance(values, np.memmap) else np.asarray(values)
+        return np.asarray(values)
     except ValueError:
         raise ValueError(f"{what} must be an array, but its rows differ in length.") from None

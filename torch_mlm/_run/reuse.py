@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._io.bands import band_keys, describe_bands
+from .._io.band_names import band_keys
+from .._io.bands import describe_bands
 from .._io.cube import Cube
 from .._io.errors import flag
 from .._io.libraries.load import Library
-from .._io.libraries.resample import on_bands
+from .._io.libraries.pairing import on_bands
 from .._io.libraries.spectra import Spectra
 from .._methods import Method, make_method
 from .._methods.file import own_model_of

@@ -8,51 +8,77 @@ from typing import Any
 import numpy as np
 
 from ..cube import Choices, Cube
+from ..quality import clear_where_zero
 from ..source import File
 from . import envi
+from .dated import date_in
+from .product import Files, choose_product, elements, group_files, numbers_in, read_xml
 
 TAKES = ()
-_KINDS = r"METADATA(?=\.xml)|SPECTRAL_IMAGE(?!.*\.xml)|QL_QUALITY_(?:CLOUD|CLOUD_?SHADOW|CIRRUS)"
-_FILES = rf"(.*?)[-_]?({_KINDS})(?:_COG)?\.(?:xml|tiff?|jp2|bsq|bil|bip)"
-_FIELDS = {
+# The files of cloud flags, with their bands that count. DESIS's are shadow, cloud over land and cloud over water.
+_FLAG_LAYERS = {
+    "QL_QUALITY_CLOUD": (1,),
+    "QL_QUALITY_CLOUDSHADOW": (1,),
+    "QL_QUALITY_CLOUD_SHADOW": (1,),
+    "QL_QUALITY_CIRRUS": (1,),
+    "QL_QUALITY-2": (1, 6, 7),
+}
+_LAYERS = rf"METADATA(?=\.xml)|SPECTRAL_IMAGE(?!.*\.xml)|{'|'.join(_FLAG_LAYERS)}"
+_FILES = rf"(?P<product>.*?)[-_]?(?P<layer>{_LAYERS})(?:_COG)?\.(?:xml|tiff?|jp2|bsq|bil|bip)"
+# The fields of a `Cube`, with the tags that EnMAP and DESIS give them.
+_BAND_TAGS = {
     "wavelengths": ("wavelengthcenterofband",),
     "widths": ("fwhmofband", "wavelengthwidthofband"),
     "gain": ("gainofband",),
     "offset": ("offsetofband",),
 }
+_BACKGROUND = -32768
+
+
+def products(folder: Path) -> dict[str, Files]:
+    found = group_files(folder.iterdir(), _FILES)
+    return {name: files for name, files in found.items() if "SPECTRAL_IMAGE" in files}
 
 
 def claims(file: File) -> bool:
-    def kinds(paths: Any) -> set[str]:
-        return {found[2].upper() for path in paths if (found := re.fullmatch(_FILES, path.name, re.IGNORECASE))}
-
-    if file.is_folder or "METADATA" in kinds([file.path]):
-        return "SPECTRAL_IMAGE" in kinds(file.folder.iterdir())
-    prefix = file.path.name.upper().partition("SPECTRAL_IMAGE")[0]
-    siblings = (path for path in file.folder.iterdir() if path.name.upper().startswith(prefix))
-    return "SPECTRAL_IMAGE" in kinds([file.path]) and "METADATA" in kinds(siblings)
-
-
-def _described(cube: Cube, metadata: Path) -> Cube:
-    from .stack import elements, read_xml
-
-    groups, facts = elements(read_xml(metadata), "bandcharacterisation"), dict[str, Any]()
-    for name, tags in _FIELDS.items():
-        if values := [float(item.text) for group in groups[:1] for item in elements(group, *tags)]:
-            facts[name] = np.array(values)
-    return replace(cube, files=(metadata,), **facts)
+    """An image without its metadata is left to the readers of GeoTIFF and ENVI."""
+    if file.is_folder:
+        return bool(products(file.path))
+    if not re.fullmatch(_FILES, file.path.name, re.IGNORECASE):
+        return False
+    return any(
+        "METADATA" in files and file.path.name in (files["METADATA"].name, files["SPECTRAL_IMAGE"].name)
+        for files in products(file.folder).values()
+    )
 
 
 def read(file: File, choices: Choices) -> Cube:
     from . import gdal
-    from .stack import product_files, with_flags
+    from .band_files import FlagFile, with_flag_files
 
-    files = product_files(file, _FILES, file.folder.iterdir())
+    found = products(file.folder)
+    name = choose_product(found, file, choices)
+    files = found[name]
     image = File(files["SPECTRAL_IMAGE"])
-    cube = (envi if envi.claims(image) else gdal).read(image, choices)
-    cube = _described(cube, files["METADATA"]) if "METADATA" in files else cube
-    cube.format = f"{'DESIS' if 'DESIS' in image.path.name.upper() else 'EnMAP'}, {cube.format}"
-    cube.units = "radiance" if re.search("L1[BC]", image.path.name) else cube.units
-    cube.nodata = (*cube.nodata, -32768) if cube.dtype.kind == "i" else cube.nodata
-    flags = {path: np.logical_not for name, path in files.items() if name.startswith("QL_")}
-    return with_flags(cube, dict(flags)) if flags else cube
+    cube = envi.read(image, choices) if envi.claims(image) else gdal.read(image, choices)
+    if "METADATA" in files:
+        cube = replace(cube, files=(files["METADATA"],), **_band_lists(files["METADATA"]))
+
+    mission = "DESIS" if "DESIS" in name.upper() else "EnMAP"
+    cube = replace(cube, format=f"{mission}, {cube.format}", date=date_in(name))
+    if re.search("L1[BC]", name):
+        cube.units = "radiance"
+    if cube.dtype.kind == "i":
+        cube.nodata = (*cube.nodata, _BACKGROUND)
+
+    flags = [FlagFile(files[layer], clear_where_zero, bands) for layer, bands in _FLAG_LAYERS.items() if layer in files]
+    if not flags:
+        cube.notes.append("No file of cloud flags is beside the image, so clouds are not masked.")
+        return cube
+    return with_flag_files(cube, flags)
+
+
+def _band_lists(metadata: Path) -> dict[str, Any]:
+    groups = elements(read_xml(metadata), "bandcharacterisation")
+    lists = {field: numbers_in(groups[0], *tags) for field, tags in _BAND_TAGS.items()} if groups else {}
+    return {field: np.array(values) for field, values in lists.items() if values}

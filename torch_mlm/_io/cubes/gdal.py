@@ -13,39 +13,46 @@ import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
-from ..bands import described, to_nanometres
-from ..cube import Choices, Cube, Place
-from ..envi_header import band_facts, data_file, find_header, header_place, read_header
+from ..cube import Choices, Cube, Packing, Place
+from ..envi_header import Header, data_file, find_header
 from ..source import File
+from ..wavelengths import Wavelengths, named_wavelengths, stated_wavelengths
+from .dated import date_in
 
 TAKES = ()
-_CACHE = 48 << 20
+# The sizes of GDAL's cache of decoded blocks, in bytes. Its own default grows with the machine's memory.
+_LEAST_CACHE = 48 << 20
+_MOST_CACHE = 192 << 20
+_SPARE_CACHE = 8 << 20
+_GLIMPSED_SIDE = 128  # pixels each way that tell whether a band is alpha
 
 
 @contextmanager
-def gdal(cache: int = _CACHE, **options: Any) -> Iterator[None]:
-    """With a small block cache, and no warning about images that are not on a map."""
+def gdal(cache: int = _LEAST_CACHE, **options: Any) -> Iterator[None]:
+    """GDAL with a small block cache, and with no warning about images that are not on a map."""
     with rasterio.Env(GDAL_CACHEMAX=cache, **options), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         yield
 
 
-def cache_for(files: list[Any]) -> int:
-    """Room for one row of blocks, so that each is decoded once, within a limit."""
-    row = sum(
-        f.block_shapes[0][0] * (f.width + f.block_shapes[0][1]) * f.count * np.dtype(f.dtypes[0]).itemsize
-        for f in files
-    )
-    return min(max(_CACHE, row + (8 << 20)), 4 * _CACHE)
+def cache_for(rasters: list[Any]) -> int:
+    """Room for one row of blocks of each raster, so that no block is decoded twice."""
+    needed = _SPARE_CACHE
+    for raster in rasters:
+        block_height, block_width = raster.block_shapes[0]
+        needed += block_height * (raster.width + block_width) * raster.count * np.dtype(raster.dtypes[0]).itemsize
+    return min(max(needed, _LEAST_CACHE), _MOST_CACHE)
 
 
-def place_of_raster(file: Any) -> Place:
-    points, crs = file.gcps
-    if points and file.transform.is_identity:
-        return Place(crs.to_wkt() if crs else None, gcps=[[p.row, p.col, p.x, p.y, p.z or 0.0] for p in points])
-    return Place(
-        file.crs.to_wkt() if file.crs else None, None if file.transform.is_identity else file.transform.to_gdal()
-    )
+def place_of_raster(raster: Any) -> Place:
+    crs = raster.crs.to_wkt() if raster.crs else None
+    if not raster.transform.is_identity:
+        return Place(crs, raster.transform.to_gdal())
+    points, points_crs = raster.gcps
+    if not points:
+        return Place(crs)
+    gcps = [[point.row, point.col, point.x, point.y, point.z or 0.0] for point in points]
+    return Place(points_crs.to_wkt() if points_crs else None, gcps=gcps)
 
 
 def claims(file: File) -> bool:
@@ -54,108 +61,141 @@ def claims(file: File) -> bool:
 
 def read(file: File, choices: Choices) -> Cube:
     header_path = find_header(file)
-    path = data_file(file.path, header_path) if header_path else file.path
+    path = data_file(file.path) if header_path else file.path
     with ExitStack() as handles, gdal():
         cube = _describe(handles.enter_context(_open(path)))
         if header_path:
-            cube = _with_header(cube, read_header(header_path), header_path)
+            cube = _with_header(cube, Header(header_path))
         cube.read(cube.rows - 1, cube.rows)  # A truncated file fails here, before any work.
-        cube.path, cube.close = path, handles.pop_all().close
-    return cube
+        return replace(cube, path=path, close=handles.pop_all().close)
 
 
 def _open(path: Path) -> Any:
     try:
-        file = rasterio.open(path.resolve())
+        raster = rasterio.open(path.resolve())
     except rasterio.errors.RasterioIOError as error:
-        if "not recognized" not in str(error) and not path.is_dir() or path.suffix.lower() in (".tif", ".tiff"):
-            raise
         if path.is_dir():
             raise ValueError(
                 f"The folder {path} holds neither a satellite product nor spectra. Name the cube's file."
             ) from None
+        is_damaged = "not recognized" not in str(error) or path.suffix.lower() in (".tif", ".tiff")
+        if is_damaged:
+            raise
         raise ValueError(
             f"{path} is in no format that is known here or to GDAL. If it is ENVI, its header {path.stem}.hdr is "
             "missing: put it beside the file. If it is an archive, unpack it."
         ) from None
-    if not file.count:
-        file.close()
+    if not raster.count:
+        raster.close()
         raise ValueError(f"{path} holds several images. Save the reflectance as one file with gdal_translate.")
-    return file
+    return raster
 
 
-def _with_header(cube: Cube, header: dict[str, Any], path: Path) -> Cube:
-    if str(header.get("bands", cube.bands)).strip() != str(cube.bands):
+def _with_header(cube: Cube, header: Header) -> Cube:
+    listed = header.text("bands").strip()
+    if listed not in ("", str(cube.bands)):
         raise ValueError(
-            f"It has {cube.bands} bands, and {path.name} beside it {header['bands']:.20}. Correct or remove the header."
+            f"It has {cube.bands} bands, and {header.path.name} beside it {listed:.20}. Correct or remove the header."
         )
-    facts = band_facts(header)
-    if np.all(facts["gain"] == 1) and not np.any(facts["offset"]):
-        del facts["gain"], facts["offset"]
-    place = cube.place if cube.place.transform or cube.place.gcps else header_place(header)
-    facts["units"] = facts["units"] or cube.units
-    return replace(cube, place=place, **facts)
+    return header.describe(cube)
 
 
-def _is_alpha(file: Any, index: int) -> bool:
-    """GDAL calls the fourth band of any byte file alpha. A real one is opaque or clear nearly everywhere."""
-    if file.colorinterp[index - 1] != ColorInterp.alpha:
-        return False
-    values = file.read(index, out_shape=(min(file.height, 128), min(file.width, 128)))
-    return bool(np.isin(values, (0, 255, 65535)).mean() > 0.9 and values.max() >= 255)
+def _describe(raster: Any) -> Cube:
+    alphas = [index for index in raster.indexes if _is_alpha(raster, index)]
+    indexes = [index for index in raster.indexes if index not in alphas]
+    cache = cache_for([raster])
+    dtype = np.result_type(*raster.dtypes)
 
-
-def _band_facts(file: Any, indexes: list[int]) -> dict[str, Any]:
-    tags = [{k.lower(): v for k, v in (file.tags(i, "IMAGERY") | file.tags(i)).items()} for i in indexes]
-    listed = {k.lower(): v for k, v in (file.tags(ns="ENVI") | file.tags()).items()}
-
-    def per_band(*keys: str) -> np.ndarray | None:
-        for key in keys:
-            texts = [band[key] for band in tags] if all(key in band for band in tags) else [listed.get(key, "")]
-            values = re.findall(r"\d+\.?\d*(?:[eE][-+]?\d+)?", " ".join(texts))
-            if len(values) == len(indexes):
-                return np.array(values, float)
-        return None
-
-    names, units = [file.descriptions[i - 1] for i in indexes], (listed | tags[0]).get("wavelength_units", "")
-    facts = to_nanometres(per_band("wavelength", "wavelengths"), per_band("fwhm"), units)
-    facts = facts or to_nanometres(per_band("central_wavelength_um"), per_band("fwhm"), "um") or described(names)
-    if facts and "widths" not in facts and (widths := per_band("fwhm_um")) is not None and widths.all():
-        facts["widths"] = 1000 * widths
-    good, gain = per_band("bbl"), np.array(file.scales)[np.array(indexes) - 1]
-    factor = float(listed.get("reflectance_scale_factor", 1)) or 1.0
-    return facts | {
-        "good": None if good is None else good != 0,
-        "gain": gain / factor if (gain == 1).all() else gain,
-        "offset": np.array(file.offsets)[np.array(indexes) - 1],
-        "band_names": names if all(names) else None,
-    }
-
-
-def _describe(file: Any) -> Cube:
-    indexes, flags = [i for i in file.indexes if not _is_alpha(file, i)], file.mask_flag_enums[0]
-    masked = MaskFlags.per_dataset in flags and (MaskFlags.alpha not in flags or len(indexes) < file.count)
-    cache, dtype = cache_for([file]), np.result_type(*file.dtypes)
+    def window(start: int, stop: int) -> Window:
+        return Window(0, start, raster.width, stop - start)
 
     def values(start: int, stop: int) -> np.ndarray:
-        window = Window(0, start, file.width, stop - start)
         with gdal(cache):
-            if len(set(file.dtypes)) > 1:
-                return np.stack([file.read(i, window=window) for i in indexes], 2, dtype=dtype)
-            return file.read(indexes, window=window).transpose(1, 2, 0)
+            if len(set(raster.dtypes)) > 1:  # rasterio reads bands of different types only one by one.
+                return np.stack([raster.read(index, window=window(start, stop)) for index in indexes], 2, dtype=dtype)
+            return raster.read(indexes, window=window(start, stop)).transpose(1, 2, 0)
 
-    def held(start: int, stop: int) -> np.ndarray:
+    def opaque(start: int, stop: int) -> np.ndarray:
         with gdal(cache):
-            return file.read_masks(1, window=Window(0, start, file.width, stop - start)) > 0
+            return raster.read(alphas[0], window=window(start, stop)) > 0
 
-    return Cube(
-        (file.height, file.width, len(indexes)),
-        dtype,
-        values,
-        "GeoTIFF" if file.driver == "GTiff" else f"{file.driver}, through GDAL",
-        nodata=tuple({value for value in file.nodatavals if value is not None}),
-        units=file.units[0] or "",
-        place=place_of_raster(file),
-        held=held if masked else None,
-        **_band_facts(file, indexes),
+    def inside_mask(start: int, stop: int) -> np.ndarray:
+        with gdal(cache):
+            return raster.read_masks(1, window=window(start, stop)) > 0
+
+    tags = _Tags(raster, indexes)
+    cube = Cube(
+        shape=(raster.height, raster.width, len(indexes)),
+        dtype=dtype,
+        read=values,
+        format="GeoTIFF" if raster.driver == "GTiff" else f"{raster.driver}, through GDAL",
+        place=place_of_raster(raster),
+        band_names=tags.names if all(tags.names) else None,
+        good=tags.good_bands(),
+        date=date_in(tags.of_file.get("acquisitiondatetime", "")),
     )
+    if alphas:
+        cube = cube.with_mask(opaque)
+    mask_kinds = raster.mask_flag_enums[0]
+    if MaskFlags.per_dataset in mask_kinds and MaskFlags.alpha not in mask_kinds:
+        cube = cube.with_mask(inside_mask)
+    return cube.with_wavelengths(tags.wavelengths()).with_packing(tags.packing())
+
+
+def _is_alpha(raster: Any, index: int) -> bool:
+    """GDAL calls the fourth band of any file of bytes alpha. A real one is opaque or clear nearly everywhere."""
+    if raster.colorinterp[index - 1] != ColorInterp.alpha or raster.count == 1:
+        return False
+    values = raster.read(index, out_shape=(min(raster.height, _GLIMPSED_SIDE), min(raster.width, _GLIMPSED_SIDE)))
+    return bool(values.max() > 0 and np.isin(values, (0, values.max())).mean() > 0.9)
+
+
+class _Tags:
+    """What a raster's tags and descriptions say about these of its bands."""
+
+    def __init__(self, raster: Any, indexes: list[int]) -> None:
+        self.raster = raster
+        self.indexes = indexes
+        self.names = [raster.descriptions[index - 1] for index in indexes]
+        self.of_bands = [_lower_keys(raster.tags(index, "IMAGERY") | raster.tags(index)) for index in indexes]
+        self.of_file = _lower_keys(raster.tags(ns="IMAGERY") | raster.tags(ns="ENVI") | raster.tags())
+
+    def per_band(self, *keys: str) -> np.ndarray | None:
+        """A number to each band, from a tag on each of them or from a list among the file's tags."""
+        for key in keys:
+            if all(key in band for band in self.of_bands):
+                text = " ".join(band[key] for band in self.of_bands)
+            else:
+                text = self.of_file.get(key, "")
+            numbers = re.findall(r"\d+\.?\d*(?:[eE][-+]?\d+)?", text)
+            if len(numbers) == len(self.indexes):
+                return np.array(numbers, float)
+        return None
+
+    def wavelengths(self) -> Wavelengths | None:
+        units = (self.of_file | self.of_bands[0]).get("wavelength_units", "")
+        widths = self.per_band("fwhm")
+        found = (
+            stated_wavelengths(self.per_band("wavelength", "wavelengths"), widths, units)
+            or stated_wavelengths(self.per_band("central_wavelength_um"), widths, "um")
+            or named_wavelengths(self.names)
+        )
+        if found is None or found.widths is not None:
+            return found
+        return stated_wavelengths(found.centres, self.per_band("fwhm", "fwhm_um"), "nm")
+
+    def good_bands(self) -> np.ndarray | None:
+        bad_band_list = self.per_band("bbl")
+        return None if bad_band_list is None else bad_band_list != 0
+
+    def packing(self) -> Packing:
+        own = np.array(self.indexes) - 1
+        gain = np.array(self.raster.scales)[own]
+        if (gain == 1).all():
+            gain /= float(self.of_file.get("reflectance_scale_factor", 1)) or 1.0
+        nodata = tuple({value for value in self.raster.nodatavals if value is not None})
+        return Packing(gain, np.array(self.raster.offsets)[own], nodata, units=self.raster.units[0] or "")
+
+
+def _lower_keys(tags: dict[str, str]) -> dict[str, str]:
+    return {key.lower(): value for key, value in tags.items()}

@@ -1,69 +1,106 @@
-"""HDF5 and NetCDF-4 cubes: EMIT's layout, NEON's, HDF-EOS grids such as Tanager's, and any other dataset."""
+"""HDF5 and NetCDF-4 cubes: the layouts of EMIT, NEON and PACE, HDF-EOS grids such as Tanager's, and any other."""
 
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..attributes import text
+from ..cf import as_text
 from ..cube import Choices, Cube, Place
 from ..envi_header import place_of
+from ..hdf5 import datasets_of, open_hdf5
 from ..source import File
-from ..variables import datasets_of, open_hdf5
-from .datasets import choose, describe, find
+from .described import describe
+from .layout import Layout
+from .variables import Variable, choose_variables, in_spectral_order, nearest
 
 TAKES = ("variable", "band_axis")
+_SUFFIXES = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
+_MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"  # NetCDF's mark on a dataset with no values
 
 
 def claims(file: File) -> bool:
-    named = file.suffix in (".h5", ".hdf5", ".he5", ".nc", ".nc4") and not file.start.startswith(b"CDF")
-    return file.start.startswith(b"\x89HDF") or named
+    return file.is_hdf5 or (file.suffix in _SUFFIXES and not file.start.startswith(b"CDF"))
 
 
 def read(file: File, choices: Choices) -> Cube:
     with ExitStack() as handles:
-        cube = _read(open_hdf5(file.path, handles), choices)
-        cube.close = handles.pop_all().close
-    return cube
+        root = open_hdf5(file.path, handles)
+        variables = {
+            path: Variable(dataset, _axis_names(dataset), dataset.attrs)
+            for path, dataset in datasets_of(root).items()
+            if not as_text(dataset.attrs.get("NAME", "")).startswith(_MERE_DIMENSION)
+        }
+        layout = Layout(variables, in_spectral_order(choose_variables(variables, choices)), choices)
+        cube = _without_neon_windows(describe(layout, root.attrs), layout)
+        place = _emit_place(cube, layout, root) or _neon_place(layout) or _eos_grid_place(layout)
+        return replace(
+            cube,
+            format=f"HDF5 or NetCDF-4, {layout.summary}",
+            place=place or cube.place,
+            close=handles.pop_all().close,
+        )
 
 
-def _eos_grid(metadata: str, data: Any) -> Place:
-    number = r"([-+.\deE]+)"
-    corners = [
-        re.search(rf"{key}=\({number},\s*{number}\)", metadata) for key in ("UpperLeftPointMtrs", "LowerRightMtrs")
-    ]
-    sizes = [re.search(rf"\b{key}=(\d+)", metadata) for key in ("XDim", "YDim")]
-    code = next((g.attrs["epsg_code"] for g in (data.parent, data.parent.parent) if "epsg_code" in g.attrs), None)
-    if not all(corners + sizes):
-        return Place()
-    (left, top), (right, bottom) = ((float(found[1]), float(found[2])) for found in corners if found)
-    width, height = (int(found[1]) for found in sizes if found)
-    crs = None if code is None else f"EPSG:{text(code).rpartition(':')[2].removesuffix('.0')}"
-    return Place(crs, (left, (right - left) / width, 0.0, top, 0.0, (bottom - top) / height))
+def _axis_names(dataset: Any) -> tuple[str, ...]:
+    """NetCDF attaches a dataset to each axis, and HDF5 may give it a label."""
+    return tuple(axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims)
 
 
-def _read(file: Any, choices: Choices) -> Cube:
-    datasets = datasets_of(file)
-    name = choose(datasets, choices)
-    data = datasets[name]
-    axes = [dimension[0].name.rpartition("/")[2] if len(dimension) else dimension.label for dimension in data.dims]
-    cube = describe(datasets, {key: item.attrs for key, item in datasets.items()}, name, axes, choices)
-    cube.format = f"HDF5 or NetCDF-4, variable {name}"
-    x, y, info = (find(datasets, name, (key,)) for key in ("glt_x", "glt_y", "map_info"))
-    if x and y and "geotransform" in file.attrs and len(cube.shape) == 3:
-        lookup = np.nan_to_num(np.stack([datasets[y][:], datasets[x][:]])).clip(0).astype(np.int32)
-        if (lookup.max((1, 2)) > cube.shape[:2]).any():
-            raise ValueError("The lookup table points outside the cube. After cropping, remove glt_x and glt_y.")
-        transform = tuple(float(value) for value in file.attrs["geotransform"])
-        cube.place = Place(text(file.attrs.get("spatial_ref", "EPSG:4326")), transform, lookup)
-    elif info:
-        cube.place = place_of(text(datasets[info][()]).strip("{} ").split(","))
-        if code := find(datasets, name, ("epsg code",)):
-            cube.place.crs = f"EPSG:{text(datasets[code][()])}"
-    elif "GRIDS" in name and (grid := find(datasets, name, ("structmetadata.0",))):
-        cube.place = _eos_grid(text(datasets[grid][()]), data)
-    windows = [value for key, value in data.parent.attrs.items() if key.lower().startswith("band_window")]
-    if windows and cube.wavelengths is not None and cube.good is None:  # NEON's water vapour bands.
-        cube.good = ~np.any([(cube.wavelengths >= low) & (cube.wavelengths <= high) for low, high in windows], 0)
-    return cube
+def _emit_place(cube: Cube, layout: Layout, root: Any) -> Place | None:
+    """EMIT's images are swaths, with a table that says which pixel each cell of a map shows."""
+    rows = nearest(layout.variables, layout.path, "glt_y")
+    columns = nearest(layout.variables, layout.path, "glt_x")
+    if rows is None or columns is None or "geotransform" not in root.attrs or len(cube.shape) != 3:
+        return None
+    lookup = np.nan_to_num(np.stack([rows.values(), columns.values()])).clip(0).astype(np.int32)
+    if (lookup.max((1, 2)) > cube.shape[:2]).any():
+        raise ValueError("The lookup table points outside the cube. After cropping, remove glt_x and glt_y.")
+    transform = tuple(float(value) for value in root.attrs["geotransform"])
+    return Place(as_text(root.attrs.get("spatial_ref", "EPSG:4326")), transform, lookup)
+
+
+def _neon_place(layout: Layout) -> Place | None:
+    """NEON keeps the `map info` of an ENVI header, and the projection's code."""
+    map_info = nearest(layout.variables, layout.path, "map_info")
+    if map_info is None:
+        return None
+    place = place_of(as_text(map_info.values()).strip("{} ").split(","))
+    code = nearest(layout.variables, layout.path, "epsg code")
+    return place if code is None else replace(place, crs=f"EPSG:{as_text(code.values())}")
+
+
+def _without_neon_windows(cube: Cube, layout: Layout) -> Cube:
+    """NEON lists the ranges in which water vapour absorbs, in place of a list of bad bands."""
+    if cube.wavelengths is None or cube.good is not None:
+        return cube
+    group = layout.first.data.parent
+    windows = [window for key, window in group.attrs.items() if key.lower().startswith("band_window")]
+    inside = [(cube.wavelengths >= low) & (cube.wavelengths <= high) for low, high in windows]
+    return replace(cube, good=~np.any(inside, 0)) if windows else cube
+
+
+def _eos_grid_place(layout: Layout) -> Place | None:
+    """An HDF-EOS grid's corners and size are in a text, and Tanager adds the projection's code to the grid's group."""
+    metadata = nearest(layout.variables, layout.path, "structmetadata.0")
+    if metadata is None or "GRIDS" not in layout.path:
+        return None
+    text = as_text(metadata.values())
+
+    def numbers(key: str) -> list[float]:
+        field = re.search(rf"\b{key}=\(?([-+.\deE, ]+)", text)
+        return [float(number) for number in field[1].split(",")] if field else []
+
+    stated = [*numbers("UpperLeftPointMtrs"), *numbers("LowerRightMtrs"), *numbers("XDim"), *numbers("YDim")]
+    if len(stated) != 6:
+        return None
+    left, top, right, bottom, width, height = stated
+    place = Place(None, (left, (right - left) / width, 0.0, top, 0.0, (bottom - top) / height))
+    fields = layout.first.data.parent
+    for group in (fields.parent, fields):
+        if "epsg_code" in group.attrs:
+            code = as_text(group.attrs["epsg_code"]).rpartition(":")[2].removesuffix(".0")
+            place.crs = f"EPSG:{code}"
+    return place

@@ -1,28 +1,38 @@
 """Harmonized Landsat Sentinel-2, as a granule's folder or its metadata file."""
 
-import re
+from dataclasses import replace
+from pathlib import Path
 
 from ..cube import Choices, Cube
+from ..quality import clear_in_fmask
 from ..source import File
+from .dated import date_in
+from .product import Files, choose_product, group_files
 
 TAKES = ()
-_FILES = r"(HLS\.[LS]30\..+)\.(B\d[\dA]|Fmask)\.tiff?"
-_HIDDEN = 0b1111  # Cirrus, cloud, next to cloud, and cloud shadow.
+_FILES = r"(?P<product>HLS\.[LS]30\..+)\.(?P<layer>B\d[\dA]|Fmask)\.tiff?"
+_ATMOSPHERIC = ("B9", "B10")  # They see the air's water vapour and cirrus, or else they are thermal.
+_GAIN = 1e-4
+_FILL = -9999
+
+
+def products(folder: Path) -> dict[str, Files]:
+    return group_files(folder.iterdir(), _FILES)
 
 
 def claims(file: File) -> bool:
     if file.is_folder:
-        return any(re.fullmatch(_FILES, path.name, re.IGNORECASE) for path in file.path.iterdir())
+        return bool(products(file.path))
     return file.path.name.startswith("HLS.") and file.suffix in (".xml", ".json")
 
 
 def read(file: File, choices: Choices) -> Cube:
-    from .stack import product_files, stack, with_flags
+    from .band_files import FlagFile, stack_bands, with_flag_files
 
-    files = {
-        re.sub("^B0", "B", name): path for name, path in product_files(file, _FILES, file.folder.iterdir()).items()
-    }
-    kind = next(iter(files.values())).name[4:7].upper()
-    bands = {name: path for name, path in files.items() if name not in ("B9", "B10")}  # Those see the air.
-    cube = stack(bands, f"hls{kind.lower()}", -9999, format=f"HLS {kind}", gain=1e-4, calibrated=True)
-    return with_flags(cube, {files["FMASK"]: lambda flags: flags & _HIDDEN == 0} if "FMASK" in files else {})
+    found = products(file.folder)
+    name = choose_product(found, file, choices)
+    files = {layer: path for layer, path in found[name].items() if layer not in _ATMOSPHERIC}
+    kind = name.split(".")[1].upper()  # L30 or S30
+    cube = stack_bands(files, f"hls{kind.lower()}", (_FILL,))
+    cube = replace(cube, format=f"HLS {kind}", gain=_GAIN, is_reflectance=True, date=date_in(name))
+    return with_flag_files(cube, [FlagFile(files["FMASK"], clear_in_fmask)] if "FMASK" in files else [])

@@ -1,74 +1,109 @@
-"""xarray's DataArray, in and out. xarray itself is never imported: the input brings its own class."""
+"""xarray's DataArray and Dataset, in and out."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..attributes import GOOD, WAVELENGTHS, WIDTHS, grid_place, map_axes, runs_east, value_facts, with_sign
-from ..axes import find_band_axis
-from ..bands import described, to_nanometres
-from ..cube import Choices, Cube, from_array
+from ..cube import Choices, Cube
+from .chunks import chunk_height, with_read_ahead
+from .described import describe
+from .layout import Layout
+from .variables import Variable, choose_variables, in_spectral_order
+
+Labeller = Callable[[np.ndarray, tuple[str, ...]], Any]
 
 
 def is_labelled(source: Any) -> bool:
+    """Whether this is an object of xarray, which is not imported to find out."""
     return type(source).__module__.startswith("xarray")
 
 
-def _coordinate(array: Any, names: tuple[str, ...]) -> Any:
-    return next((c for name, c in array.coords.items() if str(name).lower() in names and c.ndim == 1), None)
+def _as_variable(array: Any) -> Variable:
+    attributes = dict(array.attrs)
+    if "grid_mapping" in array.encoding:  # xarray moves it there when it decodes the coordinates.
+        attributes.setdefault("grid_mapping", array.encoding["grid_mapping"])
+    # xarray's own types of strings and times are no NumPy types, but their arrays are.
+    data = array.variable if isinstance(array.dtype, np.dtype) else np.asarray(array)
+    return Variable(data, tuple(map(str, array.dims)), attributes)
 
 
-def band_dimension(array: Any, chosen: int | None) -> str:
-    if not hasattr(array, "dtype"):
-        raise ValueError(f"Pass one variable of the Dataset, such as dataset[{next(iter(array), 'reflectance')!r}].")
-    coordinate, names = _coordinate(array, WAVELENGTHS), [str(name) for name in array.dims]
-    if coordinate is not None and chosen is None:
-        return coordinate.dims[0]
-    axis = find_band_axis(array.variable, chosen, None, names)
-    if not -array.ndim <= axis < array.ndim:
-        raise ValueError(f"band_axis is {axis}, but the cube's dimensions are {array.dims}. Count them from 0.")
-    return array.dims[axis]
+def layout_of(source: Any, choices: Choices) -> Layout:
+    """Which variables of a Dataset are the cube, and which axes of them or of a DataArray are which."""
+    coordinates = {str(name): _as_variable(array) for name, array in source.coords.items()}
+    if hasattr(source, "data_vars"):
+        variables = {str(name): _as_variable(array) for name, array in source.data_vars.items()}
+        return Layout(coordinates | variables, choose_variables(variables, choices), choices)
+    if choices.variable is not None:
+        raise ValueError("variable= names an array in a file, but the cube is an array already. Leave it out.")
+    name = "values" if source.name is None or source.name in coordinates else str(source.name)
+    return Layout(coordinates | {name: _as_variable(source)}, [name], choices)
 
 
-def open_labelled(array: Any, choices: Choices) -> Cube:
-    band = band_dimension(array, choices.band_axis)
-    wavelengths = _coordinate(array, WAVELENGTHS)
-    if wavelengths is None and band in array.coords and array[band].dtype.kind in "iuf":
-        wavelengths = array[band]
-    good = _coordinate(array, GOOD)
-    units = "" if wavelengths is None else str(wavelengths.attrs.get("units", array.attrs.get("wavelength_units", "")))
-    facts = value_facts(array.attrs, array.dtype) | to_nanometres(wavelengths, _coordinate(array, WIDTHS), units)
-    if {"scale_factor", "add_offset"} & set(array.encoding):  # xarray has unpacked the values, but not their limits.
-        limits = np.asarray(array.attrs.get("valid_range", array.attrs.get("valid_max", array.attrs.get("valid_min"))))
-        gain, offset = float(array.encoding.get("scale_factor", 1)), float(array.encoding.get("add_offset", 0))
-        if limits.dtype.kind in "iu":
-            facts["limits"] = tuple(sorted((np.array(facts["limits"]) + [-0.5, 0.5]) * gain + offset))
-        if "_Unsigned" in array.encoding and "missing_value" in array.encoding:  # xarray compares that with its sign.
-            gaps = np.ravel(array.encoding["missing_value"]).astype(f"u{array.encoding['dtype'].itemsize}")
-            facts["nodata"] += tuple((gaps.astype(array.dtype) * gain + offset).tolist())
-        if "scales" in array.attrs:
-            facts |= {"gain": 1.0, "offset": 0.0}
-    names = (
-        array[band].values if band in array.coords and array[band].dtype.kind in "OU" else array.attrs.get("long_name")
-    )
-    if np.shape(names) == (array.sizes[band],):
-        facts = described(names := list(map(str, names))) | facts | {"band_names": names}
-    cube = from_array(array.variable, array.dims.index(band), good=None if good is None else good.values == 1, **facts)
-    cube.format = "xarray"
-    if image := map_axes(array.dims, array.shape, array.dims.index(band)):
-        turned = runs_east(image[0])
-        y, x = (array[name].values if name in array.coords else None for name in (image[::-1] if turned else image))
-        mapping = array.coords.get((array.encoding | array.attrs).get("grid_mapping", "spatial_ref"))
-        geographic = any(str(name).lower().startswith("lat") for name in image)
-        cube.place = grid_place(y, x, array.attrs if mapping is None else mapping.attrs, geographic)
-        if turned and (t := cube.place.transform):  # The maps keep the array's order, so their rows run east.
-            cube.place.transform = (t[0], t[2], t[1], t[3], t[5], t[4])
-    return with_sign(cube, array.attrs)
+def read(source: Any, choices: Choices, from_file: bool = False) -> Cube:
+    """An object in memory keeps the order of its axes and of its variables, so that results can be labelled like it."""
+    layout = layout_of(source, choices)
+    if from_file:
+        layout = replace(layout, paths=in_spectral_order(layout.paths))
+    cube = replace(describe(layout, source.attrs, north_up=from_file), format="xarray")
+    first = layout.first
+    cube = _as_unpacked(cube, first.attributes, getattr(first.data, "encoding", {}))
+    return with_read_ahead(cube, chunk_height(first.data, layout.band_axis))
 
 
-def label(like: Any, band: str, values: np.ndarray, axes: tuple[str, ...], names: dict[str, list[str]]) -> Any:
-    """`values` as a DataArray with the input's coordinates. In `axes`, "..." is the image and "band" the bands."""
-    image = [name for name in like.dims if name != band]
-    dims = [name for axis in axes for name in (image if axis == "..." else [band if axis == "band" else axis])]
-    coords = {key: c for key, c in like.coords.items() if set(c.dims) <= set(dims)}
-    return type(like)(values, dims=dims, coords=coords | {axis: names[axis] for axis in dims if axis in names})
+def _as_unpacked(cube: Cube, attributes: Mapping[str, Any], encoding: Mapping[str, Any]) -> Cube:
+    """xarray unpacks a file's values as it opens it, but leaves some of the attributes in stored units."""
+    if "scale_factor" not in encoding and "add_offset" not in encoding:
+        return cube
+    gain = float(encoding.get("scale_factor", 1))
+    offset = float(encoding.get("add_offset", 0))
+    stated_limits = [attributes[key] for key in ("valid_range", "valid_max", "valid_min") if key in attributes]
+    if stated_limits and np.asarray(stated_limits[0]).dtype.kind in "iu":
+        low, high = cube.limits
+        low, high = sorted(((low - 0.5) * gain + offset, (high + 0.5) * gain + offset))  # Half a step allows rounding.
+        cube = replace(cube, limits=(low, high))
+    if "_Unsigned" in encoding and "missing_value" in encoding:  # xarray compares that with its sign, and misses it.
+        stored = np.ravel(encoding["missing_value"]).astype(f"u{encoding['dtype'].itemsize}")
+        cube = replace(cube, nodata=(*cube.nodata, *(stored.astype(cube.dtype) * gain + offset).tolist()))
+    if "scales" in attributes:  # rioxarray has applied these too.
+        cube = replace(cube, gain=1.0, offset=0.0)
+    return cube
+
+
+def image_dimensions(source: Any, choices: Choices) -> tuple[list[str], str]:
+    """The names of the dimensions that span the pixels, in their order, and a name for that of the bands."""
+    layout = layout_of(source, choices)
+    axes = layout.first.axes
+    return [axes[axis] for axis in layout.image_axes], "band" if layout.band_axis is None else axes[layout.band_axis]
+
+
+def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> Labeller:
+    """A function that makes a DataArray with the source's coordinates, and that does not keep its values alive.
+
+    It takes values and their axes, among which "..." stands for the image's and "band" for the bands'.
+    `names` label the entries of any other axes.
+    """
+    import xarray
+
+    image, band = image_dimensions(source, choices)
+    own_dimensions = {"...": image, "band": [band]}
+    coordinates = {key: coordinate.variable for key, coordinate in source.coords.items()}
+
+    def label(values: np.ndarray, axes: tuple[str, ...]) -> Any:
+        dimensions = [name for axis in axes for name in own_dimensions.get(axis, [axis])]
+        fitting = {key: along for key, along in coordinates.items() if set(along.dims) <= set(dimensions)}
+        named = {axis: names[axis] for axis in dimensions if axis in names}
+        return xarray.DataArray(values, dims=dimensions, coords=fitting | named)
+
+    return label
+
+
+def band_dimension(array: Any, chosen: int | None) -> int | None:
+    """Superseded by `labeller`."""
+    return chosen
+
+
+def label(like: Any, band: int | None, values: np.ndarray, axes: tuple[str, ...], names: dict[str, list[str]]) -> Any:
+    """Superseded by `labeller`."""
+    return labeller(like, Choices(band_axis=band), names)(values, axes)

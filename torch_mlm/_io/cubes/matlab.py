@@ -1,22 +1,35 @@
 """Cubes in MATLAB files and NumPy archives."""
 
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..attributes import CUBES, GOOD, WAVELENGTHS, WIDTHS
-from ..axes import choose_variable, find_band_axis
-from ..bands import to_nanometres
+from ..axes import choose_variable, find_band_axis, last_name
+from ..cf import CUBE_NAMES, GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES
 from ..cube import Choices, Cube, from_array
+from ..matfile import Arrays, find_vector, kept_bands, load_arrays, numeric_shapes
 from ..source import File
-from ..variables import leaf, load_variables, numeric_shapes, vector
+from ..wavelengths import stated_wavelengths
 
 TAKES = ("variable", "band_axis")
-_USUAL = (*CUBES, "y", "v", "x", "cube", "data", "hsi", "img", "image")
-# Names of an image's height and width, and whether pixels then run down the columns. HySUPP's run along the rows.
-_SIDES = (("nrow", "ncol", True), ("nrows", "ncols", True), ("lines", "columns", True), ("h", "w", False))
+_USUAL_NAMES = (*CUBE_NAMES, "y", "v", "x", "cube", "data", "hsi", "img", "image")
+
+Order = Literal["F", "C"]  # whether the pixels run down the columns, as in MATLAB, or along the rows
+# What benchmark files call the height and the width of an image that they hold as a matrix. The last are HySUPP's.
+_SIZE_NAMES: dict[tuple[str, str], Order] = {
+    ("nrow", "ncol"): "F",
+    ("nrows", "ncols"): "F",
+    ("lines", "columns"): "F",
+    ("h", "w"): "C",
+}
+
+
+class _ImageSize(NamedTuple):
+    rows: int
+    columns: int
+    order: Order
 
 
 def claims(file: File) -> bool:
@@ -25,40 +38,63 @@ def claims(file: File) -> bool:
 
 def read(file: File, choices: Choices) -> Cube:
     with ExitStack() as handles:
-        cube = _describe(file.path, load_variables(file.path, handles), choices)
-        cube.close = handles.pop_all().close
-    return cube
+        arrays = load_arrays(file, handles)
+        size = _image_size(arrays)
+        name = _cube_name(arrays, choices, has_size=size is not None)
+        values = arrays[name]
+        if values.ndim == 2 and choices.is_mask:
+            cube = from_array(values[:][..., None])
+        elif values.ndim == 2 and size is not None:
+            cube = from_array(_folded(values, name, size), 0)
+        else:
+            wavelengths = find_vector(arrays, WAVELENGTH_NAMES)
+            bands = None if wavelengths is None else len(wavelengths)
+            cube = from_array(values, find_band_axis(values, choices.band_axis, bands))
+        kind = "NumPy archive" if file.suffix == ".npz" else "MATLAB"
+        return replace(_with_bands(cube, arrays), format=f"{kind}, variable {name}", close=handles.pop_all().close)
 
 
-def _describe(path: Path, variables: dict[str, Any], choices: Choices) -> Cube:
-    shapes = numeric_shapes(variables)
-    sides, by_columns = None, False
-    for height, width, down in _SIDES:
-        found = [vector(variables, (name,)) for name in (height, width)]
-        if all(side is not None and len(side) == 1 for side in found):
-            sides, by_columns = [int(side[0]) for side in found if side is not None], down
-            break
-    if sides and choices.variable is None and any(leaf(name) in _USUAL for name in shapes):
-        shapes = {name: shape for name, shape in shapes.items() if leaf(name) in _USUAL}
-    name = choose_variable(shapes, choices.variable and choices.variable.replace(".", "/"), _USUAL)
-    data, wavelengths = variables[name], vector(variables, WAVELENGTHS)
-    if data.ndim == 2 and sides and sides[0] * sides[1] in data.shape:
-        table = data[:] if data.shape[1] == sides[0] * sides[1] else data[:].T
-        data = table.reshape(len(table), *sides, order="F" if by_columns else "C")
-        axis = 0
-    elif data.ndim == 2 and sides:
-        raise ValueError(f"{name} has shape {data.shape}, which holds no image of {sides[0]} × {sides[1]} pixels.")
-    else:
-        axis = find_band_axis(data, choices.band_axis, None if wavelengths is None else len(wavelengths))
-    bands = data.shape[axis] if -data.ndim <= axis < data.ndim else 0
-    kept = vector(variables, ("slectbands", "slctbnds"))
+def _image_size(arrays: Arrays) -> _ImageSize | None:
+    for (height_name, width_name), order in _SIZE_NAMES.items():
+        height = find_vector(arrays, [height_name])
+        width = find_vector(arrays, [width_name])
+        if height is not None and width is not None and len(height) == len(width) == 1:
+            return _ImageSize(int(height[0]), int(width[0]), order)
+    return None
 
-    def per_band(values: np.ndarray | None) -> np.ndarray | None:
-        if values is not None and kept is not None and len(kept) == bands and len(values) >= kept.max():
-            return values[kept.astype(int) - 1] if len(values) != bands else values
-        return values if values is not None and len(values) == bands else None
 
-    good = per_band(vector(variables, GOOD))
-    facts = to_nanometres(per_band(wavelengths), per_band(vector(variables, WIDTHS)))
-    kind = "NumPy archive" if path.suffix.lower() == ".npz" else "MATLAB"
-    return from_array(data, axis, format=f"{kind}, variable {name}", good=None if good is None else good != 0, **facts)
+def _cube_name(arrays: Arrays, choices: Choices, has_size: bool) -> str:
+    shapes = numeric_shapes(arrays)
+    if choices.variable is not None:
+        return choose_variable(shapes, choices.variable.replace(".", "/"))
+    if has_size:  # Then the cube is a matrix, and must not lose to abundances with three axes.
+        shapes = {name: shape for name, shape in shapes.items() if last_name(name) in _USUAL_NAMES} or shapes
+    return choose_variable(shapes, None, _USUAL_NAMES)
+
+
+def _folded(matrix: Any, name: str, size: _ImageSize) -> np.ndarray:
+    """A matrix of bands and pixels, either way round, as (bands, rows, columns)."""
+    pixels = size.rows * size.columns
+    if pixels not in matrix.shape:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, which holds no image of {size.rows} × {size.columns} pixels."
+        )
+    by_band = matrix[:] if matrix.shape[1] == pixels else matrix[:].T
+    return by_band.reshape(len(by_band), size.rows, size.columns, order=size.order)
+
+
+def _with_bands(cube: Cube, arrays: Arrays) -> Cube:
+    kept = kept_bands(arrays)
+
+    def per_band(names: tuple[str, ...]) -> np.ndarray | None:
+        """A list may be of all the sensor's bands, of which the cube has kept some."""
+        values = find_vector(arrays, names)
+        if values is None or len(values) == cube.bands:
+            return values
+        if kept is not None and len(kept) == cube.bands and kept.max() < len(values):
+            return values[kept]
+        return None
+
+    good = per_band(GOOD_BAND_NAMES)
+    wavelengths = stated_wavelengths(per_band(WAVELENGTH_NAMES), per_band(WIDTH_NAMES))
+    return replace(cube.with_wavelengths(wavelengths), good=None if good is None else good != 0)

@@ -2,10 +2,14 @@
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
 
 from ..cube import Choices, Cube
 from ..source import File
-from .datasets import choose, describe
+from .described import describe
+from .layout import Layout
+from .variables import Variable, choose_variables, in_spectral_order
 
 TAKES = ("variable", "band_axis")
 
@@ -21,11 +25,14 @@ def read(file: File, choices: Choices) -> Cube:
         dataset = handles.enter_context(Dataset(file.path.resolve()))
         dataset.set_auto_maskandscale(False)
         arrays = dataset.variables
-        # The library reads zeros beyond the end of a file.
-        if sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays.values()) > file.path.stat().st_size:
+        # The library reads zeros beyond the end of a file, and would not complain.
+        if sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values()) > file.path.stat().st_size:
             raise ValueError("It is shorter than its header says, so it is truncated. Copy it again.")
-        name = choose(arrays, choices)
-        attributes = {key: {item: a.getncattr(item) for item in a.ncattrs()} for key, a in arrays.items()}
-        cube = describe(arrays, attributes, name, arrays[name].dimensions, choices)
-        cube.format, cube.close = f"NetCDF-3, variable {name}", handles.pop_all().close
-    return cube
+        variables = {name: Variable(array, array.dimensions, _attributes(array)) for name, array in arrays.items()}
+        layout = Layout(variables, in_spectral_order(choose_variables(variables, choices)), choices)
+        cube = describe(layout, _attributes(dataset))
+        return replace(cube, format=f"NetCDF-3, {layout.summary}", close=handles.pop_all().close)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    return {key: item.getncattr(key) for key in item.ncattrs()}

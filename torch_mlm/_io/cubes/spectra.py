@@ -1,44 +1,60 @@
 """Spectra in any of the libraries' formats, alone or by the folder, as a list of pixels."""
 
+from pathlib import Path
+
 import numpy as np
 
 from ..cube import Choices, Cube, from_array
 from ..errors import reading
 from ..libraries import SUFFIXES, files_in, read_spectra
-from ..libraries.clean import without_noise
-from ..libraries.spectra import Hint
+from ..libraries.clean import noisy_bands
+from ..libraries.spectra import Hint, Spectra
 from ..source import File
 
 TAKES = ("band_axis", "variable")
+_SAME_BAND = 0.5  # nm
+_ENVI_SUFFIXES = (".dat", ".sli")
 
 
 def claims(file: File) -> bool:
     if file.is_folder:
-        return file.suffix != ".zarr" and bool(files_in(file.path))
-    numbered = file.suffix[1:].isdigit() and file.start.startswith((b"as", b"ASD"))
-    return file.suffix in SUFFIXES and file.suffix not in (".dat", ".sli") or numbered
+        return bool(files_in(file.path))
+    is_numbered_asd = file.suffix[1:].isdigit() and file.start.startswith((b"as", b"ASD"))
+    return is_numbered_asd or (file.suffix in SUFFIXES and file.suffix not in _ENVI_SUFFIXES)
 
 
 def read(file: File, choices: Choices) -> Cube:
-    paths, parts = files_in(file.path) if file.is_folder else [file.path], []
-    for path in paths:
-        with reading(path):
-            parts.append(read_spectra(File(path, choices.variable), Hint(band_axis=choices.band_axis)))
+    paths = files_in(file.path) if file.is_folder else [file.path]
+    parts = [_read_one(path, choices) for path in paths]
     first = parts[0]
     for path, part in zip(paths, parts, strict=True):
-        grids = [np.zeros(p.values.shape[1]) if p.wavelengths is None else p.wavelengths for p in (first, part)]
-        if (
-            len(grids[0]) != len(grids[1])
-            or not np.allclose(grids[0], grids[1], rtol=0, atol=0.5)
-            or part.band_names != first.band_names
-        ):
+        if not _have_same_bands(first, part):
             raise ValueError(f"{paths[0].name} and {path.name} have different bands. Unmix them apart.")
-    stated = any(part.scale for part in parts)
+
     values = np.concatenate([part.values / (part.scale or 1) for part in parts])
     names = [name for part in parts for name in part.names or [""] * len(part.values)]
-    cube = from_array(values, format="table of spectra", wavelengths=first.wavelengths, band_names=first.band_names)
-    cube.pixel_names, cube.files = names if any(names) else None, tuple(paths) if file.is_folder else ()
-    cube.notes, cube.calibrated = list(dict.fromkeys(note for part in parts for note in part.notes)), stated
-    if (noisy := np.isnan(without_noise(values)) & ~np.isnan(values)).any():
-        cube.good = ~noisy.any(0)
-    return cube
+    noisy = (noisy_bands(values) & ~np.isnan(values)).any(0)
+    return from_array(
+        values,
+        format="table of spectra",
+        files=tuple(paths) if file.is_folder else (),
+        wavelengths=first.wavelengths,
+        band_names=first.band_names,
+        good=~noisy if noisy.any() else None,
+        is_reflectance=any(part.scale for part in parts),
+        pixel_names=names if any(names) else None,
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _read_one(path: Path, choices: Choices) -> Spectra:
+    with reading(path):
+        return read_spectra(File(path, choices.variable), Hint(band_axis=choices.band_axis))
+
+
+def _have_same_bands(first: Spectra, other: Spectra) -> bool:
+    if first.values.shape[1] != other.values.shape[1] or first.band_names != other.band_names:
+        return False
+    if first.wavelengths is None or other.wavelengths is None:
+        return first.wavelengths is other.wavelengths
+    return np.allclose(first.wavelengths, other.wavelengths, rtol=0, atol=_SAME_BAND)

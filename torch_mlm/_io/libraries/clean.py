@@ -3,73 +3,95 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
+from ..bands import runs_of
 from ..errors import flag
-from ..scale import HIGHEST, infer_scale
+from ..scale import HIGHEST, LOWEST, infer_scale
 from .spectra import Spectra
 
 FEWEST_FOR_GAPS = 20  # With fewer bands than this, a zero is a value.
+_LOW_FILL, _HIGH_FILL = -999, 32767  # Values at or beyond these stand for no data.
+_CLIFF = 0.03  # A spectrum that drops to zero from above this share of its peak has a gap there.
+
+_FEWEST_FOR_NOISE = 300  # With fewer bands, a real feature may be a single step.
+# A leap is a step from band to band that is larger than both of these: in usual steps, and in the usual level.
+_LEAP_IN_STEPS, _LEAP_IN_LEVELS = 30, 0.15
+_MOST_LEAPS = 5  # A clean spectrum may have so many, as where its detectors meet.
+_NOISE_WINDOW = 11  # bands
+
+# Where air or the detector leaves little light, so that a field spectrum may hold any value: in nm.
+_DIM_RANGES = ((1330, 1470), (1780, 1980), (2400, 2600))
 
 
-def without_noise(values: np.ndarray) -> np.ndarray:
-    """NaN where a finely sampled spectrum leaps about, as a field spectrometer's does in the water bands."""
-    if values.shape[1] < 300:
-        return values
-    steps, level = (
-        np.abs(np.diff(np.nan_to_num(values), prepend=np.nan_to_num(values[:, :1]))),
-        np.abs(np.nan_to_num(values)),
-    )
-    limit = np.maximum(30 * np.median(steps, 1), 0.15 * np.median(level, 1))[:, None]
-    if not (rough := (steps > limit).sum(1) > 5).any():
-        return values
-    noisy = np.zeros(values.shape, bool)
-    noisy[rough] = maximum_filter1d(median_filter(steps[rough], (1, 11)) > limit[rough], 11, 1)
-    return np.where(noisy, np.nan, values)
-
-
-def _telling(values: np.ndarray, wavelengths: np.ndarray | None) -> np.ndarray:
-    """The values outside the bands where air or the detector leaves little light, if there are any."""
-    if wavelengths is None:
-        return values
-    dim = (abs(wavelengths - 1400) < 70) | (abs(wavelengths - 1880) < 100) | (abs(wavelengths - 2500) < 100)
-    return values[:, ~dim] if np.nan_to_num(values[:, ~dim]).any() else values
-
-
-def reflectance(spectra: Spectra, name: str, given: float | None, notes: list[str]) -> np.ndarray:
+def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, notes: list[str]) -> np.ndarray:
+    """The values from 0 to 1, with NaN for what is missing or mere noise. What was decided is added to `notes`."""
     values = spectra.values.copy()
-    if spectra.wavelengths is not None and len(spectra.wavelengths) != values.shape[1]:
-        raise ValueError(
-            f"It lists {len(spectra.wavelengths)} wavelengths for {values.shape[1]} bands. Correct the list."
-        )
-    values[~np.isfinite(values) | (values <= -999) | (values >= 32767)] = np.nan
-    if values.shape[1] >= FEWEST_FOR_GAPS:
+    bands = values.shape[1]
+    if spectra.wavelengths is not None and len(spectra.wavelengths) != bands:
+        raise ValueError(f"It lists {len(spectra.wavelengths)} wavelengths for {bands} bands. Correct the list.")
+    values[~np.isfinite(values) | (values <= _LOW_FILL) | (values >= _HIGH_FILL)] = np.nan
+    if bands >= FEWEST_FOR_GAPS:
         values[_gaps(values)] = np.nan
-    missing, values = np.isnan(values).sum(), without_noise(values)
-    if np.isnan(values).sum() > missing:
+    noisy = noisy_bands(values) & ~np.isnan(values)
+    if noisy.any():
+        values[noisy] = np.nan
         notes.append("Stretches of a library's spectra that hold only noise were left out.")
-    scale, advice = given or spectra.scale, f"If they are reflectance, set {flag('library_scale')}."
-    scale = scale or (infer_scale(_telling(values, spectra.wavelengths), "Its values", advice) if values.any() else 1.0)
-    if scale != 1 and not given:
+
+    scale = given_scale or spectra.scale or _inferred_scale(values, spectra.wavelengths)
+    if scale != 1 and not given_scale:
         notes.append(f"The library {name} {'states' if spectra.scale else 'looks like'} reflectance × {scale:,g}.")
     values /= scale
-    values[(values < -0.5) | (values > HIGHEST)] = np.nan
-    if (empty := np.isnan(values).all(1)).any():
+    values[(values < LOWEST) | (values > HIGHEST)] = np.nan
+    empty = np.isnan(values).all(1)
+    if empty.any():
         raise ValueError(
-            f"Spectrum {int(empty.argmax()) + 1} has no values that can be reflectance. Remove it, or check its scale."
+            f"Spectrum {empty.argmax() + 1} has no values that can be reflectance. Remove it, or check its scale."
         )
     return values
 
 
+def noisy_bands(values: np.ndarray) -> np.ndarray:
+    """True where a finely sampled spectrum leaps about, as a field spectrometer's does in the water bands."""
+    noisy = np.zeros(values.shape, bool)
+    if values.shape[1] < _FEWEST_FOR_NOISE:
+        return noisy
+    values = np.nan_to_num(values)
+    steps = np.abs(np.diff(values, prepend=values[:, :1]))
+    leap = np.maximum(_LEAP_IN_STEPS * np.median(steps, 1), _LEAP_IN_LEVELS * np.median(np.abs(values), 1))[:, None]
+    rough = (steps > leap).sum(1) > _MOST_LEAPS
+    if rough.any():
+        mostly_leaps = median_filter(steps[rough], (1, _NOISE_WINDOW)) > leap[rough]
+        noisy[rough] = maximum_filter1d(mostly_leaps, _NOISE_WINDOW, axis=1)
+    return noisy
+
+
+def _inferred_scale(values: np.ndarray, wavelengths: np.ndarray | None) -> float:
+    """The dim ranges have no say, unless the spectra hold nothing else."""
+    if not values.any():
+        return 1.0
+    if wavelengths is not None:
+        dim = np.any([(low < wavelengths) & (wavelengths < high) for low, high in _DIM_RANGES], 0)
+        if np.nan_to_num(values[:, ~dim]).any():
+            values = values[:, ~dim]
+    return infer_scale(values, "Its values", f"If they are reflectance, set {flag('library_scale')}.")
+
+
 def _gaps(values: np.ndarray) -> np.ndarray:
-    """Runs of zeros or of one negative value. A spectrum that only touches zero, or is shade, keeps them."""
-    gaps, real = np.zeros(values.shape, bool), np.nan_to_num(values).any(1)
-    shared = (np.nan_to_num(values) <= 0).all(0) & real.any()
-    for k in np.flatnonzero(real & (values <= 0).any(1)):
-        row, typical = values[k], np.nanmax(values[k])
-        edges = np.flatnonzero(np.diff(np.concatenate([[0], row <= 0, [0]])))
-        for start, stop in edges.reshape(-1, 2):
-            beside = np.nan_to_num([row[j] for j in (start - 1, stop) if 0 <= j < len(row)])
-            flat = (row[start:stop] == row[start]).all() and (stop - start > 1 or row[start] == 0)
-            gaps[k, start:stop] = flat and (
-                shared[start:stop].any() or (beside > 0.03 * typical).any() or row[start] < 0
-            )
+    """True in runs of zeros or of one negative value. A spectrum that only touches zero, or is shade, keeps them."""
+    gaps = np.zeros(values.shape, bool)
+    is_lit = np.nan_to_num(values).any(1)
+    dark_in_all = (np.nan_to_num(values) <= 0).all(0)
+    for k in np.flatnonzero(is_lit & (values <= 0).any(1)):
+        for run in runs_of(values[k] <= 0):
+            gaps[k, run.start : run.stop] = _is_gap(values[k], run, dark_in_all)
     return gaps
+
+
+def _is_gap(spectrum: np.ndarray, run: range, dark_in_all: np.ndarray) -> bool:
+    value = spectrum[run.start]
+    if (spectrum[run] != value).any():
+        return False
+    if value < 0:
+        return len(run) > 1
+    neighbours = [spectrum[band] for band in (run.start - 1, run.stop) if 0 <= band < len(spectrum)]
+    drops_abruptly = (np.nan_to_num(neighbours) > _CLIFF * np.nanmax(spectrum)).any()
+    return bool(drops_abruptly or dark_in_all[run].any())

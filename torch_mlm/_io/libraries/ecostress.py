@@ -1,27 +1,40 @@
-"""The text files of the ECOSTRESS and ASTER libraries."""
+"""The text files of the ECOSTRESS and ASTER libraries: lines of "Key: value", then two columns of numbers."""
 
 import re
 
-from ..bands import to_nanometres
 from ..source import File
+from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra, columns
+
+_UNITS_LINE = re.compile(r"^ *X Units *:", re.MULTILINE | re.IGNORECASE)
+_NUMBERS_LINE = re.compile(r"[-+\d.,;eE\s]*")
 
 
 def claims(file: File) -> bool:
-    return bool(re.search(r"^ *X Units *:", file.text[:20_000], re.MULTILINE | re.IGNORECASE))
+    return bool(_UNITS_LINE.search(file.head))
 
 
 def read(file: File, hint: Hint) -> Spectra:
     lines = file.text.strip().split("\n")
-    end = max(i for i, line in enumerate(lines) if ":" in line) + 1
-    fields = {key.strip().lower(): value.strip() for key, _, value in (line.partition(":") for line in lines[:end])}
-    while end < len(lines) and not re.fullmatch(r"[-+\d.,;eE\s]*", lines[end]):
-        end += 1
-    x, y = columns(lines[end:], 2)
-    if (stated := fields.get("number of x values", "")).isdigit() and len(x) < int(stated):
+    header_end = max(number for number, line in enumerate(lines) if ":" in line) + 1
+    fields = {}
+    for line in lines[:header_end]:
+        key, _, value = line.partition(":")
+        fields[key.strip().lower()] = value.strip()
+    while header_end < len(lines) and not _NUMBERS_LINE.fullmatch(lines[header_end]):  # The last field may run on.
+        header_end += 1
+
+    wavelengths, values = columns(lines[header_end:], 2)
+    promised = fields.get("number of x values", "")
+    if promised.isdigit() and len(values) < int(promised):
         raise ValueError(
-            f"The header promises {stated} values, but {len(x)} follow. The file is truncated: copy it again."
+            f"The header promises {promised} values, but {len(values)} follow. The file is truncated: copy it again."
         )
-    wavelengths = to_nanometres(x, units=fields["x units"]).get("wavelengths")
-    scale = 100.0 if re.search("percent|%", fields.get("y units", ""), re.IGNORECASE) else None
-    return Spectra(y[None], wavelengths, [fields.get("name", "spectrum")], [fields.get("type", "")], scale)
+    in_percent = re.search("percent|%", fields.get("y units", ""), re.IGNORECASE)
+    return Spectra(
+        values[None],
+        in_nanometres(wavelengths, fields["x units"]),
+        names=[fields.get("name", "spectrum")],
+        classes=[fields.get("type", "")],
+        scale=100.0 if in_percent else None,
+    )

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bands import to_nanometres
 from ..source import File
+from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra
 from .titles import CLASS, NAME
 
@@ -104,7 +104,7 @@ def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
 
 
 def _wavelengths(profile: dict[str, Any]) -> np.ndarray | None:
-    return to_nanometres(profile.get("x"), units=profile["xUnit"]).get("wavelengths")
+    return in_nanometres(profile.get("x"), profile["xUnit"])
 
 
 def _values(profile: dict[str, Any]) -> np.ndarray:

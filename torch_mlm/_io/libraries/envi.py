@@ -4,50 +4,63 @@ from pathlib import Path
 
 import numpy as np
 
-from ..envi_header import band_facts, beside, data_file, find_header, open_raw, read_header
+from ..envi_header import Header, beside, data_file, find_header
 from ..source import File
 from ..table import read_labels
 from ..text import decode
 from .spectra import Hint, Spectra
 
+Labels = dict[str, list[str]]  # columns by their titles
+
 
 def claims(file: File) -> bool:
-    return file.suffix == ".sli" or bool(find_header(file) and file.suffix not in (".sig", ".sed"))
-
-
-def _labels(path: Path, names: list[str] | None) -> dict[str, list[str]]:
-    """Rows are matched by name where a column holds the spectra's names, and otherwise by position."""
-    tables = beside(path, [f"{path.stem}.csv", f"{path.name}.csv"])
-    labels = read_labels(decode(tables[0])) if tables else {}
-    for column in labels.values():
-        if names and column != names and len(set(column)) == len(column) and set(names) <= set(column):
-            rows = {name: i for i, name in enumerate(column)}
-            return {title: [cells[rows[name]] for name in names] for title, cells in labels.items()}
-        if names and 2 * sum(a == b for a, b in zip(names, column, strict=False)) < len(names) < 2 * len(
-            set(names) & set(column)
-        ):
-            # Neither by name nor by position. With too few labels, asking for them is refused.
-            return {
-                title: [c for c, name in zip(cells, column, strict=True) if name in names][: len(names) - 1]
-                for title, cells in labels.items()
-            }
-    return labels
+    return file.suffix == ".sli" or (file.suffix not in (".sig", ".sed") and find_header(file) is not None)
 
 
 def read(file: File, hint: Hint) -> Spectra:
-    if not (path := find_header(file)):
+    """A library is stored as an image of one band, with a line to each spectrum."""
+    header_path = find_header(file)
+    if header_path is None:
         raise ValueError(f"Its header {file.path.stem}.hdr is missing. Put it beside the file.")
-    header = read_header(path)
-    array, axis = open_raw(data_file(file.path, path), header)
-    if array.shape[axis] != 1:
-        raise ValueError(f"It is an image of {array.shape[axis]} bands, not a spectral library. Pass a .sli file.")
-    facts, values = band_facts(header), array[:].squeeze(axis).astype(float)
-    values[np.isin(values, np.array(facts.get("nodata", ()), array.dtype if array.dtype.kind == "f" else float))] = (
-        np.nan
-    )
-    values[:, ~facts.get("good", np.ones(values.shape[1], bool))] = np.nan
-    names, gain, offset = header.get("spectra names"), np.ravel(facts["gain"]), np.ravel(facts["offset"])
-    names = names if names and len(names) == len(values) else None
-    scale = None if (gain == 1).all() and not offset.any() else 1 / float(gain[0])
-    values = values if scale is None else (values * gain + offset) * scale
-    return Spectra(values, facts.get("wavelengths"), names, None, scale, labels=_labels(array.path, names))
+    header = Header(header_path)
+    array, band_axis = header.open_values(data_file(file.path))
+    stored = array[:].squeeze(band_axis)
+    packing = header.packing
+
+    values = stored.astype(float)
+    with np.errstate(over="ignore"):
+        for fill in packing.nodata:
+            values[stored == fill] = np.nan
+    if header.good_bands is not None:
+        values[:, ~header.good_bands] = np.nan
+    scale = None
+    if packing.is_scaled:
+        scale = 1 / float(np.ravel(packing.gain)[0])
+        values = (values * packing.gain + packing.offset) * scale
+
+    names = header.fields.get("spectra names")
+    if not isinstance(names, list) or len(names) != len(values):
+        names = None
+    wavelengths = None if header.wavelengths is None else header.wavelengths.centres
+    return Spectra(values, wavelengths, names, scale=scale, labels=_labels_beside(array.path, names))
+
+
+def _labels_beside(path: Path, names: list[str] | None) -> Labels:
+    """Rows are matched to the spectra by name where a column holds their names, and otherwise by position."""
+    tables = beside(path, [f"{path.stem}.csv", f"{path.name}.csv"])
+    labels = read_labels(decode(tables[0])) if tables else {}
+    if not names:
+        return labels
+    for column in labels.values():
+        row_of = {name: row for row, name in enumerate(column)}
+        if len(row_of) == len(column) and set(names) <= set(column):
+            return _rows(labels, [row_of[name] for name in names])
+        in_place = sum(name == cell for name, cell in zip(names, column, strict=False))
+        if in_place < len(names) / 2 < len(set(names) & set(column)):
+            # The names are there, but match neither way. With a label too few, asking for a column is refused.
+            return _rows(labels, [row for row, cell in enumerate(column) if cell in names][: len(names) - 1])
+    return labels
+
+
+def _rows(labels: Labels, rows: list[int]) -> Labels:
+    return {title: [cells[row] for row in rows] for title, cells in labels.items()}

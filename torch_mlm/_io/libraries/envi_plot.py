@@ -2,21 +2,22 @@
 
 import re
 
-from ..bands import to_nanometres
 from ..source import File
-from .layout import without_statistics
+from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra, columns
+from .statistics import without_statistics
 
-_COLUMN = re.compile(r"^Column \d+:(.*)$", re.MULTILINE)
+_COLUMN_LINE = re.compile(r"^Column \d+:(.*)$", re.MULTILINE)
 
 
 def claims(file: File) -> bool:
-    return file.text[:200].lstrip().startswith("ENVI ASCII Plot File") or bool(re.match(r"\s*Column 1:", file.text))
+    return file.head.lstrip().startswith(("ENVI ASCII Plot File", "Column 1:"))
 
 
 def read(file: File, hint: Hint) -> Spectra:
-    if len(found := list(_COLUMN.finditer(file.text))) < 2:
+    lines = list(_COLUMN_LINE.finditer(file.text))
+    if len(lines) < 2:
         raise ValueError("It names no column of values, in lines such as 'Column 2: grass'. Save the plot again.")
-    names = [title[1].partition("~~")[0].strip() for title in found]
-    table = columns(file.text[found[-1].end() :].split("\n"), len(names))
-    return without_statistics(Spectra(table[1:], to_nanometres(table[0], units=names[0]).get("wavelengths"), names[1:]))
+    axis_title, *names = (line[1].partition("~~")[0].strip() for line in lines)  # A colour follows the ~~.
+    table = columns(file.text[lines[-1].end() :].split("\n"), len(lines))
+    return without_statistics(Spectra(table[1:], in_nanometres(table[0], axis_title), names))

@@ -5,117 +5,95 @@ from typing import Any
 import numpy as np
 
 from ..._paths import as_path
-from ..bands import band_keys
-from ..cube import Cube
-from ..errors import flag, reading
+from ..cube import Cube, Responses
+from ..errors import reading
 from ..source import File
 from . import read_spectra
-from .spectra import Hint, Spectra
+from .spectra import Hint
 
-_COVERED = 0.9  # The share of a band's response that a spectrum must cover.
-_WIDEST_GUESS = 20.0  # nm
+_COVERED = 0.9  # A spectrum must cover this share of a band's response.
+_WIDEST_GUESS = 20.0  # nm. Bands that are further apart than this have gaps between them.
+_WIDEST_SPACING = 1.5  # in usual spacings. A band beside a gap is no wider than the others.
+_GAUSSIAN_POINTS = np.linspace(-1.5, 1.5, 181)  # in widths from the centre. Beyond them the response is under 0.2%.
+# A step between two wavelengths is a stretch that was cut out if it is longer than both of these.
+_CUT_IN_STEPS, _CUT_IN_NM = 4, 30
+_NEARBY_STEPS = 8  # to either side, which tell the usual step
 
 
-def responses_of(cube: Cube, table: Any) -> tuple[np.ndarray, np.ndarray, str]:
-    """Wavelengths and weights, both (bands, points), and a phrase that says where they came from."""
+def responses_of(cube: Cube, table: Any) -> tuple[Responses, str]:
+    """The bands' responses, and a phrase that says where they came from. A user's `table` is preferred."""
     if table is not None:
-        with reading(path := as_path(table)):
-            found = read_spectra(File(path), Hint())
-            if found.wavelengths is None or len(found.values) != cube.bands:
-                raise ValueError(
-                    f"It needs wavelengths and {cube.bands} responses, one to a band, but has {len(found.values)}."
-                )
-        order = found.wavelengths.argsort()
-        grid = found.wavelengths[order]
-        weights = np.nan_to_num(found.values[:, order]).clip(0) * np.gradient(grid)
-        if cube.wavelengths is not None:  # Otherwise the table's order is the bands'.
-            centres = weights @ grid / weights.sum(1).clip(1e-300)
-            weights = weights[centres.argsort()[cube.wavelengths.argsort().argsort()]]
-        return np.broadcast_to(grid, weights.shape), weights, f"by the responses in {path.name}"
+        return _from_table(table, cube), f"by the responses in {as_path(table).name}"
+    if cube.responses is not None:
+        return cube.responses, "by the responses that the product lists"
     assert cube.wavelengths is not None
-    widths, how = cube.widths, "by their widths"
-    if widths is None:
-        centres = np.unique(cube.wavelengths)
-        spacing = np.gradient(centres) if len(centres) > 1 else np.array([_WIDEST_GUESS])
-        widths = np.interp(cube.wavelengths, centres, spacing.clip(max=min(_WIDEST_GUESS, 1.5 * np.median(spacing))))
-        how = f"with their spacing, at most {_WIDEST_GUESS:g} nm, for their widths, which the cube does not state"
-    steps = np.linspace(-1.5, 1.5, 181)
-    grid = cube.wavelengths[:, None] + widths[:, None] * steps
-    return grid, np.broadcast_to(0.5 ** (4 * steps**2), grid.shape), how
+    if cube.widths is not None:
+        return gaussians(cube.wavelengths, cube.widths), "by their widths"
+    how = f"with their spacing, at most {_WIDEST_GUESS:g} nm, for their widths, which the cube does not state"
+    return gaussians(cube.wavelengths, _guessed_widths(cube.wavelengths)), how
 
 
-def resample(values: np.ndarray, wavelengths: np.ndarray, grid: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each spectrum, linear between its points, averaged over each band. NaN where it does not cover the band."""
-    order = wavelengths.argsort(kind="stable")
-    x, result = wavelengths[order], np.empty((len(values), len(grid)))
-    steps = np.diff(x)
-    # A stretch that was cut out of the grid is missing too.
-    typical = np.array([np.median(steps[max(i - 8, 0) : i + 9]) for i in range(len(steps))])
-    cut = (steps > 4 * typical) & (steps > 30)
-    crossing = np.append(cut, False)[(np.searchsorted(x, grid, "right") - 1).clip(0)]
-    whole = np.isfinite(values).all(1) & (len(values) > len(x))
-    if whole.any():  # Resampling is linear, so many spectra without gaps share one matrix.
-        result[whole] = values[whole] @ resample(np.eye(len(x)), wavelengths, grid, weights)
-    for k, row in zip(np.flatnonzero(~whole), values[~whole][:, order], strict=True):
-        seen = np.interp(grid, x, row, np.nan, np.nan)
-        covered = weights * (np.isfinite(seen) & ~crossing)
-        total = covered.sum(1)
-        enough = (total >= _COVERED * weights.sum(1)) & (total > 0)
-        result[k] = np.where(enough, (covered * np.nan_to_num(seen)).sum(1) / np.where(enough, total, 1), np.nan)
+def gaussians(centres: np.ndarray, widths: np.ndarray) -> Responses:
+    wavelengths = centres[:, None] + widths[:, None] * _GAUSSIAN_POINTS
+    return Responses(wavelengths, np.broadcast_to(0.5 ** (4 * _GAUSSIAN_POINTS**2), wavelengths.shape))
+
+
+def _guessed_widths(wavelengths: np.ndarray) -> np.ndarray:
+    centres = np.unique(wavelengths)
+    if len(centres) == 1:
+        return np.full(len(wavelengths), _WIDEST_GUESS)
+    spacing = np.gradient(centres)
+    widest = min(_WIDEST_GUESS, _WIDEST_SPACING * np.median(spacing))
+    return np.interp(wavelengths, centres, spacing.clip(max=widest))
+
+
+def _from_table(table: Any, cube: Cube) -> Responses:
+    path = as_path(table)
+    with reading(path):
+        found = read_spectra(File(path), Hint())
+        if found.wavelengths is None or len(found.values) != cube.bands:
+            raise ValueError(
+                f"It needs wavelengths and {cube.bands} responses, one to a band, but has {len(found.values)}."
+            )
+    rising = found.wavelengths.argsort()
+    wavelengths = found.wavelengths[rising]
+    weights = np.nan_to_num(found.values[:, rising]).clip(0) * np.gradient(wavelengths)
+    if cube.wavelengths is not None:  # The responses go to the bands by rank. Without wavelengths they go in order.
+        centres = weights @ wavelengths / weights.sum(1).clip(np.finfo(float).tiny)
+        ranks = cube.wavelengths.argsort().argsort()
+        weights = weights[centres.argsort()[ranks]]
+    return Responses(np.broadcast_to(wavelengths, weights.shape), weights)
+
+
+def resample(values: np.ndarray, wavelengths: np.ndarray, responses: Responses) -> np.ndarray:
+    """Each spectrum, taken as linear between its points, averaged over each band. NaN where it does not cover one."""
+    rising = wavelengths.argsort(kind="stable")
+    wavelengths = wavelengths[rising]
+    values = values[:, rising]
+    reachable = responses.weights * ~_in_cut(responses.wavelengths, wavelengths)
+    needed = _COVERED * responses.weights.sum(1)
+
+    def averaged(spectrum: np.ndarray) -> np.ndarray:
+        seen = np.interp(responses.wavelengths, wavelengths, spectrum, left=np.nan, right=np.nan)
+        weights = reachable * np.isfinite(seen)
+        total = weights.sum(1)
+        return (weights * np.nan_to_num(seen)).sum(1) / np.where((total >= needed) & (total > 0), total, np.nan)
+
+    result = np.empty((len(values), len(responses.weights)))
+    # Resampling is linear, so a large library's spectra without gaps can share one matrix.
+    by_matrix = np.isfinite(values).all(1) & (len(values) > len(wavelengths))
+    if by_matrix.any():
+        result[by_matrix] = values[by_matrix] @ np.array([averaged(unit) for unit in np.eye(len(wavelengths))])
+    for k in np.flatnonzero(~by_matrix):
+        result[k] = averaged(values[k])
     return result
 
 
-def _by_name(values: np.ndarray, names: list[str] | None, cube: Cube, notes: list[str]) -> np.ndarray | None:
-    own, wanted = band_keys(names), band_keys(cube.band_names)
-    if own and wanted and 2 * len(set(own) & set(wanted)) > min(len(own), len(wanted)):
-        notes.append("The bands of the library and the cube were paired by name.")
-        return np.stack(
-            [values[:, own.index(key)] if key in own else np.full(len(values), np.nan) for key in wanted], 1
-        )
-    numbers = [float(key[1:].replace("A", ".5")) for key in own or () if key[0] == "B"]
-    if numbers != sorted(numbers):
-        raise ValueError(
-            f"Its bands {', '.join((own or [])[:4])} … are out of order, and the cube does not name the same. Set "
-            f"{flag('sensor')}, or put the columns in the cube's order."
-        )
-    return None
-
-
-def on_bands(values: np.ndarray, spectra: Spectra, cube: Cube, responses: Any, notes: list[str]) -> np.ndarray:
-    """The spectra's `values`, paired with the cube's bands by name, by wavelength or by position."""
-    wavelengths = spectra.wavelengths
-    if wavelengths is None and (named := _by_name(values, spectra.band_names, cube, notes)) is not None:
-        return named
-    if responses is None and (wavelengths is None or cube.wavelengths is None):
-        if values.shape[1] == cube.bands:
-            if wavelengths is not None or cube.wavelengths is not None:
-                notes.append(
-                    "Only one of the cube and the library lists wavelengths, so their bands are paired in order."
-                )
-            return values
-        side, fix = (
-            ("library", "Add its wavelengths")
-            if wavelengths is None
-            else ("cube", f"Set {flag('wavelengths')} or {flag('sensor')}")
-        )
-        raise ValueError(
-            f"The cube has {cube.bands} bands and the library {values.shape[1]}, and the {side} lists no wavelengths "
-            f"to resample by. {fix}, or pass spectra with {cube.bands} bands."
-        )
-    if wavelengths is None:
-        raise ValueError("The library lists no wavelengths to apply the sensor responses to. Add them.")
-    if responses is None and cube.wavelengths is not None:
-        nearest = np.abs(cube.wavelengths[:, None] - wavelengths).argmin(1)
-        if len(wavelengths) == cube.bands and np.allclose(wavelengths, cube.wavelengths, rtol=0, atol=0.06):
-            return values
-        if len(wavelengths) < 1.5 * cube.bands and np.allclose(
-            wavelengths[nearest], cube.wavelengths, rtol=0, atol=0.06
-        ):
-            return values[:, nearest]
-        # A few wavelengths, each inside one broad band, are those bands' own values.
-        if len(wavelengths) <= 16 and cube.widths is not None and len(set(nearest)) == cube.bands:
-            if (abs(wavelengths[nearest] - cube.wavelengths) <= cube.widths / 2).all():
-                return values[:, nearest]
-    grid, weights, how = responses_of(cube, responses)
-    notes.append(f"The library was resampled to the cube's bands {how}.")
-    return resample(values, wavelengths, grid, weights)
+def _in_cut(points: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
+    """True for the points that lie in a stretch that was cut out of these rising wavelengths, such as a water band."""
+    steps = np.diff(wavelengths)
+    is_cut = np.append(steps > _CUT_IN_NM, False)
+    for step in np.flatnonzero(is_cut):
+        nearby = steps[max(step - _NEARBY_STEPS, 0) : step + _NEARBY_STEPS + 1]
+        is_cut[step] = steps[step] > _CUT_IN_STEPS * np.median(nearby)
+    return is_cut[(np.searchsorted(wavelengths, points, "right") - 1).clip(0)]

@@ -4,60 +4,105 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..bands import described, is_index
+from ..wavelengths import is_index, named_wavelengths
 
+# These two are searched for in a title.
 AXIS = re.compile(
     r"wave|lambda|λ|^wv?l\b|^wv?l_|wellenl|longueur|\b(nm|[uµμ]m|microns?)\b|^bands?$|angstr|cm-1", re.IGNORECASE
 )
+WIDTH = re.compile(r"fwhm|bandwidth|bandpass|resolution", re.IGNORECASE)
+
+# These must match all of it.
 CLASS = re.compile(r"(class|category|group|type|level[ _]?1|cover)(es|s|[ _]?name)?", re.IGNORECASE)
 NAME = re.compile(
     r"(name|label|id|material|mineral|sample|spectrum|spectra|endmember|file|species)(s|[ _]?(names?|id))?",
     re.IGNORECASE,
 )
-WIDTH = re.compile(r"fwhm|bandwidth|bandpass|resolution", re.IGNORECASE)
 TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 METADATA = re.compile(
     r"(lat|lon|long)(itude|gitude)?|[xyz]|(east|north)ing|altitude|elevation|date|time|year|[fo]?id|index|row|col(umn)?|"
     r"chan(nel)?|band ?_?(number|no\.?|#)|bbl|plot|site|replicate|system:index|unnamed: 0",
     re.IGNORECASE,
 )
-_HEADING = re.compile(r"([a-zλ_]{1,12}[ _.=]?)?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m|å|mm|cm-1)?", re.IGNORECASE)
+_NUMBERED = re.compile(
+    r"(?P<prefix>[a-zλ_]{1,12}[ _.=]?)?(?P<number>\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m|å|mm|cm-1)?", re.IGNORECASE
+)
+
+# Untitled wavelengths start above the first of these, and end between the other two: in µm, or × 1,000 in nm.
+_SHORTEST_START, _SHORTEST_END, _LONGEST_END = 0.2, 0.65, 30
+_ORDERED_SHARE = 0.9  # of their steps go the same way. The others are where two detectors overlap.
+_EVEN_STEPS = 2.2  # The upper quartile of their steps is under so many times the lower,
+_FEW_BANDS = 16  # unless they are a multispectral sensor's.
+
+
+class _Heading(NamedTuple):
+    form: str  # what stands beside the number, so that headings of one kind can be told from others
+    number: float
 
 
 def is_number(value: float | None) -> bool:
+    """Whether a cell held a number, and was neither text nor blank."""
     return value is not None and not math.isnan(value)
+
+
+def is_about_spectra(title: str) -> bool:
+    """Whether a column of this title names or describes the spectra, and so is no band."""
+    return any(pattern.fullmatch(title) for pattern in (NAME, CLASS, METADATA))
+
+
+def is_axis_title(title: str) -> bool:
+    """Whether a title says "wavelength" or the like, and is not one band's, as "450 nm" is."""
+    return bool(AXIS.search(title)) and not re.search(r"\d", title)
 
 
 def headings(cells: Sequence[str], numbers: Sequence[float | None]) -> list[float | None]:
     """The wavelengths or band numbers in headings such as 450, "450 nm", "X450", "450-520 nm" or "band 3".
 
-    Only those of the commonest form count, so that "plot2" among them is no band.
+    Only those of the commonest form count, so that "plot2" among them is no band. The others give None.
     """
-    found: list[tuple[str | None, float | None]] = []
-    for cell, number in zip(cells, numbers, strict=True):
-        if is_number(number):
-            found.append(("", number))
-        elif plain := _HEADING.fullmatch(cell):
-            found.append(((plain[1] or "").lower(), float(plain[2].replace(",", "."))))
-        elif facts := described([cell]):
-            found.append(("described", float(facts["wavelengths"][0])))
-        else:
-            found.append((None, None))
-    forms = Counter(form for form, _ in found if form is not None).most_common(1)
-    return [value if forms and form == forms[0][0] else None for form, value in found]
+    found = [_heading(cell, number) for cell, number in zip(cells, numbers, strict=True)]
+    forms = Counter(heading.form for heading in found if heading).most_common(1)
+    values = [heading.number if heading and heading.form == forms[0][0] else None for heading in found]
+    return _without_placeholders(values)
+
+
+def _heading(cell: str, number: float | None) -> _Heading | None:
+    if number is not None and is_number(number):
+        return _Heading("", number)
+    if numbered := _NUMBERED.fullmatch(cell):
+        return _Heading((numbered["prefix"] or "").lower(), float(numbered["number"].replace(",", ".")))
+    named = named_wavelengths([cell])
+    return None if named is None else _Heading("described", float(named.centres[0]))
+
+
+def _without_placeholders(values: list[float | None]) -> list[float | None]:
+    """Zeros in front of wavelengths head other columns, as those of a model's parameters in ARTMO's files."""
+    zeros = next((count for count, value in enumerate(values) if value != 0), 0)
+    return [*[None] * zeros, *values[zeros:]] if zeros and are_wavelengths(values[zeros:]) else values
 
 
 def is_axis(values: Sequence[float | None]) -> bool:
-    """Whether numbers without a label are wavelengths or band numbers: nearly ordered, and fairly evenly spaced."""
+    """Whether numbers without a title are wavelengths or band numbers: nearly ordered, and fairly evenly spaced."""
     if len(values) < 3 or not all(map(is_number, values)):
         return False
     axis = np.array(values, float)
     steps = np.diff(axis) * np.sign(axis[-1] - axis[0])
     if is_index(axis) and axis[0] <= 1 and np.median(steps) == 1:
         return True
-    plausible = (axis.min() >= 0.2 and 0.65 < axis.max() < 30) or (axis.min() >= 200 and 650 < axis.max() < 30_000)
-    even = np.quantile(steps, 0.75) < 2.2 * np.quantile(steps, 0.25) or (len(axis) < 16 and axis.max() > 1)
-    return bool(plausible and (steps > 0).mean() > 0.9 and even)
+    is_light = any(
+        axis.min() >= _SHORTEST_START * unit and _SHORTEST_END * unit < axis.max() < _LONGEST_END * unit
+        for unit in (1, 1000)
+    )
+    is_ordered = (steps > 0).mean() > _ORDERED_SHARE
+    is_even = np.quantile(steps, 0.75) < _EVEN_STEPS * np.quantile(steps, 0.25)
+    # A few rising values below 1 are more likely a spectrum than wavelengths, so those must be even too.
+    return bool(is_light and is_ordered and (is_even or (len(axis) < _FEW_BANDS and axis.max() > 1)))
+
+
+def are_wavelengths(values: Sequence[float | None]) -> bool:
+    """Whether they are an axis, and do not merely count bands or samples, whether up or down."""
+    return is_axis(values) and not is_index(np.sort(np.array(values, float)))

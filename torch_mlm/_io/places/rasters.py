@@ -69,8 +69,8 @@ def _from_cube(cube: Cube) -> Raster:
     try:
         values = cube.read(0, cube.rows).reshape(-1, cube.bands)
         known = ((values == values) & ~np.isin(values, cube.nodata)).any(1)
-        if cube.held:
-            known &= cube.held(0, cube.rows).ravel()
+        if cube.unmasked:
+            known &= cube.unmasked(0, cube.rows).ravel()
     finally:
         cube.close()
     return Raster(values, known, Grid.of(cube), cube)

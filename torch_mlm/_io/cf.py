@@ -1,0 +1,164 @@
+"""The CF conventions and their relatives, as NetCDF, HDF5, Zarr and xarray share them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .cube import Packing, Place
+
+# The usual names of variables, in lower case.
+CUBE_NAMES = ("reflectance", "reflectance_data", "rfl", "surface_reflectance", "rhos")
+WAVELENGTH_NAMES = (
+    *("wavelengths", "wavelength", "wavelength_3d", "wl", "wvl", "wavelen", "lambda"),
+    *("band_centers", "central_wavelength", "center_wavelength"),
+)
+WIDTH_NAMES = ("fwhm", "bandwidth", "bandwidths", "full_width_half_max")
+GOOD_BAND_NAMES = ("good_wavelengths", "bbl", "good_bands")
+
+_NODATA_KEYS = ("_fillvalue", "missing_value", "data_ignore_value", "nodata")
+# What NetCDF leaves where nothing was written, by the type of the values.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_LEAST_DIVISOR = 100  # CF multiplies by its scale factor, and NEON divides by its own. No multiplier is this large.
+_EVEN_SPACING = 0.02  # Coordinates are a grid's if their steps differ by less than this share, as float32's may.
+
+
+def as_text(value: Any) -> str:
+    """An attribute as a string, whether it is stored as one, as bytes, or as an array of one entry."""
+    if isinstance(value, np.ndarray) and value.size:
+        value = value.ravel()[0]
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+
+def _lower_keys(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {str(key).lower(): value for key, value in attributes.items() if value is not None}
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """An attribute's numbers, which some writers store as text."""
+    values = np.ravel(value)
+    if values.dtype.kind in "SUO":
+        return np.array(" ".join(map(as_text, values)).replace(",", " ").split(), float)
+    return values
+
+
+def is_unsigned(attributes: Mapping[str, Any], dtype: np.dtype) -> bool:
+    """Whether signed integers stand for unsigned ones, which NetCDF's classic formats lack."""
+    return dtype.kind == "i" and as_text(_lower_keys(attributes).get("_unsigned", "")).lower() == "true"
+
+
+def packing_of(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
+    """What a variable's attributes say about its stored values."""
+    stated = {"_fillvalue": _DEFAULT_FILLS.get(dtype.str[1:], [])} | _lower_keys(attributes)
+
+    def stored_values(key: str) -> list[float]:
+        values = _numbers(stated.get(key, [])).astype(float)
+        if is_unsigned(stated, dtype):
+            values = np.where(values < 0, values + 256.0**dtype.itemsize, values)
+        return values.tolist()
+
+    gain, offset = _gain_and_offset(stated)
+    nodata = tuple(value for key in _NODATA_KEYS for value in stored_values(key))
+    valid_range = stored_values("valid_range")
+    low = [*stored_values("valid_min"), *valid_range[:1], -math.inf][0]
+    high = [*stored_values("valid_max"), *valid_range[1:], math.inf][0]
+
+    # Limits are in stored units, unless they are small floats beside packed integers.
+    limits_are_floats = np.asarray(stated.get("valid_range", stated.get("valid_max"))).dtype.kind == "f"
+    if limits_are_floats and dtype.kind in "iu" and np.size(gain) == 1:
+        step = float(np.max(gain))
+        largest_unpacked = 1.01 * step * 256.0**dtype.itemsize
+        if high <= largest_unpacked:
+            low, high = np.sort((np.array([low, high]) - np.max(offset)) / step).round().tolist()
+    return Packing(gain, offset, nodata, (low, high), as_text(stated.get("units", "")))
+
+
+def _gain_and_offset(stated: Mapping[str, Any]) -> tuple[np.ndarray | float, np.ndarray | float]:
+    def one_or_several(key: str, default: Any) -> Any:
+        if key not in stated:
+            return default
+        if np.size(stated[key]) == 1:  # By way of its text, a float32 of 0.0001 stays exactly that.
+            return float(as_text(np.asarray(stated[key])))
+        return np.array(stated[key], float)
+
+    gain = one_or_several("scale_factor", 1.0)
+    if np.min(gain) >= _LEAST_DIVISOR:
+        gain = 1 / gain
+    else:
+        gain = gain / (one_or_several("reflectance_scale_factor", 1.0) or 1.0)
+    offset = one_or_several("add_offset", 0.0)
+    return one_or_several("scales", gain), one_or_several("offsets", offset)  # rioxarray's, one to a band, come first.
+
+
+def dates_of(times: np.ndarray, attributes: Mapping[str, Any]) -> list[str | None]:
+    """The values of a time coordinate in ISO 8601, each with its time of day unless that is midnight."""
+    times = np.ravel(times)
+    units = as_text(attributes.get("units", ""))
+    if times.dtype.kind in "iuf" and " since " in units:
+        from netCDF4 import num2date
+
+        try:
+            times = np.asarray(num2date(times, units, as_text(attributes.get("calendar", "standard"))))
+        except ValueError:  # Such as "months since", which has no fixed length.
+            return [None] * len(times)
+    return [_iso(time) for time in times]
+
+
+def _iso(time: Any) -> str | None:
+    if isinstance(time, np.number):  # A plain number counts steps.
+        return None
+    try:
+        moment = np.datetime64(time.isoformat()[:19] if hasattr(time, "isoformat") else as_text(time), "s")
+    except ValueError:
+        return None
+    return None if np.isnat(moment) else str(moment).removesuffix("T00:00:00")
+
+
+def grid_place(y: np.ndarray | None, x: np.ndarray | None, mapping: Mapping[str, Any], geographic: bool) -> Place:
+    """The place of a grid, from the coordinates of its cells' centres and the attributes of its grid mapping.
+
+    `geographic` says that the coordinates are named as latitude and longitude.
+    """
+    place = Place(_crs_of(mapping) or ("EPSG:4326" if geographic else None))
+    dy, dx = _even_step(y), _even_step(x)
+    if y is not None and x is not None and dy and dx:
+        inset = 0.0 if _are_corners(y, x, mapping) else 0.5
+        place.transform = (float(x[0]) - inset * dx, dx, 0.0, float(y[0]) - inset * dy, 0.0, dy)
+    elif "GeoTransform" in mapping:
+        place.transform = tuple(float(value) for value in as_text(mapping["GeoTransform"]).split())
+    return place
+
+
+def _crs_of(mapping: Mapping[str, Any]) -> str | None:
+    for key in ("crs_wkt", "spatial_ref", "crs"):
+        if key in mapping:
+            return as_text(mapping[key])
+    if "grid_mapping_name" not in mapping:
+        return None
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    parameters = {key: np.squeeze(value).tolist() for key, value in mapping.items()}
+    parameters = {key: as_text(value) if isinstance(value, bytes) else value for key, value in parameters.items()}
+    try:
+        return CRS.from_cf(parameters).to_wkt()
+    except (CRSError, KeyError):
+        return None
+
+
+def _even_step(coordinates: np.ndarray | None) -> float | None:
+    if coordinates is None or coordinates.dtype.kind not in "iuf" or len(coordinates) < 2:
+        return None
+    steps = np.diff(coordinates.astype(float))
+    return float(steps.mean()) if np.allclose(steps, steps.mean(), rtol=_EVEN_SPACING, atol=0) else None
+
+
+def _are_corners(y: np.ndarray, x: np.ndarray, mapping: Mapping[str, Any]) -> bool:
+    """stackstac labels each cell by its corner, which shows in that they lie on the edges of its `transform`."""
+    transform = mapping.get("transform")
+    if not hasattr(transform, "to_gdal"):
+        return False
+    left, dx, _, top, _, dy = transform.to_gdal()
+    cells = np.array([(x[0] - left) / dx, (y[0] - top) / dy])
+    return bool(np.allclose(cells, cells.round(), rtol=0, atol=0.01))

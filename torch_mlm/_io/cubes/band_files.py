@@ -1,0 +1,126 @@
+"""A cube from a raster file to each band, and its mask from files of quality flags."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio
+from rasterio.windows import Window
+
+from ..cube import Cube, Packing, Place
+from ..quality import Decoder, with_cloud_flags
+from ..sensors import SENSORS, sensor_wavelengths
+from .gdal import cache_for, gdal, place_of_raster
+from .product import NO_BANDS, Files
+
+
+class FlagFile(NamedTuple):
+    path: Path
+    decoder: Decoder
+    layers: tuple[int, ...] = (1,)  # which of the file's bands hold flags, counted from 1
+
+
+def stack_bands(files: Files, sensor: str, fills: tuple[float, ...]) -> Cube:
+    """The sensor's bands among these files. `fills` are the stored values that stand for no data.
+
+    They are put on the coarsest of their grids, so that all of a pixel's bands see the same ground.
+    """
+    names = [name for name in SENSORS[sensor] if name in files]
+    if not names:
+        raise ValueError(NO_BANDS)
+    with ExitStack() as handles:
+        rasters = [_open(files[name], handles) for name in names]
+        coarsest = min(rasters, key=lambda raster: raster.width)
+        place = place_of_raster(coarsest)
+        for raster in rasters:
+            _check_grid(raster, coarsest.shape, place)
+        cache = cache_for(rasters)
+        dtype = np.result_type(*(raster.dtypes[0] if raster.shape == coarsest.shape else "f4" for raster in rasters))
+
+        def read(start: int, stop: int) -> np.ndarray:
+            with gdal(cache):
+                bands = [_averaged(raster, coarsest.width, fills, start, stop) for raster in rasters]
+            return np.stack(bands, dtype=dtype).transpose(1, 2, 0)
+
+        cube = Cube(
+            shape=(*coarsest.shape, len(names)),
+            dtype=dtype,
+            read=read,
+            files=tuple(files[name] for name in names),
+            band_names=names,
+            sensor=sensor,
+            nodata=fills,
+            place=place,
+            notes=[f"The bands {', '.join(names)} were stacked on a grid of {coarsest.res[0]:g} m."],
+            close=handles.pop_all().close,
+        )
+    return cube.with_wavelengths(sensor_wavelengths(sensor, names))
+
+
+def tagged_packing(path: Path) -> Packing:
+    """The gain and the offset that a band's own file states."""
+    with ExitStack() as handles:
+        raster = _open(path, handles)
+        return Packing(raster.scales[0], raster.offsets[0])
+
+
+def with_flag_files(cube: Cube, flag_files: list[FlagFile]) -> Cube:
+    """The cube, masked where these files say that the ground is hidden."""
+    if not flag_files:
+        warning = "The product's file of cloud flags is missing, so clouds are not masked. Put it back."
+        return replace(cube, warnings=[*cube.warnings, warning])
+    with ExitStack() as handles:
+        handles.callback(cube.close)
+        for path, decoder, layers in flag_files:
+            raster = _open(path, handles)
+            _check_grid(raster, (cube.rows, cube.columns), cube.place)
+            cube = with_cloud_flags(cube, path.name, partial(_flags, raster, layers, cube.columns), decoder)
+        files = (*cube.files, *(flags.path for flags in flag_files))
+        return replace(cube, files=files, close=handles.pop_all().close)
+
+
+def _open(path: Path, handles: ExitStack) -> Any:
+    with gdal():
+        return handles.enter_context(rasterio.open(path.resolve()))
+
+
+def _check_grid(raster: Any, shape: tuple[int, int], place: Place) -> None:
+    """The raster must start at the grid's corner, and be a whole number of times finer or coarser."""
+    coarse, fine = sorted([raster.shape, shape])
+    ratio = fine[0] // coarse[0]
+    fits = fine == (coarse[0] * ratio, coarse[1] * ratio)
+    if place.transform is not None and not raster.transform.is_identity:
+        left, cell, _, top, _, _ = place.transform
+        fits &= abs(raster.transform.c - left) + abs(raster.transform.f - top) <= abs(cell) / 2
+    if not fits:
+        name = Path(raster.name).name
+        raise ValueError(f"{name} does not cover the same ground as the other bands. Download the product again.")
+
+
+def _averaged(raster: Any, columns: int, fills: tuple[float, ...], start: int, stop: int) -> np.ndarray:
+    """Rows of a band on a grid with so many columns, each cell the mean of the finer ones in it."""
+    ratio = raster.width // columns
+    block = raster.read(1, window=Window(0, ratio * start, raster.width, ratio * (stop - start)))
+    if ratio == 1:
+        return block
+    parts = [block[down::ratio, across::ratio] for down in range(ratio) for across in range(ratio)]
+    mean = np.mean(parts, 0, np.float32)
+    for fill in fills:  # One missing or saturated part spoils the cell.
+        mean[np.any([part == fill for part in parts], 0)] = fill
+    return mean
+
+
+def _flags(raster: Any, layers: tuple[int, ...], columns: int, start: int, stop: int) -> np.ndarray:
+    """Rows of flags on a grid with so many columns. Of several layers, the highest flag counts."""
+    if raster.width >= columns:
+        ratio = raster.width // columns
+        window = Window(0, ratio * start, raster.width, ratio * (stop - start))
+        return raster.read(layers, window=window).max(0)[::ratio, ::ratio]
+    ratio = columns // raster.width
+    own_rows = np.arange(start, stop) // ratio
+    first = int(own_rows[0])
+    window = Window(0, first, raster.width, int(own_rows[-1]) + 1 - first)
+    return raster.read(layers, window=window).max(0)[own_rows - first].repeat(ratio, 1)

@@ -1,0 +1,60 @@
+"""Sources that hold several dates, taken apart into one source to each."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from .._paths import as_path, is_path
+from .cubes import labelled, open_cube, reader_for
+from .cubes.dated import date_in
+from .errors import reading
+from .image import Reading
+from .source import File, OneDate
+
+_STACK_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")  # of the formats that name their axes
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".hdr", ".nc", ".h5", ".he5", ".vrt")
+
+
+def split_dates(source: Any, settings: Reading) -> list[Any]:
+    """A source to each date, all of which `Input` can open. A source that has only one comes back as it is.
+
+    The steps of a stack keep their order. A folder's products or images come in order of date.
+    """
+    if labelled.is_labelled(source):
+        return _steps(source, settings)
+    if not is_path(source):
+        return [source]
+    path = as_path(source)
+    with reading(path):
+        file = File(path)
+        parts = _parts_of_folder(file) if file.is_folder else []
+        may_be_stack = "variable" in reader_for(file).TAKES and (file.is_folder or file.suffix in _STACK_SUFFIXES)
+    if parts:
+        return parts
+    return _steps(source, settings) if may_be_stack else [source]
+
+
+def _steps(source: Any, settings: Reading) -> list[Any]:
+    with closing(open_cube(source, settings.choices)) as cube:
+        if cube.stack is None:
+            return [source]
+        return [OneDate(source, date, step=step) for step, date in enumerate(cube.stack.dates)]
+
+
+def _parts_of_folder(folder: File) -> list[Any]:
+    """Its products, whether their files lie together or each in a folder of its own, or else its dated images."""
+    reader = reader_for(folder)
+    if hasattr(reader, "products"):
+        names = sorted(reader.products(folder.path), key=lambda name: date_in(name) or "")
+        return [OneDate(folder.path, date_in(name), product=name) for name in names] if len(names) > 1 else []
+    inside = sorted(path for path in folder.path.iterdir() if not path.name.startswith("."))
+    parts = [path for path in inside if path.is_dir() and hasattr(reader_for(File(path)), "products")]
+    parts = parts or _dated_images(inside)
+    return sorted(parts, key=lambda path: date_in(path.name) or "")
+
+
+def _dated_images(paths: list[Path]) -> list[Path]:
+    """The images, if their names all give dates and no two the same. Files of one date may be bands, or masks."""
+    images = {path.stem: path for path in paths if path.suffix.lower() in _IMAGE_SUFFIXES}
+    dates = {date_in(stem) for stem in images}
+    return list(images.values()) if None not in dates and len(dates) == len(images) > 1 else []

@@ -14,11 +14,16 @@ from .mixtures import MOST_SCATTERING, Mixtures, Simulator
 
 MIXTURES = 100_000
 _DRAWN_AT_ONCE = 2000  # Only their features are kept, so that the mixtures' spectra never fill the memory.
-_COMPONENTS = 24  # Further principal components hold little but noise.
+_COMPONENTS = 32  # Further principal components hold little but noise.
 _WIDTH = 128
 _BATCH = 256
-_PASSES = 12
-_LEARNING_RATE = 5e-3
+_PASSES = 8
+_LEARNING_RATE = 1e-2
+# The absolute error alone gives each fraction's median, which drops a class that is only likely and so biases areas.
+# The cross entropy alone gives its mean, which leaves a little of every class everywhere.
+_CROSS_ENTROPY_SHARE = 0.4
+_INTERVAL_WEIGHT = 0.5  # The intervals share the hidden layers, and more weight on them costs the fractions.
+_WIDENING = 1.3  # Of the intervals. Real pixels stray further than simulated ones: on berlin, by this much.
 _DARK = 0.1  # Added to a pixel's length, so that the shape of a black pixel stays finite.
 
 
@@ -32,6 +37,7 @@ class Estimate(NamedTuple):
 class _Outputs(NamedTuple):
     """What the last layer gives, before any of it is held to its range."""
 
+    scores: Tensor  # whose softmax is the fractions
     fractions: Tensor
     probability: Tensor
     low: Tensor
@@ -65,11 +71,11 @@ class CoverNetwork(nn.Module):
         self.register_buffer("half_width", torch.ones(()))
         self.layers = nn.Sequential(
             _Linear(components + 1, _WIDTH),
-            nn.ReLU(),
+            nn.SiLU(),
             _Linear(_WIDTH, _WIDTH),
-            nn.ReLU(),
+            nn.SiLU(),
             _Linear(_WIDTH, _WIDTH),
-            nn.ReLU(),
+            nn.SiLU(),
             _Linear(_WIDTH, 3 * classes + 1),
         )
         self.float().requires_grad_(False)
@@ -85,8 +91,8 @@ class CoverNetwork(nn.Module):
     def forward(self, X: Tensor) -> Estimate:
         components = X @ self.axes.to(X)
         found = self.predict(_features(components))
-        low = found.low.clamp(0, 1).minimum(found.fractions)
-        high = found.high.clamp(0, 1).maximum(found.fractions)
+        low = found.fractions.lerp(found.low, _WIDENING).clamp(0, 1).minimum(found.fractions)
+        high = found.fractions.lerp(found.high, _WIDENING).clamp(0, 1).maximum(found.fractions)
         left = (X.square().sum(1) - components.square().sum(1)).clamp(min=torch.finfo(X.dtype).tiny)
         return Estimate(
             z=torch.cat([found.fractions, found.probability.clamp(0, MOST_SCATTERING)], 1),
@@ -100,7 +106,7 @@ class CoverNetwork(nn.Module):
         scores, below, above = values[:, 1:].chunk(3, 1)
         fractions = scores.softmax(1)
         # Detached, so that learning the interval does not pull the fractions.
-        return _Outputs(fractions, values[:, :1], fractions.detach() - below, fractions.detach() + above)
+        return _Outputs(scores, fractions, values[:, :1], fractions.detach() - below, fractions.detach() + above)
 
 
 def _features(components: Tensor) -> Tensor:
@@ -166,4 +172,8 @@ def _loss(found: _Outputs, fractions: Tensor, probability: Tensor, tail: float) 
     over_low = fractions - found.low
     under_high = found.high - fractions
     pinball = tail * (over_low + under_high) + (-over_low).relu() + (-under_high).relu()
-    return ((found.fractions - fractions).abs() + pinball).mean() + (found.probability - probability).square().mean()
+    absolute = (found.fractions - fractions).abs()
+    by_class = (1 - _CROSS_ENTROPY_SHARE) * absolute + _INTERVAL_WEIGHT * pinball
+    cross_entropy = nn.functional.cross_entropy(found.scores, fractions)
+    scattering = (found.probability - probability).square().mean()
+    return by_class.sum(1).mean() + _CROSS_ENTROPY_SHARE * cross_entropy + scattering

@@ -8,6 +8,7 @@ from ._version import VERSION as __version__  # noqa: F401
 if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
     from ._api import unmix, unmix_many
+    from ._calibrate import calibrate
     from ._calibration import Calibration
     from ._finders.material_search import MaterialSearch
     from ._finders.vca import vca
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from ._optim.gauss_newton import GaussNewton
     from ._optim.minibatch import MinibatchBCD
     from ._result import Result, load
-    from ._run.calibrate import calibrate
     from ._scenes import make_scene
     from ._score import score
     from ._snapshot import Snapshot
@@ -73,7 +73,7 @@ _HOMES = {
     "._unmixer.module": ["Unmixer"],
     "._scenes": ["make_scene"],
     "._calibration": ["Calibration"],
-    "._run.calibrate": ["calibrate"],
+    "._calibrate": ["calibrate"],
     "._validation": ["validate"],
     "._summary": ["summarize"],
     "._optim.minibatch": ["MinibatchBCD"],

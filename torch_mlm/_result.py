@@ -44,6 +44,7 @@ AXES = {
     "library_index": ("endmember",),
     "class_abundances_interval": ("...", "class", "bound"),
     "unexplained": ("...",),
+    "optical_abundances": ("...", "endmember"),
 }
 _PER = {"pixel": (), "material": ("endmember",), "pair": ("pair",)}
 _RECORD = ("settings", "inferred", "versions", "job")
@@ -89,6 +90,7 @@ class Result:
     library_index: Any = None
     class_abundances_interval: Any = None
     unexplained: Any = None
+    optical_abundances: Any = None
     # The maps of the model's unknowns that have no field of their own.
     _others: dict[str, Any] = field(default_factory=dict)
     # Arrays that are saved but are no part of the interface: the report's pixels, and settings that were arrays.
@@ -154,7 +156,9 @@ class Result:
         A = maps["abundances"]
         unknowns = {name: as_tensor(maps[name]).double() for name in self._unknowns}
         fitted = np.full((len(A), len(used)), np.nan, A.dtype)
-        if factors := self.record["inferred"].get("factors"):  # Light mixes by the optical fractions.
+        if "optical_abundances" in maps:  # Light mixes by the optical fractions, and not by the calibrated ones.
+            A = maps["optical_abundances"]
+        elif factors := self.record["inferred"].get("factors"):
             A = weigh(A, 1 / np.array(factors))
         with torch.no_grad():
             fitted[:, used] = self._physics(model)(E, as_tensor(A).double(), **unknowns).numpy()
@@ -233,7 +237,7 @@ class Result:
         fitted = np.empty((math.prod(self._image), shape[-1]), maps["abundances"].dtype)
         for start in range(0, len(fitted), _RECONSTRUCTED_AT_ONCE):
             rows = slice(start, start + _RECONSTRUCTED_AT_ONCE)
-            fitted[rows] = self._fitted({name: maps[name][rows] for name in ("abundances", *self._unknowns)}, model)
+            fitted[rows] = self._fitted({name: values[rows] for name, values in maps.items()}, model)
         return self._like(fitted.reshape(shape), ("...", "band"))
 
     def sample_posterior(self, pixels: Any, *, draws: int = 2000, seed: int = 0, model: Any = None) -> Any:

@@ -1,23 +1,41 @@
 """`torch-mlm calibrate`."""
 
+import math
 from typing import Any
 
+from .._calibrate import calibrate
+from .._calibration import Calibration
 from .._paths import as_path
-from .._run.calibrate import calibrate
 from .text import print_table
 
 
 def run(options: dict[str, Any]) -> int:
-    if (out := as_path(options.pop("out", "calibration.json"))).exists():
+    out = as_path(options.pop("out", "calibration.json"))
+    if out.exists():
         raise FileExistsError(f"{out} exists. Choose another name with --out: nothing is overwritten.")
-    if "table" in options:
-        options["fractions"] = options.pop("table")
-    found = calibrate(**options)
-    found.save(out)
-    if found.evidence:
-        print_table(found.evidence)
-    errors = [None] * len(found.names) if found.errors is None else found.errors.tolist()
-    rows = zip(found.names, found.factors.tolist(), errors, strict=True)
-    print_table([{"material": name, "factor": factor, "rmse": error} for name, factor, error in rows])
-    print(f"{repr(found).strip('<>')}.\nApply it with: torch-mlm unmix CUBE --calibration {out}")
+    files = list(options.pop("files", ()))
+    if "fractions" not in options and len(files) > 1:
+        options["fractions"] = files.pop()
+    calibration = calibrate(files or None, **options)
+    calibration.save(out)
+
+    if calibration.evidence:
+        print_table(calibration.evidence)
+    print_table(_by_material(calibration))
+    print(f"{repr(calibration).strip('<>')}.")
+    if (correction := calibration.correction) is not None:
+        print(
+            f"Without the correction the RMSE is {correction.physical_error:.3f}. The physical fractions keep a weight "
+            f"of {correction.trust:.2f}."
+        )
+    print(f"Apply it with: torch-mlm unmix CUBE --calibration {out}")
     return 0
+
+
+def _by_material(calibration: Calibration) -> list[dict[str, Any]]:
+    rows = []
+    for k, name in enumerate(calibration.materials):
+        error = math.nan if calibration.errors is None else float(calibration.errors[k])
+        factor = float(calibration.factors[k])
+        rows.append({"material": name, "factor": factor, "rmse": "not measured" if math.isnan(error) else error})
+    return rows

@@ -2,28 +2,57 @@
 
 from typing import Any
 
+import numpy as np
 import torch
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 from torch import Tensor
 
 from .._calibration import Calibration, calibration_content, calibration_from, weigh
+from .._calibration.bands import are_alike, interpolation
+from .._math.tensors import widest
 from .._solve.problem import Convergence
 from .base import Shapes
 from .known import Known
 from .records import Given
 from .watch import Watch
 
-_TINY = 1e-9  # It keeps the slope of a pure pixel finite.
+_TINY = 1e-9  # It keeps the slope of a pure pixel finite, and lets a class that the solver missed be shared out.
+_ERROR_MAPS = ("abundances_std", "abundances_interval", "class_abundances_interval")
 
 
 class Calibrated(Known):
+    """A calibration speaks of materials. Where these are classes, each one's fraction is shared among its spectra."""
+
     name = "calibrated"
     calibration: Calibration
+    to_plot_bands: Tensor | None  # (used bands, the correction's bands), if they differ
 
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
         assert given.calibration is not None
         self.calibration = given.calibration
+        self.register_buffer("to_plot_bands", None)
+        if self.calibration.correction is not None:
+            self._match_bands()
         super().learn(X, given, watch)
+
+    def _match_bands(self) -> None:
+        calibration = self.calibration
+        if calibration.wavelengths is None or self.bands.wavelengths is None:
+            own, of_plots = np.flatnonzero(self.bands.used), np.flatnonzero(calibration.bands_used)
+            is_usable = np.array_equal(own, of_plots)
+        else:
+            own, of_plots = self.bands.wavelengths[self.bands.used], calibration.wavelengths[calibration.bands_used]
+            is_usable = are_alike(own, of_plots)
+        if not is_usable:
+            self.calibration = calibration.uncorrected()
+            self.account.warnings.append(
+                f"The calibration's plots were seen in {len(of_plots)} bands that are unlike this run's {len(own)}, so "
+                "their correction was left out, and only the spectra, the model and the factors were used. Calibrate "
+                "again with cubes of these bands."
+            )
+        elif not np.array_equal(own, of_plots):
+            self.to_plot_bands = interpolation(own, of_plots)
+            self.account.notes.append("For the correction, the pixels were interpolated to the bands of its plots.")
 
     def model_advice(self, X: Tensor) -> list[str]:
         """The calibration holds only for its own model."""
@@ -31,42 +60,74 @@ class Calibrated(Known):
 
     def outputs(self) -> Shapes:
         shapes = super().outputs()
-        if self.calibration.errors is not None:
+        has_errors = self.options.uncertainty or self.calibration.errors is not None
+        shapes = {name: shape for name, shape in shapes.items() if name not in _ERROR_MAPS}
+        if has_errors and self.calibration.classes:
+            shapes["class_abundances_interval"] = (len(self.calibration.materials), 2)
+        elif has_errors:
             shapes |= {"abundances_std": (self.m,), "abundances_interval": (self.m, 2)}
+        if self.calibration.correction is not None:
+            shapes["optical_abundances"] = (self.m,)
         return shapes
 
     def forward(self, X: Tensor, z: Tensor | None = None, convergence: Convergence | None = None) -> dict[str, Tensor]:
-        maps = super().forward(X, z, convergence)
-        optical = maps["abundances"].cpu().double()
-        factors = torch.from_numpy(self.calibration.factors)
-        maps["abundances"] = weigh(optical, factors)
-        if "abundances_std" in self.outputs():
-            maps |= self._errors(maps["abundances"].detach(), optical.detach(), maps.get("abundances_std"))
-        return maps
-
-    def _errors(self, fractions: Tensor, optical: Tensor, optical_error: Tensor | None) -> dict[str, Tensor]:
-        """The noise's part, if it was asked for, and the calibration's own, if that is known."""
         calibration = self.calibration
-        level = (1 + self.options.confidence) / 2
-        variance = torch.zeros_like(fractions)
-        if optical_error is not None:
-            variance = (_slopes(optical, torch.from_numpy(calibration.factors)) * optical_error.cpu()).square()
-        squared_reach = variance * float(ndtri(level)) ** 2
-        if calibration.errors is not None:  # A few mixtures tell one error for all materials, and that only roughly.
-            own_variance = float((calibration.errors**2).mean())
-            variance = variance + own_variance
-            squared_reach = squared_reach + own_variance * float(stdtrit(calibration.mixtures, level)) ** 2
-        reach = squared_reach.sqrt()
-        interval = torch.stack([fractions - reach, fractions + reach], 2).clamp(0, 1)
-        return {"abundances_std": variance.sqrt(), "abundances_interval": interval}
+        maps = super().forward(X, z, convergence)
+        solved = maps["abundances"].to(widest(X.device))
+        members = torch.from_numpy(calibration.members).to(solved)
+        factors = torch.from_numpy(calibration.factors).to(solved)
+        optical = solved @ members if calibration.classes else solved
+        fractions = weigh(optical, factors)
+
+        error = None if calibration.errors is None else fractions.new_tensor(calibration.usual_error)
+        if calibration.correction is not None:
+            pixels = X if self.to_plot_bands is None else X @ self.to_plot_bands.to(X)
+            fractions, error = calibration.correction(pixels, fractions)
+            maps["optical_abundances"] = maps["abundances"]
+        noise = None
+        if self.options.uncertainty:
+            noise = _slopes(optical.detach(), factors) * self._optical_error(maps).to(optical)
+        if error is not None or noise is not None:
+            maps |= self._errors(fractions.detach(), error, noise)
+
+        if calibration.classes:
+            traced = solved + _TINY
+            fractions = traced * ((fractions / (traced @ members)) @ members.T)
+        maps["abundances"] = fractions
+        return {name: maps[name] for name in self.outputs()}
+
+    def _optical_error(self, maps: dict[str, Tensor]) -> Tensor:
+        """The standard deviation that the noise gives each material's optical fraction."""
+        if not self.calibration.classes:
+            return maps["abundances_std"]
+        low, high = maps["class_abundances_interval"].unbind(2)
+        return (high - low) / (2 * self._normal_reach)
+
+    def _errors(self, fractions: Tensor, error: Tensor | None, noise: Tensor | None) -> dict[str, Tensor]:
+        """From two standard deviations: the calibration's own, if it is known, and the noise's, if it was asked for."""
+        deviation = reach = fractions.new_zeros(())
+        if error is not None:
+            deviation, reach = error, error * self.calibration.reach(self.options.confidence)
+        if noise is not None:
+            deviation, reach = deviation.hypot(noise), reach.hypot(noise * self._normal_reach)
+        interval = torch.stack([fractions - reach, fractions + reach], 2).clamp_(0, 1)
+        return dict(zip(_ERROR_MAPS, (deviation.expand_as(fractions), interval, interval), strict=True))
+
+    @property
+    def _normal_reach(self) -> float:
+        """Half the width of an interval, in standard deviations."""
+        return float(ndtri((1 + self.options.confidence) / 2))
 
     def facts(self) -> dict[str, Any]:
-        return super().facts() | {"factors": self.calibration.factors}
+        calibration = self.calibration
+        facts = super().facts() | {"factors": calibration.members @ calibration.factors}
+        return facts | {"training_plots": calibration.plots and calibration.plots.as_dict()}
 
     def content(self) -> dict[str, Any]:
         return super().content() | {"calibration": calibration_content(self.calibration)}
 
     def restore(self, content: dict[str, Any]) -> None:
+        self.register_buffer("to_plot_bands", None)
         super().restore(content)
         self.calibration = calibration_from(content["calibration"], "The unmixer's calibration")
 

@@ -13,7 +13,7 @@ from .physics import Physics
 _TAKEN = (
     *("abundances", "endmembers", "shares", "rmse", "noise", "wavelengths", "bands_used", "unexplained"),
     *("preview", "composite", "lookup", "residual", "scattering", "scattering_p_value", "library_index", "dominant"),
-    *("class_abundances", "report", "manifest", "unfinished", "unmixer"),
+    *("class_abundances", "optical_abundances", "report", "manifest", "unfinished", "unmixer"),
 )
 _ONE_TO_A_PIXEL = ("probability", "illumination")  # A result offers these as maps of their own.
 

@@ -29,11 +29,11 @@ _CANOPY_SCATTERING = 0.65
 _POWDER_SCATTERING = 0.9
 _LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
 
-# The descent ends when three steps together lower the misfit by under 0.03%, which takes 10 to 20 steps.
-_PATIENCE = 3
-_SETTLED = 3e-4
-_TRIALS_PER_STEP = 10
+# A step holds several updates, because L-BFGS begins each one by evaluating again where it stands.
+_UPDATES_PER_STEP = 4
+_TRIALS_PER_STEP = 15
 _MOST_TRIALS = 100
+_SETTLED = 1e-4  # The descent ends with a step that lowers the misfit by a smaller share.
 
 Watcher = Callable[[Tensor, float], None]
 
@@ -120,7 +120,9 @@ class _LBFGS(torch.optim.LBFGS):
 
 def _descend(albedos: Albedos, misfit: Misfit) -> Iterator[float]:
     """Take the optimizer's steps one by one, and yield the objective after each."""
-    optimizer = _LBFGS(albedos.parameters(), max_iter=1, max_eval=_TRIALS_PER_STEP, line_search_fn="strong_wolfe")
+    optimizer = _LBFGS(
+        albedos.parameters(), max_iter=_UPDATES_PER_STEP, max_eval=_TRIALS_PER_STEP, line_search_fn="strong_wolfe"
+    )
     tried: list[float] = []
 
     def closure() -> Tensor:
@@ -130,10 +132,8 @@ def _descend(albedos: Albedos, misfit: Misfit) -> Iterator[float]:
         tried.append(value.item())
         return value
 
-    reached: list[float] = []
     while len(tried) < _MOST_TRIALS:
-        optimizer.step(closure)
-        reached.append(min(tried))
-        yield reached[-1]
-        if len(reached) > _PATIENCE and reached[-1 - _PATIENCE] - reached[-1] < _SETTLED:
+        before = optimizer.step(closure).item()
+        yield min(tried)
+        if before - min(tried) < _SETTLED:
             return

@@ -9,7 +9,10 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .._io.errors import brief
+from .._kernels.background import is_compiling
 from .parser import make_parser
+
+_INTERRUPTED = 130  # The status that shells give to Ctrl-C.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return import_module(f".{options.pop('command')}", __name__).run(options)
         except KeyboardInterrupt as error:
             _say("interrupted", " ".join(["Stopped.", *error.args]))
-            return 130
+            if is_compiling():  # Python would wait for the compiler's thread before it exits.
+                sys.stdout.flush()
+                os._exit(_INTERRUPTED)
+            return _INTERRUPTED
         except (ValueError, OSError, MemoryError) as error:
             _say("error", str(error) or "Out of memory. Set a lower --memory.")
             return 1

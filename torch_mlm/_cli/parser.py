@@ -101,4 +101,5 @@ def make_parser() -> argparse.ArgumentParser:
     _add_summarize(command("summarize", "give each class's share and area, by zone and date, corrected by plots"))
     demo = command("demo", "generate a scene, unmix it, print the scores and write the figures")
     demo.add_argument("--out", metavar="FOLDER", help="a new or empty folder (torch_mlm_demo)")
+    command("compile", "compile all the kernels now, and not on their first use, as for a container's image")
     return parser

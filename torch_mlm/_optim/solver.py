@@ -1,6 +1,7 @@
 """What the solvers share."""
 
 import copy
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +30,9 @@ class Solver(torch.optim.Optimizer):
     stage = ""  # What a history calls its steps.
     _copied: tuple[str, ...] = ("model", "_ranks", "_given", "_converted")  # torch copies and pickles only its own.
     _warned_of_gradients = False
+
+    # torch wraps this method for torch.compile, and the wrapper's import takes as long as that of torch itself.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
     def __init__(self, model: MultilinearMixture, pixels: Any, distributed: bool, **options: Any) -> None:
         if not isinstance(model, MultilinearMixture):

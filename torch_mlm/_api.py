@@ -29,6 +29,7 @@ def unmix(
     unmixer: Any = None,
     method: str = "auto",
     model: str | MixingModel = "multilinear",
+    adapt: bool = False,
     finder: str = "auto",
     linear: bool = False,
     hapke: tuple[float, float] | None = None,
@@ -79,6 +80,7 @@ def unmix(
         method: "auto", "bcd" for the paper's solver, or "cover" for the fractions of classes whose spectra vary.
         model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow", a `MixingModel` of your own,
             or "auto" for the simplest that the data do not reject.
+        adapt: turn the spectra into the albedos that the scene asks for, where that fits it much better.
         finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
         linear: the same as `model="linear"`.
         hapke: (incidence, emission) in degrees, for Hapke's model of powders, which it also selects.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from pathlib import Path
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._dates import split_by_date
 from ._io.raw import RawArray
 from ._models import labels_of
 from ._result import Result, arrays_of, by_class, load, maps_of, shares_of, unknowns_in
 
 MANY = 12  # With more spectra, figures show only the most used.
 FRACTION = (0.0, 1.0)
+PREVIEWS = ("preview", "residual", "composite")  # The arrays that a result keeps for its report.
 
 
 class Role(Enum):
@@ -50,6 +53,22 @@ class Layer(NamedTuple):
         )
 
 
+@dataclass
+class _Run:
+    """A run of an array's first axis, which is read only when it is sliced."""
+
+    array: Any
+    rows: range
+
+    def __getitem__(self, cut: slice) -> np.ndarray:
+        rows = self.rows[cut]
+        return self.array[rows.start : rows.stop]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows), *self.array.shape[1:])
+
+
 class LayeredResult:
     """A result with its arrays as numpy's, and its maps as layers that are read a run of pixels at a time.
 
@@ -79,9 +98,25 @@ class LayeredResult:
         result = load(folder)
         arrays = arrays_of(result)
         layered = cls(result, {name: on_disk(name, values.shape) for name, values in maps_of(result).items()})
-        for name in ("preview", "residual", "composite"):
+        for name in PREVIEWS:
             layered.arrays[name] = on_disk(name, arrays[name].shape)
         return layered
+
+    def by_date(self) -> dict[str, "LayeredResult"]:
+        """The dates of a stack, by their labels. Any other result is alone, with an empty label."""
+        dated = split_by_date(self.result)
+
+        def part(array: Any, length: int, step: int) -> _Run:
+            size = length // len(dated)
+            return _Run(array, range(step * size, (step + 1) * size))
+
+        views = {}
+        for step, (label, result) in enumerate(dated.items()):
+            maps = {name: part(array, self.rows * self.columns, step) for name, array in self.maps.items()}
+            views[label] = LayeredResult(result, maps)
+            for name in PREVIEWS:
+                views[label].arrays[name] = part(self.arrays[name], self.arrays[name].shape[0], step)
+        return views or {"": self}
 
     @cached_property
     def layers(self) -> dict[str, Layer]:
@@ -157,6 +192,15 @@ class LayeredResult:
 
     def _read_unexplained(self, pixels: slice) -> np.ndarray:
         return _masked_like(self.maps["rmse"][pixels], self.maps["unexplained"][pixels])[:, None]
+
+
+def by_date(results: Mapping[str, LayeredResult]) -> dict[str, LayeredResult]:
+    """With each stack taken apart. A date goes by the folder that holds its maps."""
+    return {
+        "/".join(filter(None, (name, label))): view
+        for name, layered in results.items()
+        for label, view in layered.by_date().items()
+    }
 
 
 def _ends(bands: list[str]) -> list[str]:

@@ -50,7 +50,12 @@ def as_image(values: np.ndarray) -> np.ndarray:
 
 
 def draw_spectra(
-    axes: Any, spectra: np.ndarray, names: Sequence[str], wavelengths: Any = None, reference: Any = None
+    axes: Any,
+    spectra: np.ndarray,
+    names: Sequence[str],
+    wavelengths: Any = None,
+    reference: Any = None,
+    reference_title: str = "reference",
 ) -> None:
     """`reference` is drawn dashed, row by row in the same colours."""
     x = np.arange(1, spectra.shape[1] + 1) if wavelengths is None else np.asarray(wavelengths)
@@ -65,7 +70,7 @@ def draw_spectra(
     if reference is not None:
         for k, spectrum in enumerate(reference):
             axes.plot(x[rising], spectrum[rising], "--", color=f"C{k}", linewidth=1)
-        axes.set_title("Endmembers (dashed: reference)")
+        axes.set_title(f"Endmembers (dashed: {reference_title})")
 
 
 def _draw_legend(axes: Any, lines: list[Any], names: Sequence[str]) -> None:

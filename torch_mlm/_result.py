@@ -291,6 +291,15 @@ def maps_of(result: Result) -> dict[str, np.ndarray]:
     return result._by_pixel()
 
 
+def axes_of(result: Result) -> dict[str, tuple[str, ...]]:
+    return result._axes()
+
+
+def manifest_of(result: Result) -> dict[str, Any]:
+    """All of it but its arrays, as `assemble` takes it."""
+    return {name: getattr(result, name) for name in DESCRIPTION} | {"status": result.status.value} | result.record
+
+
 def unknowns_in(result: Result) -> dict[str, Unknown]:
     return result._unknowns
 

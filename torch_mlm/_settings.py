@@ -44,6 +44,7 @@ class Settings:
         _FIT, "auto", ("auto", "bcd", "cover"), "bcd is the paper's solver; cover gives classes' fractions"
     )
     model: Any = _setting(_FIT, "multilinear", str, "the mixing model by name, or auto to let the data choose", "NAME")
+    adapt: bool = _setting(_FIT, False, bool, "fit the spectra to the scene, as the albedos that the model wants")
     finder: str = _setting(_FIT, "auto", ("auto", "pure", "simplex", "archetypes"), "how spectra are learned")
     linear: bool = _setting(_FIT, False, bool, "the same as the model linear")
     hapke: Any = _setting(_FIT, None, float, "Hapke's model, for powders seen at these angles, in degrees")
@@ -116,7 +117,7 @@ class Settings:
             subject = "The paper's solver" if self.method == "bcd" else f"The method {self.method}"
             self._refuse(_NOT_FOR[self.method], subject + " has no {}. Leave it out, or use the method auto.")
         if self.calibration is not None:
-            others = [*_MODEL, *_NARROWING, "endmembers", "init", "regions"]
+            others = [*_MODEL, *_NARROWING, "adapt", "endmembers", "init", "regions"]
             self._refuse(others, "A calibration brings its own spectra and model, so it takes no {}. Leave it out.")
         if self.max_per_pixel is not None:
             self._refuse(["smoothness"], "max_per_pixel treats each pixel alone, so it takes no {}. Leave it out.")
@@ -204,7 +205,7 @@ ADJUSTABLE = ("smoothness", "uncertainty", "confidence", "weight_bands")
 
 _MODEL = ("model", "linear", "hapke", "illumination", "negative_probability")
 _NARROWING = ("select", "max_per_pixel")
-_NOT_FOR_ANY = ("finder", "smoothness", "weight_bands", "calibration", *_NARROWING)
+_NOT_FOR_ANY = ("adapt", "finder", "smoothness", "weight_bands", "calibration", *_NARROWING)
 # The settings that each method other than "auto" has no use for.
 _NOT_FOR = {
     "bcd": (*_NOT_FOR_ANY, "uncertainty", "illumination", "negative_probability"),

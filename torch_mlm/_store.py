@@ -1,8 +1,10 @@
 """A saved result: .npy arrays, and a manifest that is written last. docs/results.md describes the format."""
 
+import errno
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,7 @@ UNFINISHED = "unfinished"  # The folder that holds what an interrupted run needs
 UNMIXER = "unmixer"  # The array that holds the bytes of the result's unmixer.
 
 _DEEPEST_JSON = 30
+_NEARLY_FULL = 1 << 20  # bytes that are left
 _LARGEST_PRIVATE_MAP = 1 << 32  # bytes. The system may refuse a larger one as too much memory.
 
 
@@ -100,9 +103,24 @@ def writable(folder: Path) -> Iterator[None]:
         raise type(error)(f"The folder {folder} cannot be written: {error.strerror}. Choose another.") from None
 
 
+@contextmanager
+def naming_a_full_disk(folder: Path | None) -> Iterator[None]:
+    """numpy and GDAL report only that a write fell short, so the disk itself is asked."""
+    try:
+        yield
+    except OSError as error:
+        if folder is None or not folder.is_dir():
+            raise
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) or shutil.disk_usage(folder).free < _NEARLY_FULL:
+            raise OSError(
+                f"The disk that holds {folder.parent} is full. Free some space, or write elsewhere."
+            ) from error
+        raise
+
+
 def write_manifest(folder: Path, content: dict[str, Any]) -> None:
     """It is written when all else is on the disk, so a folder that has one is whole."""
-    for file in folder.iterdir():
+    for file in folder.rglob("*"):
         sync(file)
     write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | content)
 

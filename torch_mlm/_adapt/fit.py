@@ -17,6 +17,9 @@ from .objective import Misfit, objective
 _PIXELS = 256
 _PIXELS_WITHOUT_KERNELS = 96  # The other solver takes several times as long.
 _MOST_BANDS = 90
+# Advice is given unasked, so it must cost little beside the run.
+_ADVISING_PIXELS = 128
+_MOST_ADVISED = 30  # spectra
 
 # The albedos are kept if they lower the misfit by this share, after their price is paid. On flat ground, where they
 # make the abundances worse, variation within the materials lets it fall by up to 18%.
@@ -63,9 +66,13 @@ def adapt_spectra(
 
 def promises_better_fit(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None) -> bool:
     """Whether one of the starts would already be kept. It takes no steps, and so costs little."""
-    albedos, misfit = _set_up(X, E, model, classes)
-    with_price = math.exp(_take_best_start(albedos, misfit))
-    return is_much_lower(with_price, misfit(albedos.given).item())
+    if len(E) > _MOST_ADVISED:
+        return False
+    albedos, misfit = _set_up(X[:: len(X) // _ADVISING_PIXELS + 1], E, model, classes)
+    before = misfit(albedos.given).item()
+    if not is_much_lower(misfit.least, before):
+        return False
+    return is_much_lower(math.exp(_take_best_start(albedos, misfit)), before)
 
 
 def misfit_of(X: Tensor, E: Tensor, model: Physics) -> float:

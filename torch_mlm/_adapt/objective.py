@@ -60,6 +60,11 @@ class Misfit:
         # No spectra can fit more closely than the noise.
         return (error.clamp(min=self._noise).square() - _NOISE_REMOVED * self._noise**2).sqrt()
 
+    @property
+    def least(self) -> float:
+        """The misfit of a perfect fit."""
+        return max((1 - _NOISE_REMOVED) ** 0.5 * self._noise, _EXACT)
+
     def _solve(self, E: Tensor) -> Tensor:
         # The compiled solver is as quick from nothing. The other starts from where the pixels last were.
         start = None if self._model.traits.fused else self._last

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 from .._calibration import Calibration
+from .._io.dates import split_dates
+from .._io.image import Reading
 from .._io.libraries.load import Library, load_library
 from .._io.places.training import TrainingPlots
 from .._kernels.compile import serial_torch
@@ -105,7 +107,9 @@ def _from_properties(settings: Settings, densities: Any, grain_sizes: Any) -> Ca
 
 
 def _from_measurements(settings: Settings, source: Any, given: Measurements) -> Calibration:
-    with Inputs(_cubes(source), settings, Ranks(False), many=False) as inputs:
+    reading = Reading(variable=settings.variable, band_axis=settings.band_axis)
+    cubes = [date for cube in _cubes(source) for date in split_dates(cube, reading)]
+    with Inputs(cubes, settings, Ranks(False), many=False) as inputs:
         library = read_libraries(settings, inputs).endmembers
         assert library is not None
         drop_uncovered_bands(library.values, inputs)

@@ -83,7 +83,9 @@ def expected_errors(samples: Samples, fitted: Tensor, misfit: float) -> Tensor:
     spare = observations - factors
     squares = (fitted - samples.known).square()
     relative_misfit = misfit**2 / samples.X.square().mean()
-    pooled = (squares.nanmean() * (observations + factors) + _MISFIT_WEIGHT * relative_misfit) / (spare + _MISFIT_WEIGHT)
+    pooled = (squares.nanmean() * (observations + factors) + _MISFIT_WEIGHT * relative_misfit) / (
+        spare + _MISFIT_WEIGHT
+    )
     shares = squares.nanmean(0) + squares.nanmean() + torch.finfo(squares.dtype).tiny  # Half its own, half the mean.
     return (pooled * shares / shares.nanmean()).sqrt()
 

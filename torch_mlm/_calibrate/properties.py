@@ -34,6 +34,10 @@ def _one_to_each(names: list[str], given: Any, what: str) -> np.ndarray:
     if isinstance(given, Mapping):
         given = [given.get(name, np.nan) for name in names]
     values = as_numpy(given, what)
-    if values.shape != (len(names),) or values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values > 0)).all():
+    if (
+        values.shape != (len(names),)
+        or values.dtype.kind not in "iuf"
+        or not (np.isfinite(values) & (values > 0)).all()
+    ):
         raise ValueError(f"{what} must be one positive number for each of {', '.join(names)}.")
     return values

@@ -37,8 +37,8 @@ class Labelled(NamedTuple):
 
 def read_samples(items: list[Input], library: Library, given: Measurements, by_class: bool) -> Labelled:
     """Unless they are `by_class`, the fractions may be of the spectra, of their classes, or of repeats of one name."""
-    groupings = [library.classes] if by_class else [library.names, library.classes, _without_numbers(library.names)]
-    groupings = [labels for labels in groupings if labels]
+    possible = [library.classes] if by_class else [library.names, library.classes, _without_numbers(library.names)]
+    groupings = [labels for labels in possible if labels]
     vocabulary = Vocabulary([list(dict.fromkeys(labels)) for labels in groupings])
     if is_path(given.source) and as_path(given.source).suffix.lower() == ".npy":
         given = given._replace(source=np.load(as_path(given.source), allow_pickle=False))
@@ -150,8 +150,8 @@ def _from_array(values: np.ndarray, count: int, vocabulary: Vocabulary, titles: 
             raise vocabulary.lacks([title for title in titles if not vocabulary.match([title])])
     if values.shape != (count, len(names)) or values.dtype.kind not in "iuf":
         raise ValueError(
-            f"There are {count} mixtures of {len(vocabulary.lists[0])} materials, but the fractions have shape {shape}. "
-            "Give a row to each mixture, and a column to each material, or set names."
+            f"There are {count} mixtures of {len(vocabulary.lists[0])} materials, but the fractions have shape "
+            f"{shape}. Give a row to each mixture, and a column to each material, or set names."
         )
     values = values.astype(float)
     if titles is None and np.isfinite(values).all():  # The rows' sums tell the scale, and are checked later.

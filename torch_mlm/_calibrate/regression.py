@@ -1,8 +1,8 @@
 """Learning a `Correction` from plots.
 
-It is a Gaussian process on the physical fractions' errors. Two numbers are unknown: how much of the physical fraction to
-trust, and how large the process is beside the plots' noise. Every pair is cross-validated, and the pairs are averaged,
-each by how well it predicted. With few plots that is much steadier than taking the best.
+It is a Gaussian process on the physical fractions' errors. Two numbers are unknown: how much of the physical fraction
+to trust, and how large the process is beside the plots' noise. Every pair is cross-validated, and the pairs are
+averaged, each by how well it predicted. With few plots that is much steadier than taking the best.
 """
 
 from typing import NamedTuple

@@ -61,6 +61,7 @@ class Calibration:
     @property
     def usual_error(self) -> float:
         """A few mixtures tell only one error for all the materials."""
+        assert self.errors is not None
         return float(np.sqrt(np.nanmean(np.square(self.errors))))
 
     def reach(self, confidence: float) -> float:

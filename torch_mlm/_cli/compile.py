@@ -35,8 +35,8 @@ def _gradients() -> None:
     scene = make_scene(_FEW, _SIZE, bands=_BANDS)
     for precision in _PRECISIONS:
         pixels = torch.from_numpy(scene.cube.astype(precision)).requires_grad_()
-        layer = UnmixingLayer(scene.endmembers).to(pixels.dtype)
-        layer(pixels)[0].sum().backward()
+        abundances, _ = UnmixingLayer()(pixels, torch.from_numpy(scene.endmembers).to(pixels))
+        abundances.square().sum().backward()
 
 
 _USES: dict[str, Callable[[], None]] = {

@@ -23,8 +23,9 @@ _MATERIALS = 4
 def run(options: dict[str, Any]) -> int:
     out = as_path(options["out"]) if "out" in options else _unused_folder()
     _store.refuse_occupied(out)
-    print(f"Unmixing a generated scene: {_MATERIALS} materials, 100 × 100 pixels, 224 bands, noise at 40 dB.")
-    print("The first run compiles the kernels, which takes about a minute.", flush=True)
+    print(
+        f"Unmixing a generated scene: {_MATERIALS} materials, 100 × 100 pixels, 224 bands, noise at 40 dB.", flush=True
+    )
     scene = make_scene(_MATERIALS, layout="smooth", max_probability=0.8, seed=1)
     result = unmix(scene.cube, _MATERIALS, out=out)
     vertices = vca(scene.cube, _MATERIALS)

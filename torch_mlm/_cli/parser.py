@@ -47,6 +47,21 @@ _NAMES = "of that image's bands, or of its class codes as in 1=grass, if it does
 _CRS = "the projection of x and y in a file that states none, if it is not the image's"
 
 
+def _add_calibrate(calibrate: argparse.ArgumentParser) -> None:
+    about = "the samples' spectra, or the cubes that hold the plots; and last, the measured fractions"
+    calibrate.add_argument("files", nargs="*", metavar="FILE", help=about)
+    calibrate.add_argument("--fractions", metavar="FILE", help=_PLOTS)
+    calibrate.add_argument("--names", nargs="+", metavar="NAME", help=_NAMES)
+    calibrate.add_argument("--crs", help=_CRS)
+    calibrate.add_argument("--out", metavar="FILE", help="a new file (calibration.json)")
+    for name in ("densities", "grain-sizes"):
+        calibrate.add_argument(
+            f"--{name}", type=float, nargs="+", metavar="X", help="one to each material, in place of mixtures"
+        )
+    of_library = ("endmembers", "classes", "responses", "library_scale")
+    _add_settings(calibrate, (*READING, *of_library, "model", "hapke", "illumination", "seed"))
+
+
 def _add_validate(validate: argparse.ArgumentParser) -> None:
     validate.add_argument("result", nargs="+", metavar="RESULT", help=_RESULTS)
     validate.add_argument("fractions", metavar="FRACTIONS", help=_PLOTS)
@@ -87,16 +102,7 @@ def make_parser() -> argparse.ArgumentParser:
     info = command("info", "show how a cube or a library will be read")
     info.add_argument("file", metavar="FILE")
     _add_settings(info, (*READING, "endmembers", "responses", "library_scale", "classes"))
-    calibrate = command("calibrate", "fit what turns optical fractions into a laboratory's, for unmix --calibration")
-    calibrate.add_argument("spectra", nargs="?", metavar="SPECTRA", help="of mixtures whose make-up is known")
-    calibrate.add_argument("fractions", nargs="?", metavar="FRACTIONS", help="a table with a column to each material")
-    calibrate.add_argument("--fractions", dest="table", metavar="FILE", help="the same, as a flag")
-    calibrate.add_argument("--out", metavar="FILE", help="a new file (calibration.json)")
-    for name in ("densities", "grain-sizes"):
-        calibrate.add_argument(
-            f"--{name}", type=float, nargs="+", metavar="X", help="one to each material, in place of mixtures"
-        )
-    _add_settings(calibrate, (*READING, "endmembers", "model", "hapke", "illumination", "responses", "library_scale"))
+    _add_calibrate(command("calibrate", "learn from weighed mixtures or field plots, for unmix --calibration"))
     _add_validate(command("validate", "compare results with measured fractions"))
     _add_summarize(command("summarize", "give each class's share and area, by zone and date, corrected by plots"))
     demo = command("demo", "generate a scene, unmix it, print the scores and write the figures")

@@ -8,18 +8,21 @@ from typing import Any
 
 import torch.distributed as dist
 
+from .._io.dates import split_folder
+from .._layers import LayeredResult
 from .._paths import as_path
 from .._ranks import RankError
+from .._report import overview
 from .._result import Result
 from .._run.run import run as run_job
 from .._settings import Settings
-from .._store import UNFINISHED
+from .._store import RUN_SUMMARY, UNFINISHED, read_json
 from .._unmixer.sources import method_of_settings
 from .config import read_config
 from .launch import processes
 from .text import print_table
 
-_MOST_NAMED = 20
+_LONGEST_TABLE = 20  # Rows. The report has the longer ones.
 
 
 def run(options: dict[str, Any]) -> int:
@@ -30,7 +33,7 @@ def run(options: dict[str, Any]) -> int:
     config.setdefault("out", f"{Path(os.path.abspath(cubes[0])).stem}_unmixed")
     settings = Settings(**config | options)
     with processes(count, arguments):
-        return _unmix(cubes, settings)
+        return _unmix([part for cube in cubes for part in split_folder(cube)], settings)
 
 
 def _cubes(typed: list[str] | None, configured: Any) -> list[Any]:
@@ -80,16 +83,17 @@ def _leave() -> None:
 
 
 def _summarise(results: list[Result], asked: int, out: Path) -> None:
+    folders = read_json(out / RUN_SUMMARY)["results"] if asked > 1 else [""]
+    layered = {folder: LayeredResult(result) for folder, result in zip(folders, results, strict=True)}
     first = results[0]
-    print(*first.notes, sep="\n", end="\n" * bool(first.notes))
-    shown = first.class_names if len(first.names) > _MOST_NAMED else first.names
-    listed = ", ".join(shown[:_MOST_NAMED]) + f" and {len(shown) - _MOST_NAMED:,} more" * (len(shown) > _MOST_NAMED)
-    grouped = f" in {len(shown)} classes" * (len(shown) < len(first.names))
-    print(f"{len(first.names)} endmembers{grouped}: {listed}. {first.reason}")
-    for name in first.evidence.keys() - {"count"}:
-        print_table(first.evidence[name])
-    print(first.message, first.verdict, sep="\n")
-    if asked == 1:
-        print(f"The maps and spectra are in {out}. Open {out / 'report.html'} in a browser.")
-    else:
-        print(f"{len(results)} of {asked} cubes were unmixed. Each has a folder in {out}, with a report.html.")
+    for note in overview.notes_of(layered):
+        print(note)
+    print(f"{len(first.names)} endmembers. {first.reason}")
+    for name in first.evidence:
+        if name != "count" and len(first.evidence[name]) <= _LONGEST_TABLE:
+            print_table(first.evidence[name])
+    subject, shares = next(iter(overview.share_tables(layered).items()))
+    print_table([{subject: name, "share of the scene": f"{share:.1%}"} for name, share in shares])
+    print(first.message if asked == 1 else f"{len(results)} of {asked} cubes were unmixed, each into its own folder.")
+    print(overview.verdict_of(layered))
+    print(f"The maps and spectra are in {out}. Open {out / 'report.html'} in a browser.")

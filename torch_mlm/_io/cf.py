@@ -50,7 +50,7 @@ def is_unsigned(attributes: Mapping[str, Any], dtype: np.dtype) -> bool:
 
 def packing_of(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
     """What a variable's attributes say about its stored values."""
-    stated = {"_fillvalue": _DEFAULT_FILLS.get(dtype.str[1:], [])} | _lower_keys(attributes)
+    stated: dict[str, Any] = {"_fillvalue": _DEFAULT_FILLS.get(dtype.str[1:], [])} | _lower_keys(attributes)
 
     def stored_values(key: str) -> list[float]:
         values = _numbers(stated.get(key, [])).astype(float)
@@ -156,7 +156,7 @@ def _even_step(coordinates: np.ndarray | None) -> float | None:
 
 def _are_corners(y: np.ndarray, x: np.ndarray, mapping: Mapping[str, Any]) -> bool:
     """stackstac labels each cell by its corner, which shows in that they lie on the edges of its `transform`."""
-    transform = mapping.get("transform")
+    transform: Any = mapping.get("transform")
     if not hasattr(transform, "to_gdal"):
         return False
     left, dx, _, top, _, dy = transform.to_gdal()

@@ -11,7 +11,7 @@ from .errors import reading
 from .image import Reading
 from .source import File, OneDate
 
-_STACK_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")  # of the formats that name their axes
+_STACK_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".zarr")  # of the formats that name their axes
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".hdr", ".nc", ".h5", ".he5", ".vrt")
 
 
@@ -20,21 +20,20 @@ def split_dates(source: Any, settings: Reading) -> list[Any]:
 
     The steps of a stack keep their order. A folder's products or images come in order of date.
     """
-    if labelled.is_labelled(source):
-        return _steps(source, settings)
-    if not is_path(source):
+    return [step for part in split_folder(source) for step in _steps(part, settings)]
+
+
+def split_folder(source: Any) -> list[Any]:
+    """A source to each of a folder's products or dated images. Anything else comes back as it is."""
+    if not is_path(source) or not as_path(source).is_dir():
         return [source]
-    path = as_path(source)
-    with reading(path):
-        file = File(path)
-        parts = _parts_of_folder(file) if file.is_folder else []
-        may_be_stack = "variable" in reader_for(file).TAKES and (file.is_folder or file.suffix in _STACK_SUFFIXES)
-    if parts:
-        return parts
-    return _steps(source, settings) if may_be_stack else [source]
+    with reading(as_path(source)):
+        return _parts_of_folder(File(as_path(source))) or [source]
 
 
 def _steps(source: Any, settings: Reading) -> list[Any]:
+    if not (labelled.is_labelled(source) or (is_path(source) and as_path(source).suffix.lower() in _STACK_SUFFIXES)):
+        return [source]
     with closing(open_cube(source, settings.choices)) as cube:
         if cube.stack is None:
             return [source]

@@ -68,7 +68,7 @@ class Input:
     def cube(self) -> Cube:
         if self not in self._opened:
             self.close()
-            self._opened[self] = _open(self.source, self._settings)
+            self._opened[self] = open_as(self.source, self._settings)
         return self._opened[self]
 
     def close(self) -> None:
@@ -86,6 +86,7 @@ class Input:
         self.rows = cube.rows
         self.columns = cube.columns
         self.date = cube.date
+        self.dates = cube.stack.dates if cube.stack and len(cube.shape) == 4 else None
         self.wavelengths = cube.wavelengths
         self.band_keys = band_keys(cube.band_names)
         self.is_sentinel_2 = is_sentinel_2(cube)
@@ -153,7 +154,8 @@ def _label(source: Any) -> str:
     return str(source) if is_path(source) else "the cube"
 
 
-def _open(source: Any, settings: Reading) -> Cube:
+def open_as(source: Any, settings: Reading) -> Cube:
+    """The cube with the sensor, the wavelengths and the references that the settings give it."""
     cube = open_cube(source, settings.choices)
     try:
         cube = with_sensor(without_other_layers(cube), settings.sensor)

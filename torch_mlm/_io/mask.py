@@ -113,7 +113,7 @@ def _is_emit_mask(values: np.ndarray) -> bool:
 
 
 def _clear_in_emit_mask(values: np.ndarray) -> np.ndarray:
-    return ~_emit_flags(values).any(-1)
+    return ~np.asarray(_emit_flags(values).any(-1))
 
 
 def _from_codes(values: np.ndarray, known: np.ndarray, decoder: Decoder | None) -> Mask:

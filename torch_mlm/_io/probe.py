@@ -26,7 +26,7 @@ _HUGE = 1e30
 class _Strip(NamedTuple):
     """What one strip gave."""
 
-    index: np.ndarray  # the pixels' numbers in the cube
+    numbers: np.ndarray  # the pixels' in the cube
     stored: np.ndarray  # (pixels, bands), NaN for a fill value
     has_data: bool  # whether any pixel held something before the masks were applied
     has_clear_data: bool  # whether any did after the file's own mask, but before the user's
@@ -41,9 +41,9 @@ def probe(cube: Cube, mask: np.ndarray | None, ranks: Ranks) -> Sample:
         own = [range(max(rows.start, own_rows.start), min(rows.stop, own_rows.stop)) for rows in round_of_rows]
         for from_rank in ranks.each(partial(_read_strips, cube, mask, own)):
             strips += from_rank
-        if sum(len(strip.index) for strip in strips) >= enough:
+        if sum(len(strip.numbers) for strip in strips) >= enough:
             break
-    index = np.concatenate([strip.index for strip in strips])
+    index = np.concatenate([strip.numbers for strip in strips])
     if not len(index):
         raise ValueError(f"No pixel is usable: {_why_none(cube, strips)}")
     stored = np.concatenate([strip.stored for strip in strips])
@@ -94,7 +94,7 @@ def _read_strip(cube: Cube, mask: np.ndarray | None, rows: range) -> _Strip:
     kept = np.nan_to_num(stored).any(1)
     no_fill = ~np.isin(peaks, [*fills, *_USUAL_FILLS])
     return _Strip(
-        index=index[kept] + rows.start * cube.columns,
+        numbers=index[kept] + rows.start * cube.columns,
         stored=stored[kept],
         has_data=bool((with_data & no_fill).any()),
         has_clear_data=mask is not None and bool((clear & no_fill).any()),

@@ -50,7 +50,7 @@ class RawArray:
             return self._row_by_row(cuts[-1])
         run_axis = max((axis for axis in cut_axes if axis < self.ndim - 1), default=max(cut_axes, default=0))
         block = self._runs(spans[:run_axis], spans[run_axis])
-        return block[(..., *cuts[run_axis + 1 :])]
+        return block[(slice(None),) * (run_axis + 1) + cuts[run_axis + 1 :]]
 
     def _row_by_row(self, last_cut: slice) -> np.ndarray:
         """A slice of the last axis alone, without ever holding the whole array."""

@@ -55,7 +55,7 @@ class Maps:
         self._outputs = method.outputs()
         # The report shows only the most abundant of very many endmembers.
         layers = sum(math.prod(min(size, 2 * MANY) for size in shape) for shape in self._outputs.values())
-        self.preview = Preview(item.rows, item.columns, inputs.used, item.wavelengths, layers)
+        self.preview = Preview(item, inputs.used, layers)
         # Each array's shape, as that of its image and that of one pixel.
         self.shapes = {name: (item.shape[:-1], shape) for name, shape in self._outputs.items()} | self.preview.shapes
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._io.image import Input
 from .._io.pixels import Tile
 
 # These keep a report to a few megabytes.
@@ -19,21 +20,27 @@ _FALSE_COLOURS = (0.75, 0.45, 0.15)  # Where they lie among the bands, if those 
 class Preview:
     """The array "preview" has whole spectra at every `step`th pixel. "composite" has colours at every `map_step`th."""
 
-    def __init__(self, rows: int, columns: int, used: np.ndarray, wavelengths: np.ndarray | None, maps: int) -> None:
-        self._size = (rows, columns)
+    def __init__(self, item: Input, used: np.ndarray, maps: int) -> None:
+        self._images = len(item.dates or [None])  # Each date of a stack has the same grid.
+        self._size = (item.rows // self._images, item.columns)
+        wavelengths = item.wavelengths
         bands = int(used.sum())
         self.map_step = 1
-        while math.prod(self._grid(self.map_step)) > min(_MOST_PIXELS, _MOST_VALUES // 2 // maps):
+        while self._pixels(self.map_step) > min(_MOST_PIXELS, _MOST_VALUES // 2 // maps):
             self.map_step += 1 + self.map_step // 8
         self.step = self.map_step
-        while math.prod(self._grid(self.step)) * bands > _MOST_VALUES:
+        while self._pixels(self.step) * bands > _MOST_VALUES:
             self.step += self.map_step
         self._colours = _colour_bands(bands, None if wavelengths is None else wavelengths[used])
         self.shapes = {"preview": (self._grid(self.step), (bands,)), "composite": (self._grid(self.map_step), (3,))}
 
     def _grid(self, step: int) -> tuple[int, int]:
         rows, columns = self._size
-        return math.ceil(rows / step), math.ceil(columns / step)
+        return self._images * math.ceil(rows / step), math.ceil(columns / step)
+
+    def _pixels(self, step: int) -> int:
+        """Beyond the one that each image keeps at any step."""
+        return math.prod(self._grid(step)) - self._images
 
     def write(self, arrays: dict[str, Any], rows: range, tile: Tile) -> None:
         X = tile.X.numpy() if len(tile.X) else np.zeros((1, tile.X.shape[1]))
@@ -43,11 +50,13 @@ class Preview:
     def _write(self, array: Any, step: int, X: np.ndarray, rows: range, valid: np.ndarray) -> None:
         """X holds the valid pixels of these rows."""
         place_in_X = np.where(valid, valid.cumsum() - 1, -1).reshape(len(rows), -1)
-        kept = place_in_X[-rows.start % step :: step, ::step].ravel()
+        height, _ = self._size
+        kept = place_in_X[np.array(rows) % height % step == 0, ::step].ravel()
         pixels = X if step == 1 and valid.all() else X[kept]
         values = torch.from_numpy(pixels.astype(np.float32)).half().numpy()  # numpy's own conversion is slow.
         values[kept < 0] = np.nan
-        first_row = math.ceil(rows.start / step)
+        image, row = divmod(rows.start, height)
+        first_row = image * math.ceil(height / step) + math.ceil(row / step)
         array.write(first_row * self._grid(step)[1] * values.shape[1], values)
 
 

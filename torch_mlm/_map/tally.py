@@ -25,16 +25,12 @@ class Tally:
     squares: float = 0.0  # the sum of each pixel's squared RMSE
     abundances: Counter[int] = field(default_factory=Counter)  # each endmember's sum
     in_use: set[int] = field(default_factory=set)
-    sectors: Counter[int] = field(default_factory=Counter)  # unexplained pixels in each ninth of the image, by rows
+    unexplained: int = 0  # pixels
     worst: WorstPixel = WorstPixel(0.0, 0, 0)  # of the unexplained pixels
 
     @property
     def valid(self) -> int:
         return self.counts["pixels"] - self.counts["masked"]
-
-    @property
-    def unexplained(self) -> int:
-        return self.sectors.total()
 
     @property
     def rmse(self) -> float:
@@ -45,7 +41,7 @@ class Tally:
         self.squares += other.squares
         self.abundances.update(other.abundances)
         self.in_use |= other.in_use
-        self.sectors.update(other.sectors)
+        self.unexplained += other.unexplained
         self.worst = max(self.worst, other.worst, key=lambda pixel: pixel.rmse)
 
     def plain(self) -> dict[str, Any]:
@@ -55,7 +51,7 @@ class Tally:
             "squares": self.squares,
             "abundances": list(self.abundances.items()),
             "in_use": sorted(self.in_use),
-            "sectors": list(self.sectors.items()),
+            "unexplained": self.unexplained,
             "worst": list(self.worst),
         }
 
@@ -66,7 +62,7 @@ class Tally:
             squares=plain["squares"],
             abundances=Counter(dict(plain["abundances"])),
             in_use=set(plain["in_use"]),
-            sectors=Counter(dict(plain["sectors"])),
+            unexplained=plain["unexplained"],
             worst=WorstPixel(*plain["worst"]),
         )
 
@@ -84,8 +80,7 @@ def tally_tile(maps: dict[str, Tensor], tile: Tile, rows: range, item: Input) ->
     flagged = maps["unexplained"].cpu().numpy()
     if flagged.any():
         row, column = np.divmod(np.flatnonzero(tile.valid)[flagged] + rows.start * item.columns, item.columns)
-        sectors = 3 * (3 * row // item.rows) + 3 * column // item.columns
-        tally.sectors = Counter(dict(enumerate(np.bincount(sectors).tolist())))
+        tally.unexplained = len(row)
         worst = rmse[flagged].argmax()
         tally.worst = WorstPixel(float(rmse[flagged][worst]), int(row[worst]), int(column[worst]))
     return tally

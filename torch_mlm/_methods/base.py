@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration import Calibration
+from .._io.errors import flag
 from .._math.sample import SIZE
 from .._math.tensors import widest
 from .._models import Physics, shape_of
@@ -20,6 +21,7 @@ from .records import Account, Bands, Given, Materials, Options, Sampling
 from .watch import Watch
 
 _SAMPLED_VALUES = 1 << 22  # With over 256 bands a sample has fewer pixels, so that it stays at 16 or 32 MB.
+_HARMLESS_EXCESS = 1e-3  # A spectrum's mean excess over 1, which noise in a few bands can make.
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -55,6 +57,7 @@ class Method(nn.Module):
         self._try_model(given)
         self.account = Account(history=watch.history, notes=list(given.notes), warnings=list(given.warnings))
         self.learn(X, given, watch)
+        self._tell_of_clipping(given)
         self.gauge(X)
 
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
@@ -66,6 +69,20 @@ class Method(nn.Module):
         few = evenly(X, GAUGED_PIXELS).double()
         self.account.signal = float(few.square().mean().sqrt())
         self.account.floor = noise_floor(few, self.m)
+
+    def _tell_of_clipping(self, given: Given) -> None:
+        rows = self.materials.library_index or slice(given.known.held)
+        excess = (given.unclipped[rows] - 1).clamp(min=0)
+        if not excess.any() or self.E.max() > 1:
+            return
+        text = f"{int(excess.count_nonzero())} values of the given spectra were above 1, and were clipped."
+        if excess.mean(1).max() < _HARMLESS_EXCESS:
+            self.account.notes.append(text)
+        else:
+            self.account.warnings.append(
+                f"{text} They reach {1 + excess.max():.2f}, so the fractions may be far off. With all the spectra "
+                f"given, the models linear, scaled and shadow take them as they are: set {flag('model')}."
+            )
 
     def _try_model(self, given: Given) -> None:
         """A user's model is tried on the given spectra, with made-up ones for those that are yet to be found."""

@@ -1,12 +1,14 @@
 """Some or all of the endmembers are found in the pixels, by `MaterialSearch`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from .._adapt import adapt_found
 from .._choice import Trial, trial_of
 from .._finders.base import Finding, Task
 from .._finders.material_search import MaterialSearch
@@ -56,6 +58,9 @@ class Blind(Inversion):
             self.choose_model(X, m, attempt)
         searched = _thinned(X, _SEARCHED_VALUES // (m + 1) ** 2 + _SEARCHED_FOR_EACH * m)
         finding = self._search(searched, m, given, watch)
+        if self.options.adapt:
+            show = partial(self.show_adapting, watch)
+            self.take_adaptation(adapt_found(searched, self.E, given.known.held, self.model, show), given.dtype)
         if self.options.needs_noise:
             noise = self.measure_noise(searched)
             if self.options.uncertainty and finding is not None:

@@ -1,12 +1,14 @@
 """What most methods share: each pixel's maps come from inverting the mixing model, with the noise as measured."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._adapt import Adaptation, promises_better_fit
 from .._choice import PIXELS, Trial, choose_model, rivals
 from .._io.errors import flag
 from .._kernels.compile import can_fuse
@@ -22,6 +24,7 @@ from ..nn._operator import attach_gradients
 from .base import Method, Shapes
 from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, has_added_illumination, unexplained
 from .records import Bands, Options
+from .watch import Watch
 
 _MOST_UNKNOWNS = 1000  # Where each pixel needs a matrix of all its unknowns, which is then 8 MB.
 
@@ -37,11 +40,12 @@ class Inversion(Method):
     noise_covariance: Tensor | None  # With `noise_growth`, the fields of the `Noise`.
     noise_growth: Tensor | None
     drift: Tensor | None  # How a pixel's optimum follows the errors of learned endmembers.
+    unadapted: Tensor | None  # The endmembers before `adapt` changed them.
     prior: Tensor | None  # The spatial prior's fields, which the map step measures.
 
     def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
         super().__init__(options, model, bands)
-        for name in ("noise_covariance", "noise_growth", "drift", "prior"):
+        for name in ("noise_covariance", "noise_growth", "drift", "unadapted", "prior"):
             self.register_buffer(name, None)
 
     # Fitting.
@@ -70,6 +74,19 @@ class Inversion(Method):
         if options.hapke is None:
             self.account.notes.append(ASSUMED_ANGLES)
 
+    def show_adapting(self, watch: Watch, E: Tensor, objective: float) -> None:
+        watch.record("adapt", objective)
+        watch.show(self.model, E)
+
+    def take_adaptation(self, adaptation: Adaptation, dtype: torch.dtype) -> None:
+        materials = self.materials
+        self.account.evidence["adapt"] = adaptation.evidence(materials.names)
+        self.account.notes.append(adaptation.note(materials.classes or materials.names))
+        if adaptation.is_kept:
+            self.unadapted = adaptation.given
+            self.set_endmembers(adaptation.spectra, dtype)
+            self.materials = replace(materials, unused_bands=None)  # The given values there are no albedos.
+
     def measure_noise(self, X: Tensor) -> Noise:
         noise = estimate_noise(X, self.E, self.model)
         # The covariance is kept as a typical pixel has it, so that the result's noise is in reflectance.
@@ -89,13 +106,21 @@ class Inversion(Method):
             self.account.advice.append(doubt)
             self.account.warnings.append(doubt)
         if self.materials.held == self.m:
-            self.account.warnings += brightness_warnings(self.E, X)
+            self.account.warnings += brightness_warnings(self.E if self.unadapted is None else self.unadapted, X)
             self.account.advice += self.model_advice(evenly(X, GAUGED_PIXELS))
 
     def model_advice(self, X: Tensor) -> list[str]:
-        if self.options.chooses_model:
-            return []
-        return better_model(X, self.E, self.model, self.account.floor, self.options.hapke, self.bands.used_wavelengths)
+        options = self.options
+        advice = []
+        may_adapt = self.model.traits.bounces and not options.adapt and self.unadapted is None
+        if may_adapt and promises_better_fit(X, self.E, self.model, self.materials.classes):
+            advice.append(
+                f"The spectra would fit much better as albedos, which is what this model wants. Set {flag('adapt')}."
+            )
+        if not options.chooses_model and self.unadapted is None:
+            wavelengths = self.bands.used_wavelengths
+            advice += better_model(X, self.E, self.model, self.account.floor, options.hapke, wavelengths)
+        return advice
 
     # Mapping.
 
@@ -202,6 +227,8 @@ class Inversion(Method):
 
     def spectra(self) -> dict[str, np.ndarray]:
         arrays = super().spectra()
+        if self.unadapted is not None:
+            arrays["endmembers_before"] = self.bands.widen(self.unadapted)
         if self.noise_covariance is not None:
             deviations = self.bands.widen(self.noise.banded[:1].sqrt())[0]
             arrays["noise"] = np.where(self.bands.used, deviations, np.nan)

@@ -1,9 +1,11 @@
 """Every endmember is given. What is left to learn is which of them to keep, the model, and the noise."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from .._adapt import Adaptation, adapt_spectra
 from .._choice import Trial, trial_of
 from .._kernels.compile import serial_torch
 from .._math.sample import SIZE
@@ -28,7 +30,7 @@ class Known(Inversion):
         usual = super().sampling(given)
         if self.options.select is not None:  # A rare material may lie between a few rows.
             return usual
-        learns = self.options.needs_noise or self.options.chooses_model
+        learns = self.options.needs_noise or self.options.chooses_model or self.options.adapt
         return usual._replace(probed=SIZE if learns else GAUGED_PIXELS)
 
     @serial_torch()
@@ -38,8 +40,17 @@ class Known(Inversion):
         if self.options.select is not None:
             self._select(X, given)
         self.check_size(self.m)
+        spectra = given.unclipped[self.materials.library_index or slice(None)]
+        adaptation = self._adapt(X, spectra, watch) if self.options.adapt else None
         if self.options.chooses_model:
-            self.choose_model(X, self.m, self._try)
+            self.choose_model(X, self.m, partial(_try, spectra, adaptation))
+        self.set_endmembers(self.model.clip(spectra), given.dtype)
+        if adaptation and self.options.chooses_model and not self.model.traits.bounces:
+            self.account.notes.append(
+                f"adapt left the spectra as they were, which is how {self.model.name} takes them."
+            )
+        elif adaptation:
+            self.take_adaptation(adaptation, given.dtype)
         if self.options.needs_noise:
             self.measure_noise(X)
         if watch.is_on:
@@ -56,9 +67,9 @@ class Known(Inversion):
         self.materials = given.known.subset(rows)
         self.set_endmembers(given.spectra[rows], given.dtype)
 
-    def _try(self, model: Physics, X: Tensor) -> Trial:
-        """A fit that is close enough to compare models by."""
-        return trial_of(model, X, self.E, solve_pixels(Problem(model, X, self.E), steps=40, tol=1e-5).z)
+    def _adapt(self, X: Tensor, spectra: Tensor, watch: Watch) -> Adaptation:
+        show = partial(self.show_adapting, watch)
+        return adapt_spectra(X, self.model.clip(spectra), self.model, self.materials.classes, show)
 
     def _solve_in_view(self, watch: Watch) -> None:
         """The maps take all of a pixel's steps in one call. For a callback, the optimizer takes them one by one."""
@@ -71,3 +82,9 @@ class Known(Inversion):
             watch.show(self.model, self.E, self.model.join(mixture.A, mixture.unknowns))
 
         watch.drive(GaussNewton(mixture, X, **limits), max_steps, show, WATCHED_STAGE)
+
+
+def _try(spectra: Tensor, adaptation: Adaptation | None, model: Physics, X: Tensor) -> Trial:
+    """A fit that is close enough to compare models by. Albedos are for the models in which light bounces."""
+    E = adaptation.spectra if adaptation and model.traits.bounces else model.clip(spectra)
+    return trial_of(model, X, E, solve_pixels(Problem(model, X, E), steps=40, tol=1e-5).z)

@@ -17,6 +17,7 @@ class Options:
     """The settings of `unmix` that steer a method, and that are plain values. An unmixer's file holds them."""
 
     method: str = "auto"
+    adapt: bool = False
     finder: str = "auto"
     select: int | str | None = None
     max_per_pixel: int | None = None
@@ -103,6 +104,7 @@ class Given:
     """What a method has to learn from, beside its sample of the pixels."""
 
     spectra: Tensor  # (known and then starts, used bands) in float64, rounded to the pixels' `dtype`
+    unclipped: Tensor  # The same, but with values above 1 as they were given.
     known: Materials
     count: int | None  # of endmembers; None if it is to be estimated
     dtype: torch.dtype

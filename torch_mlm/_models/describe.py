@@ -44,7 +44,8 @@ def unknowns_of(description: dict[str, Any]) -> dict[str, Unknown]:
 def _unknown_from(fields: dict[str, Any]) -> Unknown:
     low = -math.inf if fields["low"] is None else fields["low"]
     high = math.inf if fields["high"] is None else fields["high"]
-    return Unknown(**fields | {"low": low, "high": high})
+    bounded: dict[str, Any] = fields | {"low": low, "high": high}
+    return Unknown(**bounded)
 
 
 def restore(description: dict[str, Any], model: Any = None, wavelengths: Any = None) -> Physics:

@@ -11,7 +11,7 @@ from .. import _store
 from .._layers import LayeredResult
 from .._report import page
 from .._report.spectra import preview_residual
-from .._result import DESCRIPTION, Result
+from .._result import Result, manifest_of
 from .formats import FORMATS, check_format
 from .tables import write_endmembers, write_patch, write_pixels
 
@@ -25,7 +25,8 @@ def save(result: Result, target: Path, format: str | None) -> None:
     with _store.writable(target):
         partial.mkdir(parents=True)
     try:
-        write(result, partial, format)
+        with _store.naming_a_full_disk(partial):
+            write(result, partial, format)
         _move_into_place(partial, target)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
@@ -62,6 +63,5 @@ def write(result: Result, folder: Path, format: str | None = None, streamed: dic
         write_pixels(layered, folder / "abundances.csv")
     page.write_report({"": layered}, folder / "report.html")
 
-    description = {name: getattr(result, name) for name in DESCRIPTION} | {"status": result.status.value}
     shapes = {name: array.shape for name, array in layered.arrays.items()}
-    _store.write_manifest(folder, description | result.record | {"arrays": shapes})
+    _store.write_manifest(folder, manifest_of(result) | {"arrays": shapes})

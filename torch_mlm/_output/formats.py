@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from .._layers import LayeredResult
+from .._layers import LayeredResult, by_date
 
 
 @dataclass(frozen=True)
 class _Rasters:
-    """A file to each layer, through GDAL."""
+    """A file to each layer, through GDAL. Each date of a stack has a folder of them."""
 
     driver: str
     suffix: str
@@ -17,13 +17,15 @@ class _Rasters:
     def write(self, layered: LayeredResult, folder: Path) -> None:
         from .raster import write_raster
 
-        for layer in layered.layers.values():
-            write_raster(layered, layer, folder / f"{layer.name}{self.suffix}", self.driver)
+        for label, dated in layered.by_date().items():
+            (folder / label).mkdir(exist_ok=True)
+            for layer in dated.layers.values():
+                write_raster(dated, layer, folder / label / f"{layer.name}{self.suffix}", self.driver)
 
     def combine(self, results: dict[str, LayeredResult], root: Path) -> None:
         from .vrt import write_mosaics
 
-        write_mosaics(results, root, self.suffix)
+        write_mosaics(by_date(results), root, self.suffix)
 
 
 class _Zarr:
@@ -34,12 +36,12 @@ class _Zarr:
     def write(self, layered: LayeredResult, folder: Path) -> None:
         from .zarr_store import write_zarr
 
-        write_zarr([layered], folder / self.name)
+        write_zarr(list(layered.by_date().values()), folder / self.name)
 
     def combine(self, results: dict[str, LayeredResult], root: Path) -> None:
         from .zarr_store import write_series
 
-        write_series(list(results.values()), root / self.name)
+        write_series(list(by_date(results).values()), root / self.name)
 
 
 # `write` fills one result's folder. `combine` adds what joins several results, which are in folders of `root`.

@@ -1,5 +1,6 @@
 """A mosaic of each map of several tiles, as a VRT: a small XML file that GDAL and QGIS open as one image."""
 
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -15,7 +16,7 @@ def write_mosaics(results: dict[str, LayeredResult], root: Path, suffix: str) ->
         if len(mosaic.tiles) == 1:
             continue
         for layer in results[mosaic.tiles[0].name].layers.values():
-            name = "_".join([layer.name, *mosaic.label.replace(":", "").split()])
+            name = "_".join([layer.name, *re.split("[ /]", mosaic.label)]).rstrip("_")
             document = _dataset(mosaic, layer, suffix)
             indent(document)
             ElementTree(document).write(root / f"{name}.vrt", "utf-8")

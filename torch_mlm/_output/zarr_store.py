@@ -1,7 +1,7 @@
 """A result's layers as one Zarr store, with the dimensions, coordinates and projection that xarray and GDAL read."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import zarr
@@ -11,7 +11,7 @@ from .._layers import Layer, LayeredResult, Role
 from .._mosaics import moment_of
 from .strips import ground_size, strip_height, strips
 
-_FORMAT = 2  # The version that both GDAL and xarray read.
+_FORMAT: Final = 2  # The version that both GDAL and xarray read.
 _COMPRESSOR = {"id": "zlib", "level": 1}  # Every build of GDAL has it.
 
 
@@ -21,18 +21,20 @@ def write_series(results: list[LayeredResult], path: Path) -> None:
     grids = [(ground_size(layered), layered.inferred["crs"], layered.inferred["transform"]) for layered in results]
     if None in moments or len(set(moments)) < len(moments) or any(grid != grids[0] for grid in grids):
         return
-    times = np.array(moments, "datetime64[s]")
-    write_zarr([results[k] for k in times.argsort()], path, np.sort(times))
+    write_zarr([results[k] for k in np.array(moments, "datetime64[s]").argsort()], path)
 
 
-def write_zarr(results: list[LayeredResult], path: Path, times: np.ndarray | None = None) -> None:
-    """One result, or one for each of the `times`."""
+def write_zarr(results: list[LayeredResult], path: Path) -> None:
+    """One result, or several on one grid, along an axis of time."""
     group = zarr.open_group(path, mode="w", zarr_format=_FORMAT)
     place = _write_place(group, results[0])
-    if times is not None:
-        _write_coordinate(group, "time", times.astype(np.int64), units="seconds since 1970-01-01")
+    moments = [moment_of(layered.inferred) for layered in results]
+    has_time = len(results) > 1
+    if has_time and None not in moments:
+        seconds = np.array(moments, "datetime64[s]").astype(np.int64)
+        _write_coordinate(group, "time", seconds, units="seconds since 1970-01-01")
     for name in results[0].layers:
-        _write_layer(group, results, name, place, has_time=times is not None)
+        _write_layer(group, results, name, place, has_time)
     zarr.consolidate_metadata(path, zarr_format=_FORMAT)
 
 

@@ -13,6 +13,7 @@ import torch
 from .._io.cube import Cube
 from .._io.errors import flag
 from .._io.image import Input, Reading, share_bands
+from .._io.source import OneDate
 from .._paths import is_path
 from .._ranks import Ranks
 from .._settings import READING, Settings
@@ -20,7 +21,7 @@ from .._settings import READING, Settings
 _COPIES_OF_A_TILE = 25  # The budget holds a tile many times over: as stored, as reflectance, and in temporaries.
 _LARGEST_TILE = 16 << 20  # bytes. On a CPU, larger ones are no faster.
 _LARGEST_TILE_ON_A_GPU = 1 << 30
-_TAKEN_NAMES = ("unfinished", "run.json")
+_TAKEN_NAMES = ("unfinished", "run.json", "report.html", "maps.zarr")
 
 
 class Inputs:
@@ -130,7 +131,7 @@ class Inputs:
         names: dict[Input, str] = {}
         taken = set(_TAKEN_NAMES)
         for number, item in enumerate(self.all, 1):
-            name = re.sub(r"[^\w.-]", "_", Path(item.source).stem).strip(".") if is_path(item.source) else ""
+            name = re.sub(r"[^\w.-]", "_", _own_name(item.source)).strip(".")
             while not name or name.lower() in taken:
                 name = f"{name or 'cube'}_{number}"
             names[item] = name
@@ -142,3 +143,9 @@ class Inputs:
         with self.trying(item):
             return self.ranks.each(work)
         return []
+
+
+def _own_name(source: Any) -> str:
+    if isinstance(source, OneDate):
+        return source.name
+    return Path(source).stem if is_path(source) else ""

@@ -26,9 +26,14 @@ def plot(result: Result) -> Picture:
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     left, right = top.subfigures(1, 2, width_ratios=[2, 1])
 
-    spectra = np.where(layered.arrays["bands_used"], layered.arrays["endmembers"][shown.materials], np.nan)
+    def spectra(name: str) -> np.ndarray:
+        return np.where(layered.arrays["bands_used"], layered.arrays[name][shown.materials], np.nan)
+
+    before = spectra("endmembers_before") if "endmembers_before" in layered.arrays else None
     names = [result.names[row] for row in shown.materials]
-    draw_spectra(left.subplots(), spectra, names, layered.arrays.get("wavelengths"))
+    draw_spectra(
+        left.subplots(), spectra("endmembers"), names, layered.arrays.get("wavelengths"), before, "before adapt"
+    )
     draw_history(right, result.history)
     draw_maps(bottom, maps)
     return figure

@@ -103,10 +103,8 @@ def _some_of(names: list[str], conjunction: str) -> str:
 
 def mean_abundances(results: Results) -> np.ndarray:
     """(m,), over all the ground that is not masked."""
-    means = [_own_mean_abundances(layered) for layered in results.values()]
-    counts = [layered.inferred["counts"] for layered in results.values()]
-    valid_pixels = np.array([count["pixels"] - count["masked"] for count in counts])
-    return np.average(means, axis=0, weights=valid_pixels * _pixel_areas(results))
+    totals = _pixel_areas(results) @ np.array([_total_abundances(layered) for layered in results.values()])
+    return totals / totals.sum() if totals.any() else totals * np.nan  # One date of a stack may be all cloud.
 
 
 def _pixel_areas(results: Results) -> np.ndarray:
@@ -117,18 +115,17 @@ def _pixel_areas(results: Results) -> np.ndarray:
     return np.array([pixel_area(place["transform"]) for place in places])
 
 
-def _own_mean_abundances(layered: LayeredResult) -> np.ndarray:
-    if "mean_abundances" in layered.inferred:
-        return np.array(layered.inferred["mean_abundances"], float)
-    # Earlier releases did not store them.
+def _total_abundances(layered: LayeredResult) -> np.ndarray:
+    """(m,), in pixels."""
+    if "mean_abundances" in layered.inferred:  # Earlier releases did not store them, nor has one date of a stack any.
+        counts = layered.inferred["counts"]
+        return np.array(layered.inferred["mean_abundances"], float) * (counts["pixels"] - counts["masked"])
     total = np.zeros(len(layered.result.names))
-    valid = 0
     step = max(1, _VALUES_AT_ONCE // len(total))
     for start in range(0, layered.rows * layered.columns, step):
         abundances = layered.layers["abundances"].read(slice(start, start + step))
         total += np.nansum(abundances, 0, dtype=float)
-        valid += int(np.isfinite(abundances[:, 0]).sum())
-    return total / valid
+    return total
 
 
 def most_used(means: np.ndarray) -> list[int]:

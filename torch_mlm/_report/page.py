@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._layers import LayeredResult
+from .._layers import LayeredResult, by_date
 from .._mosaics import Mosaic
 from .._result import by_class
 from .._store import plain
@@ -42,15 +42,16 @@ def _content(results: Results) -> dict[str, Any]:
     """What was learned is the same in all the results, so the first speaks for them."""
     first = next(iter(results.values()))
     shown = Shown.by_use(first, overview.mean_abundances(results))
-    mosaics = mosaics_of(results)
+    images = by_date(results)
+    mosaics = mosaics_of(images)
     return {
         "digits": DIGITS,
         **_words(results),
         **_learned(first, shown),
-        **packed_maps(results, mosaics, shown),
+        **packed_maps(images, mosaics, shown),
         "history": _history(results),
         "shares": overview.share_tables(results),
-        "frameShares": [_shares_of_frame(results, mosaic, shown) for mosaic in mosaics],
+        "frameShares": [_shares_of_frame(images, mosaic, shown) for mosaic in mosaics],
         "cubes": [_cube(name, layered, shown) for name, layered in results.items()],
     }
 
@@ -67,7 +68,7 @@ def _words(results: Results) -> dict[str, Any]:
         "notes": overview.notes_of(results),
         "glossary": glossary(first),
         "errorsCover": what_errors_cover(first),
-        "patch": first.inferred.get("unexplained_patch") if len(results) == 1 else None,
+        "patch": first.inferred.get("unexplained_patch") if len(by_date(results)) == 1 else None,
     }
 
 
@@ -84,7 +85,7 @@ def _summary(results: Results) -> str:
     fit = f"{used.sum()} of {len(used)} bands, {len(first.result.names):,} endmembers, {first.result.model} model."
     if len(results) > 1:
         return f"{sum(layered.rows * layered.columns for layered in results.values()):,} pixels, {fit}"
-    size = f"{first.rows:,} × {first.columns:,}" if first.is_image else f"{first.rows:,}"
+    size = " × ".join(f"{length:,}" for length in first.inferred["shape"][:-1]) or "1"
     return f"{size} pixels, {fit} {first.result.message}"
 
 
@@ -104,6 +105,7 @@ def _learned(layered: LayeredResult, shown: Shown) -> dict[str, Any]:
         "wavelengths": layered.arrays.get("wavelengths"),
         "bandsUsed": layered.arrays["bands_used"],
         "endmembers": shown_rows("endmembers"),
+        "endmembersBefore": shown_rows("endmembers_before"),
         "endmemberIntervals": shown_rows("endmembers_interval"),
         "evidence": result.evidence,
         "settings": settings | {"torch_mlm": result.record["versions"]["torch_mlm"]},

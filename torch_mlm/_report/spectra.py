@@ -28,9 +28,11 @@ def preview_residual(layered: LayeredResult) -> np.ndarray:
         pixels_at_once = min(_MOST_PIXELS_AT_ONCE, _MOST_ABUNDANCES_AT_ONCE // len(layered.result.names))
         rows_at_once = max(1, pixels_at_once // layered.columns)
 
+    images = len(layered.inferred.get("dates") or [None])
+    kept_rows = np.arange(layered.rows).reshape(images, -1)[:, ::step].ravel().tolist()
     residual = np.empty(measured.shape, np.float16)
     for row in range(0, len(measured), rows_at_once):
-        first = row * step * layered.columns
+        first = kept_rows[row] * layered.columns
         pixels = {name: layered.maps[name][first : first + rows_at_once * layered.columns][::step] for name in names}
         fitted = fitted_spectra(layered.result, pixels)[:, layered.arrays["bands_used"]]
         rows = slice(row, row + rows_at_once)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .. import _store
+from .._io.cube import Choices
 from .._io.cubes import labelled
 from .._io.image import Input
 from .._map.maps import Maps
@@ -16,6 +17,7 @@ from .._methods.file import own_model_of, to_bytes
 from .._result import Result, assemble
 from .ending import ending_of
 from .job import Job
+from .patch import largest_patch
 from .record import recorded_settings, versions
 from .remarks import remarks_on
 from .verdict import verdict_on
@@ -31,9 +33,11 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
     settings, given_arrays = recorded_settings(job)
     ending = ending_of(method, maps.convergence(), tally.valid)
     remarks = remarks_on(item, method, tally, is_alone=job.given is not None and not job.inputs.many)
-    verdict = verdict_on(item, method, tally)
+    patch = largest_patch(maps) if tally.unexplained and len(item.shape) > 2 else None
+    verdict = verdict_on(item, method, tally, patch)
     inferred = _as_read(item, tally) | method.facts()
     inferred["quality"] = verdict.quality
+    inferred["unexplained_patch"] = patch and patch._asdict()
     inferred["mean_abundances"] = [tally.abundances[k] / tally.valid for k in range(method.m)]
     inferred["preview_steps"] = [maps.preview.step, maps.preview.map_step]
     manifest = {
@@ -63,10 +67,11 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
 def _as_read(item: Input, tally: Tally) -> dict[str, Any]:
     """What the cube turned out to be."""
     cube, encoding = item.cube, item.encoding
+    place = cube.stack.place if cube.stack and item.dates else cube.place
     gains = encoding.gain[encoding.used]
     has_one_scale = (gains == gains[0]).all()
     return {
-        "source": None if cube.path is None else str(item.source),
+        "source": None if cube.path is None else item.label,
         "format": cube.format,
         "shape": item.shape,
         "scale": float(f"{1 / gains[0]:.12g}") if has_one_scale else 1 / encoding.gain,
@@ -74,9 +79,11 @@ def _as_read(item: Input, tally: Tally) -> dict[str, Any]:
         "offset": encoding.offset if encoding.offset.any() else 0,
         "nodata": cube.nodata,
         "counts": {name: tally.counts[name] for name in _COUNTS},
-        "crs": cube.place.crs,
-        "transform": cube.place.transform,
-        "gcps": cube.place.gcps,
+        "crs": place.crs,
+        "transform": place.transform,
+        "gcps": place.gcps,
+        "date": item.date,
+        "dates": item.dates,
         "pixel_names": cube.pixel_names,
     }
 
@@ -95,14 +102,13 @@ def _other_arrays(item: Input, method: Method) -> dict[str, np.ndarray]:
     return arrays
 
 
-def match_input(result: Result, source: Any, band_axis: int | None) -> Result:
+def match_input(result: Result, source: Any, choices: Choices) -> Result:
     """Give the result's arrays the kind of the input."""
     if isinstance(source, torch.Tensor):
         result._convert_with(partial(_as_tensor, source.device))
     elif labelled.is_labelled(source):
         names = {"endmember": result.names, "class": result.class_names, "bound": ["low", "high"]}
-        frame = source.copy(deep=False, data=np.broadcast_to(False, source.shape))  # Its coordinates, not its memory.
-        result._convert_with(partial(labelled.label, frame, labelled.band_dimension(source, band_axis), names=names))
+        result._convert_with(labelled.labeller(source, choices, names))
     return result
 
 

@@ -49,15 +49,16 @@ def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Gi
     left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0)
     bands = Bands(used, left_out, inputs.first.wavelengths, cube.widths, cube.band_names)
 
-    if outside := int(((spectra < 0) | (spectra > 1))[:, used].sum()):
-        notes.append(f"{outside} values of the given spectra were outside 0 to 1, and were clipped.")
-    spectra = spectra.clip(0, 1)
+    if negative := int((spectra[:, used] < 0).sum()):
+        notes.append(f"{negative} values of the given spectra were below 0, and were clipped.")
+    unclipped = torch.from_numpy(spectra[:, used].clip(min=0)).to(inputs.dtype).double()
     known = Materials()
     if library := libraries.endmembers:
         held = len(library.names)
-        known = Materials(library.names, library.classes, held, spectra[:held, ~used])
+        known = Materials(library.names, library.classes, held, spectra[:held, ~used].clip(0, 1))
     given = Given(
-        spectra=torch.from_numpy(spectra[:, used]).to(inputs.dtype).double(),
+        spectra=unclipped.clamp(max=1),
+        unclipped=unclipped,
         known=known,
         count=settings.n_endmembers or len(spectra) or None,
         dtype=inputs.dtype,

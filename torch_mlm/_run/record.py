@@ -20,7 +20,7 @@ from .._io.bands import choose_bands, describe_bands
 from .._io.image import Input
 from .._io.mask import load_mask
 from .._io.regions import as_records
-from .._io.source import as_numpy
+from .._io.source import OneDate, as_numpy
 from .._methods.file import own_model_of, to_bytes
 from .._models import MODELS, Physics
 from .._models.describe import describe
@@ -68,9 +68,12 @@ def _absolute(path: Any) -> str:
 
 
 def _cube_paths(job: Job) -> Any:
-    if not all(is_path(item.source) for item in job.inputs.all):
+    def whole(item: Input) -> Any:
+        return item.source.source if isinstance(item.source, OneDate) else item.source
+
+    if not all(is_path(whole(item)) for item in job.inputs.all):
         return None
-    paths = [_absolute(item.source) for item in job.inputs.good]
+    paths = list(dict.fromkeys(_absolute(whole(item)) for item in job.inputs.good))
     return paths if job.inputs.many else paths[0]
 
 

@@ -10,12 +10,16 @@ import numpy as np
 import torch
 
 from .. import _store
+from .._io.cube import Choices
+from .._io.encoding import Encoding
 from .._io.image import Input
 from .._map.maps import Maps
 from .._map.workspace import Workspace
 from .._methods import Method
 from .._methods.file import own_model_of
+from .._output.collection import write_collection
 from .._output.folder import write
+from .._output.formats import check_format
 from .._paths import as_path
 from .._progress import Progress
 from .._ranks import Ranks
@@ -32,16 +36,18 @@ from .log import callbacks_of
 from .record import fingerprint
 from .remarks import reading_warnings
 from .reuse import plan_reuse
+from .satellites import on_own_bands
 
 
 def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | None = None) -> list[Result | Exception]:
     """Each source's result, or the error that it was set aside for. `fitted` is the method of `settings.unmixer`."""
+    check_format(settings.format)
     device = choose_device(settings.device, sources[0])
     ranks = join_ranks(settings.out, device)
     space = Workspace(settings.out, settings.resume)
     ranks.first(space.claim)
     try:
-        with own_modes(device), Inputs(sources, settings, ranks, many) as inputs:
+        with own_modes(device), _store.naming_a_full_disk(space.root), Inputs(sources, settings, ranks, many) as inputs:
             results = _results(_plan(settings, inputs, fitted), space, device)
     except Exception:
         space.discard_if_unused()
@@ -49,8 +55,9 @@ def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | Non
     finally:
         space.release()
     _warn(settings, inputs, (text for result in results.values() for text in result.warnings))
+    choices = Choices(settings.variable, settings.band_axis)
     return [
-        match_input(results[item], item.source, settings.band_axis) if item in results else inputs.failed[item]
+        match_input(results[item], item.source, choices) if item in results else inputs.failed[item]
         for item in inputs.all
     ]
 
@@ -66,6 +73,15 @@ def fit_only(sources: list[Any], settings: Settings, many: bool, fitted: Method 
                 watch.show_last(method.model, method.E, method(watch.pixels))
     _warn(settings, inputs, [text for item in inputs.good for text in reading_warnings(item)] + method.account.warnings)
     return method
+
+
+def prepare_reuse(source: Any, settings: Settings, fitted: Method) -> tuple[Method, Encoding, torch.dtype]:
+    """What it takes to map pixels like this cube's: the method on its bands, and how its values are read."""
+    device = torch.device("cpu")
+    with own_modes(device), Inputs([source], settings, Ranks(False), many=False) as inputs:
+        method = fit(plan_reuse(settings, inputs, fitted), Workspace(None, resume=False), device, []).method
+    _warn(settings, inputs, reading_warnings(inputs.first))
+    return method, inputs.first.encoding, inputs.dtype
 
 
 def _plan(settings: Settings, inputs: Inputs, fitted: Method | None) -> Job:
@@ -90,6 +106,8 @@ def _results(job: Job, space: Workspace, device: torch.device) -> dict[Input, Re
         inputs.set_aside(ended.get("failed") or {})
     else:
         _fit_and_map(job, space, device, identity)
+        if inputs.many:
+            ranks.first(partial(write_collection, space.root, [inputs.folders[item] for item in inputs.good]))
     summary = {"results": [inputs.folders[item] for item in inputs.good], "failed": inputs.failures(), "job": identity}
     ranks.first(lambda: space.finish(summary if inputs.many else None))
     results = {item: load(space.root / inputs.folders[item]) for item in inputs.good}
@@ -105,7 +123,8 @@ def _fit_and_map(job: Job, space: Workspace, device: torch.device, identity: Any
         inputs.ranks.first(lambda: space.make_folder(as_path(job.settings.log_dir)))
     with callbacks_of(job.settings, inputs) as callbacks:
         fitted = fit(job, space, device, callbacks)
-        cubes = {item: Maps(fitted.method, item, inputs, space, device, fitted.joint) for item in inputs.good}
+        methods = {item: on_own_bands(fitted.method, job, item) for item in inputs.good}
+        cubes = {item: Maps(method, item, inputs, space, device, fitted.joint) for item, method in methods.items()}
         _fill(cubes, inputs)
         if fitted.watch.is_on:
             _show_maps(fitted, [cubes[item] for item in inputs.good])

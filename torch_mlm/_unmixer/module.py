@@ -15,6 +15,7 @@ from .._paths import as_path, is_path
 from .._result import Result
 from .._run.run import fit_only, run
 from .._settings import FITTING, MAPPING, READING, WATCHING, Settings, refuse_others
+from .lazy import is_lazy, lazy_abundances, sample_to_fit
 from .sources import method_of, method_of_settings
 
 
@@ -50,7 +51,8 @@ class Unmixer(nn.Module):
         refuse_others(settings, (*READING, *WATCHING, "memory", "device"), "Unmixer.fit")
         checked = Settings(**self._settings, **settings)
         many = _is_several(cube)
-        self.fitted = fit_only(list(cube) if many else [cube], checked, many, method_of_settings(checked))
+        cubes = [sample_to_fit(source, checked) for source in (cube if many else [cube])]
+        self.fitted = fit_only(cubes, checked, many, method_of_settings(checked))
         return self
 
     def forward(self, pixels: Any) -> dict[str, Tensor]:
@@ -81,7 +83,13 @@ class Unmixer(nn.Module):
         return result
 
     def transform(self, cube: Any, **settings: Any) -> Any:
-        """The abundances alone, (..., m), in the cube's kind. The settings are those of `unmix` for reading it."""
+        """The abundances alone, (..., m), in the cube's kind. The settings are those of `unmix` for reading it.
+
+        Where dask holds the cube, nothing is computed yet.
+        """
+        if is_lazy(cube):
+            refuse_others(settings, READING, "Unmixer.transform of a lazy cube")
+            return lazy_abundances(cube, self._require_fitted(), settings)
         return self.unmix(cube, **settings).abundances
 
     def fit_transform(self, cube: Any, y: Any = None, **settings: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _store
+from .._dates import split_by_date
 from .._io.columns import key
 from .._io.cube import Place
 from .._io.places import Grid
@@ -17,7 +18,6 @@ from .._io.source import as_numpy
 from .._paths import as_path, is_path
 from .._result import Result, load
 
-_RUN_FILE = "run.json"
 _SHADE_NAMES = ("shade", "shadow", "photometric shade")
 # A shade spectrum is zero, or a flat 1% where a tool cannot take zeros. Water may be as dark, but is not flat.
 _SHADE_BRIGHTEST = 0.0101
@@ -117,7 +117,11 @@ def _is_shade(result: Result) -> np.ndarray:
 
 def open_maps(source: Any, command: str) -> list[CoverMap]:
     """From a result, its folder, the folder of a run on several cubes, or a list of any of these."""
-    maps = [CoverMap(result, name) for result, name in _results(source, command)]
+    maps = [
+        CoverMap(dated, label or name)
+        for result, name in _results(source, command)
+        for label, dated in (split_by_date(result) or {"": result}).items()
+    ]
     if not maps:
         raise ValueError(f"{command} was given no result. Pass a Result, its folder, or a list of them.")
     first = maps[0].result.class_names
@@ -146,15 +150,15 @@ def _results(source: Any, command: str) -> Iterator[tuple[Result, str]]:
 
 
 def _folders(folder: Path) -> list[Path]:
-    if not (folder / _RUN_FILE).is_file():
+    if not (folder / _store.RUN_SUMMARY).is_file():
         return [folder]
-    run = _store.read_json(folder / _RUN_FILE)
+    run = _store.read_json(folder / _store.RUN_SUMMARY)
     if not isinstance(run, dict) or not isinstance(run.get("results"), list):
-        raise ValueError(f"{folder / _RUN_FILE} does not list a run's results. Name their folders one by one.")
+        raise ValueError(f"{folder / _store.RUN_SUMMARY} does not list a run's results. Name their folders one by one.")
     if run.get("failed"):
         warnings.warn(
             f"{len(run['failed']):,} of the run's cubes could not be unmixed, so their ground is left out. "
-            f"{folder / _RUN_FILE} says which.",
+            f"{folder / _store.RUN_SUMMARY} says which.",
             stacklevel=2,
         )
     return [folder / Path(str(name)).name for name in run["results"]]

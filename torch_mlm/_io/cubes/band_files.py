@@ -107,7 +107,7 @@ def _averaged(raster: Any, columns: int, fills: tuple[float, ...], start: int, s
     if ratio == 1:
         return block
     parts = [block[down::ratio, across::ratio] for down in range(ratio) for across in range(ratio)]
-    mean = np.mean(parts, 0, np.float32)
+    mean = np.asarray(np.mean(parts, 0, np.float32))
     for fill in fills:  # One missing or saturated part spoils the cell.
         mean[np.any([part == fill for part in parts], 0)] = fill
     return mean

@@ -97,13 +97,3 @@ def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> L
         return xarray.DataArray(values, dims=dimensions, coords=fitting | named)
 
     return label
-
-
-def band_dimension(array: Any, chosen: int | None) -> int | None:
-    """Superseded by `labeller`."""
-    return chosen
-
-
-def label(like: Any, band: int | None, values: np.ndarray, axes: tuple[str, ...], names: dict[str, list[str]]) -> Any:
-    """Superseded by `labeller`."""
-    return labeller(like, Choices(band_axis=band), names)(values, axes)

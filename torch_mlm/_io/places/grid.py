@@ -33,7 +33,7 @@ class Grid:
     @classmethod
     def of(cls, cube: Cube) -> "Grid":
         name = Path(cube.path).stem if cube.path else ""
-        return cls(cube.place, cube.rows, cube.columns, name, getattr(cube, "date", None), cube.pixel_names)
+        return cls(cube.place, cube.rows, cube.columns, name, cube.date, cube.pixel_names)
 
     @property
     def size(self) -> int:

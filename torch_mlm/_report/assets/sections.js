@@ -101,8 +101,13 @@ function endmemberLines() {
 function drawEndmembers() {
   const bounds = (data.endmemberIntervals ?? []).flatMap((intervals, place) =>
     [0, 1].map((end) => ({ colour: colourAt(place), opacity: 0.3, y: onUsedBands(intervals.map((one) => one[end])) })));
-  const chart = spectraChart(data.wavelengths, [...bounds, ...endmemberLines()], { width: 520 });
+  const before = (data.endmembersBefore ?? []).map((spectrum, place) =>
+    ({ colour: colourAt(place), opacity: 0.6, dashed: true, y: onUsedBands(spectrum) }));
+  const chart = spectraChart(data.wavelengths, [...bounds, ...before, ...endmemberLines()], { width: 520 });
   find("#spectra").append(...chart.withLegend());
+  if (before.length) {
+    find("#spectra").append(element("p", { class: "quiet" }, "The faint, dashed lines are the spectra before adapt."));
+  }
 }
 
 /** The patch's mean spectrum, in front of the endmembers that fail to make it. */

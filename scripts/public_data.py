@@ -1,11 +1,14 @@
 """The public data that tests and benchmarks read from ../shared/data, and the synthetic scenes built on it."""
 
+from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 from scipy.io import loadmat
 
+from torch_mlm._io.image import Input, Reading
+from torch_mlm._ranks import Ranks
 from torch_mlm._scenes import make_scene
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -21,6 +24,28 @@ SCENES = {
     "12 Cuprite minerals": {"n_endmembers": 12, "per_pixel": 3},
     "0.5% bad pixels": {},
 }
+
+
+TRACED = [kind + variety for kind in ("orchard", "forest", "crop", "city") for variety in ("", "_varied")]
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def traced(name, folder=DATA / "traced"):
+    with np.load(Path(folder, f"{name}.npz")) as file:
+        return SimpleNamespace(**file)
+
+
+def as_read(path):
+    """A file's reflectance as `unmix` reads it, with NaN in its bad bands and masked pixels, and its wavelengths."""
+    with closing(Input(path, Reading(), {})) as item:
+        item.inspect(Ranks(False))
+        tile = item.read(range(item.rows))
+    pixels = np.full((len(tile.valid), item.shape[-1]), np.nan, "f4")
+    pixels[np.ix_(tile.valid, item.encoding.used)] = tile.X.numpy()
+    return pixels.reshape(item.shape), item.wavelengths
 
 
 def usgs():

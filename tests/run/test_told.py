@@ -64,7 +64,7 @@ def test_odd_values_are_counted(flat):
 
 
 def test_a_clean_run_has_nothing_to_say(solved):
-    assert not solved.warnings and not solved.notes and solved.message == f"Converged in {solved.steps} steps."
+    assert not solved.warnings and not solved.notes and solved.message.startswith(f"Converged in {solved.steps} step")
 
 
 @pytest.mark.parametrize(("absent", "note"), [(1, "over 10% of endmember 4,"), (4, "4 of the 7 spectra are all but")])
@@ -90,7 +90,7 @@ def test_bands_that_the_spectra_lack_are_named(flat):
 @pytest.mark.parametrize(
     ("settings", "status", "message"),
     [
-        ({"max_steps": 1}, Status.MAX_STEPS, r"Stopped at max_steps=1 while \d+ of 744 pixels were still improving"),
+        ({"max_steps": 1, "model": "fan"}, Status.MAX_STEPS, r"Stopped at max_steps=1 while \d+ of 744 pixels were still improving"),
         ({"max_steps": 30, "tol": 0}, Status.MAX_STEPS, "Ran all max_steps=30 steps, as tol=0 asks"),
         ({"method": "bcd", "max_steps": 2}, Status.MAX_STEPS, "Stopped at max_steps=2 while still improving"),
     ],

@@ -139,8 +139,10 @@ def test_the_lake_is_unexplained_without_water(data):
         np.array([scene.cube[scene.abundances[..., k] > 0.95].mean(0) for k in range(4)]),
         scene.abundances[..., 1] > 0.9,
     )
-    with pytest.warns(UserWarning, match="unexplained.*left.*material is missing"):
-        assert unmix(scene.cube, endmembers=E[[0, 2, 3]]).unexplained[lake].mean() > 0.9
+    with pytest.warns(UserWarning, match="unexplained.*largest patch.*material is missing"):
+        dry = unmix(scene.cube, endmembers=E[[0, 2, 3]])
+    patch = dry.record["inferred"]["unexplained_patch"]
+    assert dry.unexplained[lake].mean() > 0.9 and lake[patch["row"], patch["column"]]
     assert unmix(scene.cube, endmembers=E).unexplained.mean() < 0.05
     for name in ("paper", "20 dB"):
         paper = synthetic(name, 7)

@@ -36,7 +36,7 @@ _LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
 _UPDATES_PER_STEP = 4
 _TRIALS_PER_STEP = 15
 _MOST_TRIALS = 100
-_SETTLED = 1e-4  # The descent ends with a step that lowers the misfit by a smaller share.
+_SETTLED = 1e-4  # The descent ends when two steps in a row lower the misfit by a smaller share.
 
 Watcher = Callable[[Tensor, float], None]
 
@@ -139,8 +139,13 @@ def _descend(albedos: Albedos, misfit: Misfit) -> Iterator[float]:
         tried.append(value.item())
         return value
 
+    has_stalled = False
     while len(tried) < _MOST_TRIALS:
         before = optimizer.step(closure).item()
         yield min(tried)
-        if before - min(tried) < _SETTLED:
+        stalls = before - min(tried) < _SETTLED
+        if stalls and has_stalled:
             return
+        if stalls:  # The curvature that it has learned may be at fault, so it tries once without.
+            optimizer.state.clear()
+        has_stalled = stalls

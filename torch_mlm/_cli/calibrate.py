@@ -13,10 +13,11 @@ def run(options: dict[str, Any]) -> int:
     out = as_path(options.pop("out", "calibration.json"))
     if out.exists():
         raise FileExistsError(f"{out} exists. Choose another name with --out: nothing is overwritten.")
-    files = list(options.pop("files", ()))
-    if "fractions" not in options and len(files) > 1:
-        options["fractions"] = files.pop()
-    calibration = calibrate(files or None, **options)
+    files = [options.pop(name) for name in ("spectra", "fractions") if name in options] + options.pop("more", [])
+    fractions = options.pop("table", None)
+    if fractions is None and len(files) > 1:
+        fractions = files.pop()
+    calibration = calibrate(files or None, fractions, **options)
     calibration.save(out)
 
     if calibration.evidence:

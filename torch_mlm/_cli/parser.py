@@ -48,9 +48,10 @@ _CRS = "the projection of x and y in a file that states none, if it is not the i
 
 
 def _add_calibrate(calibrate: argparse.ArgumentParser) -> None:
-    about = "the samples' spectra, or the cubes that hold the plots; and last, the measured fractions"
-    calibrate.add_argument("files", nargs="*", metavar="FILE", help=about)
-    calibrate.add_argument("--fractions", metavar="FILE", help=_PLOTS)
+    calibrate.add_argument("spectra", nargs="?", metavar="SPECTRA", help="of mixtures, or the cube that holds plots")
+    calibrate.add_argument("fractions", nargs="?", metavar="FRACTIONS", help=_PLOTS)
+    calibrate.add_argument("more", nargs="*", metavar="...", help="with several cubes, the fractions come last")
+    calibrate.add_argument("--fractions", dest="table", metavar="FILE", help="the same, as a flag")
     calibrate.add_argument("--names", nargs="+", metavar="NAME", help=_NAMES)
     calibrate.add_argument("--crs", help=_CRS)
     calibrate.add_argument("--out", metavar="FILE", help="a new file (calibration.json)")

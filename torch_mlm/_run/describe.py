@@ -31,7 +31,7 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
     if not tally.valid:
         raise ValueError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
     settings, given_arrays = recorded_settings(job)
-    ending = ending_of(method, maps.convergence(), tally.valid)
+    ending = ending_of(method, maps.convergence(), tally)
     remarks = remarks_on(item, method, tally, is_alone=job.given is not None and not job.inputs.many)
     patch = largest_patch(maps) if tally.unexplained and len(item.shape) > 2 else None
     verdict = verdict_on(item, method, tally, patch)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from .._map.tally import Tally
 from .._methods import Method
 from .._methods.known import WATCHED_STAGE
 from .._solve.pixels import MOST_STEPS
@@ -15,16 +16,17 @@ class Ending(NamedTuple):
     message: str
 
 
-def ending_of(method: Method, convergence: Convergence, pixels: int) -> Ending:
-    """`convergence` is that of so many mapped pixels."""
+def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Ending:
+    """`convergence` and `tally` are those of the mapped pixels."""
     options, account = method.options, method.account
     history = list(account.history)
     if history and history[-1]["stage"] in ("pixels", WATCHED_STAGE):  # The scene takes the place of the sample.
-        history[-1] = {"stage": "pixels", "objective": convergence.loss}
+        smoothed_loss = tally.squares * method.bands.count
+        history[-1] = {"stage": "pixels", "objective": smoothed_loss if options.smoothness else convergence.loss}
     elif account.status is None:
         history += _steps_of_the_pixels(method, convergence)
 
-    unsettled = f"{convergence.unsettled:,} of {pixels:,} pixels"
+    unsettled = f"{convergence.unsettled:,} of {tally.valid:,} pixels"
     steps = len(history)
     if account.status is not None:
         status = Status(account.status)

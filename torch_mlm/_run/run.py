@@ -14,6 +14,7 @@ from .._io.cube import Choices
 from .._io.encoding import Encoding
 from .._io.image import Input
 from .._map.maps import Maps
+from .._map.tally import Tally
 from .._map.workspace import Workspace
 from .._methods import Method
 from .._methods.file import own_model_of
@@ -148,10 +149,12 @@ def _show_maps(fitted: Fitted, cubes: list[Maps]) -> None:
     assert watch.sample is not None
     index = watch.sample.index
     convergence = Convergence()
+    tally = Tally()
     parts: dict[str, list[np.ndarray]] = {name: [] for name in method.unknown_shapes()}
     first_pixel = 0
     for cube in cubes:
         convergence.add(**vars(cube.convergence()))
+        tally.add(cube.tally())
         next_first = first_pixel + cube.item.rows * cube.item.columns
         own = index[(index >= first_pixel) & (index < next_first)] - first_pixel
         for name, values in parts.items():
@@ -159,7 +162,7 @@ def _show_maps(fitted: Fitted, cubes: list[Maps]) -> None:
         first_pixel = next_first
     maps = {name: torch.from_numpy(np.concatenate(values)) for name, values in parts.items()}
     if len(maps["abundances"]) == len(index):  # A cube may have failed since it was sampled.
-        watch.history = ending_of(method, convergence, first_pixel).history
+        watch.history = ending_of(method, convergence, tally).history
         watch.show_last(method.model, method.E, maps)
 
 

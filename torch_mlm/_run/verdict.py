@@ -64,7 +64,7 @@ def _about_the_unexplained(item: Input, method: Method, tally: Tally, patch: Pat
     elif patch:
         cause = f"A material may be missing there. If it matters, {fix}."
     else:
-        cause = "So few are usually glints, or faults of the sensor."
+        cause = "They are scattered, as glints, deep shadows and a sensor's faults are."
 
     if patch:
         where = f"The largest patch has {patch.pixels:,} pixels, around {_place(item, patch.row, patch.column)}."

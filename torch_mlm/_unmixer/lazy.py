@@ -96,8 +96,9 @@ def lazy_abundances(source: Any, method: Method, given: dict[str, Any]) -> Any:
     import dask.array
 
     _refuse_what_needs_neighbours(method, given)
-    chunks = _Chunks.of(source, Settings(**given))
-    settings = Settings(**given | {"band_axis": chunks.band_axis})
+    settings = Settings(**given)
+    chunks = _Chunks.of(source, settings)
+    settings.band_axis = chunks.band_axis
     reading = Reading(**{name: getattr(settings, name) for name in READING})
     with closing(open_cube(chunks.cube, reading.choices)) as cube:
         dtype = np.float64 if cube.dtype == np.float64 else np.float32

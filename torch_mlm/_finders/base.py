@@ -9,18 +9,20 @@ from torch import Tensor
 
 from .._models import Physics
 from .._solve.noise import Noise
-from .hull import Hull
+from .affine_fit import AffineFit
 
 T = TypeVar("T")
 
 
 class Step(NamedTuple):
+    """How far a search has come, for those who watch it."""
+
     stage: str
     E: Tensor
     loss: float  # the mean squared misfit per pixel
 
 
-Stages = Generator[Step, None, T]
+Stages = Generator[Step, None, T]  # Work that yields its steps, and returns a T.
 
 
 class Task(NamedTuple):
@@ -33,14 +35,19 @@ class Task(NamedTuple):
     generator: torch.Generator
     tol: float
 
+    def with_held(self, E: Tensor) -> Tensor:
+        """E, with the held spectra in its first rows."""
+        return torch.cat([self.given[: self.held], E[self.held :]])
+
 
 class Survey(NamedTuple):
-    """What every finder starts from."""
+    """What the competing finders start from."""
 
     X: Tensor  # the pixels, shuffled and without the outliers, in float64
     unusual: Tensor  # rows of X, those furthest from the rest first
-    hull: Hull  # of some of them, none of which stands out
-    noise: Noise  # that the hull leaves
+    outliers: int  # how many pixels were left out as faults or outliers
+    affine: AffineFit  # of some of the pixels, none of which stands out
+    noise: Noise  # that this fit leaves
     task: Task
     drafts: dict["Finder", "Finding"]
 
@@ -53,6 +60,8 @@ class Survey(NamedTuple):
 
 @dataclass
 class Finding:
+    """A finder's answer. Checkpoints store these fields by name."""
+
     E: Tensor
     kind: str  # the finder's name
     loss: float
@@ -62,6 +71,7 @@ class Finding:
     notes: list[str] = field(default_factory=list)
     reason: str = ""
     candidates: list[dict[str, Any]] = field(default_factory=list)
+    dark: bool = False  # whether E's last row is the mean of a heap of dark pixels, and not the finder's
 
 
 class Finder(Protocol):
@@ -89,6 +99,7 @@ def to_end(stages: Stages[T]) -> T:
 
 
 def disagreement(degrees: float, allowed: float) -> list[str]:
+    """A warning, if two equally good answers lie further apart than is allowed."""
     if degrees <= allowed:
         return []
     return [f"Two starts fit equally well but disagree by {degrees:.1f}°. Try fewer endmembers, or give known spectra."]

@@ -1,18 +1,21 @@
 """Fewer bands to search in. A search over thousands would cost time and memory, and find nothing more."""
 
+import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-_MOST_BANDS = 320
+_MOST_BANDS = 320  # Imaging spectrometers have fewer, and keep all of theirs.
+_TILE = 512  # Pixels that are widened to float64 at a time.
 
 
 class Bins:
-    """Means of neighbouring bands. A model of a user's own may count on every band, and is not `allowed` any."""
+    """Means of neighbouring bands. They are not `allowed` under a model that may count on every band."""
 
     def __init__(self, pixels: Tensor, allowed: bool) -> None:
-        self._whole, self._size = pixels, -(-pixels.shape[1] // _MOST_BANDS) if allowed else 1
+        self._whole = pixels
+        self._size = math.ceil(pixels.shape[1] / _MOST_BANDS) if allowed else 1
         self.pixels = self.narrow(pixels)
 
     def narrow(self, spectra: Tensor) -> Tensor:
@@ -22,17 +25,18 @@ class Bins:
 
     def widen(self, spectra: Tensor) -> Tensor:
         """Each bin's value, and the detail within it as the pixels' own bins predict it."""
-        return spectra if self._size == 1 else self._spread(spectra) + spectra @ self._detail
+        if self._size == 1:
+            return spectra
+        return self._spread(spectra) + spectra @ self._detail
 
     def _spread(self, spectra: Tensor) -> Tensor:
         return spectra.repeat_interleave(self._size, 1)[:, : self._whole.shape[1]]
 
     @cached_property
     def _detail(self) -> Tensor:
-        gram, products = 0, 0
-        for whole, few in zip(self._whole.split(512), self.pixels.split(512), strict=True):
-            gram, products = (
-                gram + few.double().T @ few.double(),
-                products + few.double().T @ (whole - self._spread(few)).double(),
-            )
-        return torch.linalg.pinv(gram, rtol=1e-10, hermitian=True) @ products
+        """(bins, bands): the regression of the detail on the bins."""
+        binned = self.pixels.double()
+        products = binned.new_zeros(binned.shape[1], self._whole.shape[1])
+        for whole, few in zip(self._whole.split(_TILE), binned.split(_TILE), strict=True):
+            products += few.T @ (whole - self._spread(few))
+        return torch.linalg.pinv(binned.T @ binned, rtol=1e-10, hermitian=True) @ products

@@ -1,5 +1,6 @@
-"""The blind search from end to end: survey the pixels, let the finders compete, and keep the given order."""
+"""The blind search from end to end: set a dark material aside, survey the pixels, and let the finders compete."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,50 +10,96 @@ from .._math.scores import match
 from .archetypes import Archetypes
 from .base import Finder, Finding, Stages, Task
 from .bins import Bins
+from .dark import dark_heap, dark_material
 from .judge import Judge
+from .published import PUBLISHED
 from .pure import PurePixels
 from .simplex import LikeliestSimplex
-from .survey import take_survey
+from .survey import Surveyor
 
 FINDERS: dict[str, Finder] = {"pure": PurePixels(), "simplex": LikeliestSimplex(), "archetypes": Archetypes()}
+FINDER_NAMES = ("auto", *FINDERS, *PUBLISHED)
 
 
 def search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
+    """The endmembers of the pixels (n, bands), by one of `FINDER_NAMES`."""
+    if finder in PUBLISHED:
+        return PUBLISHED[finder].find(pixels, task)
+    heap = dark_material(pixels, task)
+    if heap is None:
+        return (yield from _search_in_bins(pixels, task, finder))
+
+    if task.held == task.m - 1:
+        finding = Finding(task.given, "pure", 0.0, reason="The one unknown spectrum is the mean of the dark pixels.")
+    else:
+        stages = _search_in_bins(heap.others, task._replace(m=task.m - 1), finder)
+        finding = yield from _showing(stages, lambda E: torch.cat([E, heap.spectrum]))
+    note = (
+        f"{heap.share:.1%} of the pixels are nearly black, and few lie between them and the rest. They were taken "
+        f"for a dark material such as water, and their mean is endmember {task.m}."
+    )
+    return replace(finding, E=torch.cat([finding.E, heap.spectrum]), dark=True, notes=[*finding.notes, note])
+
+
+def search_again(X: Tensor, finding: Finding, task: Task) -> Tensor:
+    """The endmembers that other pixels X of the same scene give, from the finding as a start."""
+    if not finding.dark:
+        return (FINDERS | PUBLISHED)[finding.kind].again(X, finding, task)
+    E, spectrum = finding.E.tensor_split([task.m - 1])
+    heap = dark_heap(X)
+    if heap is not None:
+        X, spectrum = heap.others, heap.spectrum
+    return torch.cat([search_again(X, replace(finding, E=E, dark=False), task._replace(m=task.m - 1)), spectrum])
+
+
+def _search_in_bins(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
     bins = Bins(pixels, task.model.traits.treats_bands_alike)
-    stages = _search(bins.pixels, task._replace(given=bins.narrow(task.given)), finder)
 
-    def restored(E: Tensor) -> tuple[Tensor, list[int]]:
-        E = torch.cat([task.given[: task.held], bins.widen(E[task.held :])])
-        return E[order := _order_of(E, task.given, task.held)], order
+    def restored(E: Tensor) -> Tensor:
+        E = task.with_held(bins.widen(E))
+        return E[_order_of(E, task)]
 
+    binned = task._replace(given=bins.narrow(task.given))
+    finding = yield from _showing(_compete(bins.pixels, binned, finder), restored)
+    E = task.with_held(bins.widen(finding.E))
+    order = _order_of(E, task)
+    return replace(finding, E=E[order], spikes=None if finding.spikes is None else finding.spikes[order])
+
+
+def _showing(stages: Stages[Finding], change: Callable[[Tensor], Tensor]) -> Stages[Finding]:
+    """The same stages, with the spectra that each step shows changed."""
     while True:
         try:
             step = next(stages)
         except StopIteration as stop:
-            (E, order), spikes = restored(stop.value.E), stop.value.spikes
-            return replace(stop.value, E=E, spikes=None if spikes is None else spikes[order])
-        yield step._replace(E=restored(step.E)[0])
+            return stop.value
+        yield step._replace(E=change(step.E))
 
 
-def _order_of(E: Tensor, given: Tensor, held: int) -> list[int]:
+def _order_of(E: Tensor, task: Task) -> list[int]:
     """Each start keeps its place, for the endmember that is nearest to it."""
-    nearest = match(E[held:].nan_to_num(0), given[held:].to(E))[0] if len(given) > held else []
-    return list(dict.fromkeys([*range(held), *(held + int(k) for k in nearest), *range(len(E))]))
+    order = list(range(task.held))
+    if len(task.given) > task.held:
+        nearest, _ = match(E[task.held :].nan_to_num(0), task.given[task.held :].to(E))
+        order += [task.held + k for k in nearest]
+    return order + [k for k in range(len(E)) if k not in order]
 
 
-def _search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
-    survey, outliers = yield from take_survey(pixels, task)
-    finding = yield from Judge(FINDERS if finder == "auto" else {finder: FINDERS[finder]}).choose(survey)
-    if outliers:
+def _compete(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
+    survey = yield from Surveyor().survey(pixels, task)
+    judge = Judge(FINDERS if finder == "auto" else {finder: FINDERS[finder]})
+    finding = yield from judge.choose(survey)
+    if survey.outliers:
         finding.notes.append(
-            f"{outliers:,} of the {len(pixels):,} pixels searched are outliers ({outliers / len(pixels):.1%}), "
-            "such as cloud or faults. They were left out of the search, and are mapped like the rest."
+            f"{survey.outliers:,} of the {len(pixels):,} pixels searched are outliers "
+            f"({survey.outliers / len(pixels):.1%}), such as cloud or faults. They were left out of the search, and "
+            "are mapped like the rest."
         )
     if task.model.traits.bounces and finding.kind != "simplex":
         finding.notes.append(
             "The data cannot tell P from the brightness of the spectra, so the least scattering was taken: each "
-            "spectrum is as bright as its purest pixels, and P says how much darker a pixel is."
+            "spectrum is about as bright as its purest pixels, and P says how much darker a pixel is."
         )
-    if survey.hull.spans_noise():
-        finding.warnings.append(f"Fewer than {task.m} endmembers explain all but the noise. Try fewer.")
+    if survey.affine.spans_noise():
+        finding.warnings.append("Fewer endmembers than were asked for explain all but the noise. Try fewer.")
     return finding

@@ -4,6 +4,7 @@ Where the model holds, it is the number of endmembers that leaves only noise. Wh
 it is the number that stand apart from one another by more than they vary.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -11,137 +12,188 @@ from torch import Tensor
 
 from .._math.noise import band_variances, strongest_variance
 from .._math.scores import unit_length
-from .._math.subspace import corners, principal_axes
+from .._math.subspace import corners
 from .._models import LINEAR, Physics, make_model
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
+from .affine_fit import AffineFit, as_start, grow, noise_edge, project
 from .archetypes import Archetypes
 from .base import Task
 from .bins import Bins
-from .hull import Hull, grow, project, refine
-from .screening import Screened, pick_start, screen
+from .dark import dark_heap
+from .flat import Flat
+from .marquardt import refined
+from .screening import Screened, screen
 
-_MOST = 16
-_NOISE_EDGE = 1.2  # The structure below which residuals count as white noise.
-_APART = 3.0  # By so many deviations of the strongest variation, a material lies off every mixture of the others.
-_SCALED, _POWDER = make_model("scaled"), make_model("hapke", illumination=True)
+_MOST = 16  # A blind search for more is slow and unsure.
+_USUAL_COUNT = 6  # What the screening expects, before anything is counted.
+_INTERPOLATED = 1e-3  # A band with less of the usual noise variance was interpolated, and has no noise to go by.
+_SCALED = make_model("scaled")
+_POWDER = make_model("hapke", illumination=True)
 
 
 class Count(NamedTuple):
     m: int
-    evidence: list[dict[str, float | None]]
+    evidence: list[dict[str, float | None]]  # one row to each count that was tried
     sure: bool
 
 
 def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
-    """The count, with what each count leaves.
-
-    `structure` is the residuals' largest principal variance over the largest that white noise gives (Marchenko–Pastur).
-    """
     generator = torch.Generator().manual_seed(seed)
-    pixels = Bins(pixels, model.traits.treats_bands_alike).pixels
-    # A band that was interpolated from its neighbours has no noise of its own to go by.
-    measured = (variances := band_variances(pixels)) > 1e-3 * variances.quantile(0.75)
-    data = screen(
-        pixels if measured.all() or not model.traits.treats_bands_alike else pixels[:, measured], 6, generator
-    )
-    most = max(min(_MOST, data.X.shape[1] - 2, len(data.X) // 10), 1)
-    evidence, ended = _until_noise(data, model, most, generator)
-    if ended:
-        return Count(len(evidence), evidence, len(evidence) == 1 or (evidence[-2]["structure"] or 0) > 2 * _NOISE_EDGE)
-    apart = _standing_apart(torch.cat([data.X[:3000], data.X[data.unusual[:10]]]), model, most, generator)
-    evidence += [
-        {"count": m, "rmse": None, "structure": None} for m in range(len(evidence) + 1, max(apart, default=0) + 1)
+    if model.traits.treats_bands_alike:
+        pixels = Bins(pixels, allowed=True).pixels
+        variances = band_variances(pixels)
+        pixels = pixels[:, variances > _INTERPOLATED * variances.quantile(0.75)]
+    screened = screen(pixels, _USUAL_COUNT, generator)
+    most = max(min(_MOST, pixels.shape[1] - 2, len(screened.X) // 10), 1)
+
+    by_noise = UntilNoise()
+    misfits, only_noise = by_noise.count(screened, model, most, generator)
+    evidence: list[dict[str, float | None]] = [
+        {"count": m, "rmse": misfit.rmse, "structure": misfit.structure} for m, misfit in enumerate(misfits, 1)
     ]
-    count = max((m for m, distance in apart.items() if distance > _APART), default=min(2, most))
-    return Count(count, [row | {"apart": apart.get(m)} for m, row in enumerate(evidence, 1)], False)
+    if only_noise:
+        sure = len(misfits) == 1 or misfits[-2].structure > 2 * by_noise.white
+        return Count(len(misfits), evidence, sure)
+
+    heap = dark_heap(pixels)
+    if heap is not None:
+        screened = screen(heap.others, _USUAL_COUNT, generator)
+    by_distance = StandingApart()
+    apart = by_distance.distances(screened, model, most, generator)
+    count = max((m for m, distance in apart.items() if distance > by_distance.least), default=min(2, most))
+    if heap is not None:
+        count += 1
+        apart = {m + 1: distance for m, distance in apart.items()}
+    untried = range(len(evidence) + 1, max(apart, default=0) + 1)
+    evidence += [{"count": m, "rmse": None, "structure": None} for m in untried]
+    return Count(count, [row | {"apart": apart.get(m)} for m, row in enumerate(evidence, 1)], sure=False)
 
 
-class _Left(NamedTuple):
-    structure: float
+class Misfit(NamedTuple):
+    """What a flat leaves."""
+
+    structure: float  # the residuals' largest principal variance, over the largest that white noise gives
     rmse: float
-    strengths: Tensor  # the residuals' largest principal variances
-    hull: Hull
+    strongest: float  # that variance, without regard to the bands' noise
+    lead: float  # how many times the fifth largest it is
+    affine: AffineFit
 
 
-def _until_noise(
-    data: Screened, model: Physics, most: int, generator: torch.Generator
-) -> tuple[list[dict[str, float | None]], bool]:
-    """Counting principal components overcounts, because the model curves. So its own hull grows, one by one."""
-    X = data.X[torch.cat([data.bright[:900], data.unusual[:30], torch.arange(min(400, len(data.X)))]).unique()]
-    deviations, found = band_variances(data.X).sqrt(), list[_Left]()
+@dataclass(frozen=True)
+class UntilNoise:
+    """Principal components overcount, because the model curves. So the model's own flat grows, one by one."""
 
-    def left_by(hull: Hull) -> _Left:
-        *_, hull = hull, *refine(hull, 0, 20, 1e-3)
-        residuals = hull.residuals().nan_to_num(0, 0, 0)
-        white, edge = residuals / deviations, (1 + (X.shape[1] / len(hull.X)) ** 0.5) ** 2
-        structure = float(torch.linalg.eigvalsh(white.T @ white / len(white))[-1]) / edge
-        strengths = torch.linalg.eigvalsh(residuals.T @ residuals / len(white))[-5:].flip(0)
-        return _Left(structure, float(residuals.square().mean().sqrt()), strengths, hull)
+    bright_pixels: int = 900
+    any_pixels: int = 400  # Dark materials show in these,
+    unusual_pixels: int = 30  # and rare ones in these.
+    white: float = 1.2  # The structure below which residuals are white noise.
+    level: float = 1.6  # Noise that is not white has no greater lead,
+    gap: float = 4.0  # and lies this factor below the last material.
+    stuck: float = 30.0  # A missing material has a greater lead than this. Without one, the fit may be stuck.
+    tail_from: int = 8  # From this count, it gives up once the gains have become small:
+    tail_structure: float = 10.0  # three more endmembers have cut the structure by less than this factor,
+    tail_rmse: float = 1.2  # and the last has cut the RMSE by less than this.
+    linear_pixels: int = 4000  # Pixels on which a linear flat competes with the curved one.
+    linear_gain: float = 1.5  # Under noise that is not white, a linear material must cut the strongest by this factor.
 
-    hull = project(X, X.mean(0, keepdim=True).clamp(0, 0.99), model)
-    while True:
-        m, left = len(hull.E), left_by(hull)
-        if left.structure >= _NOISE_EDGE and m > 1 and left.strengths[0] < 30 * left.strengths[-1]:  # It may be stuck.
-            again = left_by(project(X, pick_start(data, data.X[data.bright[:900]], m, X[:0], generator), model))
-            left = min(left, again, key=lambda one: one.rmse)
-        # Noise that is not white has no strongest direction either, and lies far below the last material.
-        level = m > 1 and left.strengths[0] < min(1.6 * left.strengths[-1], found[-1].strengths[0] / 4)
-        found.append(left)
-        ended = left.structure < _NOISE_EDGE or bool(level)
-        # Variation within the materials leaves a long tail, in which no further endmember gains much.
-        tail = m > 7 and left.structure > 0.1 * found[-4].structure and found[-2].rmse < 1.2 * left.rmse
-        if ended or tail or m >= most:
-            break
-        hull = grow(left.hull)
-    if ended and model.traits.bounces and m < most:
-        more = _hidden_by_p(data.X, deviations if left.structure < 2 * _NOISE_EDGE else None, left.hull, generator)
-        found += [left_by(_flat_hull(X, count, generator)) for count in range(m + 1, min(m + more, most) + 1)]
-    return [{"count": m, "rmse": one.rmse, "structure": one.structure} for m, one in enumerate(found, 1)], ended
+    def count(
+        self, screened: Screened, model: Physics, most: int, generator: torch.Generator
+    ) -> tuple[list[Misfit], bool]:
+        """What 1, 2, ... endmembers leave, and whether the last leaves only noise."""
+        bright = screened.bright[: self.bright_pixels]
+        some = torch.arange(min(self.any_pixels, len(screened.X)))
+        X = screened.X[torch.cat([bright, screened.unusual[: self.unusual_pixels], some]).unique()]
+        deviations = band_variances(screened.X).sqrt()
+        misfits = [_misfit(project(X, as_start(X.mean(0, keepdim=True)), model), deviations)]
+        while not self._is_noise(misfits):
+            if len(misfits) >= most or self._is_tail(misfits):
+                return misfits, False
+            misfit = _misfit(grow(misfits[-1].affine), deviations)
+            if misfit.structure >= self.white and misfit.lead < self.stuck:
+                start = screened.extremes(screened.X[bright], len(misfits) + 1, X[:0], generator)
+                misfit = min(misfit, _misfit(project(X, start, model), deviations), key=lambda one: one.rmse)
+            misfits.append(misfit)
+
+        if model.traits.bounces and len(misfits) < most:
+            hidden = self._hidden_by_p(screened.X, misfits[-1], deviations, generator)
+            for m in range(len(misfits) + 1, min(len(misfits) + hidden, most) + 1):
+                misfits.append(_misfit(_linear_fit(X, m, generator), deviations))
+        return misfits, True
+
+    def _is_noise(self, misfits: list[Misfit]) -> bool:
+        last = misfits[-1]
+        if last.structure < self.white:
+            return True
+        return len(misfits) > 1 and last.lead < self.level and self.gap * last.strongest < misfits[-2].strongest
+
+    def _is_tail(self, misfits: list[Misfit]) -> bool:
+        """Variation within the materials leaves a long tail, in which no further endmember gains much."""
+        if len(misfits) < self.tail_from:
+            return False
+        last = misfits[-1]
+        slow = misfits[-4].structure < self.tail_structure * last.structure
+        return slow and misfits[-2].rmse < self.tail_rmse * last.rmse
+
+    def _hidden_by_p(self, X: Tensor, last: Misfit, deviations: Tensor, generator: torch.Generator) -> int:
+        """How many materials of a linear scene P stands in for. One more gives a pixel as many unknowns as P does."""
+        m = len(last.affine.E)
+        curved = project(X[: self.linear_pixels], last.affine.E, last.affine.model).without_outliers()
+        curved = refined(curved, 0, steps=8, tol=1e-5)
+        linear = _linear_fit(curved.X, m + 1, generator)
+        # By Akaike's rule, the further spectrum must gain twice what it would gain on noise.
+        gain_on_noise = (X.shape[1] + len(curved.X) ** 0.5) * linear.strongest
+        if curved.total_loss - linear.total_loss <= 2 * gain_on_noise:
+            return 0
+        if last.structure < 2 * self.white:  # Nothing curves, so the principal components of all the pixels can count.
+            variances = torch.linalg.eigvalsh((X / deviations).T.cov())
+            hidden = int((variances > self.white * noise_edge(X)).sum()) + 1 - m
+            if 0 <= hidden <= 2:
+                return hidden
+        return int(_linear_fit(curved.X, m, generator).strongest > self.linear_gain * linear.strongest)
 
 
-def _flat_hull(X: Tensor, m: int, generator: torch.Generator) -> Hull:
-    centred = X - X.mean(0)
-    axes = principal_axes(centred.T @ centred, m - 1)
-    points = torch.nn.functional.pad(centred @ axes, (1, 0), value=1.0)
-    return project(X, points[corners(points, m, generator, points[:0]), 1:] @ axes.T + X.mean(0), LINEAR)
+def _misfit(start: AffineFit, deviations: Tensor) -> Misfit:
+    affine = refined(start, 0, steps=20, tol=1e-3)
+    residuals = affine.residuals().nan_to_num(0, 0, 0)
+    whitened = residuals / deviations
+    structure = torch.linalg.eigvalsh(whitened.T @ whitened / len(residuals))[-1] / noise_edge(residuals)
+    variances = torch.linalg.eigvalsh(residuals.T @ residuals / len(residuals))[-5:]
+    rmse = residuals.square().mean().sqrt()
+    lead = variances[-1] / variances[0].clamp(min=1e-300)
+    return Misfit(float(structure), float(rmse), float(variances[-1]), float(lead), affine)
 
 
-def _hidden_by_p(X: Tensor, deviations: Tensor | None, hull: Hull, generator: torch.Generator) -> int:
-    """How many materials of a linear scene P stands in for. One more gives a pixel as many unknowns as P does.
-
-    `deviations` are the noise's, if it is white.
-    """
-    curved = project(X[:4000], hull.E, hull.model)
-    *_, curved = curved, *refine(curved.without_outliers(), 0, 8, 1e-5)
-    fewer, flat = (_flat_hull(curved.X, len(hull.E) + more, generator) for more in (0, 1))
-    # By Akaike's rule, the further spectrum must gain twice what it would gain on noise.
-    gain = float(curved.fit.loss.sum() - flat.fit.loss.sum()) / max(flat.strongest, 1e-300)
-    if gain <= 2 * (X.shape[1] + len(curved.X) ** 0.5):
-        return 0
-    if deviations is not None:  # Nothing curves, so the principal components of all the pixels can count.
-        edge = _NOISE_EDGE * (1 + (X.shape[1] / len(X)) ** 0.5) ** 2
-        if 0 <= (more := int((torch.linalg.eigvalsh((X / deviations).T.cov()) > edge).sum()) + 1 - len(hull.E)) <= 2:
-            return more
-    return int(fewer.strongest > 1.5 * flat.strongest)
+def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
+    flat = Flat.through(X, m)
+    points = flat.coordinates(X)
+    return project(X, flat.spectra(points[corners(points, m, generator, points[:0])]), LINEAR)
 
 
-def _standing_apart(X: Tensor, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
-    """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which the
-    pixels vary round them all. It goes on until two counts in a row fall short."""
-    found: dict[int, float] = {}
-    E, finder = X[:0], Archetypes(softness=0.07)
-    for m in range(2, most + 1):
-        # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one that they fit worst.
-        worst = solve_pixels(Problem(_SCALED, X, E)).loss.argmax(0, True) if len(E) else slice(0)
-        starts = [X[:0], X[:0], E, E, torch.cat([E, X[worst]])]
-        E = finder.best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts], 12).E
-        residuals = X - _SCALED.spectra(E, solve_pixels(Problem(_SCALED, X, E)).z)
-        variation = strongest_variance(residuals) ** 0.5 / float(X.norm(dim=1).mean())
-        found[m] = min(_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)) / max(variation, 1e-12)
-        if max(found[m], found.get(m - 1, torch.inf)) <= _APART:
-            break
-    return found
+@dataclass(frozen=True)
+class StandingApart:
+    least: float = 3.0  # By so many deviations of the strongest variation, a material lies off any mixture of the rest.
+    pixels: int = 3000
+    unusual_pixels: int = 10
+    finder: Archetypes = Archetypes(softness=0.07, start_steps=24)  # Harder archetypes lie further apart.
+
+    def distances(self, screened: Screened, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
+        """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which
+        the pixels vary round them all. It goes on until two counts in a row fall short."""
+        X = torch.cat([screened.X[: self.pixels], screened.X[screened.unusual[: self.unusual_pixels]]])
+        distances: dict[int, float] = {}
+        E = worst = nothing = X[:0]
+        for m in range(2, most + 1):
+            # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
+            starts = [nothing, nothing, E, E, torch.cat([E, worst])]
+            E = self.finder.best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts]).E
+            fit = solve_pixels(Problem(_SCALED, X, E))
+            worst = X[fit.loss.argmax(0, keepdim=True)]
+            variation = strongest_variance(X - _SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())
+            distances[m] = min(_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)) / max(variation, 1e-12)
+            if max(distances[m], distances.get(m - 1, torch.inf)) <= self.least:
+                break
+        return distances
 
 
 def _angle_off(spectrum: Tensor, others: Tensor) -> float:

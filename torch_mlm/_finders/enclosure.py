@@ -1,10 +1,11 @@
-"""The likeliest simplex in a hull, given that abundances are spread over it and seen through noise.
+"""The likeliest simplex round a cloud of points, given that they are spread over it and seen through noise.
 
-New coordinates are a Q, where Q's rows sum to one. The likelihood is log|det Q| plus the mean log of the mass that
-each pixel's Gaussian has inside the simplex. Newton steps multiply Q by I + Δ.
+A point's coordinates in a simplex are a Q, where Q's rows sum to one. The likelihood is log|det Q| plus the mean log of
+the mass that each point's Gaussian has inside the simplex. Newton steps multiply Q by I + Δ.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,32 @@ from torch import Tensor
 
 from .._kernels.truncated import Truncated, Walls, truncate
 from .._math.small import parts
+from .._solve.noise import Noise
+from .affine_fit import AffineFit
+
+_LEAST_LOG_MASS = -1e5  # It keeps one stray point from deciding the mean.
+_SCALING_ROUNDS = 10  # Of iterative scaling. Each Newton step goes on from the last one's.
+_RETRIES = 6  # Of a step that fails, each with more damping.
+_LONGEST_STEP = 0.5  # The norm of Δ. Below 1, the simplex cannot turn inside out.
+_LEAST_DAMPING = 0.3  # The curvature leaves out that of log|det Q|, which is about 1.
+_ROUGH_TOL = 1e-3  # In nats to a point. A blurred climb only prepares the next.
+_ROUGH_STEPS = 15
 
 
 class Cloud(NamedTuple):
-    """Each pixel's coordinates in the hull, as a Gaussian."""
+    """Each pixel's affine coordinates, as a Gaussian."""
 
     mean: Tensor  # (n, m)
     covariance: Tensor  # (n, m, m)
+
+    @classmethod
+    def of(cls, affine: AffineFit, noise: Noise) -> "Cloud":
+        m = len(affine.E)
+        return cls(affine.abundances, affine.covariance(noise)[:, :m, :m])
+
+    @property
+    def deviations(self) -> Tensor:
+        return self.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-24).sqrt()
 
     def moved(self, Q: Tensor) -> "Cloud":
         covariance = torch.empty_like(self.covariance, memory_format=torch.contiguous_format)
@@ -33,102 +53,147 @@ class Cloud(NamedTuple):
     def blurred(self, share: float) -> "Cloud":
         """With more noise: `share` of the spread that uniform abundances have."""
         m = self.mean.shape[1]
-        return Cloud(self.mean, self.covariance + share**2 / (m * (m + 1)) * (torch.eye(m).to(self.mean) - 1 / m))
+        uniform = (torch.eye(m).to(self.mean) - 1 / m) / (m * (m + 1))
+        return Cloud(self.mean, self.covariance + share**2 * uniform)
 
 
 class Simplex(NamedTuple):
     Q: Tensor
     spikes: Tensor  # (m,), the prior weight of each abundance being exactly zero
-    likelihood: float = -math.inf  # per pixel, as a density in the hull's own coordinates
+    likelihood: float = -math.inf  # per pixel, as a density in the cloud's own coordinates
 
 
-def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor, outliers: float) -> tuple[Simplex, Truncated, Tensor]:
-    """The simplex with its likelihood, each pixel's posterior, and the probability that it is not an outlier."""
-    m = len(Q)
-    moved = cloud.moved(Q)
-    inside = truncate(*moved, Walls(torch.arange(m, device=Q.device), Q.new_zeros(m), Q.new_ones(m), spikes))
-    # Hundreds of deviations outside, the sites lose their digits and the mass can come out as anything.
-    deviations = moved.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-24).sqrt()
-    sound = (inside.log_mass < 1 + (4 * spikes / deviations).log1p().sum(1)) & ((inside.mean.sum(1) - 1).abs() < 1e-3)
-    beyond = -0.5 * (moved.mean / deviations).amin(1).clamp(max=0).square()  # The furthest wall's tail stands in.
-    log_mass = torch.where(sound, inside.log_mass, beyond).clamp(min=-1e5) - math.log(_prior(spikes.cpu().numpy())[0])
-    log_mass += torch.linalg.slogdet(Q).logabsdet
-    # The outliers' density stays fixed in the cloud's coordinates, or a simplex would gain by shrinking to nothing.
-    mixed = log_mass.logaddexp(Q.new_tensor(outliers * math.factorial(m - 1)).log())
-    return Simplex(Q, spikes, float(mixed.mean())), inside, (log_mass - mixed).exp() * sound
+class _Posterior(NamedTuple):
+    simplex: Simplex
+    inside: Truncated  # each point's Gaussian, cut off at the simplex's walls
+    belonging: Tensor  # (n,), the probability that a point is no outlier
 
 
-def _prior(spikes: np.ndarray) -> tuple[float, np.ndarray]:
-    """The prior's total mass over all faces of the simplex, and the probability that each material is absent."""
-    m = len(spikes)
-    volumes = np.array([1 / math.factorial(m - 1 - j) for j in range(m)])
-    sums = np.zeros((m + 1, m))  # Row k: the elementary symmetric polynomials without material k. Last row: with all.
-    sums[:, 0] = 1
-    for k in range(m):
-        sums[:, 1:] += (spikes[k] * (np.arange(m + 1) != k))[:, None] * sums[:, :-1]
-    total = float(sums[m] @ volumes)
-    return total, spikes * (sums[:m, :-1] @ volumes[1:]) / total
+class _Prior(NamedTuple):
+    mass: float  # over all the faces of the simplex
+    absent: np.ndarray  # (m,), the probability that each material is absent
 
 
-def _spikes_for(absent: Tensor, spikes: Tensor) -> Tensor:
-    """The weights under which each material is absent this often, by iterative scaling."""
-    wanted, weights = absent.clamp(1e-6, 1 - 1e-4).cpu().numpy(), spikes.cpu().numpy()
-    for _ in range(10):
-        now = _prior(weights)[1].clip(1e-12, 1 - 1e-12)
-        weights = (weights * (wanted * (1 - now) / (now * (1 - wanted))) ** 0.5).clip(1e-7, 1e4)
-    return torch.from_numpy(weights).to(spikes)
-
-
-def _newton_system(inside: Truncated, weights: Tensor, held: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradient and curvature in a basis of the allowed Δ, and that basis."""
-    n, m = inside.mean.shape
-    eye = torch.eye(m).to(weights)
-    gradient, curvature = eye * weights.mean(), eye.new_zeros(m * m, m * m)
-    for part in parts(inside.covariance):
-        rows = slice(None) if weights[part].min() > 1e-9 else weights[part] > 1e-9
-        mean, covariance, tau, nu = (t[part][rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
-        kept = weights[part][rows].unsqueeze(1)
-        pull, tau_w = (nu - tau * mean) * kept, tau * kept
-        gradient += (mean.T @ pull - (covariance * tau_w.unsqueeze(1)).sum(0)) / n
-        stiffness = torch.diag_embed(tau_w) - tau_w.unsqueeze(2) * covariance * tau.unsqueeze(1)
-        curvature += (mean.unsqueeze(2) * mean.unsqueeze(1)).flatten(1).T @ stiffness.flatten(1) / n
-    curvature = curvature.view(m, m, m, m).transpose(1, 2).reshape(m * m, -1)
-    basis = torch.block_diag(*[torch.linalg.eigh(eye - 1 / m).eigenvectors[:, 1:]] * m)[:, held * (m - 1) :]
-    return (gradient.flatten() @ basis).nan_to_num(0, 0, 0), (basis.T @ curvature @ basis).nan_to_num(0, 0, 0), basis
+class _NewtonSystem(NamedTuple):
+    gradient: Tensor
+    curvature: Tensor
+    basis: Tensor  # of the allowed Δ, in which the other two are given
 
 
 def climb(cloud: Cloud, start: Simplex, held: int, tol: float, outliers: float = 0.0, steps: int = 30) -> Simplex:
-    """Raise the likelihood until a step gains less than `tol`. Spikes above zero are learned too."""
-    m, damping = len(start.Q), 1.0
-    best, inside, weights = _evaluate(cloud, start.Q, start.spikes, outliers)
-    for _ in range(steps if m > max(held, 1) else 0):
-        before = best.likelihood
-        if best.spikes.any():
-            absent = weights @ inside.on_wall.nan_to_num() / weights.sum().clamp(min=1e-9)
-            trial = _evaluate(cloud, best.Q, _spikes_for(absent, best.spikes), outliers)
-            if trial[0].likelihood > best.likelihood:
-                best, inside, weights = trial
-        gradient, curvature, basis = _newton_system(inside, weights, held)
-        values, vectors = torch.linalg.eigh(curvature)
-        for _ in range(6):
-            step = vectors @ (gradient @ vectors / (values.abs() + damping))
-            delta = (basis @ step).view(m, m)
-            delta = delta / max(1.0, 2 * float(torch.linalg.matrix_norm(delta, 2)))
-            trial = _evaluate(cloud, best.Q + best.Q @ delta, best.spikes, outliers)
-            if trial[0].likelihood > best.likelihood or gradient @ step < 2 * tol:
-                break
-            damping = max(6 * damping, 0.1 * float(values.abs().median()))
-        if trial[0].likelihood > best.likelihood:
-            (best, inside, weights), damping = trial, max(damping / 4, 0.3)
-        if not best.likelihood - before > tol:
+    """Raise the likelihood until a step gains less than `tol`. Spikes above zero are learned too.
+
+    The first `held` vertices stay, and the share `outliers` of the points may lie anywhere.
+    """
+    best = _evaluate(cloud, start.Q, start.spikes, outliers)
+    if len(start.Q) <= max(held, 1):
+        return best.simplex
+    damping = 1.0
+    for _ in range(steps):
+        before = best.simplex.likelihood
+        if best.simplex.spikes.any():
+            trial = _evaluate(cloud, best.simplex.Q, _likelier_spikes(best), outliers)
+            best = max(best, trial, key=lambda posterior: posterior.simplex.likelihood)
+        best, damping = _newton_step(cloud, best, held, damping, tol, outliers)
+        if not best.simplex.likelihood - before > tol:
             break
-    return best
+    return best.simplex
 
 
-def anneal(cloud: Cloud, start: Simplex, held: int, shares: tuple[float, ...]) -> Simplex:
+def anneal(cloud: Cloud, start: Simplex, held: int, blurs: Sequence[float]) -> Simplex:
     """Climb through ever less blur. Sharp walls alone would catch on single pixels."""
-    Q, spikes, likelihood = start
-    for share in shares:
-        moved = climb(cloud.moved(Q).blurred(share), Simplex(torch.eye(len(Q)).to(Q), spikes), held, 1e-3, 0.0, 15)
-        Q, spikes, likelihood = Q @ moved.Q, moved.spikes, moved.likelihood + float(torch.linalg.slogdet(Q).logabsdet)
-    return Simplex(Q, spikes, likelihood)
+    simplex = start
+    for blur in blurs:
+        unmoved = Simplex(torch.eye(len(start.Q)).to(start.Q), simplex.spikes)
+        moved = climb(cloud.moved(simplex.Q).blurred(blur), unmoved, held, _ROUGH_TOL, steps=_ROUGH_STEPS)
+        Q = simplex.Q @ moved.Q
+        simplex = Simplex(Q, moved.spikes, moved.likelihood + float(torch.linalg.slogdet(Q).logabsdet))
+    return simplex
+
+
+def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor, outliers: float) -> _Posterior:
+    m = len(Q)
+    moved = cloud.moved(Q)
+    inside = truncate(*moved, Walls(torch.arange(m, device=Q.device), Q.new_zeros(m), Q.new_ones(m), spikes))
+
+    # Hundreds of deviations outside, the mass loses its digits and can come out as anything. It is then above what is
+    # possible, or its mean has left the flat, and the Gaussian's tail beyond the furthest wall stands in for it.
+    deviations = moved.deviations
+    possible = inside.log_mass < 1 + (4 * spikes / deviations).log1p().sum(1)
+    sound = possible & ((inside.mean.sum(1) - 1).abs() < 1e-3)
+    tail = -0.5 * (moved.mean / deviations).amin(1).clamp(max=0).square()
+    log_mass = torch.where(sound, inside.log_mass, tail).clamp(min=_LEAST_LOG_MASS)
+    log_density = log_mass - math.log(_prior(spikes.cpu().numpy()).mass) + torch.linalg.slogdet(Q).logabsdet
+
+    # The outliers' density stays fixed in the cloud's coordinates, or a simplex would gain by shrinking to nothing.
+    mixed = log_density.logaddexp(Q.new_tensor(outliers * math.factorial(m - 1)).log())
+    return _Posterior(Simplex(Q, spikes, float(mixed.mean())), inside, (log_density - mixed).exp() * sound)
+
+
+def _prior(spikes: np.ndarray) -> _Prior:
+    m = len(spikes)
+    volumes = np.array([1 / math.factorial(m - 1 - absent) for absent in range(m)])
+    sums = np.zeros((m + 1, m))  # Row k: the elementary symmetric polynomials without material k. Last row: with all.
+    sums[:, 0] = 1
+    for k in range(m):
+        factors = np.where(np.arange(m + 1) == k, 0, spikes[k])
+        sums[:, 1:] += factors[:, None] * sums[:, :-1]
+    mass = float(sums[m] @ volumes)
+    return _Prior(mass, spikes * (sums[:m, :-1] @ volumes[1:]) / mass)
+
+
+def _likelier_spikes(posterior: _Posterior) -> Tensor:
+    """The weights under which the prior has each material absent as often as the posterior has it."""
+    absent = posterior.belonging @ posterior.inside.on_wall.nan_to_num() / posterior.belonging.sum().clamp(min=1e-9)
+    wanted = absent.clamp(1e-6, 1 - 1e-4).cpu().numpy()
+    spikes = posterior.simplex.spikes.cpu().numpy()
+    for _ in range(_SCALING_ROUNDS):
+        now = _prior(spikes).absent.clip(1e-12, 1 - 1e-12)
+        odds_ratio = wanted * (1 - now) / (now * (1 - wanted))
+        spikes = (spikes * odds_ratio**0.5).clip(1e-7, 1e4)
+    return torch.from_numpy(spikes).to(absent)
+
+
+def _newton_step(
+    cloud: Cloud, now: _Posterior, held: int, damping: float, tol: float, outliers: float
+) -> tuple[_Posterior, float]:
+    """A likelier simplex if one is found, and the damping for the next step."""
+    Q, spikes, likelihood = now.simplex
+    gradient, curvature, basis = _newton_system(now, held)
+    values, vectors = torch.linalg.eigh(curvature)
+    for _ in range(_RETRIES):
+        step = vectors @ (gradient @ vectors / (values.abs() + damping))
+        delta = (basis @ step).view_as(Q)
+        delta = delta / max(1.0, float(torch.linalg.matrix_norm(delta, 2)) / _LONGEST_STEP)
+        trial = _evaluate(cloud, Q + Q @ delta, spikes, outliers)
+        if trial.simplex.likelihood > likelihood:
+            return trial, max(damping / 4, _LEAST_DAMPING)
+        if gradient @ step / 2 < tol:
+            break
+        damping = max(6 * damping, float(values.abs().median()) / 10)
+    return now, damping
+
+
+def _newton_system(posterior: _Posterior, held: int) -> _NewtonSystem:
+    inside, belonging = posterior.inside, posterior.belonging
+    n, m = inside.mean.shape
+    eye = torch.eye(m).to(belonging)
+    gradient = eye * belonging.mean()
+    curvature = eye.new_zeros(m * m, m * m)
+    for part in parts(inside.covariance):
+        counted = belonging[part] > 1e-9  # The moments of an outlier need not be finite.
+        rows = slice(None) if counted.all() else counted
+        mean, covariance, tau, nu = (t[part][rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
+        weights = belonging[part][rows].unsqueeze(1)
+        pull = (nu - tau * mean) * weights
+        weighted_tau = tau * weights
+        gradient += (mean.T @ pull - (covariance * weighted_tau.unsqueeze(1)).sum(0)) / n
+        stiffness = torch.diag_embed(weighted_tau) - weighted_tau.unsqueeze(2) * covariance * tau.unsqueeze(1)
+        curvature += (mean.unsqueeze(2) * mean.unsqueeze(1)).flatten(1).T @ stiffness.flatten(1) / n
+    curvature = curvature.view(m, m, m, m).transpose(1, 2).reshape(m * m, -1)
+
+    # Each row of Δ sums to zero, and the rows of held vertices are zero.
+    zero_sums = torch.linalg.eigh(eye - 1 / m).eigenvectors[:, 1:]
+    basis = torch.block_diag(*[zero_sums] * m)[:, held * (m - 1) :]
+    gradient = (gradient.flatten() @ basis).nan_to_num(0, 0, 0)
+    return _NewtonSystem(gradient, (basis.T @ curvature @ basis).nan_to_num(0, 0, 0), basis)

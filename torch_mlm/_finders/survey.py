@@ -1,127 +1,140 @@
-"""The blind search's first stage: a hull that spans the scene's materials, and the pixels that lie far off it."""
+"""The blind search's first stage: the flat that the scene's materials span, and the pixels that lie far off it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._math.subspace import pick_extremes
-from .._models import Physics
-from .base import Stages, Step, Survey, Task, to_end
-from .hull import Hull, grow, project, refine
-from .screening import MOST_DROPPED, Screened, pick_start, screen
+from .affine_fit import ABOVE_NOISE, AffineFit, as_start, project
+from .base import Stages, Step, Survey, Task
+from .marquardt import refine, refined
+from .screening import FEW_PIXELS, Screened, screen
 
-_TRACE = 1.3  # By this factor, one direction's residual variance stands out from chance.
-
-
-def _outlying(hull: Hull) -> float:
-    """The loss beyond which a pixel is no mixture of the materials: five times the residual of nine in ten."""
-    return 25 * (float(hull.fit.loss.nanquantile(0.9)) + hull.floor * hull.X.shape[1])
+_ROUGH = 10.0  # The survey's tolerance, over the search's. The finders polish what it finds.
 
 
-def hull_steps(hull: Hull, hulls: Iterator[Hull], leader: Hull | None = None, stage: str = "hull") -> Stages[Hull]:
-    """Returns the last of `hulls`. A rival's steps show the hull that still leads."""
-    for hull in hulls:
-        shown = leader or hull
-        yield Step(stage, shown.E, float(shown.fit.loss.mean()))
-    return hull
+@dataclass(frozen=True)
+class Surveyor:
+    bright_pixels: int = 225  # To an endmember, in the first fit. Bright pixels have the least noise for their signal.
+    unusual_pixels: int = 10  # To an endmember, among which a rare material is sought.
+    steps: int = 30  # The most of the first fit,
+    refit_steps: int = 6  # and of one that starts near its end.
+    outlying: float = 5.0  # A pixel is no mixture if its residual is so many times that of nine pixels in ten.
+    fewest_rare: int = 3  # Fewer pixels that fit badly are faults, and no material.
+    harmless: float = 1.02  # A rare material may raise the other pixels' loss by this factor.
+
+    def survey(self, pixels: Tensor, task: Task) -> Stages[Survey]:
+        screened = screen(pixels, task.m, task.generator)
+        affine = yield from self._fit_usual(screened, task)
+        affine = yield from self._with_rare(screened, affine, task)
+        affine = yield from self._with_dark(screened, affine, task)
+        affine = self._without_needless_p(affine, task)
+
+        suspects = screened.suspects
+        kept = torch.ones(len(screened.X), dtype=torch.bool)
+        kept[suspects] = project(screened.X[suspects], affine.E, affine.model).fit.loss <= self._outlying_loss(affine)
+        new_rows = kept.cumsum(0) - 1
+        affine = affine.without_outliers()
+        return Survey(
+            X=screened.X if kept.all() else screened.X[kept],
+            unusual=new_rows[screened.unusual[kept[screened.unusual]]],
+            outliers=screened.faults + int((~kept).sum()),
+            affine=affine,
+            noise=affine.noise(),
+            task=task,
+            drafts={},
+        )
+
+    def _outlying_loss(self, affine: AffineFit) -> float:
+        return self.outlying**2 * (float(affine.fit.loss.nanquantile(0.9)) + affine.least_loss)
+
+    def _fit_usual(self, screened: Screened, task: Task) -> Stages[AffineFit]:
+        """Fit bright pixels that are not suspected of being outliers, since one cloud would take a spectrum."""
+        rows = screened.bright
+        if len(rows) > FEW_PIXELS * task.m:
+            rows = rows[~torch.isin(rows, screened.suspects)]
+        X = screened.X[rows[: self.bright_pixels * task.m]]
+        affine = project(X, screened.extremes(X, task.m, task.given, task.generator), task.model)
+        return (yield from shown("hull", affine, refine(affine, task.held, self.steps, _ROUGH * task.tol)))
+
+    def _with_rare(self, screened: Screened, affine: AffineFit, task: Task) -> Stages[AffineFit]:
+        """A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the rest."""
+        if task.m <= max(len(task.given), 1) or len(affine.X) <= FEW_PIXELS * task.m:
+            return affine
+        unusual = screened.X[screened.unusual[: self.unusual_pixels * task.m]]
+        if (project(unusual, affine.E, task.model).fit.loss > affine.highest_usual_loss).sum() < self.fewest_rare:
+            return affine
+
+        # The usual pixels give up one spectrum, and the pixel that they then explain worst stands for the rare one.
+        common = project(affine.X, _corners(affine, task.m - 1, task.given, task.generator), task.model)
+        common = refined(common, task.held, self.steps, _ROUGH * task.tol)
+        if common.typical_loss > 2 * affine.typical_loss:
+            return affine
+        worst = project(unusual, common.E, task.model).fit.loss.argmax(0, keepdim=True)
+        rival = project(torch.cat([affine.X, unusual]), torch.cat([common.E, as_start(unusual[worst])]), task.model)
+        rival = refined(rival, task.held, self.steps, _ROUGH * task.tol)
+        if not rival.rows(slice(len(affine.X))).typical_loss < self.harmless * affine.typical_loss:
+            return affine
+        yield Step("hull", rival.E, rival.mean_loss)
+        return rival
+
+    def _with_dark(self, screened: Screened, affine: AffineFit, task: Task) -> Stages[AffineFit]:
+        """Add darker and unusual pixels, which can now be placed. Dark materials show best in them."""
+        some = torch.arange(min(len(affine.X), len(screened.X)))
+        darker = some[~torch.isin(some, screened.bright)]
+        added = screened.X[torch.cat([darker, screened.unusual[: self.unusual_pixels * task.m]])]
+        affine = project(torch.cat([affine.X, added]), _possible(affine, task), task.model)
+        affine = affine.without_outliers(self._outlying_loss(affine))
+        steps = refine(affine, task.held, self.refit_steps, _ROUGH * task.tol, damping=NEAR_DAMPING)
+        return (yield from shown("refit", affine, steps))
+
+    def _without_needless_p(self, affine: AffineFit, task: Task) -> AffineFit:
+        """Hold P at 0, unless that leaves a trace in the residuals. A needless P would only blur the rest."""
+        if not task.model.traits.bounces:
+            return affine
+        linear = project(affine.X, _possible(affine, task), task.model.without("probability"))
+        linear = refined(linear, task.held, self.refit_steps, _ROUGH * task.tol)
+        needless = linear.without_outliers().strongest < ABOVE_NOISE * affine.without_outliers().strongest
+        return linear if needless else affine
 
 
-def take_survey(pixels: Tensor, task: Task) -> Stages[tuple[Survey, int]]:
-    """Also returns how many of the pixels are faults or outliers."""
-    data = screen(pixels, task.m, task.generator)
-    hull = yield from _first_hull(data, task)
-    hull = yield from _with_rare(data, hull, task)
-    # Dark materials show best in the darker pixels, which can now be placed.
-    some = torch.arange(min(len(hull.X), len(data.X)))
-    more = torch.cat([some[~torch.isin(some, data.bright)], data.unusual[: 10 * task.m]])
-    hull = project(torch.cat([hull.X, data.X[more]]), _inside(hull, task), hull.model)
-    hull = hull.without_outliers(_outlying(hull))
-    hull = yield from hull_steps(hull, refine(hull, task.held, 4, 10 * task.tol, 1e-5), stage="refit")
-    hull = _flattened(hull, task)
-    X, suspects = data.X, data.unusual[: int(MOST_DROPPED * len(data.X))]
-    keep = torch.ones(len(X), dtype=torch.bool)
-    keep[suspects] = project(X[suspects], hull.E, hull.model).fit.loss <= _outlying(hull)
-    unusual = (keep.cumsum(0) - 1)[data.unusual[keep[data.unusual]]]
-    hull = hull.without_outliers()
-    return Survey(X if keep.all() else X[keep], unusual, hull, hull.noise(), task, {}), data.faults + int((~keep).sum())
+NEAR_DAMPING = 1e-6  # For a fit that starts near its end.
 
 
-def _fitted(
-    X: Tensor, E: Tensor, model: Physics, task: Task, leader: Hull | None = None, steps: int = 30
-) -> Stages[Hull]:
-    hull = project(X, E, model)
-    return (yield from hull_steps(hull, refine(hull, task.held, steps, 10 * task.tol), leader))
+def shown(stage: str, affine: AffineFit, steps: Iterator[AffineFit]) -> Stages[AffineFit]:
+    """Show each of the steps that follow `affine`, and return the last."""
+    for affine in steps:
+        yield Step(stage, affine.E, affine.mean_loss)
+    return affine
 
 
-def _first_hull(data: Screened, task: Task) -> Stages[Hull]:
-    """The hull of some bright pixels. If it leaves more than white noise, one grown on the usual ones competes."""
-    (m, given, _, model, generator, _), rows = task, data.bright[: 150 * task.m + 300]
-    hull = yield from _fitted(data.X[rows], pick_start(data, data.X[rows], m, given, generator), model, task)
-    if len(given) == m or len(rows) <= 50 * m or hull.strongest < _TRACE * hull.variance:
-        return hull
-    usual = data.X[rows[~torch.isin(rows, data.unusual[: int(MOST_DROPPED * len(data.X))])]]
-    other = project(usual, given if len(given) else usual.mean(0, keepdim=True).clamp(0, 0.99), model)
-    while len(other.E) < m:
-        other = grow(other)
-        steps = 15 if len(other.E) == m else 3
-        other = yield from hull_steps(other, refine(other, task.held, steps, 10 * task.tol), hull)
-    whole = project(hull.X, other.E, model)
-    return whole.without_outliers(_outlying(whole)) if whole.typical_loss < 0.99 * hull.typical_loss else hull
+def _corners(affine: AffineFit, count: int, known: Tensor, generator: torch.Generator) -> Tensor:
+    """`count` spectra: the known ones, and extreme blends of pixels that fit."""
+    if len(affine.X) > FEW_PIXELS * len(affine.E):
+        affine = affine.without_outliers()
+    blends = affine.abundances @ affine.E
+    return torch.cat([known, as_start(blends[pick_extremes(blends, count - len(known), generator, known)])])
 
 
-def _inside(hull: Hull, task: Task) -> Tensor:
-    """Possible spectra that span the same hull. Those that a fit ends with can lie beyond the model's pole."""
-    if not hull.model.traits.post_nonlinear:
-        return hull.E
-    once, known = hull.fit.z[:, : task.m] @ hull.E, hull.E[: task.held]
-    once = once[(hull.fit.loss <= hull.highest_usual_loss) | (len(once) <= 50 * task.m)]
-    return torch.cat([known, once[pick_extremes(once, task.m - task.held, task.generator, known)].clamp(0.001, 0.99)])
+def _possible(affine: AffineFit, task: Task) -> Tensor:
+    """Possible spectra that span the same flat. Those that a fit ends with can lie beyond the model's pole."""
+    if not affine.model.traits.post_nonlinear:
+        return affine.E
+    return _corners(affine, task.m, affine.E[: task.held], task.generator)
 
 
-def _flattened(hull: Hull, task: Task) -> Hull:
-    """With P held at 0, unless that leaves a trace in the residuals. A needless P would only blur the rest."""
-    if not hull.model.traits.bounces:
-        return hull
-    usual = hull.without_outliers()
-    some, least = usual.X[:: len(usual.X) // 100 + 1], usual.strongest
-    if torch.linalg.svdvals(some - some.mean(0))[task.m - 1 : task.m].square().sum() > 30 * least * len(some):
-        return hull  # No flat comes near.
-    start = _inside(hull, task)
-    flat = to_end(_fitted(hull.X, start, hull.model.without("probability"), task, steps=8))
-    return flat if flat.without_outliers().strongest < _TRACE * least else hull
-
-
-def _with_rare(data: Screened, hull: Hull, task: Task) -> Stages[Hull]:
-    """A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the others."""
-    (m, given, _, _, generator, _), unusual = task, data.X[data.unusual[: 10 * task.m]]
-    if len(given) == m or len(hull.X) <= 50 * m:
-        return hull
-    common = hull.rows(~torch.isin(hull.X.sum(1), unusual.sum(1)))
-    # Where materials vary, the losses have a long tail of their own.
-    stray = hull.highest_usual_loss if hull.strongest < 0.1 * hull.typical_loss else _outlying(hull)
-    X, best, least = torch.cat([hull.X, unusual]), hull, torch.inf
-    for count in range(max(m - 1, 1), m + 1):
-        if (project(unusual, best.E, best.model).fit.loss > stray).sum() < 3:
-            break
-        if count == m:
-            E = pick_start(data, X, m, given, generator)
-        else:  # The pixel that the common materials explain worst stands for the rare one.
-            once = common.fit.z[:, :m] @ hull.E
-            corners = once[pick_extremes(once, count - len(given), generator, given)].clamp(0.001, 0.99)
-            E = (yield from _fitted(common.X, torch.cat([given, corners]), hull.model, task, hull, 15)).E
-            E = torch.cat([E, unusual[project(unusual, E, hull.model).fit.loss.argmax(0, True)].clamp(0.001, 0.99)])
-        other = yield from _fitted(X, E, hull.model, task, hull)
-        harmless = other.rows(slice(len(hull.X))).typical_loss < 1.02 * hull.typical_loss
-        if harmless and other.fit.loss.sum() < 0.99 * least:
-            best, least = other, float(other.fit.loss.sum())
-    return best
+def quick_fit(pixels: Tensor, task: Task) -> AffineFit:
+    """The flat of a few bright pixels, which is enough to compare two models or two counts by."""
+    screened = screen(pixels, task.m, task.generator)
+    X = screened.X[screened.bright[: 2 * FEW_PIXELS * task.m]]
+    affine = project(X, screened.extremes(X, task.m, task.given, task.generator), task.model)
+    return refined(affine, task.held, Surveyor.steps, _ROUGH * task.tol)
 
 
 def hull_for(pixels: Tensor, X: Tensor, task: Task) -> tuple[Tensor, Tensor]:
-    """Spectra that span the pixels' hull under the task's model, and the unknowns z of the few pixels X within it."""
+    """Spectra that span the pixels' flat under the task's model, and the unknowns z of the few pixels X within it."""
     model = task.model
-    data, given = screen(model.lift(pixels), task.m, task.generator), model.lift(task.given)
-    bright = data.X[data.bright[: 50 * task.m + 200]]
-    hull = to_end(_fitted(bright, pick_start(data, bright, task.m, given, task.generator), model.lifted, task))
-    return model.lower(hull.E), project(model.lift(X), hull.E, hull.model).fit.z
+    affine = quick_fit(model.lift(pixels), task._replace(given=model.lift(task.given), model=model.lifted))
+    return model.lower(affine.E), project(model.lift(X), affine.E, affine.model).fit.z

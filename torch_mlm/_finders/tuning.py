@@ -1,0 +1,76 @@
+"""From what a material looks like to what it returns in one bounce.
+
+An average of pixels has bounced already, and is a little mixed. The multilinear model wants an albedo, which is
+brighter and flatter. So each spectrum may shed some scattering and some of the others, as far as the model's fit gains.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from .._math.noise import QUIETEST
+from .._math.scores import unit_length
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Problem
+from .base import Task
+
+_BLEND_UNIT = 0.1  # The two kinds of unknown are scaled so that a step of 1 in either is moderate.
+_ODDS_UNIT = 0.3
+_MOST_UNITS = 10.0
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Minimises half the mean log misfit, plus three prices in nats to a pixel."""
+
+    pixels: int = 700
+    evaluations: int = 15
+    turning: float = 60.0  # The price of a squared radian. Where materials vary, the fit alone would chase that.
+    brightening: float = 2.0  # Of a squared log ratio of norms.
+    size: float = 0.25  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
+    floor: float = 0.3  # In median losses. It is added to each loss, so that no pixel gains much by a perfect fit.
+
+    def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
+        if task.m == 1 or task.held == task.m:
+            return start
+        X = X[: self.pixels]
+        z = None
+
+        def cost_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal z
+            unknowns = torch.tensor(flat, requires_grad=True)
+            with torch.enable_grad():
+                E = _moved(start, unknowns, task)
+                # Each pixel's unknowns are at their optimum, so the gradient need not follow them.
+                z = solve_pixels(Problem(task.model, X, E.detach()), z, steps=6, tol=1e-4).z
+                cost = self._misfit(X, task.model.spectra(E, z)) + self._prices(E, start)
+                (gradient,) = torch.autograd.grad(cost, unknowns)
+            return float(cost.detach()), gradient.nan_to_num(0, 0, 0).numpy()
+
+        unmoved = np.zeros(task.m * (task.m + 1))
+        bounds = [(-_MOST_UNITS, _MOST_UNITS)] * len(unmoved)
+        options = {"maxfun": self.evaluations}
+        best = minimize(cost_and_gradient, unmoved, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return _moved(start, torch.from_numpy(best.x), task)
+
+    def _misfit(self, X: Tensor, fitted: Tensor) -> Tensor:
+        losses = (fitted - X).square().sum(1)
+        floor = self.floor * losses.detach().median() + QUIETEST
+        return (losses + floor).log().mean() / 2
+
+    def _prices(self, E: Tensor, start: Tensor) -> Tensor:
+        turned = (unit_length(E) - unit_length(start)).square().sum(1).mean()
+        brightened = ((E.norm(dim=1) + QUIETEST) / (start.norm(dim=1) + QUIETEST)).log().square().mean()
+        sides = torch.linalg.svdvals(E - E.mean(0))[:-1]
+        return self.turning * turned + self.brightening * brightened + self.size * (sides + QUIETEST).log().mean()
+
+
+def _moved(start: Tensor, unknowns: Tensor, task: Task) -> Tensor:
+    """Add some of each spectrum to each, and then multiply each one's odds, as undoing a P does."""
+    blend, log_odds = unknowns.view(task.m, task.m + 1).tensor_split([task.m], 1)
+    E = (start + _BLEND_UNIT * blend @ start).clamp(0, 1)
+    gain = (_ODDS_UNIT * log_odds).exp()
+    return task.with_held(gain * E / (1 - E + gain * E))

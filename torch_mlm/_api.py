@@ -82,6 +82,7 @@ def unmix(
             or "auto" for the simplest that the data do not reject.
         adapt: turn the spectra into the albedos that the scene asks for, where that fits it much better.
         finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
+            "vca", "nfindr" and "sisal" are those papers' algorithms, for comparison.
         linear: the same as `model="linear"`.
         hapke: (incidence, emission) in degrees, for Hapke's model of powders, which it also selects.
         illumination: fit a brightness factor to each pixel, so that shadow is not taken for scattering.

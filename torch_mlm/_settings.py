@@ -45,7 +45,9 @@ class Settings:
     )
     model: Any = _setting(_FIT, "multilinear", str, "the mixing model by name, or auto to let the data choose", "NAME")
     adapt: bool = _setting(_FIT, False, bool, "fit the spectra to the scene, as the albedos that the model wants")
-    finder: str = _setting(_FIT, "auto", ("auto", "pure", "simplex", "archetypes"), "how spectra are learned")
+    finder: str = _setting(
+        _FIT, "auto", ("auto", "pure", "simplex", "archetypes", "vca", "nfindr", "sisal"), "how spectra are learned"
+    )
     linear: bool = _setting(_FIT, False, bool, "the same as the model linear")
     hapke: Any = _setting(_FIT, None, float, "Hapke's model, for powders seen at these angles, in degrees")
     illumination: bool = _setting(_FIT, False, bool, "fit each pixel's brightness, so that shadow is not scattering")

@@ -16,7 +16,10 @@ from .._optim.solver import Solver
 from .._solve.pixels import MOST_STEPS
 from .._status import Status
 from .base import Finding, Stages, Step, Task
-from .blind import FINDERS, search
+from .blind import FINDER_NAMES, search
+
+_TOL = 3e-5  # Of the loss. It is far below what the noise of a sample leaves open.
+_STEPS_BETWEEN = 3  # Of the pixel solver, by which A and P follow an E that is still moving.
 
 
 class MaterialSearch(Solver):
@@ -54,12 +57,12 @@ class MaterialSearch(Solver):
         started: int = 0,
         held: int = 0,
         seed: int = 0,
-        tol: float = 3e-5,
+        tol: float = _TOL,
         distributed: bool = False,
         finder: str = "auto",
     ) -> None:
-        if finder not in ("auto", *FINDERS):
-            raise ValueError(f"finder is {finder!r:.40}. Choose auto or one of {', '.join(FINDERS)}.")
+        if finder not in FINDER_NAMES:
+            raise ValueError(f"finder is {finder!r:.40}. Choose one of {', '.join(FINDER_NAMES)}.")
         super().__init__(
             model, pixels, distributed, started=max(started, held), held=held, seed=seed, tol=tol, finder=finder
         )
@@ -106,20 +109,32 @@ class MaterialSearch(Solver):
         self._stages = None
 
     def _begin(self) -> Stages[Finding]:
-        model, seed, mixing = self.model, self._option("seed"), self._mixing
+        model = self.model
+        mixing = self._mixing
         if not model.E.requires_grad:
             raise ValueError("MaterialSearch learns E, but E is frozen. Unfreeze it, or use GaussNewton.")
         start = self._progress.setdefault("start", model.E[: self._option("started")].clone())
+        pixels = self._sample()
+        if len(model.E) > min(pixels.shape):
+            raise ValueError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
+        task = Task(
+            m=len(model.E),
+            given=mixing.lift(start.cpu().double()),
+            held=self._option("held"),
+            model=mixing.lifted,
+            generator=torch.Generator().manual_seed(self._option("seed")),
+            tol=self._option("tol") or _TOL,
+        )
+        return search(mixing.lift(pixels), task, self.param_groups[0].get("finder", "auto"))
+
+    def _sample(self) -> Tensor:
+        """Distinct pixels of all the ranks, the same on each."""
+        seed = self._option("seed")
         first = sum(self._ranks.gather(len(self.pixels))[: self._ranks.rank])
         tiles = enumerate(self.pixels.split(SIZE))
         own = (Sample(first + i * SIZE + np.arange(len(X)), at_least_single(X).cpu().numpy()) for i, X in tiles)
         parts = self._ranks.gather(draw(own, seed, distinct=True))
-        pixels = torch.from_numpy((draw(parts, seed, distinct=True) if len(parts) > 1 else parts[0]).pixels)
-        if len(model.E) > min(pixels.shape):
-            raise ValueError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
-        given, generator = mixing.lift(start.cpu().double()), torch.Generator().manual_seed(seed)
-        task = Task(len(model.E), given, self._option("held"), mixing.lifted, generator, self._option("tol") or 3e-5)
-        return search(mixing.lift(pixels), task, self.param_groups[0].get("finder", "auto"))
+        return torch.from_numpy((draw(parts, seed, distinct=True) if len(parts) > 1 else parts[0]).pixels)
 
     def _advance(self) -> Step | dict[str, Any]:
         assert self._stages is not None
@@ -130,23 +145,29 @@ class MaterialSearch(Solver):
             return vars(stop.value)
 
     def _search(self) -> Step:
-        count, progress = 1, self._progress
-        if self._stages is None:
-            self._stages, count = self._begin(), self.steps + 1
+        count = 1
+        if self._stages is None:  # After a checkpoint, the earlier steps are replayed.
+            self._stages = self._begin()
+            count += self.steps
         for _ in range(count):
             if isinstance(found := self._ranks.first(self._advance), dict):
-                progress["finding"], progress["ended"], self._stages = found, True, None
+                self._progress.update(finding=found, ended=True)
+                self._stages = None
                 return Step("pixels", found["E"], found["loss"])
         assert isinstance(found, Step)
         return found
 
     def _step(self) -> Tensor:
-        model, progress, held = self.model, self._progress, self._option("held")
+        model = self.model
+        progress = self._progress
+        held = self._option("held")
         if moved := not progress.get("ended"):
-            progress["stage"], E, progress["misfit"] = self._search()
-            model.E[held:] = self._mixing.lower(E[held:].nan_to_num(0).clamp(0, 1)).to(model.E.dtype)
+            step = self._search()
+            progress.update(stage=step.stage, misfit=step.loss)
+            model.E[held:] = self._mixing.lower(step.E[held:].nan_to_num(0).clamp(0, 1)).to(model.E.dtype)
         if model.A.requires_grad:
-            error = fit_pixels(model, self._mixing, self.pixels, MOST_STEPS if progress.get("ended") else 3, moved)
+            steps = MOST_STEPS if progress.get("ended") else _STEPS_BETWEEN
+            error = fit_pixels(model, self._mixing, self.pixels, steps, moved)
             if progress.get("ended"):
                 return self._ranks.add(error)
         return self._ranks.add(model.E.new_tensor(progress["misfit"] * len(self.pixels), dtype=widest(model.E.device)))

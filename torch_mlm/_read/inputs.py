@@ -1,5 +1,6 @@
 """The cubes of a run, which share their bands."""
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ from .._settings import READING, Settings
 _COPIES_OF_A_TILE = 25  # The budget holds a tile many times over: as stored, as reflectance, and in temporaries.
 _LARGEST_TILE = 16 << 20  # bytes. On a CPU, larger ones are no faster.
 _LARGEST_TILE_ON_A_GPU = 1 << 30
+_GLIMPSED_PIXELS = 2000
 _TAKEN_NAMES = ("unfinished", "run.json", "report.html", "maps.zarr")
 
 
@@ -35,6 +37,7 @@ class Inputs:
         self.many = many
         self.ranks = ranks
         self.budget = settings.budget
+        self._glimpses: dict[Input, np.ndarray] = {}  # Some pixels of each cube, as it stores them.
 
     def __enter__(self) -> "Inputs":
         """Open each cube, and learn its layout, its scale and its usable bands."""
@@ -56,8 +59,16 @@ class Inputs:
 
     def _inspect(self, item: Input) -> None:
         item.inspect(self.ranks)
+        assert item.probed is not None
+        step = math.ceil(len(item.probed.index) * len(self.all) / _GLIMPSED_PIXELS)
+        self._glimpses[item] = item.probed.pixels[::step].copy()
         if self.many:  # Several cubes are sampled, and their probes would pile up.
             item.probed = None
+
+    def glimpse(self) -> np.ndarray:
+        """(pixels, used bands): the reflectance of a few pixels of every cube, which costs no further reading."""
+        X = np.concatenate([item.encoding.reflectance(self._glimpses[item]) for item in self.good])
+        return X[np.isfinite(X).all(1)]
 
     def require_images(self) -> None:
         for item in self.good:

@@ -16,6 +16,7 @@ from .._models.describe import describe
 from .._models.hapke import ASSUMED_ANGLES
 from .._read.inputs import Inputs
 from .._read.libraries import Libraries, drop_uncovered_bands, read_libraries
+from .._read.wild import check_wild_bands
 from .._result import Result
 from .._settings import Settings
 
@@ -45,8 +46,11 @@ def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Gi
     cube = inputs.first.cube
     spectra = libraries.spectra(cube.bands, settings.n_endmembers)
     notes = libraries.notes + drop_uncovered_bands(spectra, inputs)
+    held = len(libraries.endmembers.names) if libraries.endmembers else 0
+    count = settings.n_endmembers or len(spectra) or None
+    wild = check_wild_bands(inputs, drop=count is None or count > held)
     used = inputs.used
-    left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0)
+    left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0) | wild.dropped
     bands = Bands(used, left_out, inputs.first.wavelengths, cube.widths, cube.band_names)
 
     if negative := int((spectra[:, used] < 0).sum()):
@@ -54,17 +58,17 @@ def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Gi
     unclipped = torch.from_numpy(spectra[:, used].clip(min=0)).to(inputs.dtype).double()
     known = Materials()
     if library := libraries.endmembers:
-        held = len(library.names)
         known = Materials(library.names, library.classes, held, spectra[:held, ~used].clip(0, 1))
     given = Given(
         spectra=unclipped.clamp(max=1),
         unclipped=unclipped,
         known=known,
-        count=settings.n_endmembers or len(spectra) or None,
+        count=count,
         dtype=inputs.dtype,
         names_from=libraries.names_on(used),
         calibration=libraries.calibration,
         notes=notes,
+        warnings=wild.warnings,
     )
     return given, bands
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._finders.base import Finding, Task
 from .._finders.bins import Bins
-from .._finders.blind import FINDERS
+from .._finders.blind import search_again
 from .._finders.screening import screen
 from .._kernels.inverse import constrained_inverse
 from .._models import Physics
@@ -43,7 +43,7 @@ def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
     narrow_task = task._replace(given=E[: task.held])
 
     def refit(some: Tensor) -> Tensor:
-        return FINDERS[finding.kind].again(some, start, narrow_task).nan_to_num(0).clamp(0, 1)
+        return search_again(some, start, narrow_task).nan_to_num(0).clamp(0, 1)
 
     # The other finders average the few purest pixels. They need larger parts, and in an average the noise cancels.
     is_simplex = finding.spikes is not None

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._math.subspace import principal_axes
+from .subspace import principal_axes
 
 _PIXELS = 2000  # Enough to regress on.
-_RANKING_PIXELS = 200  # Enough to tell which bands are roughest.
+_RANKING_PIXELS = 100  # Enough to tell which bands are roughest.
 _MOST_WILD = 0.2  # The share of the bands that is suspected.
 _COMPONENTS = 20  # Of the trusted bands. They hold all that a scene's materials can do.
 _WILD = 0.2  # Of a typical band's signal. The worst bands of well corrected scenes stay under 0.15.
@@ -24,14 +24,16 @@ def wild_bands(pixels: Tensor) -> Tensor:
     wild = torch.zeros(bands, dtype=torch.bool)
     if bands < _COMPONENTS or n < 5 * _COMPONENTS:
         return wild
-    ranked = _roughness(X[:: n // _RANKING_PIXELS + 1]).argsort(descending=True)
-    suspects, trusted = ranked.tensor_split([int(_MOST_WILD * bands)])
+    roughness = _roughness(X[:: n // _RANKING_PIXELS + 1])
+    suspects, trusted = roughness.argsort(descending=True).tensor_split([int(_MOST_WILD * bands)])
+    signal = X[:, trusted].square().mean(0).sqrt().median()
+    if roughness.max() < _WILD * signal:
+        return wild
 
     centred = X - X.mean(0)
     predictors = centred[:, trusted]
     components = torch.linalg.qr(predictors @ principal_axes(predictors.T @ predictors, _COMPONENTS)).Q
     errors = (centred - components @ (components.T @ centred)).std(0)
-    signal = X[:, trusted].square().mean(0).sqrt().median()
     wild[suspects] = errors[suspects] > max(_WILD * signal, _ABOVE_TYPICAL * errors.median())
     return wild
 

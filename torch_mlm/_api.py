@@ -54,6 +54,7 @@ def unmix(
     band_axis: int | None = None,
     responses: _Path | None = None,
     names_from: Any = None,
+    shift: float | str | None = None,
     out: _Path | None = None,
     format: str = "geotiff",
     memory: int | str | None = None,
@@ -77,7 +78,8 @@ def unmix(
         max_per_pixel: the most spectra in one pixel.
         calibration: from `calibrate`, or its file. It brings its spectra and its model.
         unmixer: a fitted `Unmixer`, its file, or a result's folder. It brings all that it has learned.
-        method: "auto", "bcd" for the paper's solver, or "cover" for the fractions of classes whose spectra vary.
+        method: "auto", "bcd" for the paper's solver, "cover" for the fractions of classes whose spectra vary, or
+            "features" for minerals by their absorption features.
         model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow", a `MixingModel` of your own,
             or "auto" for the simplest that the data do not reject.
         adapt: turn the spectra into the albedos that the scene asks for, where that fits it much better.
@@ -101,6 +103,7 @@ def unmix(
         variable, band_axis: which array in the file is the cube, and which of its axes holds the bands.
         responses: the path of a table of sensor responses, by which libraries are resampled.
         names_from: a library whose best matches name the learned endmembers.
+        shift: nm to add to the cube's wavelengths, or "auto" to measure that against the library.
         out, format: write to this new or empty folder as the run goes, with "geotiff", "envi" or "zarr" maps.
         memory: the budget, such as "500MB", the default.
         resume: finish the interrupted run in `out`.

@@ -27,6 +27,7 @@ class Role(Enum):
     CLASS = "class"  # Abundances, summed within each class.
     SHARE = "share"  # Each material's share of the brightness.
     DOMINANT = "dominant"  # The number of the most abundant material.
+    MINERAL = "mineral"  # The number of a name in its `legend`.
     UNKNOWN = "unknown"  # One of the mixing model's own, such as P.
     FIT = "fit"
     ERROR = "error"
@@ -44,6 +45,7 @@ class Layer(NamedTuple):
     titles: list[str]  # their names in a figure
     read: Callable[[slice], np.ndarray]  # a run of pixels -> (pixels, bands)
     limits: tuple[float | None, float | None] = (0.0, None)  # of the colours; None follows the values
+    legend: list[str] | None = None  # the names of the values 0, 1, 2 and so on, in a map of classes
 
     def with_bands(self, kept: list[int]) -> "Layer":
         return self._replace(
@@ -149,8 +151,18 @@ class LayeredResult:
             yield Layer(
                 "class_abundances", Role.CLASS, classes, titles, lambda at: by_class(result, read(at)), FRACTION
             )
-        if len(result.names) > MANY:
+        if "dominant" in self.maps:
+            yield from self._of_minerals()
+        elif len(result.names) > MANY:
             yield Layer("dominant", Role.DOMINANT, ["dominant"], ["Dominant material"], lambda at: _dominant(read(at)))
+
+    def _of_minerals(self) -> Iterator[Layer]:
+        *minerals, _ = self.result.class_names
+        dominant = self._layer("dominant", Role.MINERAL, ["dominant"], ["Dominant mineral"])
+        yield dominant._replace(legend=["unclassified", *minerals])
+        position = self._layer("absorption_position", Role.UNKNOWN, ["absorption_position"], ["Absorption at (nm)"])
+        yield position._replace(limits=(None, None))
+        yield self._layer("absorption_depth", Role.UNKNOWN, ["absorption_depth"], ["Absorption's depth"])
 
     def _unknowns(self) -> Iterator[Layer]:
         unknowns = unknowns_in(self.result)

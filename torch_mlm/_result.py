@@ -13,6 +13,7 @@ import torch
 
 from . import _store
 from ._calibration import weigh
+from ._features.continuum import continuum_basis, features_of, spectra_from
 from ._io.source import as_numpy
 from ._math.tensors import as_tensor, host_default
 from ._migrations import migrate
@@ -45,6 +46,10 @@ AXES = {
     "class_abundances_interval": ("...", "class", "bound"),
     "unexplained": ("...",),
     "optical_abundances": ("...", "endmember"),
+    "dominant": ("...",),
+    "absorption_position": ("...",),
+    "absorption_depth": ("...",),
+    "continuum": ("...", "term"),
 }
 _PER = {"pixel": (), "material": ("endmember",), "pair": ("pair",)}
 _RECORD = ("settings", "inferred", "versions", "job")
@@ -91,6 +96,10 @@ class Result:
     class_abundances_interval: Any = None
     unexplained: Any = None
     optical_abundances: Any = None
+    dominant: Any = None
+    absorption_position: Any = None
+    absorption_depth: Any = None
+    continuum: Any = None
     # The maps of the model's unknowns that have no field of their own.
     _others: dict[str, Any] = field(default_factory=dict)
     # Arrays that are saved but are no part of the interface: the report's pixels, and settings that were arrays.
@@ -156,6 +165,12 @@ class Result:
         A = maps["abundances"]
         unknowns = {name: as_tensor(maps[name]).double() for name in self._unknowns}
         fitted = np.full((len(A), len(used)), np.nan, A.dtype)
+        if "continuum" in maps:  # The method features.
+            basis = continuum_basis(self._array("wavelengths")[used])
+            features = as_tensor(A).double() @ features_of(E, basis)
+            spectra = spectra_from(as_tensor(maps["continuum"]).double(), features, basis)
+            fitted[:, used] = spectra.numpy() * self._extras["shared_pattern"][used]
+            return fitted
         if "optical_abundances" in maps:  # Light mixes by the optical fractions, and not by the calibrated ones.
             A = maps["optical_abundances"]
         elif factors := self.record["inferred"].get("factors"):
@@ -168,6 +183,8 @@ class Result:
         return self._convert(values, axes) if self._convert else values
 
     def _shares(self, abundances: np.ndarray) -> np.ndarray:
+        if self.continuum is not None:  # The method features gives shares of the light already.
+            return abundances
         brightness = np.linalg.norm(self._array("endmembers")[:, self._array("bands_used")], axis=1)
         weighted = abundances * brightness
         total = weighted.sum(-1, keepdims=True)

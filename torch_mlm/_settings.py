@@ -21,7 +21,7 @@ def _setting(step: str, default: Any, kind: Any, about: str, metavar: str | None
     return field(default=default, metadata={"step": step, "kind": kind, "help": about, "metavar": metavar})
 
 
-def weight(text: str) -> float | str:
+def number(text: str) -> float | str:
     return "auto" if text.lower() == "auto" else float(text)
 
 
@@ -41,7 +41,10 @@ class Settings:
     calibration: Any = _setting(_FIT, None, "path", "from torch-mlm calibrate; it brings its spectra and model", "FILE")
     unmixer: Any = _setting(_FIT, None, "path", "apply what was learned before: its file, or a result's folder", "PATH")
     method: str = _setting(
-        _FIT, "auto", ("auto", "bcd", "cover"), "bcd is the paper's solver; cover gives classes' fractions"
+        _FIT,
+        "auto",
+        ("auto", "bcd", "cover", "features"),
+        "bcd is the paper's solver; cover gives classes' fractions; features maps minerals by their absorptions",
     )
     model: Any = _setting(_FIT, "multilinear", str, "the mixing model by name, or auto to let the data choose", "NAME")
     adapt: bool = _setting(_FIT, False, bool, "fit the spectra to the scene, as the albedos that the model wants")
@@ -54,7 +57,7 @@ class Settings:
     negative_probability: bool = _setting(_FIT, False, bool, "allow P below 0")
     max_steps: int | None = _setting(_FIT, None, int, "the most steps, over all stages", "N")
     tol: float | None = _setting(_FIT, None, float, "the stopping tolerance; 0 runs all steps")
-    smoothness: Any = _setting(_FIT, 0.0, weight, "the spatial prior's weight, or auto", "WEIGHT")
+    smoothness: Any = _setting(_FIT, 0.0, number, "the spatial prior's weight, or auto", "WEIGHT")
     uncertainty: bool = _setting(_FIT, False, bool, "also give errors, intervals and the significance of P")
     confidence: float = _setting(_FIT, 0.9, float, "the level of those intervals (0.9)", "LEVEL")
     weight_bands: bool = _setting(_FIT, False, bool, "weigh each band by its estimated noise")
@@ -63,6 +66,7 @@ class Settings:
     names_from: Any = _setting(
         _FIT, None, "path", "name learned endmembers after their nearest spectra here", "LIBRARY"
     )
+    shift: Any = _setting(_FIT, None, number, "nm to add to the cube's wavelengths, or auto to measure it", "NM")
     seed: int = _setting(_FIT, 0, int, "of the random choices (0)")
 
     scale: float | None = _setting(_READ, None, float, "reflectance = stored value / scale + offset")
@@ -95,6 +99,8 @@ class Settings:
             raise ValueError("max_steps is 0. It must be 1 or more.")
         if self.smoothness != "auto":
             self.smoothness = float(self.smoothness or 0)
+        if _is_real(self.shift):
+            self.shift = float(self.shift)
         if self.memory is not None:
             self.memory = to_bytes(self.memory)
         if _is_whole(self.select):
@@ -121,6 +127,8 @@ class Settings:
         if self.calibration is not None:
             others = [*_MODEL, *_NARROWING, "adapt", "endmembers", "init", "regions"]
             self._refuse(others, "A calibration brings its own spectra and model, so it takes no {}. Leave it out.")
+        if self.shift is not None:
+            self._refuse(["regions", "calibration"], "shift moves a library's spectra, and not those of {}. Leave it out.")
         if self.max_per_pixel is not None:
             self._refuse(["smoothness"], "max_per_pixel treats each pixel alone, so it takes no {}. Leave it out.")
 
@@ -139,8 +147,8 @@ class Settings:
                 raise ValueError("select" + fix)
             if has("classes") and not has("names_from"):
                 raise ValueError("classes" + fix)
-            if self.method == "cover":
-                raise ValueError("The method cover" + fix)
+            if self.method in ("cover", "features"):
+                raise ValueError(f"The method {self.method}" + fix)
         if has("library_scale") and not has(*LIBRARIES):
             raise ValueError(
                 "library_scale is the scale of a library, but none was given. Set endmembers, or use scale."
@@ -212,6 +220,10 @@ _NOT_FOR_ANY = ("adapt", "finder", "smoothness", "weight_bands", "calibration", 
 _NOT_FOR = {
     "bcd": (*_NOT_FOR_ANY, "uncertainty", "illumination", "negative_probability"),
     "cover": (*_NOT_FOR_ANY, *_MODEL, "init", "max_steps", "tol", "log_dir", "callback"),
+    "features": (
+        *("adapt", "finder", "smoothness", "weight_bands", "uncertainty", "calibration", "max_per_pixel"),
+        *(*_MODEL, "init", "max_steps", "tol", "log_dir", "callback"),
+    ),
 }
 
 
@@ -270,6 +282,9 @@ _RULES = {
     "smoothness": _Rule(
         lambda value: value is None or _is_auto(value) or (_is_real(value) and 0 <= value <= 1e6),
         'from 0 to 1e6, or "auto"',
+    ),
+    "shift": _Rule(
+        lambda value: _is_auto(value) or (_is_real(value) and abs(value) <= 100), 'from −100 to 100 nm, or "auto"'
     ),
     "scale": _SCALE,
     "library_scale": _SCALE,

@@ -48,7 +48,7 @@ class Archetypes:
     start_steps: int = 20  # A draft takes half as many, and the best start then twice as many on all the pixels.
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.8  # The share, of the greatest, from which a pixel sets its archetype's brightness.
-    brightest: float = 0.92  # The quantile of those pixels' brightness that it gets, since P can only darken.
+    brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.
     tie: float = 1.01  # Starts within this factor of the least loss fit equally well,
     allowed_disagreement: float = 5.0  # and the user is warned if they differ by more degrees.
     tuning: Tuning = Tuning()
@@ -138,6 +138,7 @@ class Archetypes:
         brightness = torch.stack([shapes.norms[column].quantile(level) for column in pure.T])
         weights = (self.bright_prior * shapes.norms.log() + state.duals @ shapes.U.T).softmax(1)
         E = unit_length(weights @ shapes.unit) * brightness.unsqueeze(1)
-        # The loss is in reflectance: at unit length, a second archetype for dark, noisy water would beat a material.
-        loss = ((shapes.U - A @ state.Z).square().sum(1) * shapes.norms.square()).mean()
+        # A pixel counts by its brightness. At unit length a second archetype for dark, noisy water would beat a
+        # material, and in reflectance a bright material's variation would beat a dark one.
+        loss = ((shapes.U - A @ state.Z).square().sum(1) * shapes.norms).mean()
         return Finding(task.with_held(E.clamp(0, 1)), "archetypes", float(loss))

@@ -22,6 +22,7 @@ class Surveyor:
     steps: int = 30  # The most of the first fit,
     refit_steps: int = 6  # and of one that starts near its end.
     outlying: float = 5.0  # A pixel is no mixture if its residual is so many times that of nine pixels in ten.
+    fewest_fitting: float = 0.1  # The share of the suspects that must fit, for the rest to count as outliers.
     fewest_rare: int = 3  # Fewer pixels that fit badly are faults, and no material.
     harmless: float = 1.02  # A rare material may raise the other pixels' loss by this factor.
 
@@ -32,9 +33,7 @@ class Surveyor:
         affine = yield from self._with_dark(screened, affine, task)
         affine = self._without_needless_p(affine, task)
 
-        suspects = screened.suspects
-        kept = torch.ones(len(screened.X), dtype=torch.bool)
-        kept[suspects] = project(screened.X[suspects], affine.E, affine.model).fit.loss <= self._outlying_loss(affine)
+        kept = self._without_outliers(screened, affine)
         new_rows = kept.cumsum(0) - 1
         affine = affine.without_outliers()
         return Survey(
@@ -46,6 +45,15 @@ class Surveyor:
             task=task,
             drafts={},
         )
+
+    def _without_outliers(self, screened: Screened, affine: AffineFit) -> Tensor:
+        """A mask of the pixels. If nearly all the suspects fit badly, there are more such, and they are a material."""
+        suspects = screened.suspects
+        fitting = project(screened.X[suspects], affine.E, affine.model).fit.loss <= self._outlying_loss(affine)
+        kept = torch.ones(len(screened.X), dtype=torch.bool)
+        if fitting.sum() >= self.fewest_fitting * len(suspects):
+            kept[suspects] = fitting
+        return kept
 
     def _outlying_loss(self, affine: AffineFit) -> float:
         return self.outlying**2 * (float(affine.fit.loss.nanquantile(0.9)) + affine.least_loss)

@@ -20,18 +20,20 @@ from .base import Task
 _BLEND_UNIT = 0.1  # The two kinds of unknown are scaled so that a step of 1 in either is moderate.
 _ODDS_UNIT = 0.3
 _MOST_UNITS = 10.0
+_SMOOTHING = 0.003  # In radians. It rounds off the price of turning, which has a kink at zero.
 
 
 @dataclass(frozen=True)
 class Tuning:
     """Minimises half the mean log misfit, plus three prices in nats to a pixel."""
 
-    pixels: int = 700
+    pixels: int = 1400
     evaluations: int = 15
-    turning: float = 60.0  # The price of a squared radian. Where materials vary, the fit alone would chase that.
-    brightening: float = 2.0  # Of a squared log ratio of norms.
-    size: float = 0.25  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
-    floor: float = 0.3  # In median losses. It is added to each loss, so that no pixel gains much by a perfect fit.
+    # The price of a radian. Where materials vary the fit alone would chase that, so a small gain turns nothing.
+    turning: float = 4.0
+    brightening: float = 0.5  # Of a squared log ratio of norms.
+    size: float = 0.1  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
+    floor: float = 0.05  # In median losses. It is added to each loss, so that no pixel gains much by a perfect fit.
 
     def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
         if task.m == 1 or task.held == task.m:
@@ -62,7 +64,7 @@ class Tuning:
         return (losses + floor).log().mean() / 2
 
     def _prices(self, E: Tensor, start: Tensor) -> Tensor:
-        turned = (unit_length(E) - unit_length(start)).square().sum(1).mean()
+        turned = ((unit_length(E) - unit_length(start)).square().sum(1) + _SMOOTHING**2).sqrt().mean()
         brightened = ((E.norm(dim=1) + QUIETEST) / (start.norm(dim=1) + QUIETEST)).log().square().mean()
         sides = torch.linalg.svdvals(E - E.mean(0))[:-1]
         return self.turning * turned + self.brightening * brightened + self.size * (sides + QUIETEST).log().mean()

@@ -6,10 +6,13 @@ from .bcd import PapersDescent
 from .blind import Blind
 from .calibrated import Calibrated
 from .cover import Cover
+from .features import Features
 from .known import Known
 from .records import Bands, Given, Options
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Known, Blind, PapersDescent, Cover, Calibrated)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Known, Blind, PapersDescent, Cover, Calibrated, Features)
+}
 
 
 def make_method(options: Options, model: Physics, bands: Bands, given: Given) -> Method:

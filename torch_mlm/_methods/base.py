@@ -71,9 +71,11 @@ class Method(nn.Module):
         self.account.floor = noise_floor(few, self.m)
 
     def _tell_of_clipping(self, given: Given) -> None:
+        if self.model.traits.takes_bright_spectra and given.is_complete:
+            return
         rows = self.materials.library_index or slice(given.known.held)
         excess = (given.unclipped[rows] - 1).clamp(min=0)
-        if not excess.any() or self.E.max() > 1:
+        if not excess.any():
             return
         text = f"{int(excess.count_nonzero())} values of the given spectra were above 1, and were clipped."
         if excess.mean(1).max() < _HARMLESS_EXCESS:
@@ -181,6 +183,7 @@ class Method(nn.Module):
             "matches": self.materials.matches,
             "smoothing_weights": None,
             "factors": None,
+            "shift": self.bands.shift,
         }
 
     # Saving.

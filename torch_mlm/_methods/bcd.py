@@ -95,7 +95,7 @@ class PapersDescent(Inversion):
         if not given.is_complete:
             self.account.kind = "descent"
             self.account.reason = "The paper's descent."
-        accept_endmembers(self, self.model.lower(mixture.E.detach().cpu().double()), given, len(X))
+        accept_endmembers(self, self.model.lower(mixture.E.detach().cpu().double()), given, X)
 
     def _start(self, X: Tensor, given: Given) -> dict[str, Any]:
         """The state before the first sweep. As in the paper, VCA finds the endmembers that are not given."""

@@ -96,7 +96,7 @@ class Blind(Inversion):
             account.evidence["finder"] = finding.candidates
             account.warnings += finding.warnings
             account.notes += finding.notes
-        accept_endmembers(self, mixture.E, given, len(X))
+        accept_endmembers(self, mixture.E, given, X)
         return finding
 
     def _measure_errors(self, X: Tensor, finding: Finding, given: Given, noise: Noise) -> None:

@@ -15,12 +15,13 @@ _NEARLY_THE_SAME = 1.0  # degrees
 _PIXELS_FOR_EACH = 10  # With fewer pixels to each learned endmember, the verdict says so.
 
 
-def accept_endmembers(method: Method, E: Tensor, given: Given, pixels: int) -> None:
-    """Give the method the reflectances E that its solver found from a sample of so many pixels."""
+def accept_endmembers(method: Method, E: Tensor, given: Given, X: Tensor) -> None:
+    """Give the method the reflectances E that its solver found, of which X is the sample."""
+    pixels = len(X)
     held = given.known.held
     found = E.detach().cpu().double().clamp(0, 1)[held:]
     method.set_endmembers(torch.cat([given.spectra[:held], found]), given.dtype)
-    method.materials = name_endmembers(method.E, given, method.bands.used_wavelengths)
+    method.materials = name_endmembers(X, method.E, given, method.bands.used_wavelengths)
     method.account.warnings += _twins(method.E, held)
     if pixels < _PIXELS_FOR_EACH * len(found):
         method.account.advice.append(

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from .._adapt import Adaptation, adapt_spectra
 from .._choice import Trial, trial_of
+from .._io.errors import flag
 from .._kernels.compile import serial_torch
 from .._math.sample import SIZE
 from .._model import MultilinearMixture
 from .._models import Physics
 from .._optim.gauss_newton import GaussNewton
-from .._selection.scene import select
+from .._selection.scene import rival_materials, select
 from .._solve.pixels import MOST_STEPS, solve_pixels
 from .._solve.problem import Problem
 from .gauge import GAUGED_PIXELS
@@ -21,6 +22,7 @@ from .records import Given, Sampling
 from .watch import Watch
 
 WATCHED_STAGE = "sample"
+_RIVALS_NAMED = 3
 
 
 class Known(Inversion):
@@ -64,6 +66,13 @@ class Known(Inversion):
         options = self.options
         wanted = options.select if isinstance(options.select, int) else None
         rows, self.account.reason = select(X, self.E, self.model, wanted, self.bands.used_wavelengths, options.seed)
+        labels = given.known.classes or given.known.names
+        if rivals := rival_materials(X, self.E, labels, rows, self.model):
+            self.account.advice.append(
+                "The names are in doubt: quite different materials fit about as well, such as "
+                f"{', '.join(rivals[:_RIVALS_NAMED])}. For minerals, set {flag('method')} to "
+                "features, which goes by their absorptions."
+            )
         self.materials = given.known.subset(rows)
         self.set_endmembers(given.spectra[rows], given.dtype)
 

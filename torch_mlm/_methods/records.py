@@ -51,6 +51,7 @@ class Bands:
     wavelengths: np.ndarray | None = None  # nm
     widths: np.ndarray | None = None
     names: list[str] | None = None
+    shift: float = 0.0  # The bands lie so many nm beyond the `wavelengths` that the cube states.
 
     @property
     def count(self) -> int:
@@ -59,7 +60,7 @@ class Bands:
 
     @property
     def used_wavelengths(self) -> np.ndarray | None:
-        return None if self.wavelengths is None else self.wavelengths[self.used]
+        return None if self.wavelengths is None else self.wavelengths[self.used] + self.shift
 
     def widen(self, values: Tensor) -> np.ndarray:
         """From (n, used bands) to (n, all bands), by interpolation."""

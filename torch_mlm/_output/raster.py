@@ -18,6 +18,7 @@ from rasterio.windows import Window
 
 from .._io.cubes.gdal import gdal
 from .._layers import MANY, Layer, LayeredResult
+from .legend import NO_CLASS, colours_of, write_sidecar
 from .strips import STRIP_VALUES, ground_size, strips
 
 _MOST_DIRECT_BANDS = 1000  # Each of rasterio's reads and writes takes time by the square of the number of bands.
@@ -52,12 +53,14 @@ def write_raster(layered: LayeredResult, layer: Layer, path: Path, driver: str) 
         raise OSError(f"{path} could not be written, perhaps for a full disk ({error}).") from None
     if not is_whole:
         raise OSError(f"{path} could not be written whole, perhaps for a full disk.")
+    if layer.legend:
+        write_sidecar(path, layer.legend)
 
 
 def _creation_options(driver: str, layer: Layer) -> dict[str, str]:
     options = {"driver": driver}
     if driver == "GTiff":
-        options |= {"BIGTIFF": "IF_SAFER", "photometric": "MINISBLACK"}
+        options |= {"BIGTIFF": "IF_SAFER", "photometric": "PALETTE" if layer.legend else "MINISBLACK"}
         if len(layer.bands) > MANY:  # A large library's maps are mostly zeros.
             options |= {"compress": "deflate", "zlevel": "1"}
     return options
@@ -69,13 +72,14 @@ def _write_directly(layered: LayeredResult, layer: Layer, path: Path, options: d
     written = _Checksum()
     windows = []
     with rasterio.open(
-        path, "w", width=columns, height=rows, count=len(layer.bands), dtype="float32", **options
+        path, "w", width=columns, height=rows, count=len(layer.bands), dtype="uint8" if layer.legend else "float32", **options
     ) as file:
         _describe(file, layered, layer)
         for strip in strips(layered, layer):
             window = Window(0, strip.top, columns, strip.values.shape[1])
-            file.write(strip.values, window=window)
-            written.add(strip.values)
+            values = np.nan_to_num(strip.values, nan=NO_CLASS).astype(np.uint8) if layer.legend else strip.values
+            file.write(values, window=window)
+            written.add(values)
             windows.append(window)
 
     found = _Checksum()
@@ -116,7 +120,9 @@ def _describe(file: Any, layered: LayeredResult, layer: Layer) -> None:
     if file.driver == "ENVI":  # In its header, commas and braces would split a name.
         names = [re.sub("[,{}]", ";", name) for name in names]
     file.descriptions = names
-    file.nodata = np.nan
+    file.nodata = NO_CLASS if layer.legend else np.nan
+    if layer.legend and file.driver == "GTiff":
+        file.write_colormap(1, dict(enumerate(colours_of(layer.legend))))
 
     place = layered.inferred
     if place.get("gcps"):

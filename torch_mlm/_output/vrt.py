@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 from .._layers import Layer, LayeredResult
 from .._mosaics import Footprint, Mosaic, Placement, arrange
+from .legend import NO_CLASS, add_legend
 from .strips import ground_size
 
 
@@ -27,22 +28,26 @@ def _dataset(mosaic: Mosaic, layer: Layer, suffix: str) -> Element:
     dataset = Element("VRTDataset", rasterXSize=str(mosaic.columns), rasterYSize=str(mosaic.rows))
     SubElement(dataset, "SRS").text = mosaic.crs
     SubElement(dataset, "GeoTransform").text = ", ".join(map(repr, mosaic.transform))
+    nodata = str(NO_CLASS) if layer.legend else "nan"
     for number, name in enumerate(layer.bands, 1):
-        band = SubElement(dataset, "VRTRasterBand", dataType="Float32", band=str(number))
+        band = SubElement(dataset, "VRTRasterBand", dataType="Byte" if layer.legend else "Float32", band=str(number))
         SubElement(band, "Description").text = name
-        SubElement(band, "NoDataValue").text = "nan"
-        band.extend([_source(tile, f"{tile.name}/{layer.name}{suffix}", number) for tile in mosaic.tiles])
+        SubElement(band, "NoDataValue").text = nodata
+        if layer.legend:
+            SubElement(band, "ColorInterp").text = "Palette"
+            add_legend(band, layer.legend)
+        band.extend([_source(tile, f"{tile.name}/{layer.name}{suffix}", number, nodata) for tile in mosaic.tiles])
     return dataset
 
 
-def _source(tile: Placement, path: str, band: int) -> Element:
+def _source(tile: Placement, path: str, band: int, nodata: str) -> Element:
     """A later source covers an earlier one, except where it is masked."""
     source = Element("ComplexSource")
     SubElement(source, "SourceFilename", relativeToVRT="1").text = path
     SubElement(source, "SourceBand").text = str(band)
     source.append(_rectangle("SrcRect", 0, 0, tile.columns, tile.rows))
     source.append(_rectangle("DstRect", tile.left, tile.top, tile.width, tile.height))
-    SubElement(source, "NODATA").text = "nan"
+    SubElement(source, "NODATA").text = nodata
     return source
 
 

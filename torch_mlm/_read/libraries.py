@@ -96,7 +96,7 @@ def drop_uncovered_bands(spectra: np.ndarray, inputs: Inputs) -> list[str]:
     if not lacking.any():
         return []
     covered = usable - int(lacking.sum())
-    if covered < max(len(spectra), _FEWEST_BANDS):
+    if covered < max(min(len(spectra), usable // 2), _FEWEST_BANDS):
         raise ValueError(
             f"The given spectra cover only {covered} of the cube's {usable} usable bands, and nothing is extrapolated. "
             "Check both lists of wavelengths, or use spectra that span the cube's range."

@@ -47,6 +47,8 @@ def _maps_of(layered: LayeredResult, layer: Layer, shown: Shown) -> list[Map]:
 
     if layer.role is Role.FLAG:
         return [Map(layer.titles[0], values[..., 0], labels=["no", "yes"])]
+    if layer.legend:
+        return [Map(layer.titles[0], values[..., 0], labels=layer.legend)]
     if layer.role is Role.DOMINANT:
         labels = [*(layered.result.names[row] for row in shown.materials), "other"]
         return [Map(layer.titles[0], _places_in_legend(values[..., 0] - 1, shown.materials), labels=labels)]

@@ -109,6 +109,7 @@ def _describe_layer(layer: Layer, frames: list[_Frame]) -> dict[str, Any]:
         "role": layer.role.value,
         "bands": layer.bands,
         "titles": layer.titles,
+        "legend": layer.legend,
         "range": colour_range(layer, values),
     }
 

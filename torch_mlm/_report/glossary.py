@@ -34,6 +34,11 @@ _TERMS = {
         "The share of the sun's direct light that a pixel lacks: 0 on open, flat ground, and 1 where only the sky "
         "lights it. It is negative on a slope that faces the sun.",
     ),
+    "absorption_position": Term(
+        "Absorption",
+        "The wavelength at which a pixel's spectrum dips furthest below its continuum, the smooth curve that rests on "
+        "it. Its depth is that dip, as a share of the continuum.",
+    ),
     "b": Term("b, the bend", "How far the pixel's spectrum curves away from a plain blend, which has 0."),
     "gamma": Term("γ", "How much light bounces between two materials, from 0 to 1."),
     "rmse": Term(
@@ -48,11 +53,18 @@ _TERMS = {
     ),
     "scattering": Term("Significant scattering", "Where P is larger than noise alone would make it."),
 }
+_OPTICAL_STRENGTH = Term(
+    "Abundance",
+    "How strong a mineral's absorption features are, as a share of those of its pure sample. It is not a share of the "
+    "mass or of the area. What is left of 1 is featureless.",
+)
 
 
 def glossary(layered: LayeredResult) -> dict[str, Term]:
     drawn = [layer for layer in layered.layers.values() if layer.role is not Role.UNDRAWN]
     terms = {layer.name: _TERMS[layer.name] for layer in drawn if layer.name in _TERMS}
+    if "continuum" in layered.maps:
+        terms["abundances"] = _OPTICAL_STRENGTH
     if any(layer.role is Role.INTERVAL for layer in drawn):
         level = f"{100 * layered.result.record['settings']['confidence']:g}%"
         meaning = f"The range that should hold the true value in {level} of pixels. {what_errors_cover(layered)}"

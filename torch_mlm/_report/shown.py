@@ -10,8 +10,8 @@ from .overview import has_own_classes, most_used
 
 _LEADING = 5  # Of many spectra, so many are listed for a pixel.
 _MOST_OWN_BANDS = 2 * MANY  # Of a model's unknown that has a band for each pair of materials.
-_ORDER = [Role.ABUNDANCE, Role.CLASS, Role.UNKNOWN, Role.FIT, Role.FLAG]
-_ORDER_OF_MANY = [Role.CLASS, Role.DOMINANT, Role.ABUNDANCE, Role.UNKNOWN, Role.FIT, Role.FLAG]
+_ORDER = [Role.MINERAL, Role.ABUNDANCE, Role.CLASS, Role.UNKNOWN, Role.FIT, Role.FLAG]
+_ORDER_OF_MANY = [Role.MINERAL, Role.CLASS, Role.DOMINANT, Role.ABUNDANCE, Role.UNKNOWN, Role.FIT, Role.FLAG]
 _COLOURED_QUANTILES = [0.01, 0.99]
 
 

@@ -22,7 +22,8 @@ def preview_residual(layered: LayeredResult) -> np.ndarray:
     """Measured less fitted, of the shape of `preview`."""
     measured = layered.arrays["preview"]
     step = layered.inferred["preview_steps"][0]
-    names = ("abundances", *unknowns_in(layered.result))
+    needed = ("abundances", "optical_abundances", "continuum", *unknowns_in(layered.result))
+    names = [name for name in needed if name in layered.maps]
     rows_at_once = 1
     if step == 1:  # The rows follow each other, so several can be read together.
         pixels_at_once = min(_MOST_PIXELS_AT_ONCE, _MOST_ABUNDANCES_AT_ONCE // len(layered.result.names))

@@ -96,7 +96,7 @@ def _other_arrays(item: Input, method: Method) -> dict[str, np.ndarray]:
     if method.materials.library_index:
         arrays["library_index"] = np.array(method.materials.library_index)
     if item.wavelengths is not None:
-        arrays["wavelengths"] = item.wavelengths
+        arrays["wavelengths"] = item.wavelengths + method.bands.shift
     if item.cube.place.lookup is not None:
         arrays["lookup"] = item.cube.place.lookup
     return arrays

@@ -1,6 +1,6 @@
 """Everything that is settled before any work: the method, and what it is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._read.libraries import Libraries, drop_uncovered_bands, read_libraries
 from .._read.wild import check_wild_bands
 from .._result import Result
 from .._settings import Settings
+from .shift import settle_shift
 
 
 @dataclass
@@ -33,7 +34,11 @@ class Job:
 def plan(settings: Settings, inputs: Inputs) -> Job:
     """For a run that has no unmixer yet."""
     libraries = read_libraries(settings, inputs)
-    given, bands = gather(libraries, settings, inputs)
+    shift = settle_shift(libraries, settings, inputs)
+    given, bands = gather(shift.libraries, settings, inputs)
+    bands = replace(bands, shift=shift.nm)
+    given.notes += shift.notes
+    given.warnings += shift.warnings
     _check_count(given, bands)
     _check_settings(settings, given)
     model = _model(settings, given, bands)
@@ -95,9 +100,10 @@ def _check_settings(settings: Settings, given: Given) -> None:
             raise ValueError("finder says how endmembers are learned, but all are given. Leave it out.")
         if given.names_from:
             raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
-    elif settings.select is not None or settings.method == "cover" or given.calibration:
+    elif settings.select is not None or settings.method in ("cover", "features") or given.calibration:
         raise ValueError(
-            "select, calibration and the method cover learn no further spectra. Leave out n_endmembers and init."
+            "select, calibration and the methods cover and features learn no further spectra. Leave out n_endmembers "
+            "and init."
         )
     if isinstance(settings.select, int) and settings.select > given.known.held:
         raise ValueError(f"select is {settings.select}, but only {given.known.held} spectra are given. Lower it.")

@@ -12,6 +12,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .._features.minerals import LARGE_LIBRARY, minerals_of
 from .._finders.count import count_endmembers
 from .._finders.material_search import find_endmembers
 from .._math.noise import QUIETEST, strongest_variance
@@ -32,6 +33,7 @@ _MOST_ADDED = 3  # Spectra that the revision may add to those that were matched.
 _NOISE_MARGIN = 2.0  # A choice fits exactly if it leaves at most so many times the noise's variance.
 _NOISE_QUANTILE = 0.9  # The noise is measured without the worst tenth of the pixels, which may hold rare materials.
 _OUTLIER_LOSS = 10.0  # In median losses. Pixels beyond it do not steer the revision.
+_AS_WELL = 3.0  # A rival fits about as well if it leaves at most so many times the variance.
 
 
 class Selection(NamedTuple):
@@ -65,6 +67,28 @@ def select(
         rows = _select_by_fit(_thinned(X), candidates, model.lifted, wanted)
         reason = f"They are those of the {size:,} given that fit best."
     return Selection(distinct[rows].tolist(), reason)
+
+
+def rival_materials(X: Tensor, library: Tensor, names: list[str], rows: list[int], model: Physics) -> list[str]:
+    """Materials that could take the place of the most abundant among the chosen rows, and fit the pixels as well."""
+    if len(library) < LARGE_LIBRARY:
+        return []
+    X = _thinned(model.lift(X))[::2]
+    library = model.lift(library)
+    model = model.lifted
+    materials = minerals_of(names)
+    use = solve_pixels(Problem(model, X, library[rows]), tol=1e-4).z[:, : len(rows)].sum(0)
+    main = materials[rows[int(use.argmax())]]
+    others = [row for row, material in enumerate(materials) if material != main]
+    if len(others) < len(rows):
+        return []
+
+    rival = [others[place] for place in _select_by_fit(X, library[others], model, len(rows))]
+    own_error, rival_error = (strongest_variance(fit_sample(X, library[one], model).residuals) for one in (rows, rival))
+    if rival_error > _AS_WELL * own_error:
+        return []
+    chosen = {materials[row] for row in rows}
+    return list(dict.fromkeys(materials[row] for row in rival if materials[row] not in chosen))
 
 
 def _can_learn_materials(X: Tensor, wanted: int | None) -> bool:

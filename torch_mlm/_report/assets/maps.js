@@ -3,7 +3,7 @@
 
 const LEAST_DRAG = 4; // In screen pixels. A shorter move is a click.
 const TALLEST_MAP = 640;
-const MAPPED_ROLES = ["class", "dominant", "abundance", "unknown", "fit", "flag", "error"];
+const MAPPED_ROLES = ["mineral", "class", "dominant", "abundance", "unknown", "fit", "flag", "error"];
 
 function compositeMap(frame) {
   return {
@@ -34,6 +34,19 @@ function dominantMap(frame, name) {
   };
 }
 
+function mineralMap(frame, name) {
+  const layer = data.layers[name];
+  const entries = layer.legend.map((mineral, value) =>
+    ({ name: mineral, colour: value ? colourAt(value - 1) : OTHER_COLOUR }));
+  const entry = (cell) => entries[Math.round(frame.value(name, cell))];
+  return {
+    title: layer.titles[0],
+    channels: (cell) => channelsOf(entry(cell).colour),
+    text: (cell) => entry(cell).name,
+    key: [legend(entries)],
+  };
+}
+
 function quantityMap(frame, name, band) {
   const layer = data.layers[name];
   const [low, high] = layer.range;
@@ -54,6 +67,7 @@ function quantityMap(frame, name, band) {
 function mapsOfLayer(frame, name) {
   const layer = data.layers[name];
   if (layer.role === "flag") return [flagMap(frame, name)];
+  if (layer.role === "mineral") return [mineralMap(frame, name)];
   if (layer.role === "dominant") return [dominantMap(frame, name)];
   return layer.titles.map((_, band) => quantityMap(frame, name, band));
 }

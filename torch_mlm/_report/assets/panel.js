@@ -1,6 +1,7 @@
 // The panel of the chosen pixel: its fractions, their series over the dates, and its spectrum.
 
 const HAS_INTERVALS = Object.values(data.layers).some((layer) => layer.role === "interval");
+const SHOWS_FEATURES = data.layers.dominant?.role === "mineral";
 
 /** The heading of a part of the table. Its third column is there only if the result has intervals. */
 function headings(subject, quantity, ...rest) {
@@ -66,8 +67,16 @@ function fitRows(frame, cell) {
   return tableRows(headings("fit", "value"), rows);
 }
 
+function mineralRows(frame, cell) {
+  if (!SHOWS_FEATURES) return [];
+  const mineral = data.layers.dominant.legend[Math.round(frame.value("dominant", cell))];
+  const runnersUp = data.evidence.minerals?.find((row) => row.mineral === mineral)?.["runners-up"];
+  return tableRows(["dominant mineral", "runners-up"], [[mineral, runnersUp ?? ""]]);
+}
+
 function showFractions(frame, cell) {
-  const rows = frame.isMasked(cell) ? [] : [classRows, materialRows, fitRows].flatMap((part) => part(frame, cell));
+  const parts = [mineralRows, classRows, materialRows, fitRows];
+  const rows = frame.isMasked(cell) ? [] : parts.flatMap((part) => part(frame, cell));
   find("#fractions").replaceChildren(...rows);
 }
 
@@ -94,12 +103,33 @@ function spectrumNote(frame, cell, pixel, kept) {
     frame.nameInTile(kept)}.`;
 }
 
+/** A kept pixel's spectra, both divided by the upper convex hull of the fitted one. */
+function withoutContinuum(kept) {
+  const { measured, fitted } = kept.tile.spectraOf(kept);
+  const nm = kept.tile.wavelengths;
+  const bands = [...kept.tile.usedBands].sort((one, other) => nm[one] - nm[other]);
+  const slope = (from, to) => (fitted[to] - fitted[from]) / (nm[to] - nm[from]);
+  const corners = [];
+  for (const band of bands) {
+    while (corners.length > 1 && slope(corners.at(-2), corners.at(-1)) <= slope(corners.at(-2), band)) corners.pop();
+    corners.push(band);
+  }
+  function hullAt(band) {
+    const next = Math.max(corners.findIndex((corner) => nm[corner] >= nm[band]), 1);
+    const [from, to] = corners.slice(next - 1);
+    return fitted[from] + slope(from, to) * (nm[band] - nm[from]);
+  }
+  const removed = (spectrum) => spectrum.map((value, band) => value / hullAt(band));
+  return { measured: removed(measured), fitted: removed(fitted) };
+}
+
 function showSpectrum(frame, cell) {
   const pixel = frame.pixelOf(cell);
   const kept = frame.isMasked(cell) ? undefined : pixel.tile.nearestKept(pixel);
   find("#spectrum-note").textContent = spectrumNote(frame, cell, pixel, kept);
   if (!kept) return find("#fit").replaceChildren();
-  const { measured, fitted } = kept.tile.spectraOf(kept);
+  const { measured, fitted } = SHOWS_FEATURES ? withoutContinuum(kept) : kept.tile.spectraOf(kept);
+  if (SHOWS_FEATURES) find("#spectrum-note").append(" The continuum is removed.");
   const lines = [
     { name: "measured", colour: "#9aa3af", width: 3, y: measured },
     { name: "fitted", colour: "#000000", y: fitted },

@@ -27,6 +27,10 @@ const EVIDENCE_HEADINGS = {
     title: "Which mixing model",
     about: "The simplest is taken that fits about as well as the best, whose score is 0.",
   },
+  minerals: {
+    title: "Which minerals",
+    about: "The support is the variation that a mineral accounts for, over the noise's. Its runners-up look most like it.",
+  },
   adapt: { title: "How the spectra were adapted", about: "What was changed in each given spectrum to fit the scene." },
 };
 const SOLID_LINES = 10; // Further spectra are dashed, because their colours are less distinct.

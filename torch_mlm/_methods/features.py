@@ -1,0 +1,187 @@
+"""`method="features"`: minerals by their absorption features. The continuum, and what all pixels share, go free."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._features.absorption import strongest_absorption
+from .._features.continuum import (
+    FEWEST_BANDS,
+    WIDEST_BAND,
+    band_width,
+    continuum_basis,
+    features_of,
+    shows_features,
+    spectra_from,
+)
+from .._features.minerals import (
+    FEWEST_PIXELS,
+    MOST_MINERALS,
+    Choice,
+    Variation,
+    choose_minerals,
+    minerals_of,
+    shared_pattern,
+)
+from .._io.errors import flag
+from .._kernels.compile import serial_torch
+from .._math.scores import unit_length
+from .._math.tensors import widest
+from .._models import LINEAR, Physics
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Convergence, Problem
+from ..nn._operator import attach_gradients
+from .base import Method, Shapes
+from .gauge import unexplained
+from .records import Bands, Given, Materials, Options
+from .watch import Watch
+
+REMAINDER = "featureless"
+_RUNNERS_UP = 3
+_SURE_GAIN = 16.0  # A pixel is classified if its minerals explain so many times the noise's variance, as 4σ does,
+_LEAST_EXPLAINED = 0.5  # and this share of its features beyond the noise.
+_LIKE_A_MINERAL = 0.9  # The correlation from which the shared pattern is said to resemble a spectrum,
+_NOTICEABLE = 0.05  # if it would be this abundance of it.
+
+
+class Features(Method):
+    """The last endmember is the featureless remainder."""
+
+    name = "features"
+    tied_to_scene = "the pattern that its pixels share cannot follow"
+    shared: Tensor  # (bands,), a factor of every pixel
+    feature_noise: Tensor  # the variance of a pixel's features in any one direction
+
+    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+        super().__init__(options, LINEAR, bands)
+        _require_narrow_bands(bands)
+        assert bands.used_wavelengths is not None
+        self._wavelengths = torch.from_numpy(bands.used_wavelengths)
+        self._basis = continuum_basis(bands.used_wavelengths)
+
+    @serial_torch()
+    def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
+        X = X.double()
+        library = features_of(given.unclipped, self._basis)
+        classes = given.known.classes or minerals_of(given.known.names)
+        variation = Variation.of(X, self._basis)
+        rows = list(range(len(library)))
+        if self.options.select is not None or len(library) > MOST_MINERALS:
+            rows = self._select(library, variation, given.known.names, classes)
+
+        self.register_buffer("shared", shared_pattern(X, library[rows], self._basis, variation.noise))
+        self.register_buffer("feature_noise", X.new_tensor(variation.noise))
+        remainder = X.mean().expand(1, X.shape[1])
+        self.set_endmembers(torch.cat([given.unclipped[rows], remainder]), given.dtype)
+        self.materials = Materials(
+            names=[*(given.known.names[row] for row in rows), REMAINDER],
+            classes=[*(classes[row] for row in rows), REMAINDER],
+            held=len(rows) + 1,
+            library_index=None if len(rows) == len(library) else [*rows, -1],
+        )
+        if len(X) >= FEWEST_PIXELS:
+            self._tell_of_even_cover(library, classes)
+
+    def _select(self, library: Tensor, variation: Variation, names: list[str], classes: list[str]) -> list[int]:
+        wanted = self.options.select if isinstance(self.options.select, int) else None
+        chosen, are_clear = choose_minerals(library, variation, wanted)
+        self.account.evidence["minerals"] = [_evidence(choice, library, names, classes) for choice in chosen]
+        self.account.reason = f"Of the {len(library):,} given, these account for how the scene's features vary."
+        if not chosen:
+            self.account.warnings.append("No spectrum of the library shows in the scene's features, beyond the noise.")
+        elif not are_clear:
+            self.account.advice.append(
+                "The names are in doubt: more of the features' variation is left than these minerals account for. "
+                f"Narrow {flag('bands')} to where they absorb, such as 2000-2460nm, and check {flag('shift')}."
+            )
+        return [choice.row for choice in chosen]
+
+    def _tell_of_even_cover(self, library: Tensor, classes: list[str]) -> None:
+        pattern = features_of(self.shared, self._basis)
+        correlations = unit_length(library) @ unit_length(pattern)
+        best = int(correlations.argmax())
+        if correlations[best] >= _LIKE_A_MINERAL and pattern.norm() >= _NOTICEABLE * library[best].norm():
+            self.account.warnings.append(
+                f"All the pixels share a pattern that resembles {classes[best]}, and it was taken off. If that covers "
+                "the whole scene evenly, the maps show only what a pixel has beyond the least. Include other ground."
+            )
+
+    def outputs(self) -> Shapes:
+        own: Shapes = {"dominant": (), "absorption_position": (), "absorption_depth": ()}
+        return super().outputs() | own | {"continuum": (len(self._basis),)}
+
+    def forward(self, X: Tensor, z: Tensor | None = None, convergence: Convergence | None = None) -> dict[str, Tensor]:
+        X = X.to(widest(X.device))
+        basis, shared = self._basis.to(X), self.shared.to(X)
+        corrected = X / shared
+        features = features_of(corrected, basis)
+        minerals = features_of(self.endmembers_for(X), basis)
+        with torch.no_grad():
+            abundances = solve_pixels(Problem(LINEAR, features, minerals), convergence=convergence).z
+        if features.requires_grad or minerals.requires_grad:
+            abundances = attach_gradients(LINEAR, features, minerals, None, abundances)
+
+        continuum = corrected @ basis.T
+        fitted = abundances @ minerals
+        rmse = (shared * spectra_from(continuum, fitted, basis) - X).norm(dim=1) / X.shape[1] ** 0.5
+        with torch.no_grad():
+            absorption = strongest_absorption(corrected, self._wavelengths)
+            return self.named(abundances) | {
+                "abundances": abundances,
+                "rmse": rmse,
+                "unexplained": unexplained(X, rmse, self.account.floor),
+                "continuum": continuum,
+                "dominant": self._dominant(abundances, features, fitted),
+                "absorption_position": absorption.position,
+                "absorption_depth": absorption.depth,
+            }
+
+    def _dominant(self, abundances: Tensor, features: Tensor, fitted: Tensor) -> Tensor:
+        """The number of each pixel's most abundant class of minerals, from 1, or 0 where they do not account for it."""
+        *minerals, _ = self.materials.class_names
+        if not minerals:
+            return torch.zeros_like(abundances[:, 0])
+        members = abundances.new_tensor([[own == name for name in minerals] for own in self.materials.classes or ()])
+        noise = self.feature_noise.to(features)
+        whole = features.square().sum(1)
+        explained = whole - (features - fitted).square().sum(1)
+        beyond_noise = whole - noise * (features.shape[1] - len(self._basis))
+        fits = (explained > _SURE_GAIN * noise) & (explained > _LEAST_EXPLAINED * beyond_noise)
+        return (((abundances @ members).argmax(1) + 1) * fits).to(abundances)
+
+    @property
+    def bytes_per_pixel(self) -> int:
+        return 8 * 8 * self.bands.count  # Several spectra of it in float64.
+
+    def spectra(self) -> dict[str, np.ndarray]:
+        return super().spectra() | {"shared_pattern": self.bands.widen(self.shared.unsqueeze(0))[0]}
+
+
+def _evidence(choice: Choice, library: Tensor, names: list[str], classes: list[str]) -> dict[str, Any]:
+    """The runners-up are the other minerals whose features are most like the chosen spectrum's."""
+    ranking = (unit_length(library) @ library[choice.row]).argsort(descending=True).tolist()
+    others = dict.fromkeys(classes[row] for row in ranking if classes[row] != classes[choice.row])
+    return {
+        "mineral": classes[choice.row],
+        "spectrum": names[choice.row],
+        "support": choice.support,
+        "runners-up": ", ".join(list(others)[:_RUNNERS_UP]),
+    }
+
+
+def _require_narrow_bands(bands: Bands) -> None:
+    wavelengths = bands.used_wavelengths
+    if wavelengths is None:
+        raise ValueError(
+            f"The method features needs the bands' wavelengths, to tell features from the continuum, and the cube "
+            f"lists none. Set {flag('wavelengths')}."
+        )
+    widths = None if bands.widths is None else bands.widths[bands.used]
+    if not shows_features(wavelengths, widths):
+        raise ValueError(
+            f"The bands are too broad or too few for the method features: {len(wavelengths)} are used, about "
+            f"{band_width(wavelengths, widths):.0f} nm wide or apart. Minerals' features need {FEWEST_BANDS} or more, "
+            f"of at most {WIDEST_BAND:g} nm. Use more bands, or the method auto."
+        )

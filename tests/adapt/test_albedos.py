@@ -10,8 +10,8 @@ from torch_mlm import MixingModel, make_scene, mix
 from torch_mlm._adapt import Adaptation, adapt_spectra, promises_better_fit
 from torch_mlm._adapt.albedos import albedo
 from torch_mlm._adapt.groups import MOST_GROUPS, group_spectra
-from torch_mlm._adapt.objective import Misfit
 from torch_mlm._models import MULTILINEAR, make_model
+from torch_mlm._solve.misfit import Misfit
 from torch_mlm._solve.pixels import solve_pixels
 from torch_mlm._solve.problem import Problem
 

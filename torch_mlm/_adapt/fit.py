@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._models import Physics
+from .._solve.misfit import Misfit
 from .account import Adaptation
 from .albedos import Albedos
 from .groups import group_spectra
-from .objective import Misfit, objective
+from .objective import objective
 
 # So many determine the few numbers as well as the whole scene would.
 _PIXELS = 256

@@ -23,7 +23,8 @@ _NOISE_PIXELS = 4000  # Enough to measure the noise, and the residuals' stronges
 _LEAST_NOISE = 1e-8  # Of the pixels' mean square. It keeps a noiseless scene from dividing by zero.
 _USUAL_SPREAD = 9.0  # In median absolute deviations, which for a Gaussian are six standard deviations.
 _USUAL_MARGIN = 1.1  # Room for losses that hardly spread at all.
-_POOR_LOSS = 1.5  # In median losses. A pixel that fits worse may be stuck.
+_STEPS = 15  # Of a pixel's solve. It starts near its end, and the next projection goes on from there.
+_TOL = 1e-6
 _HELD = 1e100  # A curvature that pins a variable to its bound.
 ABOVE_NOISE = 1.3  # By this factor, a variance stands out from what chance gives.
 
@@ -162,31 +163,9 @@ def project(
 ) -> AffineFit:
     """Fit each pixel within the flat of E."""
     problem = Problem(model, X, E, weights)
-    fit = _descend(problem, solve_pixels(problem, steps=1).z if start is None else start)
-    if model.traits.bounces:
-        _refit_behind_pole(problem, fit)
+    start = solve_pixels(problem, steps=1).z if start is None else start
+    fit = solve_pixels(problem, start, bounds=_bounds(model, len(E)), steps=_STEPS, tol=_TOL, curvature=True)
     return AffineFit(X, E, fit, model, weights)
-
-
-def _descend(problem: Problem, start: Tensor) -> Fit:
-    bounds = _bounds(problem.model, problem.m)
-    return solve_pixels(problem, start, bounds=bounds, steps=15, tol=1e-6, curvature=True)
-
-
-def _refit_behind_pole(problem: Problem, fit: Fit) -> None:
-    """A dark pixel can jump the model's pole at p y = 1, and stay behind it. Start those again from their constrained
-    fit, which meets no pole, and update `fit` in place."""
-    poor = ~(fit.loss < _POOR_LOSS * fit.loss.nanmedian())
-    dark = fit.z[:, problem.m] > 0.5
-    suspects = (poor & dark).nonzero().flatten()
-    if len(suspects) == 0:
-        return
-    part = problem.rows(suspects)
-    constrained = solve_pixels(part._replace(E=part.E.clamp(0, 1)), steps=20, tol=1e-3)
-    again = _descend(part, constrained.z)
-    better = ~(fit.loss[suspects] <= again.loss)
-    for whole, piece in zip(fit, again, strict=True):
-        whole[suspects[better]] = piece[better]
 
 
 def grow(affine: AffineFit) -> AffineFit:

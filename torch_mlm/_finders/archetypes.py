@@ -16,7 +16,6 @@ from .._math.scores import largest_angle, unit_length
 from .._math.subspace import principal_axes
 from .._solve.linear import linear_abundances
 from .base import Finding, Stages, Step, Survey, Task, disagreement
-from .tuning import Tuning
 
 
 class _Shapes(NamedTuple):
@@ -40,18 +39,19 @@ class _State(NamedTuple):
 class Archetypes:
     plainly = "averages of the most typical pixels of each kind, whatever their brightness"
     components: int = 20  # The rest hold only noise.
-    softness: float = 0.1  # The price of the divergence, as a share of the mean squared misfit.
+    softness: float = 0.085  # The price of the divergence, as a share of the mean squared misfit.
     bright_prior: float = 5.0  # A pixel's prior weight is this power of its norm.
     draft_pixels: int = 600
     start_pixels: int = 2500  # Each start has a sample of its own, since one sample can favour the wrong optimum.
     starts: int = 12
-    start_steps: int = 20  # A draft takes half as many, and the best start then twice as many on all the pixels.
+    draft_steps: int = 10
+    start_steps: int = 20
+    final_steps: int = 40  # Of the best start, on all the pixels.
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.8  # The share, of the greatest, from which a pixel sets its archetype's brightness.
     brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.
     tie: float = 1.01  # Starts within this factor of the least loss fit equally well,
     allowed_disagreement: float = 5.0  # and the user is warned if they differ by more degrees.
-    tuning: Tuning = Tuning()
 
     def draft(self, survey: Survey) -> Finding:
         X = torch.cat([survey.X[: self.draft_pixels], survey.X[survey.unusual[: self.draft_pixels // 20]]])
@@ -62,7 +62,7 @@ class Archetypes:
         tried = []
         for task in tasks:
             shapes = self._shapes(X, task)
-            tried.append(self._finding(shapes, self._start(shapes, task, self.start_steps // 2), task))
+            tried.append(self._finding(shapes, self._start(shapes, task, self.draft_steps), task))
         return min(tried, key=lambda found: found.loss)
 
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
@@ -80,7 +80,7 @@ class Archetypes:
         leader, state = min(tried, key=lambda pair: pair[0].loss)
         yield Step("archetypes", leader.E, leader.loss)
 
-        found = self._conclude(shapes, state, survey.X, task)
+        found = self._conclude(shapes, state, task)
         apart = max(largest_angle(rival.E, leader.E) for rival, _ in tried if rival.loss <= self.tie * leader.loss)
         found.warnings = disagreement(apart, self.allowed_disagreement)
         yield Step("archetypes", found.E, found.loss)
@@ -88,13 +88,10 @@ class Archetypes:
 
     def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
         shapes = self._shapes(X, task._replace(given=finding.E))
-        return self._conclude(shapes, _State(shapes.given, torch.zeros_like(shapes.given)), X, task).E
+        return self._conclude(shapes, _State(shapes.given, torch.zeros_like(shapes.given)), task).E
 
-    def _conclude(self, shapes: _Shapes, state: _State, X: Tensor, task: Task) -> Finding:
-        found = self._finding(shapes, self._descend(shapes, state, task.held, 2 * self.start_steps), task)
-        if task.model.traits.bounces:
-            found.E = self.tuning.tune(X, found.E, task)
-        return found
+    def _conclude(self, shapes: _Shapes, state: _State, task: Task) -> Finding:
+        return self._finding(shapes, self._descend(shapes, state, task.held, self.final_steps), task)
 
     def _shapes(self, X: Tensor, task: Task) -> _Shapes:
         unit = unit_length(X)

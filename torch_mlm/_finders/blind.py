@@ -16,6 +16,7 @@ from .published import PUBLISHED
 from .pure import PurePixels
 from .simplex import LikeliestSimplex
 from .survey import Surveyor
+from .tuning import Tuning
 
 FINDERS: dict[str, Finder] = {"pure": PurePixels(), "simplex": LikeliestSimplex(), "archetypes": Archetypes()}
 FINDER_NAMES = ("auto", *FINDERS, *PUBLISHED)
@@ -44,7 +45,7 @@ def search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
 def search_again(X: Tensor, finding: Finding, task: Task) -> Tensor:
     """The endmembers that other pixels X of the same scene give, from the finding as a start."""
     if not finding.dark:
-        return (FINDERS | PUBLISHED)[finding.kind].again(X, finding, task)
+        return _tuned(X, (FINDERS | PUBLISHED)[finding.kind].again(X, finding, task), finding.kind, task)
     E, spectrum = finding.E.tensor_split([task.m - 1])
     heap = dark_heap(X)
     if heap is not None:
@@ -85,10 +86,16 @@ def _order_of(E: Tensor, task: Task) -> list[int]:
     return order + [k for k in range(len(E)) if k not in order]
 
 
+def _tuned(X: Tensor, E: Tensor, kind: str, task: Task) -> Tensor:
+    """Archetypes become albedos only once they are chosen. Tuned, they would beat pure pixels that are right."""
+    return Tuning().tune(X, E, task) if kind == "archetypes" and task.model.traits.bounces else E
+
+
 def _compete(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
     survey = yield from Surveyor().survey(pixels, task)
     judge = Judge(FINDERS if finder == "auto" else {finder: FINDERS[finder]})
     finding = yield from judge.choose(survey)
+    finding.E = _tuned(survey.X, finding.E, finding.kind, task)
     if survey.outliers:
         finding.notes.append(
             f"{survey.outliers:,} of the {len(pixels):,} pixels searched are outliers "

@@ -175,7 +175,7 @@ class StandingApart:
     least: float = 3.0  # By so many deviations of the strongest variation, a material lies off any mixture of the rest.
     pixels: int = 3000
     unusual_pixels: int = 10
-    finder: Archetypes = Archetypes(softness=0.07, start_steps=24)  # Harder archetypes lie further apart.
+    finder: Archetypes = Archetypes(softness=0.07, draft_steps=12)  # Harder archetypes lie further apart.
 
     def distances(self, screened: Screened, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
         """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which

@@ -66,7 +66,7 @@ class Simplex(NamedTuple):
 class _Posterior(NamedTuple):
     simplex: Simplex
     inside: Truncated  # each point's Gaussian, cut off at the simplex's walls
-    belonging: Tensor  # (n,), the probability that a point is no outlier
+    belonging: Tensor  # (n,): 1, or 0 for a point so far outside that its moments mean nothing
 
 
 class _Prior(NamedTuple):
@@ -80,21 +80,21 @@ class _NewtonSystem(NamedTuple):
     basis: Tensor  # of the allowed Δ, in which the other two are given
 
 
-def climb(cloud: Cloud, start: Simplex, held: int, tol: float, outliers: float = 0.0, steps: int = 30) -> Simplex:
+def climb(cloud: Cloud, start: Simplex, held: int, tol: float, steps: int = 30) -> Simplex:
     """Raise the likelihood until a step gains less than `tol`. Spikes above zero are learned too.
 
-    The first `held` vertices stay, and the share `outliers` of the points may lie anywhere.
+    The first `held` vertices stay.
     """
-    best = _evaluate(cloud, start.Q, start.spikes, outliers)
+    best = _evaluate(cloud, start.Q, start.spikes)
     if len(start.Q) <= max(held, 1):
         return best.simplex
     damping = 1.0
     for _ in range(steps):
         before = best.simplex.likelihood
         if best.simplex.spikes.any():
-            trial = _evaluate(cloud, best.simplex.Q, _likelier_spikes(best), outliers)
+            trial = _evaluate(cloud, best.simplex.Q, _likelier_spikes(best))
             best = max(best, trial, key=lambda posterior: posterior.simplex.likelihood)
-        best, damping = _newton_step(cloud, best, held, damping, tol, outliers)
+        best, damping = _newton_step(cloud, best, held, damping, tol)
         if not best.simplex.likelihood - before > tol:
             break
     return best.simplex
@@ -111,7 +111,7 @@ def anneal(cloud: Cloud, start: Simplex, held: int, blurs: Sequence[float]) -> S
     return simplex
 
 
-def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor, outliers: float) -> _Posterior:
+def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor) -> _Posterior:
     m = len(Q)
     moved = cloud.moved(Q)
     inside = truncate(*moved, Walls(torch.arange(m, device=Q.device), Q.new_zeros(m), Q.new_ones(m), spikes))
@@ -124,10 +124,7 @@ def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor, outliers: float) -> _Post
     tail = -0.5 * (moved.mean / deviations).amin(1).clamp(max=0).square()
     log_mass = torch.where(sound, inside.log_mass, tail).clamp(min=_LEAST_LOG_MASS)
     log_density = log_mass - math.log(_prior(spikes.cpu().numpy()).mass) + torch.linalg.slogdet(Q).logabsdet
-
-    # The outliers' density stays fixed in the cloud's coordinates, or a simplex would gain by shrinking to nothing.
-    mixed = log_density.logaddexp(Q.new_tensor(outliers * math.factorial(m - 1)).log())
-    return _Posterior(Simplex(Q, spikes, float(mixed.mean())), inside, (log_density - mixed).exp() * sound)
+    return _Posterior(Simplex(Q, spikes, float(log_density.mean())), inside, sound.to(Q))
 
 
 def _prior(spikes: np.ndarray) -> _Prior:
@@ -155,7 +152,7 @@ def _likelier_spikes(posterior: _Posterior) -> Tensor:
 
 
 def _newton_step(
-    cloud: Cloud, now: _Posterior, held: int, damping: float, tol: float, outliers: float
+    cloud: Cloud, now: _Posterior, held: int, damping: float, tol: float
 ) -> tuple[_Posterior, float]:
     """A likelier simplex if one is found, and the damping for the next step."""
     Q, spikes, likelihood = now.simplex
@@ -165,7 +162,7 @@ def _newton_step(
         step = vectors @ (gradient @ vectors / (values.abs() + damping))
         delta = (basis @ step).view_as(Q)
         delta = delta / max(1.0, float(torch.linalg.matrix_norm(delta, 2)) / _LONGEST_STEP)
-        trial = _evaluate(cloud, Q + Q @ delta, spikes, outliers)
+        trial = _evaluate(cloud, Q + Q @ delta, spikes)
         if trial.simplex.likelihood > likelihood:
             return trial, max(damping / 4, _LEAST_DAMPING)
         if gradient @ step / 2 < tol:
@@ -181,7 +178,7 @@ def _newton_system(posterior: _Posterior, held: int) -> _NewtonSystem:
     gradient = eye * belonging.mean()
     curvature = eye.new_zeros(m * m, m * m)
     for part in parts(inside.covariance):
-        counted = belonging[part] > 1e-9  # The moments of an outlier need not be finite.
+        counted = belonging[part] > 0
         rows = slice(None) if counted.all() else counted
         mean, covariance, tau, nu = (t[part][rows] for t in (inside.mean, inside.covariance, inside.tau, inside.nu))
         weights = belonging[part][rows].unsqueeze(1)

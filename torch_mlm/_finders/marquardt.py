@@ -15,14 +15,13 @@ _RETRIES = 5  # Of a step that fails, each with ten times the damping.
 _LEAST_DAMPING = 1e-8
 _LIGHT_DAMPING = 1e-4  # Below it, a small gain means convergence, and not a short step.
 _LEAST_PROMISE = 0.3  # Of the tolerance. A step that promises less is not tried.
-_MOST_SHAPE = 30.0  # The most by which residuals with a shape may raise the tolerance.
 
 
 def refine(affine: AffineFit, held: int, steps: int, tol: float, damping: float = 1e-2) -> Iterator[AffineFit]:
     """Yield the fit after each step, until one gains less than `tol` of the loss. The first `held` spectra stay."""
     for _ in range(steps):
         loss = affine.total_loss
-        least_gain = tol * _shape_of_residuals(affine) * loss
+        least_gain = tol * loss
         system = _ReducedSystem(affine, held)
         for _ in range(_RETRIES):
             move, promised = system.solve(damping)
@@ -46,12 +45,6 @@ def refined(affine: AffineFit, held: int, steps: int, tol: float, damping: float
     for step in refine(affine, held, steps, tol, damping):
         affine = step
     return affine
-
-
-def _shape_of_residuals(affine: AffineFit) -> float:
-    """1 for white noise. Residuals that vary mostly in one direction hold less information, so a gain counts less."""
-    some = affine.rows(slice(_CURVATURE_PIXELS))
-    return min(max(some.strongest / max(some.variance, 1e-300), 1.0), _MOST_SHAPE)
 
 
 class _ReducedSystem:

@@ -11,9 +11,9 @@ from .._models import MULTILINEAR
 from .._solve.noise import Noise
 from .affine_fit import AffineFit, is_cone, project
 from .base import Finding, Stages, Step, Survey, Task, disagreement
-from .brightness import fit_never_mixed, scatter_least
 from .enclosure import Cloud, Simplex, anneal, climb
 from .marquardt import refine, refined
+from .never_mixed import fit_never_mixed
 from .pure import PurePixels
 from .survey import NEAR_DAMPING, shown
 
@@ -22,11 +22,10 @@ from .survey import NEAR_DAMPING, shown
 class LikeliestSimplex:
     plainly = "the corners that the mixtures point to, where no pixel need be pure"
     draft_blurs: tuple[float, ...] = (0.3, 0.1, 0.03)  # Much blur frees a start from single pixels.
-    final_blurs: tuple[float, ...] = (0.03, 0.01)
+    final_blur: float = 0.02
     blurred_pixels: int = 1000  # To an endmember. Under blur, more add nothing.
     sparse_start: float = 0.3  # The prior weight of each material's absence, in the start that allows for any.
     sparse_gain: float = 0.1  # The log-likelihood per pixel that absent materials must gain, to be believed.
-    outliers: float = 1e-5  # The share of the pixels that may lie anywhere.
     polish_steps: int = 8  # The most of the flat's fit to all the pixels.
     warm_up_rounds: int = 4  # Where the flat depends on the vertices, the two take turns so often,
     warm_up_pixels: int = 2000  # on so many pixels.
@@ -86,8 +85,6 @@ class LikeliestSimplex:
             )
         if model.traits == MULTILINEAR.traits:
             found.E = task.with_held(fit_never_mixed(survey.X, found.E, cloud, affine, noise))
-        if model.traits.bounces and not task.held:
-            found = scatter_least(found, affine)
         yield Step("simplex", found.E, found.loss)
         return found
 
@@ -101,8 +98,8 @@ class LikeliestSimplex:
         """The likeliest simplex near that of the cloud's own coordinates."""
         assert start.spikes is not None
         simplex = Simplex(torch.eye(task.m).to(start.E), start.spikes)
-        simplex = anneal(cloud.rows(slice(self.blurred_pixels * task.m)), simplex, task.held, self.final_blurs)
-        return climb(cloud, simplex, task.held, task.tol / 3, self.outliers)
+        simplex = anneal(cloud.rows(slice(self.blurred_pixels * task.m)), simplex, task.held, [self.final_blur])
+        return climb(cloud, simplex, task.held, task.tol / 3)
 
 
 def _extreme_start(cloud: Cloud, task: Task) -> Simplex:

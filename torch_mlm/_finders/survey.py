@@ -39,7 +39,7 @@ class Surveyor:
         return Survey(
             X=screened.X if kept.all() else screened.X[kept],
             unusual=new_rows[screened.unusual[kept[screened.unusual]]],
-            outliers=screened.faults + int((~kept).sum()),
+            outliers=int((~kept).sum()),
             affine=affine,
             noise=affine.noise(),
             task=task,

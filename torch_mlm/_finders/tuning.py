@@ -13,8 +13,7 @@ from torch import Tensor
 
 from .._math.noise import QUIETEST
 from .._math.scores import unit_length
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Problem
+from .._solve.misfit import Misfit
 from .base import Task
 
 _BLEND_UNIT = 0.1  # The two kinds of unknown are scaled so that a step of 1 in either is moderate.
@@ -25,30 +24,25 @@ _SMOOTHING = 0.003  # In radians. It rounds off the price of turning, which has 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Minimises half the mean log misfit, plus three prices in nats to a pixel."""
+    """Minimises the logarithm of the misfit, plus three prices."""
 
-    pixels: int = 1400
+    pixels: int = 1000
     evaluations: int = 15
     # The price of a radian. Where materials vary the fit alone would chase that, so a small gain turns nothing.
     turning: float = 4.0
     brightening: float = 0.5  # Of a squared log ratio of norms.
     size: float = 0.1  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
-    floor: float = 0.05  # In median losses. It is added to each loss, so that no pixel gains much by a perfect fit.
 
     def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
         if task.m == 1 or task.held == task.m:
             return start
-        X = X[: self.pixels]
-        z = None
+        misfit = Misfit(X[: self.pixels], task.model, beyond_noise=False)
 
         def cost_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal z
             unknowns = torch.tensor(flat, requires_grad=True)
             with torch.enable_grad():
                 E = _moved(start, unknowns, task)
-                # Each pixel's unknowns are at their optimum, so the gradient need not follow them.
-                z = solve_pixels(Problem(task.model, X, E.detach()), z, steps=6, tol=1e-4).z
-                cost = self._misfit(X, task.model.spectra(E, z)) + self._prices(E, start)
+                cost = misfit(E).log() + self._prices(E, start)
                 (gradient,) = torch.autograd.grad(cost, unknowns)
             return float(cost.detach()), gradient.nan_to_num(0, 0, 0).numpy()
 
@@ -57,11 +51,6 @@ class Tuning:
         options = {"maxfun": self.evaluations}
         best = minimize(cost_and_gradient, unmoved, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return _moved(start, torch.from_numpy(best.x), task)
-
-    def _misfit(self, X: Tensor, fitted: Tensor) -> Tensor:
-        losses = (fitted - X).square().sum(1)
-        floor = self.floor * losses.detach().median() + QUIETEST
-        return (losses + floor).log().mean() / 2
 
     def _prices(self, E: Tensor, start: Tensor) -> Tensor:
         turned = ((unit_length(E) - unit_length(start)).square().sum(1) + _SMOOTHING**2).sqrt().mean()

@@ -1,7 +1,5 @@
 """Noise, estimated from the pixels alone by regressing each band on the others."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -10,10 +8,8 @@ QUIETEST = 1e-10
 
 _TINY = 1e-300  # Keeps a scene of zeros from dividing by zero.
 _RIDGE = 1e-14  # As a share of the trace: just enough to invert the Gram matrix of noiseless pixels.
-_MEDIAN_SIZE = 0.6745  # The median of |x| for a standard normal x.
 _MEDIAN_SQUARE = 0.455  # The median of x² for a standard normal x.
 _SECOND_DIFFERENCE_GAIN = 6  # The variance of a − 2b + c, for independent a, b and c of variance 1.
-_PIXELS_FOR_MEDIAN = 500  # They fix a band's typical residual to about 5%.
 _POWER_ITERATIONS = 12  # A direction that takes longer to emerge is hardly stronger than the next.
 
 
@@ -33,17 +29,6 @@ def band_variances(pixels: Tensor, gram: Tensor | None = None) -> Tensor:
     # There are too few pixels to regress on. Spectra are smooth, so their second differences are mostly noise.
     variance = X.diff(n=2).square().median() / (_SECOND_DIFFERENCE_GAIN * _MEDIAN_SQUARE) if bands > 2 else floor
     return variance.maximum(floor).expand(bands).clone()
-
-
-def roughness(pixels: Tensor, gram: Tensor) -> Callable[[Tensor], Tensor]:
-    """A function that makes spikes stand out, in any tile (n, bands) of the scene that `pixels` stand for.
-
-    It gives each pixel's largest regression residual, in standard deviations of that band's.
-    """
-    to_residuals = _inverse(gram)
-    deviations = (pixels[:_PIXELS_FOR_MEDIAN] @ to_residuals).abs().median(0).values / _MEDIAN_SIZE
-    to_residuals /= deviations.clamp(min=_TINY)
-    return lambda tile: (tile @ to_residuals).abs_().amax(1)
 
 
 def strongest_variance(residuals: Tensor) -> float:

@@ -1,24 +1,18 @@
-"""How bright a simplex's vertices are, where the data leave that open.
+"""A material that is never mixed, whose brightness the mixtures cannot tell.
 
 A brighter spectrum with more scattering looks nearly like a darker one with less. Only mixtures tell the two apart.
 """
 
-from dataclasses import replace
-
-import torch
 from torch import Tensor
 
 from .._models import MULTILINEAR
 from .._models.multilinear import bounce
 from .._solve.noise import Noise
 from .affine_fit import AffineFit, as_start, project
-from .base import Finding
 from .enclosure import Cloud
 from .marquardt import refined
 
 _LEAST = 0.02  # The quantile of P that stands for the least, clear of the noise.
-_NOTICEABLE_P = 0.1  # A lower least P is left as it is.
-_COMPARED_PIXELS = 2000
 
 _PRECISE = 0.05  # The error of an abundance below which a pixel counts as evidence.
 _SURE = 6.0  # A pixel holds a material if its abundance is so many deviations above zero.
@@ -27,26 +21,6 @@ _COMMON_ABUNDANCE = 0.25  # For a common material, only an abundance above this 
 _UNMIXED_ABUNDANCE = 0.55  # and it is mixed unless nine in ten of those are above this.
 _OWN_PIXELS = 500  # Enough to fit one spectrum to.
 _FITTING = 0.8  # The share of its pixels that a material must fit alone, with under twice the typical loss.
-
-
-def scatter_least(found: Finding, affine: AffineFit) -> Finding:
-    """If every pixel scatters, darken the spectra until some do not, unless the data object by more than the prior
-    gains: the narrower the range that P is squeezed into, the less likely a scene is."""
-    affine = affine.rows(slice(_COMPARED_PIXELS))
-    norms = affine.X.norm(dim=1)
-    least = affine.fit.z[norms >= norms.median(), len(affine.E)].quantile(_LEAST)
-    if least < _NOTICEABLE_P:
-        return found
-    darker = bounce(found.E.clamp(0, 1), least)
-    before, after = (project(affine.X, E, affine.model) for E in (found.E, darker))
-    objection = (after.typical_loss - before.typical_loss) / (2 * before.strongest)
-    if objection >= -torch.log(1 - least):
-        return found
-    note = (
-        "The data cannot tell P from the brightness of the spectra, so the least scattering was taken. With "
-        f"brighter spectra, every P would be {least:.2f} or more."
-    )
-    return replace(found, E=darker, notes=[*found.notes, note])
 
 
 def fit_never_mixed(X: Tensor, E: Tensor, cloud: Cloud, affine: AffineFit, noise: Noise) -> Tensor:

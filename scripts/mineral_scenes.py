@@ -11,10 +11,8 @@ from torch_mlm import unmix
 
 USGS = DATA / "USGS_1995_Library.mat"
 SWIR = (2000, 2460)
-OF_CUPRITE = (
-    "alunite kaolinite dickite halloysite chalcedony opal muscovite illite montmorillonite buddingtonite calcite "
-    "jarosite pyrophyllite nontronite chlorite"
-).split()
+OF_CUPRITE = {"alunite", "kaolinite", "dickite", "halloysite", "chalcedony", "opal", "muscovite", "illite"}
+OF_CUPRITE |= {"montmorillonite", "buddingtonite", "calcite", "jarosite", "pyrophyllite", "nontronite", "chlorite"}
 
 
 def cuprite():
@@ -22,7 +20,7 @@ def cuprite():
 
 
 def rocks(seed, limits=SWIR, shift=0.0, side=50):
-    """Four minerals whose features are at least a tenth deep, at 10% to 50% on sloping ground.
+    """Four minerals whose features span at least 0.05 in reflectance, at 10% to 50% on sloping ground.
 
     There is shading, a shared error of 1% in each band, and noise at 45 dB. The bands lie `shift` nm beyond the stated.
     """
@@ -30,7 +28,7 @@ def rocks(seed, limits=SWIR, shift=0.0, side=50):
     bands = (wavelengths >= limits[0]) & (wavelengths <= limits[1])
     nm, library = wavelengths[bands], usgs()[:, bands]
     smooth = np.array([np.polyval(np.polyfit(nm, e, 2), nm) for e in library])
-    has_features = np.ptp(library / smooth, axis=1) > 0.1
+    has_features = np.ptp(library - smooth, axis=1) > 0.05
     minerals = np.array([name.split()[0] for name in names])
     chosen = rng.choice(np.unique(minerals[has_features]), 4, replace=False)
     rows = [rng.choice(np.flatnonzero(has_features & (minerals == mineral))) for mineral in chosen]

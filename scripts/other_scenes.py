@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import public_data
 from hard_scenes import FAULTS, disguised, drifting, left_out, resembling, spoiled, with_rare
-from public_data import real, synthetic, truth, usgs, usgs_names
+from public_data import real, rms, synthetic, truth, usgs, usgs_names
 from tables import table
 
 from torch_mlm import calibrate, score, unmix
@@ -14,10 +14,6 @@ from torch_mlm._math.tensors import as_tensor
 from torch_mlm._selection.likeness import GOOD, likeness
 
 MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke")
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def by_class(result, scene):

@@ -128,7 +128,9 @@ class Settings:
             others = [*_MODEL, *_NARROWING, "adapt", "endmembers", "init", "regions"]
             self._refuse(others, "A calibration brings its own spectra and model, so it takes no {}. Leave it out.")
         if self.shift is not None:
-            self._refuse(["regions", "calibration"], "shift moves a library's spectra, and not those of {}. Leave it out.")
+            self._refuse(
+                ["regions", "calibration"], "shift moves a library's spectra, and not those of {}. Leave it out."
+            )
         if self.max_per_pixel is not None:
             self._refuse(["smoothness"], "max_per_pixel treats each pixel alone, so it takes no {}. Leave it out.")
 

@@ -3,6 +3,8 @@
 from types import SimpleNamespace
 
 import accuracy
+import blind_bed
+import field_plots
 import hard_scenes
 import numpy as np
 import public_data
@@ -10,7 +12,7 @@ import pytest
 import torch
 from support import assert_same
 
-from torch_mlm import make_scene, mix, score, unmix
+from torch_mlm import Unmixer, make_scene, mix, score, unmix
 from torch_mlm._finders.count import count_endmembers
 from torch_mlm._math.tensors import as_tensor
 from torch_mlm._models import MULTILINEAR
@@ -109,3 +111,41 @@ def test_the_answer_does_not_depend_on_the_threads(scene, two_threads):
     assert torch.get_num_threads() == 2
     torch.set_num_threads(1)
     assert_same(first, unmix(scene.cube, 3), 1e-9)
+
+
+def test_wild_bands_are_named_and_cost_nothing(data):
+    scene = public_data.real("Samson")
+    spoiled = blind_bed.with_wild_bands(scene)
+    with pytest.warns(UserWarning, match="wild.*109-111,129. They were left out"):
+        result = unmix(spoiled.cube[::2], 3)
+    clean = unmix(scene.cube[::2], 3)
+    assert result.bands_used.sum() == 152
+    assert accuracy.rms(np.sort(result.abundances) - np.sort(clean.abundances)) < 0.03
+    with pytest.warns(UserWarning, match="wild.*used all the same.*1-108,112-128,130-156"):
+        assert unmix(spoiled.cube[::2], endmembers=clean.endmembers).bands_used.all()
+
+
+def test_potsdams_lakes_are_a_material_of_their_own(data):
+    spectra, classes, _ = field_plots.potsdam_points("landcover_potsdam_point.gpkg", "level_1")
+    with pytest.warns(UserWarning, match="1,939 nm"):
+        unmixer = Unmixer(4).fit(sorted((data / "potsdam" / "tiles").glob("*.tif")))
+    A = unmixer(np.nan_to_num(spectra))["abundances"].numpy()
+    means = {name: A[classes == name].mean(0) for name in set(classes)}
+    water = means.pop("water")
+    assert water.max() >= 0.8 and max(mean[water.argmax()] for mean in means.values()) <= 0.25
+
+
+@pytest.mark.parametrize(("name", "limit"), [("crop", 0.085), ("city", 0.105)])
+def test_archetypes_become_albedos_where_light_was_traced(data, name, limit):
+    scene = public_data.traced(name)
+    assert blind_bed.errors_of(unmix(scene.cube, len(scene.endmembers)), scene)[1] < limit
+
+
+@pytest.mark.parametrize(("finder", "purest", "limit"), [("vca", 1, 0.5), ("nfindr", 1, 0.5), ("sisal", 0.8, 1)])
+def test_the_published_finders_do_what_their_papers_say(finder, purest, limit):
+    targets = 60 if purest == 1 else 0
+    scene = make_scene(3, (3000,), bands=50, model="linear", snr=50, max_abundance=purest, targets=targets)
+    result = unmix(scene.cube, 3, finder=finder, linear=True)
+    assert result.kind == finder and score(result, scene)["sam"] < limit
+    with pytest.raises(ValueError, match="takes no known spectra"):
+        unmix(scene.cube, 3, endmembers=scene.endmembers[:1], finder=finder)

@@ -9,7 +9,7 @@ import rasterio
 import xarray as xr
 from support import GRID, write_library, write_tiff
 
-from torch_mlm import make_scene, unmix_many
+from torch_mlm import make_scene, unmix, unmix_many
 from torch_mlm._cli import main
 
 NAMES = ["soil", "grass", "water"]
@@ -121,3 +121,16 @@ def test_the_command_sums_up_all_the_tiles(scene, capsys):
 
     assert main([*command, "--out", "three", "--", *files]) == 0
     assert "poor in 1. To see what is unexplained, open the report of odd." in capsys.readouterr().out
+
+
+def test_a_reader_steps_through_one_stack(reader, scene, library):
+    times = np.array(["2024-01-10", "2024-03-01", "2024-07-01"], "datetime64[ns]")
+    cube = xr.DataArray(scene.cube.reshape(3, 8, 31, 40), {"time": times}, ("time", "y", "x", "band"))
+    result = unmix(cube, endmembers=library, out="out")
+    reader.open()
+    reader.click(2, 3)
+    reader.page.click("#next")
+    assert reader.position() == "2024-03-01: Row 2, column 3"
+    assert reader.fractions()[:3] == pytest.approx(result.abundances[1, 2, 3].values, abs=6e-4)
+    assert np.corrcoef(reader.curve("[data-name=measured]"), cube[1, 2, 3])[0, 1] > 0.9999
+    assert np.corrcoef(reader.curve("#series [data-name=grass]"), result.abundances[:, 2, 3, 1])[0, 1] > 0.9999

@@ -201,3 +201,15 @@ def test_a_stored_result_gives_a_report(reader, name):
     if name == "result_v2_cover":
         assert "variety of the library's spectra" in reader.page.inner_text("#errors-cover")
     assert Path("out/report.html").stat().st_size < 200_000
+
+
+def test_a_mineral_map_shows_the_fit_without_its_continuum_and_the_runners_up(reader):
+    nm = np.arange(2000.0, 2461, 10)
+    library = {name: 0.6 - 0.2 * np.exp(-(((nm - at) / 25) ** 2)) for name, at in (("one", 2200), ("like it", 2210))}
+    share = np.linspace(0, 0.5, 80).reshape(8, 10, 1)
+    cube = (share * library["one"] + (1 - share) * 0.6) * np.linspace(0.8, 1.2, len(nm))
+    unmix(cube, endmembers=library, wavelengths=nm, method="features", select=1, out="out")
+    reader.open()
+    reader.click(7, 9)
+    assert reader.table("#fractions")[1] == ["one", "like it"]
+    assert np.corrcoef(reader.curve("[data-name=measured]"), library["one"])[0, 1] > 0.99

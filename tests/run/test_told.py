@@ -90,7 +90,11 @@ def test_bands_that_the_spectra_lack_are_named(flat):
 @pytest.mark.parametrize(
     ("settings", "status", "message"),
     [
-        ({"max_steps": 1, "model": "fan"}, Status.MAX_STEPS, r"Stopped at max_steps=1 while \d+ of 744 pixels were still improving"),
+        (
+            {"max_steps": 1, "model": "fan"},
+            Status.MAX_STEPS,
+            r"Stopped at max_steps=1 while \d+ of 744 pixels were still improving",
+        ),
         ({"max_steps": 30, "tol": 0}, Status.MAX_STEPS, "Ran all max_steps=30 steps, as tol=0 asks"),
         ({"method": "bcd", "max_steps": 2}, Status.MAX_STEPS, "Stopped at max_steps=2 while still improving"),
     ],

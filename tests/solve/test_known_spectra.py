@@ -102,3 +102,11 @@ def test_unmix_gives_the_same_maps_in_plain_torch(scene, settings, monkeypatch):
     plain = unmix(scene.cube, endmembers=scene.endmembers, **settings)
     assert_same(plain, fused, 2e-4)
     assert plain.status == Status.CONVERGED
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_polynomial_kernel_reaches_the_plain_solvers_optimum(scene, weighted, monkeypatch):
+    settings = {"endmembers": scene.endmembers, "model": "ppnm", "weight_bands": weighted}
+    compiled = unmix(scene.cube[:8], **settings)
+    monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
+    np.testing.assert_allclose(compiled.abundances, unmix(scene.cube[:8], **settings).abundances, atol=1e-4)

@@ -17,7 +17,7 @@ from .._calibration.correction import (
     on_simplex,
     relative_variance,
     shape_and_brightness,
-    squared_distances,
+    squared_distance_of,
 )
 from .._selection.cover import CoverNetwork
 from .samples import Samples
@@ -56,16 +56,16 @@ def fit_correction(samples: Samples, physical: Tensor, network: CoverNetwork | N
     position = embedding(samples.X, physical)
     chosen = _spread_out(position.coordinates)
     centres = position.coordinates[chosen]
-    distances = squared_distances(position.coordinates, centres)
+    likenesses = likeness(position.coordinates, centres)
     whitening = _whitening(centres)
-    design = torch.cat([distances.new_ones(len(distances), 1), likeness(distances) @ whitening], 1)
+    design = torch.cat([torch.ones_like(likenesses[:, :1]), likenesses @ whitening], 1)
 
     held_out, weights = _cross_validate(samples, design, physical)
     lines = _fit_lines(design, physical[:, measured], samples.known[:, measured])
     coefficients = torch.tensordot(weights, lines.coefficients, 1)
 
     own_site = samples.sites.unsqueeze(1) == samples.sites[chosen]
-    nearest = distances.masked_fill(own_site, torch.inf).amin(1) + position.height
+    nearest = squared_distance_of(likenesses.masked_fill(own_site, 0).amax(1)) + position.height
     reach = nearest.nan_to_num(posinf=1).quantile(_USUAL_SHARE).clamp(min=_TINY)
     buffers = {
         "centres": centres,
@@ -109,7 +109,7 @@ def _spread_out(points: Tensor) -> list[int]:
 
 def _whitening(centres: Tensor) -> Tensor:
     """It turns likenesses to the centres into features on which a ridge regression is the process (Nyström's)."""
-    values, vectors = torch.linalg.eigh(likeness(squared_distances(centres, centres)))
+    values, vectors = torch.linalg.eigh(likeness(centres, centres))
     kept = values > _SMALLEST_EIGENVALUE * values[-1]
     return vectors[:, kept] / values[kept].sqrt()
 

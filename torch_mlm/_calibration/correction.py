@@ -77,21 +77,21 @@ class Correction(nn.Module):
 
     def forward(self, X: Tensor, solved: Tensor) -> Corrected:
         physical = with_network(solved, self.network, X).to(widest(X.device))
-        parts = zip(X.split(_PIXELS_AT_ONCE), physical.split(_PIXELS_AT_ONCE), strict=True)
-        shifts, distances = zip(*(self._compare(*part) for part in parts), strict=True)
+        position = self.embedding(X.to(physical), physical)
+        shifts, distances = zip(*map(self._compare, position.coordinates.split(_PIXELS_AT_ONCE)), strict=True)
+        novelty = torch.cat(distances) + position.height.detach()
         measured = self.measured.to(X.device)
         estimate = self.trust.to(physical) * physical[:, measured] + torch.cat(shifts)
         fractions = on_simplex(estimate, physical, measured)
-        relative = relative_variance(fractions.detach(), torch.cat(distances), self.reach.to(physical))
+        relative = relative_variance(fractions.detach(), novelty, self.reach.to(physical))
         error = (self.variance.to(physical) * relative).sqrt().clamp(max=_LARGEST_ERROR)
         return Corrected(fractions.to(X.dtype), error.to(X.dtype))
 
-    def _compare(self, X: Tensor, physical: Tensor) -> tuple[Tensor, Tensor]:
+    def _compare(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """What the plots add to each measured fraction, and the squared distance to the nearest centre."""
-        position = self.embedding(X.to(physical), physical)
-        distances = squared_distances(position.coordinates, self.centres.to(physical))
-        shift = torch.addmm(self.bias.to(physical), likeness(distances), self.weights.to(physical))
-        return shift, distances.detach().amin(1) + position.height.detach()
+        likenesses = likeness(points, self.centres.to(points))
+        shift = torch.addmm(self.bias.to(points), likenesses, self.weights.to(points))
+        return shift, squared_distance_of(likenesses.detach().amax(1))
 
     def content(self) -> dict[str, Any]:
         return {
@@ -125,13 +125,15 @@ def shape_and_brightness(X: Tensor) -> tuple[Tensor, Tensor]:
     return X / brightness, brightness.log()
 
 
-def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
-    return torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).add_(points.square().sum(1, keepdim=True))
+def likeness(points: Tensor, centres: Tensor) -> Tensor:
+    """(points, centres): the rational quadratic kernel 1 / (1 + |p − c|²), whose denominators are one product."""
+    left = torch.cat([points, points.square().sum(1, keepdim=True), torch.ones_like(points[:, :1])], 1)
+    right = torch.cat([-2 * centres, torch.ones_like(centres[:, :1]), 1 + centres.square().sum(1, keepdim=True)], 1)
+    return (left @ right.T).reciprocal_()
 
 
-def likeness(squared_distances: Tensor) -> Tensor:
-    """The rational quadratic kernel."""
-    return (1 + squared_distances).reciprocal()
+def squared_distance_of(likeness: Tensor) -> Tensor:
+    return 1 / likeness - 1
 
 
 def on_simplex(estimate: Tensor, physical: Tensor, measured: Tensor) -> Tensor:

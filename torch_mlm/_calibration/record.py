@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import stdtrit
 
 from .. import _store
 from .._io.places.training import TrainingPlots
@@ -67,7 +67,7 @@ class Calibration:
     def reach(self, confidence: float) -> float:
         """Half the width of an interval, in standard deviations. It allows for these being estimates."""
         independent = self.mixtures if self.correction is None else float(self.correction.sites)
-        return float(stdtrit(independent, (1 + confidence) / 2))
+        return float(scipy.special.stdtrit(independent, (1 + confidence) / 2))
 
     def uncorrected(self) -> "Calibration":
         """Its spectra, its model and its factors alone, with their error."""

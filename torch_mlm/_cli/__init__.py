@@ -1,5 +1,6 @@
 """The `torch-mlm` command. Each subcommand imports what it needs, so that `--help` answers at once."""
 
+import gc
 import os
 import signal
 import sys
@@ -7,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from .._io.errors import brief
 from .._kernels.background import is_compiling
@@ -26,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            return import_module(f".{options.pop('command')}", __name__).run(options)
+            return _load(options.pop("command")).run(options)
         except KeyboardInterrupt as error:
             _say("interrupted", " ".join(["Stopped.", *error.args]))
             if is_compiling():  # Python would wait for the compiler's thread before it exits.
@@ -36,6 +38,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, MemoryError) as error:
             _say("error", str(error) or "Out of memory. Set a lower --memory.")
             return 1
+
+
+def _load(command: str) -> ModuleType:
+    """The imports make a million objects that last. Searching them for cycles, now and at the exit, takes a second."""
+    is_first = "torch" not in sys.modules
+    gc.disable()
+    try:
+        return import_module(f".{command}", __name__)
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()
 
 
 def _say(kind: str, message: object) -> None:

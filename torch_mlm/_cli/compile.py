@@ -42,7 +42,8 @@ def _gradients() -> None:
 _USES: dict[str, Callable[[], None]] = {
     "known spectra": partial(_known, _FEW),
     "the linear model": partial(_known, _FEW, model="linear"),
-    "the other models": partial(_known, _FEW, model="ppnm"),
+    "the polynomial model": partial(_known, _FEW, model="ppnm"),
+    "the other models": partial(_known, _FEW, model="fan"),
     "large libraries": partial(_known, _MANY),
     "smoothness and uncertainty": partial(_known, _FEW, smoothness="auto", uncertainty=True),
     "the blind search": _blind,

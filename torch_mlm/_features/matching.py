@@ -21,7 +21,7 @@ def feature_scores(X: Tensor, E: Tensor, library: np.ndarray, wavelengths: np.nd
     if not shows_features(wavelengths[bands]):
         return None
     basis = continuum_basis(wavelengths[bands])
-    X = X[:, bands].double()
+    X = X[:, torch.from_numpy(bands)].double()
     known = features_of(torch.from_numpy(library[:, bands]), basis).nan_to_num(0)
     variation = Variation.of(X, basis)
     chosen, are_clear = choose_minerals(known, variation)
@@ -29,6 +29,6 @@ def feature_scores(X: Tensor, E: Tensor, library: np.ndarray, wavelengths: np.nd
         return None
 
     shared = shared_pattern(X, known[[choice.row for choice in chosen]], basis, variation.noise)
-    own = features_of(E[:, bands] / shared, basis)
+    own = features_of(E[:, torch.from_numpy(bands)] / shared, basis)
     strength = own.square().sum(1, keepdim=True)
     return (unit_length(own) @ unit_length(known).T * strength / (strength + _FAINT**2 * variation.noise)).numpy()

@@ -46,7 +46,8 @@ class Archetypes:
     starts: int = 12
     draft_steps: int = 10
     start_steps: int = 20
-    final_steps: int = 40  # Of the best start, on all the pixels.
+    finalists: int = 4  # So many of the best starts go on, with all the pixels, since two optima can be close.
+    final_steps: int = 30
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.8  # The share, of the greatest, from which a pixel sets its archetype's brightness.
     brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.
@@ -76,12 +77,12 @@ class Archetypes:
 
         starts = self.starts if len(task.given) < task.m else 1
         seeds = torch.randint(1 << 62, (starts,), generator=task.generator).tolist()
-        tried = for_each(attempt, seeds)
-        leader, state = min(tried, key=lambda pair: pair[0].loss)
-        yield Step("archetypes", leader.E, leader.loss)
+        leaders = sorted(for_each(attempt, seeds), key=lambda pair: pair[0].loss)[: self.finalists]
+        yield Step("archetypes", leaders[0][0].E, leaders[0][0].loss)
 
-        found = self._conclude(shapes, state, task)
-        apart = max(largest_angle(rival.E, leader.E) for rival, _ in tried if rival.loss <= self.tie * leader.loss)
+        finals = for_each(lambda pair: self._conclude(shapes, pair[1], task), leaders)
+        found = min(finals, key=lambda final: final.loss)
+        apart = max(largest_angle(rival.E, found.E) for rival in finals if rival.loss <= self.tie * found.loss)
         found.warnings = disagreement(apart, self.allowed_disagreement)
         yield Step("archetypes", found.E, found.loss)
         return found
@@ -130,7 +131,7 @@ class Archetypes:
     def _finding(self, shapes: _Shapes, state: _State, task: Task) -> Finding:
         """The archetypes as spectra, each as bright as its brighter pure pixels."""
         A = linear_abundances(state.Z @ state.Z.T, shapes.U @ state.Z.T)
-        pure = A >= self.pure * A.quantile(0.998, dim=0)
+        pure = self.pure * A.quantile(0.998, dim=0) <= A
         level = self.brightest if task.model.traits.bounces else 0.5
         brightness = torch.stack([shapes.norms[column].quantile(level) for column in pure.T])
         weights = (self.bright_prior * shapes.norms.log() + state.duals @ shapes.U.T).softmax(1)

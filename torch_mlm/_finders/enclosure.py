@@ -151,9 +151,7 @@ def _likelier_spikes(posterior: _Posterior) -> Tensor:
     return torch.from_numpy(spikes).to(absent)
 
 
-def _newton_step(
-    cloud: Cloud, now: _Posterior, held: int, damping: float, tol: float
-) -> tuple[_Posterior, float]:
+def _newton_step(cloud: Cloud, now: _Posterior, held: int, damping: float, tol: float) -> tuple[_Posterior, float]:
     """A likelier simplex if one is found, and the damping for the next step."""
     Q, spikes, likelihood = now.simplex
     gradient, curvature, basis = _newton_system(now, held)

@@ -8,7 +8,6 @@ from torch import Tensor
 from .._math.scores import largest_angle
 from .._math.subspace import pick_extremes
 from .._models import MULTILINEAR
-from .._solve.noise import Noise
 from .affine_fit import AffineFit, is_cone, project
 from .base import Finding, Stages, Step, Survey, Task, disagreement
 from .enclosure import Cloud, Simplex, anneal, climb

@@ -7,8 +7,8 @@ brighter and flatter. So each spectrum may shed some scattering and some of the 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from .._math.noise import QUIETEST
@@ -49,7 +49,9 @@ class Tuning:
         unmoved = np.zeros(task.m * (task.m + 1))
         bounds = [(-_MOST_UNITS, _MOST_UNITS)] * len(unmoved)
         options = {"maxfun": self.evaluations}
-        best = minimize(cost_and_gradient, unmoved, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        best = scipy.optimize.minimize(
+            cost_and_gradient, unmoved, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         return _moved(start, torch.from_numpy(best.x), task)
 
     def _prices(self, E: Tensor, start: Tensor) -> Tensor:

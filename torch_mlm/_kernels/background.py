@@ -15,6 +15,8 @@ T = TypeVar("T")
 _THREAD_NAME = "torch_mlm_compiler"
 _WAIT_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no limit.
 
+on_first_compile: Callable[[], None] | None = None
+
 
 def in_background(job: Callable[[], T]) -> T:
     """The job's result. If the wait for it is interrupted, the job goes on, and its kernel still reaches the cache."""
@@ -38,3 +40,5 @@ def announce() -> None:
     logging.getLogger("torch_mlm").warning(
         "torch_mlm is compiling kernels for this machine. They are kept, so later runs start sooner."
     )
+    if on_first_compile is not None:
+        on_first_compile()

@@ -17,8 +17,10 @@ from typing import Any, TypeVar
 
 from llvmlite.binding import Linkage
 from numba.core import compiler, types
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -88,7 +90,18 @@ class _KernelCompiler(compiler.Compiler):
             return super().compile_extra(function)
 
 
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Machine code needs only numba's runtime. numba would first import all that it can compile."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 class _Kernel(CPUDispatcher):
+    def enable_caching(self) -> None:
+        self._cache = _Cache(self.py_func)
+
     def compile(self, signature: Any) -> Any:
         return in_background(partial(super().compile, signature))
 

@@ -25,14 +25,14 @@ EASING = 1.07
 _MOST_EASINGS = 200  # By then the tolerance has grown a millionfold.
 
 _SMALLEST_STEP = 1e-13  # Less than this changes only the last digits of w.
-_LOSS_ROUNDING = 1e-12  # The relative change of the loss that rounding alone can cause.
+LOSS_ROUNDING = 1e-12  # The relative change of the loss that rounding alone can cause.
 
 # Sizes of a step in w, as shares of the light that escapes.
 _STALE = 0.01  # The curvature is kept until the steps add up to this.
 _SAFE = 1e-4  # The expansion holds for so short a last step, which therefore needs no trial.
 _IN_VALLEY = 1e-5  # A step this short cannot have left the valley.
 
-_OVERSHOOT = 0.5  # A trial is rejected where the loss rises with over this share of the slope that it first fell with.
+OVERSHOOT = 0.5  # A trial is rejected where the loss rises with over this share of the slope that it first fell with.
 _SHORTEST_CUT = 0.1  # A rejected trial is cut back to where the slope seems to vanish, but to no less than this share
 _LONGEST_CUT = 0.6  # and no more than this one.
 _HOPEFUL = 0.1  # A better brightness is tried if it promises to leave no more than this share of a trial's rise.
@@ -107,7 +107,7 @@ def _evaluate_with_gradient(pixel: Pixel, m: int, point: Point) -> Evaluation:
 
 
 @helper
-def _slope(gradient: np.ndarray, w: np.ndarray, target: np.ndarray) -> float:
+def slope_towards(gradient: np.ndarray, w: np.ndarray, target: np.ndarray) -> float:
     """Of half the loss, along the step from w to the target."""
     slope = 0.0
     for u in range(len(w)):
@@ -149,7 +149,7 @@ def _restore_brightness(z: np.ndarray, m: int, bounds: Bounds, trial: Evaluation
 
 
 @helper
-def _cut(slope_here: float, slope_at_trial: float) -> float:
+def secant_cut(slope_here: float, slope_at_trial: float) -> float:
     """The share of a rejected trial's length to try next, by the secant of the slope. It copes with NaN."""
     share = slope_here / (slope_here - slope_at_trial)
     return min(share, _LONGEST_CUT) if share > _SHORTEST_CUT else _SHORTEST_CUT
@@ -190,7 +190,7 @@ def descend(
                 find_curvature(pixel, m, k, chain_rule(z, here.w, m), memory.J, programme.H)
                 drift = 0.0
             minimise(programme, target, memory.active_set)
-            slope = _slope(here.gradient, here.w, target)
+            slope = slope_towards(here.gradient, here.w, target)
             size = _largest_change(here.w, target)
             length = _longest_share(escaping, escaping_share(target, m), bounds.upper[m])
 
@@ -206,14 +206,14 @@ def descend(
             trial.w[u] = target[u] + (1 - length) * (here.w[u] - target[u])
         from_chart(trial.w, m, trial.z)
         then = _evaluate_with_gradient(pixel, m, trial)
-        slope_at_trial = _slope(trial.gradient, here.w, target)
+        slope_at_trial = slope_towards(trial.gradient, here.w, target)
         # The slope shows an overshoot long after the loss has run out of digits.
-        has_moved = then.loss <= now.loss * (1 + _LOSS_ROUNDING) and slope_at_trial <= -_OVERSHOOT * slope
+        has_moved = then.loss <= now.loss * (1 + LOSS_ROUNDING) and slope_at_trial <= -OVERSHOOT * slope
         if not has_moved and size > _IN_VALLEY * escaping:
             if _restore_brightness(trial.z, m, bounds, then, now.loss):
                 to_chart(trial.z, m, trial.w)
                 then = _evaluate_with_gradient(pixel, m, trial)
-                has_moved = then.loss < now.loss * (1 - _LOSS_ROUNDING)
+                has_moved = then.loss < now.loss * (1 - LOSS_ROUNDING)
 
         if has_moved:
             if len(falls) > 0:
@@ -223,5 +223,5 @@ def descend(
             taken += 1
             drift += size
         else:
-            length *= _cut(slope, slope_at_trial)
+            length *= secant_cut(slope, slope_at_trial)
     return Outcome(taken, False, now)

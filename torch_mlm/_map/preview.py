@@ -44,15 +44,15 @@ class Preview:
 
     def write(self, arrays: dict[str, Any], rows: range, tile: Tile) -> None:
         X = tile.X.numpy() if len(tile.X) else np.zeros((1, tile.X.shape[1]))
-        self._write(arrays["preview"], self.step, X, rows, tile.valid)
-        self._write(arrays["composite"], self.map_step, X[:, self._colours], rows, tile.valid)
+        self._write(arrays["preview"], self.step, X, rows, tile.valid, slice(None))
+        self._write(arrays["composite"], self.map_step, X, rows, tile.valid, self._colours)
 
-    def _write(self, array: Any, step: int, X: np.ndarray, rows: range, valid: np.ndarray) -> None:
+    def _write(self, array: Any, step: int, X: np.ndarray, rows: range, valid: np.ndarray, bands: Any) -> None:
         """X holds the valid pixels of these rows."""
         place_in_X = np.where(valid, valid.cumsum() - 1, -1).reshape(len(rows), -1)
         height, _ = self._size
         kept = place_in_X[np.array(rows) % height % step == 0, ::step].ravel()
-        pixels = X if step == 1 and valid.all() else X[kept]
+        pixels = X[:, bands] if step == 1 and valid.all() else X[np.ix_(kept, np.arange(X.shape[1])[bands])]
         values = torch.from_numpy(pixels.astype(np.float32)).half().numpy()  # numpy's own conversion is slow.
         values[kept < 0] = np.nan
         image, row = divmod(rows.start, height)

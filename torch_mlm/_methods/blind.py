@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 
 from .._adapt import adapt_found
@@ -117,7 +117,7 @@ class Blind(Inversion):
         if self.deviations is not None:
             E = arrays["endmembers"]
             error = self.bands.widen(self.deviations.square().sum(0).sqrt())
-            reach = error * float(stdtrit(len(self.deviations) - 1, (1 + self.options.confidence) / 2))
+            reach = error * float(scipy.special.stdtrit(len(self.deviations) - 1, (1 + self.options.confidence) / 2))
             arrays["endmembers_std"] = error
             arrays["endmembers_interval"] = np.stack([E - reach, E + reach], 2).clip(0, 1)
         return arrays

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from .._calibration import Calibration, calibration_content, calibration_from, weigh
@@ -116,7 +116,11 @@ class Calibrated(Known):
     @property
     def _normal_reach(self) -> float:
         """Half the width of an interval, in standard deviations."""
-        return float(ndtri((1 + self.options.confidence) / 2))
+        return float(scipy.special.ndtri((1 + self.options.confidence) / 2))
+
+    @property
+    def works_in_kernels(self) -> bool:
+        return super().works_in_kernels and self.calibration.correction is None
 
     def facts(self) -> dict[str, Any]:
         calibration = self.calibration

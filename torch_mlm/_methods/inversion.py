@@ -11,13 +11,13 @@ from torch import Tensor
 from .._adapt import Adaptation, promises_better_fit
 from .._choice import PIXELS, Trial, choose_model, rivals
 from .._io.errors import flag
-from .._kernels.compile import can_fuse
+from .._kernels.compile import can_fuse, in_turns
 from .._models import Physics
 from .._models.hapke import ASSUMED_ANGLES
 from .._selection.per_pixel import at_most
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
-from .._solve.problem import Convergence, Fit, Problem
+from .._solve.problem import CACHED_PIXELS, Convergence, Fit, Problem
 from .._uncertainty.assess import assess
 from .._uncertainty.noise import estimate_noise
 from ..nn._operator import attach_gradients
@@ -182,7 +182,14 @@ class Inversion(Method):
     def _rmse(self, X: Tensor, solution: Solution) -> Tensor:
         squares = solution.squares
         if squares is None:
-            squares = solve_pixels(Problem(self.model, X, self.endmembers_for(X)), solution.z, steps=0).loss
+            problem = Problem(self.model, X, self.endmembers_for(X).detach())
+
+            @torch.no_grad()
+            def errors(first: int, last: int) -> Tensor:
+                return solve_pixels(problem.rows(slice(first, last)), solution.z[first:last], steps=0).loss
+
+            is_formula = can_fuse(X) and not self.model.traits.fused
+            squares = torch.cat(in_turns(errors, len(X), 2 * CACHED_PIXELS)) if is_formula else errors(0, len(X))
         return (squares / X.shape[1]).sqrt()
 
     def _uncertainty(self, X: Tensor, z: Tensor) -> dict[str, Tensor]:
@@ -221,7 +228,7 @@ class Inversion(Method):
 
     @property
     def works_in_kernels(self) -> bool:
-        return not self._needs_curvature
+        return not self._needs_curvature or (self.model.traits.polynomial and not self.options.needs_noise)
 
     # What a result shows of it.
 

@@ -20,6 +20,7 @@ class Traits(NamedTuple):
     built_in: bool = True  # It is stored by its name.
     post_nonlinear: bool = False  # It blends the spectra, and then applies one curve to each band.
     fused: bool = False  # It is a case of x = s (1 − p) y / (1 − p y), which the compiled kernels solve.
+    polynomial: bool = False  # It is x = y + b y², which has a compiled solver of its own.
     bounces: bool = False  # It has the multilinear model's p, which follows the abundances in z.
     illuminated: bool = False  # A brightness factor s was added to it, which comes last in z.
     needs_wavelengths: bool = False  # Its formula differs from band to band.

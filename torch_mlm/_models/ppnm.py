@@ -9,7 +9,7 @@ from .post_nonlinear import PostNonlinear
 
 class Polynomial(PostNonlinear):
     name = "ppnm"
-    traits = Traits(post_nonlinear=True, takes_bright_spectra=True)
+    traits = Traits(post_nonlinear=True, polynomial=True, takes_bright_spectra=True)
     unknowns = {"b": Unknown(-2.0, 2.0, 0.0, typical=(-0.3, 0.3), title="b, the bend")}
 
     def forward(self, E: Tensor, A: Tensor, b: Tensor) -> Tensor:

@@ -12,7 +12,10 @@ _GOLDEN_SECTION = 0.618  # Hues that are this far apart stay distinct for longes
 def colours_of(names: list[str]) -> list[tuple[int, ...]]:
     """Red, green, blue and opacity. The first name is that of the unclassified pixels."""
     hues = [number * _GOLDEN_SECTION % 1 for number in range(len(names) - 1)]
-    return [_UNCLASSIFIED, *((*(round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.75, 0.85)), 255) for hue in hues)]
+    return [
+        _UNCLASSIFIED,
+        *((*(round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.75, 0.85)), 255) for hue in hues),
+    ]
 
 
 def add_legend(band: Element, names: list[str]) -> None:

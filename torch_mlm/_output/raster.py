@@ -72,7 +72,13 @@ def _write_directly(layered: LayeredResult, layer: Layer, path: Path, options: d
     written = _Checksum()
     windows = []
     with rasterio.open(
-        path, "w", width=columns, height=rows, count=len(layer.bands), dtype="uint8" if layer.legend else "float32", **options
+        path,
+        "w",
+        width=columns,
+        height=rows,
+        count=len(layer.bands),
+        dtype="uint8" if layer.legend else "float32",
+        **options,
     ) as file:
         _describe(file, layered, layer)
         for strip in strips(layered, layer):

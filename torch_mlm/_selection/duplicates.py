@@ -5,8 +5,8 @@ copies, which would make it look like several small ones to whatever counts or r
 """
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 # A copy differs from its original by less than this share of the original's length, which is finer than a spectrometer
@@ -21,7 +21,7 @@ def distinct_rows(library: Tensor) -> Tensor:
     spectra = library.detach().cpu().double().numpy()
     radii = _TOLERANCE * np.linalg.norm(spectra, axis=1)
     outlines = _outlines(spectra)
-    tree = KDTree(outlines)
+    tree = scipy.spatial.KDTree(outlines)
     has_neighbour = tree.query_ball_point(outlines, radii, return_length=True) > 1
 
     is_copy = np.zeros(len(spectra), bool)

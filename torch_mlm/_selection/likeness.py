@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.spatial import ConvexHull
+import scipy
 
 GOOD = 0.84  # The least score that names a spectrum.
 
@@ -87,7 +86,7 @@ def _feature_views(spectra: np.ndarray, axis: np.ndarray) -> list[np.ndarray]:
     """
 
     def smoothed(depths: np.ndarray, width: float) -> np.ndarray:
-        return gaussian_filter1d(depths, width * len(axis), axis=1, mode="nearest")
+        return scipy.ndimage.gaussian_filter1d(depths, width * len(axis), axis=1, mode="nearest")
 
     depths = _absorption_depths(spectra, axis)
     views = [_centred(depths), smoothed(depths, _NOISE_WIDTH) - smoothed(depths, _BROAD_WIDTH)]
@@ -108,7 +107,7 @@ def _continuum(spectrum: np.ndarray, axis: np.ndarray) -> np.ndarray:
     # Two points below the ends close the hull from beneath, so that all its other corners are on top.
     x = np.append(axis, axis[[0, -1]]) / np.ptp(axis)
     y = np.append(spectrum, [-1, -1])
-    corners = ConvexHull(np.column_stack([x, y])).vertices
+    corners = scipy.spatial.ConvexHull(np.column_stack([x, y])).vertices
     corners = np.sort(corners[corners < len(axis)])
     return np.interp(axis, axis[corners], spectrum[corners])
 

@@ -8,8 +8,8 @@ its errors patched with spectra that are not there.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .._features.minerals import LARGE_LIBRARY, minerals_of
@@ -114,7 +114,7 @@ def _select_by_materials(
 
     scores = likeness(learned.numpy(), library.numpy(), wavelengths).scores
     if wanted:  # Each material needs a spectrum of its own.
-        matched = linear_sum_assignment(scores, maximize=True)[1].tolist()
+        matched = scipy.optimize.linear_sum_assignment(scores, maximize=True)[1].tolist()
     else:
         matched = np.unique(scores.argmax(1)).tolist()
         rare = find_rare(X, learned, library, model, noise)

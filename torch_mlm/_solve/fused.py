@@ -15,6 +15,7 @@ from .._kernels.head_start import TILE, head_start
 from .._kernels.inputs import Gram, as_scratch, pack_pixels
 from .._kernels.linear import solve_linear
 from .._kernels.pixels import Stopping
+from .._kernels.polynomial import solve_polynomial
 from .._kernels.quadratic import Bounds
 from .._kernels.straightened import straightened_start
 from .._kernels.threads import in_turns
@@ -59,7 +60,7 @@ def arrays_of(problem: Problem) -> Arrays:
 
 
 class _Solve:
-    """One call's arrays, and the three ways to solve them."""
+    """One call's arrays, and the four ways to solve them."""
 
     def __init__(
         self, problem: Problem, start: Tensor | None, bounds: Tensor | None, stopping: Stopping, curvature: bool
@@ -84,7 +85,7 @@ class _Solve:
             H=np.empty((with_curvature, k, k)),
             G=np.empty((with_curvature, k)),
         )
-        if not self.traits.bounces:  # The kernels always have a p, which is then bound to zero.
+        if self.traits.fused and not self.traits.bounces:  # These kernels always have a p, which is then bound to zero.
             limits = np.insert(limits, self.m, 0.0, axis=1)
         self.bounds = Bounds(*limits)
 
@@ -104,6 +105,8 @@ class _Solve:
         return self.cold and self._is_shared and self.bounds.upper[self.m] > 0
 
     def choose(self) -> _Solver:
+        if self.traits.polynomial:
+            return self._polynomial
         steps, tol, _ = self.stopping
         is_linear = self._is_shared and not self.traits.bounces
         gram_will_do = self.m <= _MOST_IN_GRAM and (tol > _GRAM_ROUNDING or self.m > _FEW)
@@ -148,6 +151,11 @@ class _Solve:
         self._add_curvature(first, last)
         return _Effort(most_steps=1, unsettled=0)
 
+    def _polynomial(self, falls: np.ndarray, first: int, last: int) -> _Effort:
+        falls = falls if len(falls) else np.zeros(1)
+        effort = solve_polynomial(self.pixels, self.E[0], self.bounds, self.stopping, self.solution, falls, first, last)
+        return _Effort(*effort)
+
     def _growing(self, library: Library, gram: Gram | None, falls: np.ndarray, first: int, last: int) -> _Effort:
         if gram is not None:
             straightened_start(self.pixels, gram, self.solution.Z, first, last)
@@ -178,7 +186,7 @@ def solve(
     curvature: bool,
     convergence: Convergence | None,
 ) -> Fit:
-    """As `solve_pixels`, for a model whose traits say that it is fused."""
+    """As `solve_pixels`, for a model whose traits say that it is fused, or from a start, that it is polynomial."""
     stopping = Stopping(int(steps), float(tol), judges_end=convergence is not None)
     task = _Solve(problem, start, bounds, stopping, curvature)
     solver = task.choose()

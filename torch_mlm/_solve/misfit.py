@@ -24,8 +24,8 @@ _PIXEL_STEPS = 20
 class Misfit:
     """How far the pixels X (n, bands) lie from their best mixtures of some spectra, as a share of their brightness.
 
-    It is the mean of the pixels' relative RMSEs, by default less the noise's part. The RMSEs are not squared, so that a few
-    pixels of a material that the spectra lack do not decide the fit.
+    It is the mean of the pixels' relative RMSEs, by default less the noise's part. The RMSEs are not squared, so that
+    a few pixels of a material that the spectra lack do not decide the fit.
     """
 
     def __init__(self, X: Tensor, model: Physics, beyond_noise: bool = True) -> None:

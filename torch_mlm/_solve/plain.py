@@ -68,6 +68,17 @@ def solve(
     if steps == 0:
         return evaluate(problem, z) if curvature else _without_curvature(z, losses_at(problem, z))
 
+    traits = problem.model.traits
+    if (
+        can_fuse(X)
+        and traits.polynomial
+        and not traits.illuminated
+        and problem.E.dim() == 2
+        and problem.allowed is None
+    ):
+        fit = fused.solve(problem, z, bounds, steps, tol, False, convergence)
+        return evaluate(problem, fit.z) if curvature else fit
+
     chart = LightShares(problem.m, bounds) if problem.model.traits.bounces else Chart(problem.m, bounds)
     tol = max(tol, _SINGLE_TOL) if X.dtype == torch.float32 else tol
     end = _descend(problem, z, Trials(chart, steps, tol), tell_settled=convergence is not None)

@@ -12,8 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._kernels.backend import can_fuse
+from .._kernels.threads import for_each
 from .._math.tensors import tile_rows, widest
 from .._models import Physics
+
+CACHED_PIXELS = 256  # A formula's temporaries for so many stay in the CPU's cache.
 
 
 class Problem(NamedTuple):
@@ -66,7 +70,8 @@ class Problem(NamedTuple):
         def lift(spectra: Tensor) -> Tensor:
             return model.lift(spectra.to(widest(spectra.device))).to(spectra.dtype)
 
-        return Problem(model.lifted, lift(self.X), lift(self.E), None, self.allowed)
+        X = torch.cat(for_each(lift, self.X.split(CACHED_PIXELS))) if can_fuse(self.X) else lift(self.X)
+        return Problem(model.lifted, X, lift(self.E), None, self.allowed)
 
     def to(self, dtype: torch.dtype) -> "Problem":
         """All in this dtype, on the pixels' device, and without gradients."""

@@ -5,8 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -43,7 +43,9 @@ class _Term(NamedTuple):
 def _find_links(field: Field, covariance: Tensor, usual_step: Tensor) -> _Links:
     """Two neighbours' squared distance, under their noise and the usual step, is compared with chi-squared."""
     rows, columns, k = field.z.shape
-    threshold = float(chdtri(max(k - 1, 1), _FALSE_EDGES))  # The abundances' sum takes one degree of freedom.
+    threshold = float(
+        scipy.special.chdtri(max(k - 1, 1), _FALSE_EDGES)
+    )  # The abundances' sum takes one degree of freedom.
 
     def along(axis: int, offset: int) -> Tensor:
         flat = distances(field.z.flatten(0, 1), covariance, usual_step, offset)

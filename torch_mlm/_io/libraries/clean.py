@@ -1,7 +1,7 @@
 """From a file's values to reflectance: their scale, their gaps and their noisy bands."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+import scipy
 
 from ..bands import runs_of
 from ..errors import flag
@@ -59,8 +59,8 @@ def noisy_bands(values: np.ndarray) -> np.ndarray:
     leap = np.maximum(_LEAP_IN_STEPS * np.median(steps, 1), _LEAP_IN_LEVELS * np.median(np.abs(values), 1))[:, None]
     rough = (steps > leap).sum(1) > _MOST_LEAPS
     if rough.any():
-        mostly_leaps = median_filter(steps[rough], (1, _NOISE_WINDOW)) > leap[rough]
-        noisy[rough] = maximum_filter1d(mostly_leaps, _NOISE_WINDOW, axis=1)
+        mostly_leaps = scipy.ndimage.median_filter(steps[rough], (1, _NOISE_WINDOW)) > leap[rough]
+        noisy[rough] = scipy.ndimage.maximum_filter1d(mostly_leaps, _NOISE_WINDOW, axis=1)
     return noisy
 
 

@@ -5,9 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import public_data
 import torch
-from other_scenes import chosen_models, classes, faults, libraries, measured, others, rms, weights
-from public_data import real, synthetic
+from blind_bed import finders, tails
+from field_plots import field_plots, weighed
+from mineral_scenes import minerals
+from other_scenes import chosen_models, classes, faults, libraries, weights
+from public_data import real, rms, synthetic, truth
 from tables import main, table
+from traced_scenes import MODELS, adapted, shaded
 
 from torch_mlm import fcls, make_scene, sample_posterior, score, unmix, vca
 from torch_mlm._math.scores import angles, brightness_shares, match
@@ -19,13 +23,6 @@ REAL = ("Samson", "Jasper Ridge")
 def linear_baseline(cube, m, seed):
     E = vca(cube, m, seed=seed)
     return SimpleNamespace(endmembers=E, abundances=fcls(cube, E))
-
-
-METHODS = {
-    "VCA + FCLS": linear_baseline,
-    "bcd": lambda cube, m, seed: unmix(cube.astype("f4"), m, method="bcd", seed=seed),
-    "auto": lambda cube, m, seed: unmix(cube, m, seed=seed),
-}
 
 
 def order(result, scene):
@@ -69,21 +66,23 @@ def error_of_a(result, scene):
 def blind(options):
     def row(name):
         found = []
-        for seed in range(options.seeds):
+        for seed in range(options.seeds // 2):
             scene = synthetic(name, seed)
-            results = [method(scene.cube, len(scene.endmembers), seed) for method in METHODS.values()]
+            m = len(scene.endmembers)
+            results = [linear_baseline(scene.cube, m, seed), unmix(scene.cube, m, seed=seed)]
             *others, auto = (score(result, scene) for result in results)
             gap = auto["nmse_abundances"] - error_of_a(known(scene), scene)
             errors = auto["nmse_endmembers"], auto["nmse_abundances"], gap, auto.get("nmse_probability", np.nan)
             found.append([*(s["sam"] for s in (*others, auto)), *errors, results[-1].probability.mean()])
         *sams, E, A, gap, P, mean = np.median(found, 0)
-        good = f"{(np.array(found)[:, 2] < 0.5).sum()} of {len(found)}"
+        good = f"{(np.array(found)[:, 1] < 0.5).sum()} of {len(found)}"
         last = f"mean P {mean:.3f}" if np.isnan(P) else f"{P:.1f}"
         return [name, *(f"{angle:.2f}°" for angle in sams), good, f"{E:.1f}", f"{A:.1f} ({gap:+.2f})", last]
 
     header = [
         "scene",
-        *(f"SAM, {name}" for name in METHODS),
+        "SAM, VCA + FCLS",
+        "SAM, auto",
         "under 0.5°",
         "NMSE E",
         "NMSE A (over the true E's)",
@@ -92,34 +91,13 @@ def blind(options):
     table("Blind, synthetic: medians", header, map(row, public_data.SCENES))
 
 
-def real_scenes(options):
-    def rows():
-        for name in REAL:
-            scene = real(name)
-            for label, method in METHODS.items():
-                results = [method(scene.cube, len(scene.endmembers), seed) for seed in range(options.seeds // 2)]
-                sam, rmse = np.array([[score(r, scene)["sam"], share_rmse(r, scene)] for r in results]).T
-                first = results[0]
-                linear = rms(fcls(scene.cube, first.endmembers) @ first.endmembers - scene.cube)
-                fit = f"{rms(first.rmse) if hasattr(first, 'rmse') else linear:.4f} ({linear:.4f})"
-                yield (
-                    name,
-                    label,
-                    f"{np.median(sam):.2f}° ({sam.max():.2f}°)",
-                    f"{np.median(rmse):.4f} ({rmse.max():.4f})",
-                    fit,
-                )
-
-    header = ["scene", "method", "SAM", "RMSE of the shares", "reconstruction RMSE (FCLS, same spectra)"]
-    table("Blind, real: median (worst)", header, rows())
-
-
 def counts(options):
     def row(m):
-        return m, sum(len(unmix(synthetic(seed=100 * m + s, n_endmembers=m).cube).endmembers) == m for s in range(10))
+        return m, sum(len(unmix(synthetic(seed=100 * m + s, n_endmembers=m).cube).endmembers) == m for s in range(5))
 
-    table("Counts", ["materials", "right, of 10"], map(row, range(3, 7)))
+    table("Counts", ["materials", "right, of 5"], map(row, range(3, 7)))
     results = {name: unmix(real(name).cube) for name in (*REAL, "Cuprite")}
+    results |= {name: unmix(truth(name).cube) for name in ("hysu", "gulfport", "sand", "urban", "dc2", "sim1")}
     rows = (
         [name, len(r.endmembers), ", ".join(f"{e['rmse']:.4f}" for e in r.record["inferred"]["count_evidence"][:7])]
         for name, r in results.items()
@@ -139,7 +117,7 @@ def rare_angle(seed, pixels=200_000):
 
 
 def rare(options):
-    found = [rare_angle(seed) for seed in range(options.seeds // 2)]
+    found = [rare_angle(seed) for seed in range(options.seeds // 4)]
     table(
         "A material in 0.1% of 200,000 pixels",
         ["median angle to it", "worst"],
@@ -249,5 +227,7 @@ def autoencoder(options):
 
 
 if __name__ == "__main__":
-    known_spectra = [measured, chosen_models, libraries, classes, shadow, smoothness, weights, uncertainty]
-    main(__doc__, [*known_spectra, others, real_scenes, blind, faults, counts, rare, autoencoder], seeds=20)
+    measured = [adapted, shaded, weighed, field_plots, classes, minerals]
+    known_spectra = [chosen_models, libraries, shadow, smoothness, weights, uncertainty]
+    searches = [finders, blind, tails, faults, counts, rare]
+    main(__doc__, [*measured, *searches, *known_spectra, autoencoder], seeds=20, models=",".join(MODELS), traced="")

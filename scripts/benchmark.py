@@ -1,7 +1,5 @@
 """Prints the tables of docs/benchmarks.md. Every ratio is measured within the run."""
 
-import cProfile
-import pstats
 import subprocess
 import sys
 from functools import partial
@@ -11,12 +9,23 @@ import scaling
 import scipy_reference
 import torch
 import transcription
-from measure import fresh_processes, growth, ms, peak_work, race
+from measure import fresh_processes, growth, ms, peak_work, race, seconds
 from public_data import real, synthetic, truth, usgs
-from releases import rivals
+from start_up import commands
 from tables import main, table
 
-from torch_mlm import MixingModel, MultilinearMixture, ProjectedBCD, Unknown, fcls, make_scene, mix, unmix, vca
+from torch_mlm import (
+    MixingModel,
+    MultilinearMixture,
+    ProjectedBCD,
+    Unknown,
+    calibrate,
+    fcls,
+    make_scene,
+    mix,
+    unmix,
+    vca,
+)
 from torch_mlm._math.projections import project_abundances
 from torch_mlm.nn import UnmixingLayer
 
@@ -83,12 +92,14 @@ def known(options):
 
     def row(m, pixels):
         E, cells = usgs()[np.random.default_rng(0).permutation(498)[:m]], [m]
+        if m == 3:
+            E, cells = truth("transects").endmembers.astype(float), ["3, in six bands"]
         for model in ("linear", "multilinear"):
             X = make_scene(endmembers=E[:14], shape=(pixels,), model=model).cube
             peer = partial(
                 spams.decompSimplex, X.T, np.asfortranarray(E.T), computeXtX=True, numThreads=torch.get_num_threads()
             )
-            theirs, ours = race(peer, partial(unmix, X, endmembers=E, model=model), rounds=5)
+            theirs, ours = race(peer, partial(unmix, X, endmembers=E, model=model), rounds=3)
             cells += [f"{pixels / theirs:,.0f}", f"{pixels / ours:,.0f}", f"{theirs / ours:.2f}×"]
         return cells
 
@@ -96,7 +107,7 @@ def known(options):
     table(
         "Known spectra: pixels per second",
         header,
-        map(row, (4, 14, 62, 240, 498), (200_000, 100_000, 20_000, 5000, 3000)),
+        map(row, (3, 4, 14, 62, 240, 498), (300_000, 200_000, 50_000, 15_000, 4000, 2000)),
     )
 
 
@@ -151,37 +162,37 @@ def cover(options):
     )
 
 
-def release(options):
-    def rows():
-        with rivals() as both:
-            cubes = {
-                "the paper's": (synthetic().cube, 4),
-                "Samson": (real("Samson").cube, 3),
-                "Jasper Ridge": (real("Jasper Ridge").cube, 4),
-            }
-            times = {f"blind, {name}": both(cube, rounds=6, n_endmembers=m) for name, (cube, m) in cubes.items()}
-            for m in (4, 14):
-                scene = synthetic("30 dB", n_endmembers=m, shape=(200, 400), layout="smooth")
-                plain = {"endmembers": scene.endmembers}
-                for name, extra in {"linear": {"linear": True}, "multilinear": {}}.items():
-                    times[f"{m} known spectra, {name}"] = both(scene.cube, rounds=5, **plain, **extra)
-            for name, extra in {"smoothness": "auto", "uncertainty": True}.items():
-                times[f"14 known spectra with {name}, beside the plain run"] = both(
-                    scene.cube, plain, **plain, **{name: extra}
-                )
-        return ([name, ms(then), ms(now), f"{now / then:.2f}×"] for name, (then, now) in times.items())
+def other_models(options):
+    jasper = real("Jasper Ridge")
+    purest = np.array([jasper.cube[jasper.abundances[..., k] > 0.95].mean(0) for k in range(4)])
+    paper = synthetic(shape=(20_000,))
 
-    table("Beside release 0.1", ["run", "0.1", "now", "ratio"], rows())
+    def row(name, cube, E):
+        usual, *others = race(*(partial(unmix, cube, endmembers=E, **one) for one in settings.values()), rounds=3)
+        return name, ms(usual), *(f"{time / usual:.1f}×" for time in others)
+
+    settings = {"multilinear": {}, "ppnm": {"model": "ppnm"}, "hapke": {"model": "hapke"}, "adapt": {"adapt": True}}
+    rows = [row("the paper's, 20,000 pixels", paper.cube, paper.endmembers), row("Jasper Ridge", jasper.cube, purest)]
+    table("Other models, over the multilinear one's time", ["scene", *settings], rows)
 
 
-def checks(options):
-    scene, profile = real("Jasper Ridge"), cProfile.Profile()
-    E = np.array([scene.cube[scene.abundances[..., k] > 0.95].mean(0) for k in range(4)])
-    unmix(scene.cube, endmembers=E)
-    profile.runcall(unmix, np.tile(scene.cube.astype("f4"), (10, 10, 1)), endmembers=E)
-    stats = pstats.Stats(profile).get_stats_profile()
-    spent = sum(stats.func_profiles[name].cumtime for name in ("gauge", "unexplained", "tally"))
-    print(f"\nThe verdict's checks take {spent / stats.total_tt:.0%} of a run on a million pixels.")
+def blind(options):
+    cubes = {"the paper's": (synthetic().cube, 4), "Samson": (real("Samson").cube, 3)}
+    cubes["Jasper Ridge"] = real("Jasper Ridge").cube, 4
+    rows = ([name, ms(*race(partial(unmix, *case), rounds=3))] for name, case in cubes.items())
+    table("Blind runs", ["scene", "time"], rows)
+
+
+def plots(options):
+    scene = truth("transects")
+    rows = np.arange(10_000) % len(scene.cube)
+    spectra = scene.cube[rows] + np.random.default_rng(0).normal(0, 0.003, (len(rows), 6))
+    calibration = calibrate(spectra, scene.abundances[rows], scene.endmembers)
+    learning = seconds(partial(calibrate, spectra, scene.abundances[rows], scene.endmembers))
+    run = partial(unmix, np.tile(scene.cube, (200, 1)))
+    plain, corrected = race(partial(run, endmembers=scene.endmembers), partial(run, calibration=calibration), rounds=3)
+    header = ["to learn from 10,000 plots", "speed of the map, over the plain solve's"]
+    table("Field plots, six bands", header, [[ms(learning), f"{plain / corrected:.2f}×"]])
 
 
 def busy(options):
@@ -271,7 +282,7 @@ if __name__ == "__main__":
     large = [scaling.reading, scaling.streaming, scaling.budget, scaling.ranks]
     main(
         __doc__,
-        [sweep, sweeps, known, own_model, cover, release, checks, busy, layer, gpu, *large],
+        [commands, known, other_models, blind, own_model, plots, cover, sweep, sweeps, busy, layer, gpu, *large],
         device="cuda",
         pixels=10**6,
     )

@@ -9,7 +9,10 @@ import hard_scenes
 import numpy as np
 import public_data
 from public_data import real, rms, synthetic, traced, truth
+from tables import table
+from traced_scenes import geometric_mean
 
+from torch_mlm import unmix
 from torch_mlm._math.scores import angles, brightness_shares, match
 from torch_mlm._math.tensors import as_tensor
 
@@ -82,3 +85,44 @@ def errors_of(result, scene, name=""):
     if np.shape(getattr(scene, "abundances", None)) != A.shape:  # hysu's truth is a list of areas.
         return sam, np.nan
     return sam, float(np.sqrt(np.nanmean((A[..., order].numpy() - scene.abundances) ** 2)))
+
+
+def finders(options):
+    """The published finders go with the linear model, as in their papers."""
+    rivals = {"auto": {}, **{name: {"finder": name, "linear": True} for name in ("vca", "nfindr", "sisal")}}
+
+    def errors(name, make, seeds):
+        scene = make()
+        runs = [
+            [errors_of(unmix(scene.cube, len(scene.endmembers), seed=seed, **rival), scene, name) for seed in seeds]
+            for rival in rivals.values()
+        ]
+        return np.median(runs, 1)
+
+    def cells(found):
+        return [f"{sam:.2f}°, {rmse:.3f}".replace(", nan", "") for sam, rmse in found]
+
+    def rows(bed):
+        for name, make in bed["real"].items():
+            yield name, *cells(errors(name, make, range(3)))
+        for name in ("dc2", "sim1", "varying"):
+            if name in bed["synthetic"]:
+                yield name, *cells(errors(name, bed["synthetic"][name], range(1)))
+        if bed["traced"]:
+            found = [errors(name, make, range(1)) for name, make in bed["traced"].items()]
+            yield "eight traced scenes", *cells(np.apply_along_axis(geometric_mean, 0, found))
+
+    table("Blind: scenes that were kept out", ["scene", *rivals], rows(kept_out(options.traced)))
+    table("Blind: scenes that were tuned on", ["scene", *rivals], rows(tuned_on()))
+
+
+def tails(options):
+    def row(fault, limit):
+        seeds = range(1000, 1000 + 2 * options.seeds)
+        scenes = (hard_scenes.spoiled(fault, seed) if fault else synthetic(seed=seed) for seed in seeds)
+        sams = np.array([errors_of(unmix(scene.cube, 4), scene)[0] for scene in scenes])
+        under = f"{(sams < limit).sum()} of {len(sams)} under {limit}°"
+        return fault or "white", f"{np.median(sams):.2f}°", under, f"{sams.max():.2f}°"
+
+    rows = map(row, (None, "stripes", "correlated noise"), (0.3, 0.5, 0.5))
+    table("The paper's scene, with fresh seeds", ["noise", "median SAM", "runs", "worst"], rows)

@@ -1,16 +1,12 @@
 """The tables of docs/accuracy.md on other people's scenes, libraries and faults, which accuracy.py prints."""
 
-from types import SimpleNamespace
 
 import numpy as np
-import public_data
 from hard_scenes import FAULTS, disguised, drifting, left_out, resembling, spoiled, with_rare
-from public_data import real, rms, synthetic, truth, usgs, usgs_names
+from public_data import rms, synthetic, truth, usgs, usgs_names
 from tables import table
 
-from torch_mlm import calibrate, score, unmix
-from torch_mlm._math.scores import match
-from torch_mlm._math.tensors import as_tensor
+from torch_mlm import score, unmix
 from torch_mlm._selection.likeness import GOOD, likeness
 
 MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke")
@@ -26,83 +22,9 @@ def by_class(result, scene):
     return error, np.mean((low <= scene.abundances) & (scene.abundances <= high)), np.mean(high - low)
 
 
-def measured(options):
-    hysu, city, powders = truth("hysu"), truth("berlin"), [truth("clay"), truth("sand"), public_data.powders()]
-
-    def row(model, **settings):
-        A = unmix(hysu.cube, endmembers=hysu.endmembers, model=model, **settings).abundances
-        areas = np.mean([abs(A[hysu.group == k].sum(0)[:5] / hysu.area[k - 1] - 1) for k in (1, 2, 3)])
-        cover = np.nan
-        if model != "gbm":  # It has 2,701 unknowns with this library.
-            cover = by_class(
-                unmix(city.cube, endmembers=city.library, classes=city.classes, model=model, **settings), city
-            )[0]
-        results = [unmix(s.cube, endmembers=s.endmembers, model=model, **settings) for s in powders]
-        errors = (f"{rms(r.abundances - s.abundances):.3f}" for r, s in zip(results, powders, strict=True))
-        return model + " with illumination" * bool(settings), f"{areas:.1%}", f"{cover:.3f}".replace("nan", ""), *errors
-
-    rows = (
-        row(model, **{"illumination": True} if lit else {})
-        for model, lit in [*((m, 0) for m in MODELS), ("multilinear", 1), ("hapke", 1)]
-    )
-    table(
-        "Measured truth",
-        ["model", "hysu: error of the areas", "berlin: MAE", "clay: RMSE", "sand: RMSE", "RELAB: RMSE"],
-        rows,
-    )
-    clay, found = powders[0], []
-    for seed in range(200, 220):
-        few, rest = np.split(np.random.default_rng(seed).permutation(50), [5])
-        calibration = calibrate(clay.cube[few], clay.abundances[few], clay.endmembers)
-        result, known = unmix(clay.cube[rest], calibration=calibration), clay.abundances[rest]
-        low, high = result.abundances_interval.transpose(2, 0, 1)
-        found.append([rms(result.abundances - known), calibration.rmse, np.mean((low <= known) & (known <= high))])
-    rmse, stated, held = np.transpose(found)
-    cells = f"{np.median(rmse):.3f} ({rmse.max():.3f})", f"{np.median(stated):.3f}", f"{held.mean():.0%}"
-    table("Clay, calibrated on five", ["RMSE on the other 45: median (worst)", "cross-validated", "coverage"], [cells])
-
-
-def others(options):
-    def row(name):
-        found = []
-        for seed in range(5):
-            scene = truth(name, seed)
-            result = unmix(scene.cube, len(scene.endmembers), seed=seed)
-            order = match(as_tensor(result.endmembers), as_tensor(scene.endmembers))[0]
-            error = rms(result.abundances[..., order] - scene.abundances) if name != "hysu" else np.nan
-            count = len(unmix(scene.cube, seed=seed).names)
-            found.append([score(result, SimpleNamespace(endmembers=scene.endmembers))["sam"], error, count])
-        sam, error, _ = np.median(found, 0)
-        return (
-            name,
-            f"{sam:.2f}°",
-            f"{error:.3f}".replace("nan", ""),
-            ", ".join(f"{row[2]}" for row in found),
-            len(scene.endmembers),
-        )
-
-    table(
-        "Blind: medians of 5 seeds",
-        ["scene", "SAM", "RMSE", "counts", "true"],
-        map(row, ("sand", "dc2", "sim1", "hysu", "gulfport")),
-    )
-    cube, samson = real("Cuprite").cube, real("Samson")
-    seeds = [np.median(unmix(cube, 8, seed=seed).probability) for seed in range(10)]
-    counts = [np.median(unmix(cube, m).probability) for m in range(6, 13)]
-    print(
-        f"\nCuprite's median P: {min(seeds):.3f} to {max(seeds):.3f} by seed, {min(counts):.3f} to "
-        f"{max(counts):.3f} by count."
-    )
-    framed = np.pad(samson.cube, ((2, 2), (2, 2), (0, 0)), constant_values=-0.01)
-    print(
-        "Samson in a border of −0.01: "
-        f"{score(unmix(framed, 3), SimpleNamespace(endmembers=samson.endmembers))['sam']:.2f}°."
-    )
-
-
 def faults(options):
     def row(fault):
-        scenes = (spoiled(fault, seed) for seed in range(options.seeds // 2))
+        scenes = (spoiled(fault, seed) for seed in range(options.seeds // 4))
         angles = np.array([score(unmix(scene.cube, 4), scene)["sam"] for scene in scenes])
         scene, flat = spoiled(fault, 1), spoiled(fault, 1, max_probability=0)
         low, high = np.moveaxis(

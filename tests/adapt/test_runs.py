@@ -1,5 +1,7 @@
 """`adapt=True` and the model of shadow, in whole runs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import public_data
 import pytest
@@ -14,8 +16,8 @@ from torch_mlm import load, make_scene, mix, unmix
 def canopy():
     """A scene of albedos, with the reflectances that its pure pixels have."""
     scene = make_scene(3, (20, 20), bands=40, snr=50, max_probability=0.8, seed=4)
-    scene.reflectances = mix(scene.endmembers, np.eye(3), np.array([0.7, 0, 0])).numpy()
-    return scene
+    reflectances = mix(scene.endmembers, np.eye(3), np.array([0.7, 0, 0])).numpy()
+    return SimpleNamespace(**vars(scene), reflectances=reflectances)
 
 
 def test_traced_scenes_and_powders(data):

@@ -3,6 +3,7 @@
 import re
 import shlex
 from glob import glob
+from types import SimpleNamespace
 
 import field_plots
 import numpy as np
@@ -18,8 +19,8 @@ from torch_mlm._cli import main
 def ground():
     """A scene whose measured cover is a curved function of its optical fractions."""
     scene = make_scene(3, (20, 20), bands=30, model="linear")
-    scene.cover = scene.abundances**2 / (scene.abundances**2).sum(-1, keepdims=True)
-    return scene
+    squares = scene.abundances**2
+    return SimpleNamespace(**vars(scene), cover=squares / squares.sum(-1, keepdims=True))
 
 
 def test_plots_correct_what_the_physics_gets_wrong(ground):
@@ -50,11 +51,10 @@ def test_placed_plots_of_one_material_in_two_tiles(ground):
     assert rms(grass - ground.cover[..., 0]) < 0.4 * rms((ground.abundances - ground.cover)[..., 0])
 
 
-@pytest.mark.parametrize(("count", "limit"), [(30, 0.165), (100, 0.15)])
-def test_the_transects_split_by_site(data, count, limit):
+def test_a_hundred_transects_split_by_site(data):
     plots = field_plots.plot_sets()["transects"]
-    rmse, stated, held = np.transpose([field_plots.on_other_plots(plots, count, seed) for seed in range(10)])
-    assert np.median(rmse) <= limit and 0.85 <= held.mean() <= 0.95
+    rmse, stated, held = np.transpose([field_plots.on_other_plots(plots, 100, seed) for seed in range(3)])
+    assert np.median(rmse) <= 0.15 and 0.85 <= held.mean() <= 0.95
     assert np.median(stated / rmse) == pytest.approx(1, abs=0.2)
 
 

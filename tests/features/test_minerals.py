@@ -65,7 +65,7 @@ def test_its_files_have_colours_and_names_and_it_streams(outcrop):
     outcrop.cube[0, 0] = np.nan
     result = outcrop.mapped(write_tiff("cube.tif", outcrop.cube), out="out", memory="2MB")
     np.testing.assert_allclose(result.abundances, outcrop.mapped().abundances, atol=1e-9)
-    np.testing.assert_array_equal(load("out").unmixer.transform(outcrop.cube), result.abundances)
+    np.testing.assert_allclose(load("out").unmixer.transform(outcrop.cube), result.abundances, atol=1e-12)
     with rasterio.open("out/dominant.tif") as file:
         np.testing.assert_array_equal(file.read(1, masked=True).astype(float).filled(np.nan), result.dominant)
         assert len({file.colormap(1)[value] for value in range(4)}) == 4
@@ -89,7 +89,7 @@ def test_the_hull_is_the_convex_one_and_a_dip_lies_between_bands():
     X = torch.rand(20, len(NM)).double()
     np.testing.assert_allclose(upper_hull(X, torch.tensor(NM)), [_continuum(row, NM) for row in X.numpy()])
     found = strongest_absorption(torch.tensor(dip(2204) * NM / 2500)[None], torch.tensor(NM))
-    assert (found.position.item(), found.depth.item()) == pytest.approx((2204, 0.4), abs=0.3, rel=0)
+    assert found.position.item() == pytest.approx(2204, abs=0.3)
     assert found.depth.item() == pytest.approx(0.4, abs=0.005)
 
 

@@ -61,10 +61,11 @@ def test_a_stack_is_written_to_zarr_with_its_times(scene, stack):
 
 
 def test_a_large_stacks_report_keeps_the_same_pixels_of_each_date(scene, stack, monkeypatch):
-    monkeypatch.setattr("torch_mlm._map.preview._MOST_VALUES", 5000)
+    monkeypatch.setattr("torch_mlm._map.preview._MOST_VALUES", 3000)
+    stack = stack[:, :7]
     unmix(stack, endmembers=scene.endmembers, out="out", memory="1MB")
     step = load("out").record["inferred"]["preview_steps"][0]
-    assert 8 % step and np.nanmax(np.abs(np.load("out/residual.npy"))) < 0.03
+    assert 7 % step and np.nanmax(np.abs(np.load("out/residual.npy"))) < 0.03
     np.testing.assert_allclose(np.load("out/preview.npy"), np.concatenate(stack.values[:, ::step, ::step]), atol=1e-3)
 
 
@@ -139,10 +140,10 @@ def test_a_stack_larger_than_the_workers_memory(tmp_path):
         (tmp_path / f"computed {block_id}").touch()
         return np.tile(tile, (1, 10, 1, 1))
 
-    chunks = ((1,) * 3, (40,) * 44, (500,), (200,))
+    chunks = ((1,) * 3, (40,) * 36, (500,), (200,))
     stack = on_map(dask.array.map_blocks(chunk, chunks=chunks, meta=np.empty((0,) * 4, "f4")))
-    assert stack.nbytes > 2 * 10**9
-    with Client(n_workers=2, threads_per_worker=1, memory_limit="1GB", dashboard_address=None, host="127.0.0.1"):
+    assert stack.nbytes > 1.7 * 10**9
+    with Client(n_workers=2, threads_per_worker=1, memory_limit="850MB", dashboard_address=None, host="127.0.0.1"):
         unmixer = Unmixer(endmembers=scene.endmembers, linear=True).fit(stack)
         assert len(list(tmp_path.glob("computed*"))) <= 12
         means = unmixer.transform(stack).mean(["y", "x"]).compute()

@@ -6,6 +6,9 @@ import torch
 from support import assert_feasible, assert_same, logged
 
 from torch_mlm import GaussNewton, MultilinearMixture, Status, make_scene, mix, score, unmix
+from torch_mlm._models import make_model
+from torch_mlm._solve.pixels import solve_pixels
+from torch_mlm._solve.problem import Problem
 
 
 @pytest.mark.parametrize(("m", "bands"), [(2, 6), (4, 12), (4, 224), (12, 100), (30, 224)])
@@ -104,9 +107,12 @@ def test_unmix_gives_the_same_maps_in_plain_torch(scene, settings, monkeypatch):
     assert plain.status == Status.CONVERGED
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_the_polynomial_kernel_reaches_the_plain_solvers_optimum(scene, weighted, monkeypatch):
-    settings = {"endmembers": scene.endmembers, "model": "ppnm", "weight_bands": weighted}
-    compiled = unmix(scene.cube[:8], **settings)
+@pytest.mark.parametrize("rows", [1, 248])
+def test_the_polynomial_kernel_reaches_the_plain_solvers_optimum(scene, rows, monkeypatch):
+    X, E = torch.tensor(scene.cube[:8]).flatten(0, 1), torch.tensor(scene.endmembers)
+    problem = Problem(make_model("ppnm"), X, E, 0.5 + torch.rand(rows, 40).double())
+    compiled = solve_pixels(problem)
     monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
-    np.testing.assert_allclose(compiled.abundances, unmix(scene.cube[:8], **settings).abundances, atol=1e-4)
+    plain = solve_pixels(problem, compiled.z * 0.9 + 0.1 * torch.tensor([1 / 3, 1 / 3, 1 / 3, 0]).double())
+    torch.testing.assert_close(compiled.z, plain.z, atol=1e-4, rtol=0)
+    torch.testing.assert_close(compiled.loss, plain.loss)

@@ -16,8 +16,8 @@ from .objective import objective
 
 # So many determine the few numbers as well as the whole scene would.
 _PIXELS = 256
-_PIXELS_WITHOUT_KERNELS = 96  # The other solver takes several times as long.
 _MOST_BANDS = 90
+_PIXELS_WITHOUT_KERNELS = 2 * _MOST_BANDS  # The other solver is slower. These are the fewest that show the noise.
 # Advice is given unasked, so it must cost little beside the run.
 _ADVISING_PIXELS = 128
 _MOST_ADVISED = 30  # spectra

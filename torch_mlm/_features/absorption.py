@@ -26,6 +26,7 @@ def strongest_absorption(X: Tensor, wavelengths: Tensor) -> Absorption:
     before, depth, after = (depths.gather(1, deepest + step).squeeze(1) for step in (-1, 0, 1))
     steps = ((after - before) / (2 * (2 * depth - before - after))).nan_to_num(0).clamp(-0.5, 0.5)
     spacing = torch.minimum(wavelengths.diff()[deepest - 1], wavelengths.diff()[deepest]).squeeze(1)
+    depth = depth + steps * (after - before) / 4
     return Absorption(wavelengths[deepest.squeeze(1)] + steps * spacing, depth.clamp(min=0))
 
 

@@ -13,7 +13,7 @@ from .spectra import Spectra
 
 _SAME_WAVELENGTH = 0.06  # nm, which allows for rounding to one decimal
 _FEW_BANDS = 16  # A list of up to so many wavelengths is a multispectral sensor's bands.
-_FINER = 1.5  # A library with so many times the cube's bands is resampled, even if it has all of the cube's centres.
+_FINER = 1.5  # A library with so many times the cube's bands in its range is resampled, even if it has its centres.
 
 Pairing = Sequence[int | None]  # for each of the cube's bands, the library's that gives it
 
@@ -94,7 +94,8 @@ def _by_wavelength(wavelengths: np.ndarray, cube: Cube) -> Pairing | None:
     nearest = np.abs(cube.wavelengths[:, None] - wavelengths).argmin(1)
     gaps = np.abs(wavelengths[nearest] - cube.wavelengths)
     good = cube.good_bands
-    if len(wavelengths) < _FINER * cube.bands and gaps.max() <= _SAME_WAVELENGTH:
+    in_range = (wavelengths >= cube.wavelengths.min()) & (wavelengths <= cube.wavelengths.max())
+    if in_range.sum() < _FINER * cube.bands and gaps.max() <= _SAME_WAVELENGTH:
         return nearest.tolist()
     # A few wavelengths, each inside one broad band, are those bands' own values.
     if len(wavelengths) <= _FEW_BANDS and cube.widths is not None and len(set(nearest[good])) == good.sum():

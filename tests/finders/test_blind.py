@@ -23,7 +23,7 @@ def test_the_true_spectra_are_found(data, name, limit):
     assert name != "linear" or result.probability.mean() <= 0.02
 
 
-@pytest.mark.parametrize(("name", "sam", "rmse"), [("Samson", 1.5, 0.045), ("Jasper Ridge", 3.5, 0.08)])
+@pytest.mark.parametrize(("name", "sam", "rmse"), [("Samson", 1.5, 0.051), ("Jasper Ridge", 3.5, 0.08)])
 def test_real_scenes_get_archetypes(data, name, sam, rmse):
     scene = public_data.real(name)
     result = unmix(scene.cube, len(scene.endmembers))

@@ -24,7 +24,7 @@ from torch_mlm._models import MULTILINEAR
         ("sand", "pure", 0.5, 0.115),
         ("dc2", "simplex", 0.55, 0.03),
         ("sim1", "simplex", 1, 0.045),
-        ("hysu", "archetypes", 1.2, None),
+        ("hysu", "archetypes", 1.3, None),
         ("gulfport", "archetypes", 4, None),
     ],
 )

@@ -15,6 +15,7 @@ from .marquardt import refined
 _LEAST = 0.02  # The quantile of P that stands for the least, clear of the noise.
 
 _PRECISE = 0.05  # The error of an abundance below which a pixel counts as evidence.
+_FEWEST_PRECISE = 100  # With fewer such pixels, nothing can be told.
 _SURE = 6.0  # A pixel holds a material if its abundance is so many deviations above zero.
 _RARE = 0.02  # A rare material is in under this share of the pixels, and any abundance above it counts.
 _COMMON_ABUNDANCE = 0.25  # For a common material, only an abundance above this counts,
@@ -47,6 +48,8 @@ def _holds(cloud: Cloud, k: int, least: float) -> Tensor:
 def _least_abundance(cloud: Cloud, k: int) -> float | None:
     """The abundance from which a pixel belongs to material k, or None if that material is plainly mixed."""
     precise = cloud.mean[cloud.deviations[:, k] < _PRECISE, k]
+    if len(precise) < _FEWEST_PRECISE:
+        return None
     if (precise > _RARE).sum() < _RARE * len(precise):
         return _RARE
     held = cloud.mean[_holds(cloud, k, _COMMON_ABUNDANCE), k]

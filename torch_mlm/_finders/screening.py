@@ -12,7 +12,7 @@ from .affine_fit import as_start
 
 MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
 FEW_PIXELS = 50  # To an endmember. With no more, none can be spared.
-_LEAST_SIGNAL = 4.0  # In norms of the noise. A darker pixel says little of any spectrum's shape.
+_LEAST_SIGNAL = 5.0  # In norms of the noise. A darker pixel says little of any spectrum's shape.
 _TILE = 2048
 
 

@@ -41,10 +41,12 @@ class LikeliestSimplex:
         cloud = Cloud.of(affine, survey.noise)
 
         dense = [anneal(cloud, _extreme_start(cloud, task), task.held, self.draft_blurs) for _ in range(2)]
-        # Blur would erase a few pixels that lie far from a crowd, so the sparse start has only the least.
-        corners = project(pure[task.held :], affine.E, affine.model).abundances
-        sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.draft_blurs[-1:])
         best = max(dense, key=lambda simplex: simplex.likelihood)
+        if affine.model.unknowns:
+            corners = torch.linalg.pinv(best.Q)[task.held :]
+        else:  # Without scattering, pure pixels are the corners, and they may be too few to survive the blur.
+            corners = project(pure[task.held :], affine.E, affine.model).abundances
+        sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.draft_blurs[-1:])
         if sparse.likelihood > best.likelihood + self.sparse_gain:
             best = sparse
 

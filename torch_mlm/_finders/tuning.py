@@ -32,6 +32,7 @@ class Tuning:
     turning: float = 4.0
     brightening: float = 0.5  # Of a squared log ratio of norms.
     size: float = 0.1  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
+    least_fall: float = 0.06  # Of the misfit. Variation within the materials allows a smaller one.
 
     def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
         if task.m == 1 or task.held == task.m:
@@ -52,7 +53,8 @@ class Tuning:
         best = scipy.optimize.minimize(
             cost_and_gradient, unmoved, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        return _moved(start, torch.from_numpy(best.x), task)
+        tuned = _moved(start, torch.from_numpy(best.x), task)
+        return tuned if misfit(tuned) < (1 - self.least_fall) * misfit(start) else start
 
     def _prices(self, E: Tensor, start: Tensor) -> Tensor:
         turned = ((unit_length(E) - unit_length(start)).square().sum(1) + _SMOOTHING**2).sqrt().mean()

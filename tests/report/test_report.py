@@ -211,5 +211,5 @@ def test_a_mineral_map_shows_the_fit_without_its_continuum_and_the_runners_up(re
     unmix(cube, endmembers=library, wavelengths=nm, method="features", select=1, out="out")
     reader.open()
     reader.click(7, 9)
-    assert reader.table("#fractions")[1] == ["one", "like it"]
+    assert reader.table("#fractions")[1:3] == [["one", "dominant"], ["like it", "runner-up"]]
     assert np.corrcoef(reader.curve("[data-name=measured]"), library["one"])[0, 1] > 0.99

@@ -24,7 +24,9 @@ class LikeliestSimplex:
     final_blur: float = 0.02
     blurred_pixels: int = 1000  # To an endmember. Under blur, more add nothing.
     sparse_start: float = 0.3  # The prior weight of each material's absence, in the start that allows for any.
-    sparse_gain: float = 0.1  # The log-likelihood per pixel that absent materials must gain, to be believed.
+    # The log-likelihood, per pixel and endmember, that absent materials must gain to be believed. Under the draft's
+    # blur they gain up to 0.06 where none is absent, and 0.4 or more where many are.
+    sparse_gain: float = 0.15
     polish_steps: int = 8  # The most of the flat's fit to all the pixels.
     warm_up_rounds: int = 4  # Where the flat depends on the vertices, the two take turns so often,
     warm_up_pixels: int = 2000  # on so many pixels.
@@ -47,7 +49,7 @@ class LikeliestSimplex:
         else:  # Without scattering, pure pixels are the corners, and they may be too few to survive the blur.
             corners = project(pure[task.held :], affine.E, affine.model).abundances
         sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.draft_blurs[-1:])
-        if sparse.likelihood > best.likelihood + self.sparse_gain:
+        if sparse.likelihood > best.likelihood + self.sparse_gain * task.m:
             best = sparse
 
         E = _vertices(best, affine, task)

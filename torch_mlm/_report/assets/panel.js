@@ -71,7 +71,8 @@ function mineralRows(frame, cell) {
   if (!SHOWS_FEATURES) return [];
   const mineral = data.layers.dominant.legend[Math.round(frame.value("dominant", cell))];
   const runnersUp = data.evidence.minerals?.find((row) => row.mineral === mineral)?.["runners-up"];
-  return tableRows(["dominant mineral", "runners-up"], [[mineral, runnersUp ?? ""]]);
+  const others = (runnersUp ? runnersUp.split(", ") : []).map((name) => [name, "runner-up"]);
+  return tableRows(["mineral", ""], [[mineral, "dominant"], ...others]);
 }
 
 function showFractions(frame, cell) {
@@ -103,7 +104,7 @@ function spectrumNote(frame, cell, pixel, kept) {
     frame.nameInTile(kept)}.`;
 }
 
-/** A kept pixel's spectra, both divided by the upper convex hull of the fitted one. */
+/** A kept pixel's spectra in the used bands, both divided by the upper convex hull of the fitted one. */
 function withoutContinuum(kept) {
   const { measured, fitted } = kept.tile.spectraOf(kept);
   const nm = kept.tile.wavelengths;
@@ -119,8 +120,8 @@ function withoutContinuum(kept) {
     const [from, to] = corners.slice(next - 1);
     return fitted[from] + slope(from, to) * (nm[band] - nm[from]);
   }
-  const removed = (spectrum) => spectrum.map((value, band) => value / hullAt(band));
-  return { measured: removed(measured), fitted: removed(fitted) };
+  const removed = (spectrum) => bands.map((band) => spectrum[band] / hullAt(band));
+  return { measured: removed(measured), fitted: removed(fitted), wavelengths: bands.map((band) => nm[band]) };
 }
 
 function showSpectrum(frame, cell) {
@@ -128,13 +129,14 @@ function showSpectrum(frame, cell) {
   const kept = frame.isMasked(cell) ? undefined : pixel.tile.nearestKept(pixel);
   find("#spectrum-note").textContent = spectrumNote(frame, cell, pixel, kept);
   if (!kept) return find("#fit").replaceChildren();
-  const { measured, fitted } = SHOWS_FEATURES ? withoutContinuum(kept) : kept.tile.spectraOf(kept);
+  const { measured, fitted, wavelengths = kept.tile.wavelengths } =
+    SHOWS_FEATURES ? withoutContinuum(kept) : kept.tile.spectraOf(kept);
   if (SHOWS_FEATURES) find("#spectrum-note").append(" The continuum is removed.");
   const lines = [
     { name: "measured", colour: "#9aa3af", width: 3, y: measured },
     { name: "fitted", colour: "#000000", y: fitted },
   ];
-  find("#fit").replaceChildren(...spectraChart(kept.tile.wavelengths, lines).withLegend());
+  find("#fit").replaceChildren(...spectraChart(wavelengths, lines).withLegend());
 }
 
 function showPixel(frame, cell) {

@@ -57,9 +57,10 @@ def measures():
 
 def adapted(options):
     errors = measures()
+    without_wavelengths = ["RELAB", *(name for name in ("sand", "transects") if not hasattr(truth(name), "wavelengths"))]
 
     def cell(title, model):
-        if model == "shadow" and title == "RELAB":  # It has no wavelengths.
+        if model == "shadow" and title in without_wavelengths:
             return ""
         if model in ("fan", "gbm", "ppnm", "shadow", "auto") and title == "berlin":  # 74 spectra take them minutes.
             return ""

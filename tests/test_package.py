@@ -27,4 +27,7 @@ def test_the_docs_link_to_what_exists_and_their_python_runs(page):
     text = page.read_text("utf-8")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+    for name, anchor in re.findall(r"\]\(([\w/.-]*)#([^)]+)\)", text):
+        headings = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text("utf-8"), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_mlm import Status, Unmixer, calibrate, make_scene, unmix
+from torch_mlm import GaussNewton, MixingModel, MultilinearMixture, Status, Unmixer, calibrate, make_scene, unmix
+from torch_mlm._cli import main
 from torch_mlm._run.devices import own_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -153,3 +154,37 @@ def test_ranks_take_the_gpus_in_turn(monkeypatch, asked, rank, taken):
     monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
     monkeypatch.setenv("LOCAL_RANK", str(rank))
     assert own_gpu(torch.device(asked)) == torch.device(taken)
+
+
+def test_a_learned_twin_of_a_known_spectrum_is_warned_of(flat):
+    start = 0.9 * flat.endmembers[:1]
+    result = unmix(flat.cube, 4, endmembers=flat.endmembers, init=start, method="bcd", max_steps=0)
+    assert said(result.warnings, "Endmembers 1 and 4 are nearly the same")
+
+
+def test_a_count_is_called_an_estimate_only_where_materials_vary(flat):
+    varied = flat.cube * (1 + 0.03 * np.cumsum(np.random.default_rng(0).normal(size=flat.cube.shape), -1))
+    assert said(unmix(varied.clip(0, 1)).warnings, "not sharply defined")
+    assert not said(unmix(flat.cube).warnings, "not sharply defined")
+
+
+def test_an_optimizer_says_what_it_ignores(flat):
+    class Own(MultilinearMixture):
+        def forward(self):
+            return 2 * super().forward()
+
+    with pytest.warns(UserWarning, match="does not call Own's own forward"):
+        optimizer = GaussNewton(Own(flat.endmembers, flat.abundances), flat.cube)
+    with pytest.warns(UserWarning, match="closure left gradients"):
+        optimizer.step(lambda: optimizer.model().sum().backward())
+
+
+def test_a_manifest_with_a_users_namesake_of_our_model_is_refused(flat, capsys):
+    class Linear(MixingModel):
+        def forward(self, E, A):
+            return 0.9 * A @ E
+
+    np.save("cube.npy", flat.cube)
+    unmix("cube.npy", endmembers=flat.endmembers, model=Linear(), out="first")
+    assert main(["unmix", "--config", "first/manifest.json", "--out", "again"]) == 1
+    assert "your own" in capsys.readouterr().err

@@ -65,7 +65,9 @@ class LikeliestSimplex:
         )
 
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
-        task, model, noise = survey.task, survey.affine.model, survey.noise
+        task = survey.task
+        model = survey.affine.model
+        noise = survey.noise
         found = replace(draft, warnings=list(draft.warnings), notes=[])
         yield Step("simplex", found.E, found.loss)
         warm_ups = 0 if model.traits.post_nonlinear else self.warm_up_rounds

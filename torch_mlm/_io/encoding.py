@@ -18,7 +18,9 @@ from .strays import band_order_warnings, bright_band_warnings, stray_bands
 
 _LEVELLED_PIXELS = 512  # About so many of the probed pixels give the level of the values.
 # Reflectance must reach between these levels. A scale that was stated is doubted sooner than one that was inferred.
-_DARKEST_IF_STATED, _DARKEST_IF_INFERRED, _BRIGHTEST = 1e-3, 1e-6, 1.6
+_DARKEST_IF_STATED = 1e-3
+_DARKEST_IF_INFERRED = 1e-6
+_BRIGHTEST = 1.6
 _DOUBTFULLY_DARK = 0.005
 _DOUBTFULLY_NEGATIVE = 0.25  # the share of the values
 _LEAST_LANDSAT_MEDIAN = 6000  # Collection 2 stores black as 7,273, and Collection 1 stored it as 0.

@@ -27,7 +27,9 @@ _COUNTS = ("pixels", "masked", "impossible", "negative", "above_one")
 
 def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: dict[str, Any] | None) -> Result:
     """`arrays` are those of `maps`, in the image's shape. `identity` is the run's fingerprint."""
-    item, method, tally = maps.item, maps.method, maps.tally()
+    item = maps.item
+    method = maps.method
+    tally = maps.tally()
     if not tally.valid:
         raise ValueError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
     settings, given_arrays = recorded_settings(job)

@@ -62,7 +62,9 @@ def _drawn(job: Job, sampling: Sampling) -> Sample:
 
 def _fit_on_first_rank(job: Job, X: torch.Tensor, watch: Watch) -> Method:
     """The sample is small, so one rank does the work, on the CPU."""
-    method, given, ranks = job.method, job.given, job.inputs.ranks
+    method = job.method
+    given = job.given
+    ranks = job.inputs.ranks
     if given is None:
         return method.for_scene(X)
 

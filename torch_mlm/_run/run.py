@@ -178,7 +178,9 @@ def _in_memory(job: Job, cubes: dict[Input, Maps]) -> dict[Input, Result]:
 
 def _write(job: Job, cubes: dict[Input, Maps], space: Workspace, identity: Any) -> None:
     """The ranks share the cubes' exports and reports. A cube that has failed leaves no folder."""
-    inputs, ranks, root = job.inputs, job.inputs.ranks, space.root
+    inputs = job.inputs
+    ranks = inputs.ranks
+    root = space.root
     assert root is not None
 
     def write_own() -> dict[int, str]:

@@ -159,3 +159,16 @@ def test_a_result_that_holds_no_unmixer_gives_one_from_its_spectra_and_model(nam
 def test_or_says_what_it_lacks(name, lacking):
     with pytest.raises(ValueError, match=lacking):
         _ = load(STORED / f"result_v2_{name}").unmixer
+
+
+@pytest.mark.parametrize("name", ["adapted", "blind", "calibrated", "features"])
+def test_an_unmixers_file_gives_the_same_maps(name):
+    found = torch_mlm.Unmixer.load(STORED / f"unmixer_v1_{name}.npz")(torch.tensor(CUBE[1]))
+    expected = torch.load(STORED / "numbers_v3.pt", weights_only=True)[name]
+    torch.testing.assert_close({key: found[key].float() for key in expected}, expected, rtol=1e-5, atol=1e-4)
+
+
+def test_a_calibration_with_a_correction_gives_the_same_fractions():
+    result = torch_mlm.unmix(CUBE[1], calibration=STORED / "calibration_v2.json")
+    expected = torch.load(STORED / "numbers_v3.pt", weights_only=True)["calibrated"]
+    np.testing.assert_allclose(result.abundances_interval, expected["abundances_interval"], atol=1e-4)

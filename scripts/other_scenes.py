@@ -1,6 +1,5 @@
 """The tables of docs/accuracy.md on other people's scenes, libraries and faults, which accuracy.py prints."""
 
-
 import numpy as np
 from hard_scenes import FAULTS, disguised, drifting, left_out, resembling, spoiled, with_rare
 from public_data import rms, synthetic, truth, usgs, usgs_names

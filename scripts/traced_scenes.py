@@ -57,7 +57,10 @@ def measures():
 
 def adapted(options):
     errors = measures()
-    without_wavelengths = ["RELAB", *(name for name in ("sand", "transects") if not hasattr(truth(name), "wavelengths"))]
+    without_wavelengths = [
+        "RELAB",
+        *(name for name in ("sand", "transects") if not hasattr(truth(name), "wavelengths")),
+    ]
 
     def cell(title, model):
         if model == "shadow" and title in without_wavelengths:

@@ -53,7 +53,8 @@ def test_every_call_that_was_valid_still_is(released):
 def test_every_flag_is_kept(released):
     now = interface.flags()
     for name, before in released["flags"].items():
-        assert now[name]["count"] == before["count"], name
+        one_or_more = before["count"] is None and now[name]["count"] == "+"  # A single value is still taken.
+        assert now[name]["count"] == before["count"] or one_or_more, name
         assert set(before["choices"] or ()) <= set(now[name]["choices"] or ()), name
 
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,10 @@ def test_it_says_so_and_ctrl_c_ends_the_run(scene, tmp_path):
     np.save("cube.npy", scene.cube)
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
     command = [sys.executable, "-m", "torch_mlm", "unmix", "cube.npy", "-n", "3"]
-    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as run:
+    as_in_a_terminal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # Background jobs ignore Ctrl-C.
+    with subprocess.Popen(
+        command, env=environment, stderr=subprocess.PIPE, text=True, preexec_fn=as_in_a_terminal
+    ) as run:
         assert "compiling kernels" in run.stderr.readline()
         time.sleep(2)
         run.send_signal(signal.SIGINT)

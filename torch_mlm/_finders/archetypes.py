@@ -39,7 +39,8 @@ class _State(NamedTuple):
 class Archetypes:
     plainly = "averages of the most typical pixels of each kind, whatever their brightness"
     components: int = 20  # The rest hold only noise.
-    softness: float = 0.085  # The price of the divergence, as a share of the mean squared misfit.
+    # The price of the divergence, as a share of the median squared misfit. A mean would be that of dark, noisy water.
+    softness: float = 0.2
     bright_prior: float = 5.0  # A pixel's prior weight is this power of its norm.
     draft_pixels: int = 600
     start_pixels: int = 2500  # Each start has a sample of its own, since one sample can favour the wrong optimum.
@@ -49,7 +50,7 @@ class Archetypes:
     finalists: int = 4  # So many of the best starts go on, with all the pixels, since two optima can be close.
     final_steps: int = 30
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
-    pure: float = 0.8  # The share, of the greatest, from which a pixel sets its archetype's brightness.
+    pure: float = 0.9  # The share, of the greatest, from which a pixel sets its archetype's brightness.
     brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.
     tie: float = 1.01  # Starts within this factor of the least loss fit equally well,
     allowed_disagreement: float = 5.0  # and the user is warned if they differ by more degrees.
@@ -110,22 +111,30 @@ class Archetypes:
         return self._descend(few, _State(Z, torch.zeros_like(Z)), task.held, steps)
 
     def _descend(self, shapes: _Shapes, start: _State, held: int, steps: int) -> _State:
-        """Alternate between the abundances and each archetype in turn."""
+        """Alternate between the abundances and each archetype in turn, with Nesterov's momentum.
+
+        Plain turns creep for hundreds of steps along the plateaus where two archetypes are alike.
+        """
         U = shapes.U
         prior = self.bright_prior * shapes.norms.log()
         Z, duals = (values.clone() for values in start)
+        before = start.Z
         A = None
+        streak = 0  # of steps that have kept their direction
         for _ in range(steps):
-            before = Z.clone()
+            ahead = Z + streak / (streak + 3) * (Z - before)
+            before = Z
+            Z = ahead.clone()
             A = linear_abundances(Z @ Z.T, U @ Z.T, A)
             gram = A.T @ A
             products = A.T @ U
-            price = self.softness * float((U - A @ Z).square().sum(1).mean()) + 1e-9
+            price = self.softness * float((U - A @ Z).square().sum(1).median()) + 1e-9
             for k in range(held, len(Z)):
                 target = Z[k] + (products[k] - gram[k] @ Z) / gram[k, k].clamp(min=1e-9)
                 nearest_average(as_array(U), as_array(prior), target.numpy(), price, duals[k].numpy(), Z[k].numpy())
             if (Z - before).norm(dim=1).max() < self.settled:
                 break
+            streak = streak + 1 if ((Z - ahead) * (Z - before)).sum() > 0 else 0
         return _State(Z, duals)
 
     def _finding(self, shapes: _Shapes, state: _State, task: Task) -> Finding:

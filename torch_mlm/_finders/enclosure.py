@@ -14,8 +14,7 @@ from torch import Tensor
 
 from .._kernels.truncated import Truncated, Walls, truncate
 from .._math.small import parts
-from .._solve.noise import Noise
-from .affine_fit import AffineFit
+from .cloud import Cloud
 
 _LEAST_LOG_MASS = -1e5  # It keeps one stray point from deciding the mean.
 _SCALING_ROUNDS = 10  # Of iterative scaling. Each Newton step goes on from the last one's.
@@ -24,37 +23,6 @@ _LONGEST_STEP = 0.5  # The norm of Δ. Below 1, the simplex cannot turn inside o
 _LEAST_DAMPING = 0.3  # The curvature leaves out that of log|det Q|, which is about 1.
 _ROUGH_TOL = 1e-3  # In nats to a point. A blurred climb only prepares the next.
 _ROUGH_STEPS = 15
-
-
-class Cloud(NamedTuple):
-    """Each pixel's affine coordinates, as a Gaussian."""
-
-    mean: Tensor  # (n, m)
-    covariance: Tensor  # (n, m, m)
-
-    @classmethod
-    def of(cls, affine: AffineFit, noise: Noise) -> "Cloud":
-        m = len(affine.E)
-        return cls(affine.abundances, affine.covariance(noise)[:, :m, :m])
-
-    @property
-    def deviations(self) -> Tensor:
-        return self.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-24).sqrt()
-
-    def moved(self, Q: Tensor) -> "Cloud":
-        covariance = torch.empty_like(self.covariance, memory_format=torch.contiguous_format)
-        for rows in parts(covariance):
-            covariance[rows] = (self.covariance[rows] @ Q).mT @ Q
-        return Cloud(self.mean @ Q, covariance)
-
-    def rows(self, index: Tensor | slice) -> "Cloud":
-        return Cloud(self.mean[index], self.covariance[index])
-
-    def blurred(self, share: float) -> "Cloud":
-        """With more noise: `share` of the spread that uniform abundances have."""
-        m = self.mean.shape[1]
-        uniform = (torch.eye(m).to(self.mean) - 1 / m) / (m * (m + 1))
-        return Cloud(self.mean, self.covariance + share**2 * uniform)
 
 
 class Simplex(NamedTuple):

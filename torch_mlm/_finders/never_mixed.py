@@ -9,7 +9,7 @@ from .._models import MULTILINEAR
 from .._models.multilinear import bounce
 from .._solve.noise import Noise
 from .affine_fit import AffineFit, as_start, project
-from .enclosure import Cloud
+from .cloud import Cloud
 from .marquardt import refined
 
 _LEAST = 0.02  # The quantile of P that stands for the least, clear of the noise.

@@ -10,7 +10,8 @@ from .._math.subspace import pick_extremes
 from .._models import MULTILINEAR
 from .affine_fit import AffineFit, is_cone, project
 from .base import Finding, Stages, Step, Survey, Task, disagreement
-from .enclosure import Cloud, Simplex, anneal, climb
+from .cloud import Cloud
+from .enclosure import Simplex, anneal, climb
 from .marquardt import refine, refined
 from .never_mixed import fit_never_mixed
 from .pure import PurePixels
@@ -20,13 +21,14 @@ from .survey import NEAR_DAMPING, shown
 @dataclass(frozen=True)
 class LikeliestSimplex:
     plainly = "the corners that the mixtures point to, where no pixel need be pure"
-    draft_blurs: tuple[float, ...] = (0.3, 0.1, 0.03)  # Much blur frees a start from single pixels.
+    draft_blurs: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01)  # Much blur frees a start from single pixels,
+    sparse_blurs: tuple[float, ...] = (0.03, 0.01)  # but it would erase the few pure ones of a sparse start.
     final_blur: float = 0.02
     blurred_pixels: int = 1000  # To an endmember. Under blur, more add nothing.
     sparse_start: float = 0.3  # The prior weight of each material's absence, in the start that allows for any.
-    # The log-likelihood, per pixel and endmember, that absent materials must gain to be believed. Under the draft's
-    # blur they gain up to 0.06 where none is absent, and 0.4 or more where many are.
-    sparse_gain: float = 0.15
+    # The log-likelihood per pixel that absent materials must gain to be believed. They gain up to 0.01 where none is
+    # absent, and 0.37 where one pixel in seven is pure.
+    sparse_gain: float = 0.1
     polish_steps: int = 8  # The most of the flat's fit to all the pixels.
     warm_up_rounds: int = 4  # Where the flat depends on the vertices, the two take turns so often,
     warm_up_pixels: int = 2000  # on so many pixels.
@@ -40,7 +42,7 @@ class LikeliestSimplex:
         if not affine.model.traits.post_nonlinear:  # Its curve depends on the vertices, which may have strayed.
             affine = refined(project(affine.X, pure, affine.model), task.held, self.polish_steps, 1e-3)
         affine = _levelled(affine, task.held)
-        cloud = Cloud.of(affine, survey.noise)
+        cloud = Cloud.unbiased(affine, survey.noise)
 
         dense = [anneal(cloud, _extreme_start(cloud, task), task.held, self.draft_blurs) for _ in range(2)]
         best = max(dense, key=lambda simplex: simplex.likelihood)
@@ -48,8 +50,8 @@ class LikeliestSimplex:
             corners = torch.linalg.pinv(best.Q)[task.held :]
         else:  # Without scattering, pure pixels are the corners, and they may be too few to survive the blur.
             corners = project(pure[task.held :], affine.E, affine.model).abundances
-        sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.draft_blurs[-1:])
-        if sparse.likelihood > best.likelihood + self.sparse_gain * task.m:
+        sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.sparse_blurs)
+        if sparse.likelihood > best.likelihood + self.sparse_gain:
             best = sparse
 
         E = _vertices(best, affine, task)
@@ -77,7 +79,7 @@ class LikeliestSimplex:
             steps = refine(affine, task.held, self.polish_steps, task.tol, NEAR_DAMPING)
             affine = _levelled((yield from shown("polish", affine, steps)), task.held)
             noise = affine.noise()
-            cloud = Cloud.of(affine, noise)
+            cloud = Cloud.unbiased(affine, noise)
             best = self._enclose(cloud, found, task)
             found = replace(found, E=_vertices(best, affine, task), spikes=best.spikes, loss=affine.mean_loss)
 
@@ -97,7 +99,7 @@ class LikeliestSimplex:
         model = task.model.without("probability") if finding.flat else task.model
         affine = project(X, finding.E, model).without_outliers()
         affine = refined(affine, task.held, self.polish_steps, task.tol, NEAR_DAMPING)
-        return _vertices(self._enclose(Cloud.of(affine, affine.noise()), finding, task), affine, task)
+        return _vertices(self._enclose(Cloud.unbiased(affine, affine.noise()), finding, task), affine, task)
 
     def _enclose(self, cloud: Cloud, start: Finding, task: Task) -> Simplex:
         """The likeliest simplex near that of the cloud's own coordinates."""

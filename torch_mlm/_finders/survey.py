@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._math.subspace import pick_extremes
-from .affine_fit import ABOVE_NOISE, AffineFit, as_start, project
+from .affine_fit import ABOVE_NOISE, AffineFit, as_start, grow, project
 from .base import Stages, Step, Survey, Task
 from .marquardt import refine, refined
 from .screening import FEW_PIXELS, Screened, screen
@@ -21,6 +21,7 @@ class Surveyor:
     unusual_pixels: int = 10  # To an endmember, among which a rare material is sought.
     steps: int = 30  # The most of the first fit,
     refit_steps: int = 6  # and of one that starts near its end.
+    lead_steps: int = 4  # The steps that the other spectra take before the last one joins them.
     outlying: float = 5.0  # A pixel is no mixture if its residual is so many times that of nine pixels in ten.
     fewest_fitting: float = 0.1  # The share of the suspects that must fit, for the rest to count as outliers.
     fewest_rare: int = 3  # Fewer pixels that fit badly are faults, and no material.
@@ -64,7 +65,11 @@ class Surveyor:
         if len(rows) > FEW_PIXELS * task.m:
             rows = rows[~torch.isin(rows, screened.suspects)]
         X = screened.X[rows[: self.bright_pixels * task.m]]
-        affine = project(X, screened.extremes(X, task.m, task.given, task.generator), task.model)
+        # The faintest material shows only once the curve is fitted. From the start, its spectrum would be spent on that.
+        first = max(task.m - 1, len(task.given), 1)
+        affine = project(X, screened.extremes(X, first, task.given, task.generator), task.model)
+        if first < task.m:
+            affine = grow(refined(affine, task.held, self.lead_steps, _ROUGH * task.tol))
         return (yield from shown("hull", affine, refine(affine, task.held, self.steps, _ROUGH * task.tol)))
 
     def _with_rare(self, screened: Screened, affine: AffineFit, task: Task) -> Stages[AffineFit]:

@@ -28,7 +28,7 @@ _LONGEST_LAG = 40
 _BANDS_PER_LAG = 6  # A correlation over more than a sixth of the spectrum cannot be told from a material.
 _TYPICAL_PIXELS = 24  # So many stand for all in what a fit absorbs.
 _VARIANCE_ROUNDS = 3  # Of adding back what the fit absorbed.
-_COVARIANCE_ROUNDS = 20  # Likewise. It absorbs far more of correlated noise, so this converges slowly.
+_COVARIANCE_ROUNDS = 10  # Likewise, of each kind. It absorbs far more of correlated noise, so this converges slowly.
 _LEAST_CORRELATION = 0.1  # Of one band with another, to count.
 _LEAST_MEAN_CORRELATION = 0.02  # Of all bands with their next, to count.
 _HIDDEN_REACH = 3  # Correlations reach so many times further than they show, since a fit absorbs their slowest part.
@@ -146,7 +146,14 @@ class _Residuals:
         if not reach.any():
             return self._shrunk(variances)
         within = torch.arange(self.lags).unsqueeze(1) <= reach
-        banded = self.observed * within
+        deviations = variances.sqrt()
+        scales = band_of_product(deviations, deviations, self.lags) * within
+        banded = torch.zeros_like(scales)
+        # Residuals say nothing of what the fit absorbs whole. So one correlation to each lag is fitted first, over all
+        # the bands, and the rounds after that change it only where the residuals disagree.
+        for _ in range(_COVARIANCE_ROUNDS):
+            missing = (self.observed - self._left_of(banded)) * within
+            banded = banded + scales * (missing.sum(1) / scales.sum(1)).nan_to_num(0).unsqueeze(1)
         for _ in range(_COVARIANCE_ROUNDS):
             banded = (banded + self.observed - self._left_of(banded)) * within
         banded[0] = banded[0].maximum(variances[0] / 2)  # Where the rounds diverge, a variance could reach zero.

@@ -175,7 +175,6 @@ class StandingApart:
     least: float = 3.0  # By so many deviations of the strongest variation, a material lies off any mixture of the rest.
     pixels: int = 3000
     unusual_pixels: int = 10
-    finder: Archetypes = Archetypes(softness=0.07, draft_steps=12)  # Harder archetypes lie further apart.
 
     def distances(self, screened: Screened, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
         """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which
@@ -186,7 +185,7 @@ class StandingApart:
         for m in range(2, most + 1):
             # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
-            E = self.finder.best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts]).E
+            E = Archetypes().best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts]).E
             fit = solve_pixels(Problem(_SCALED, X, E))
             worst = X[fit.loss.argmax(0, keepdim=True)]
             variation = strongest_variance(X - _SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())

@@ -21,8 +21,8 @@ from .survey import NEAR_DAMPING, shown
 @dataclass(frozen=True)
 class LikeliestSimplex:
     plainly = "the corners that the mixtures point to, where no pixel need be pure"
-    draft_blurs: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01)  # Much blur frees a start from single pixels,
-    sparse_blurs: tuple[float, ...] = (0.03, 0.01)  # but it would erase the few pure ones of a sparse start.
+    # Much blur frees a start from single pixels. A sparse start skips the first, which would erase its few pure ones.
+    draft_blurs: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01)
     final_blur: float = 0.02
     blurred_pixels: int = 1000  # To an endmember. Under blur, more add nothing.
     sparse_start: float = 0.3  # The prior weight of each material's absence, in the start that allows for any.
@@ -50,7 +50,7 @@ class LikeliestSimplex:
             corners = torch.linalg.pinv(best.Q)[task.held :]
         else:  # Without scattering, pure pixels are the corners, and they may be too few to survive the blur.
             corners = project(pure[task.held :], affine.E, affine.model).abundances
-        sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.sparse_blurs)
+        sparse = anneal(cloud, _start_at(corners, self.sparse_start), task.held, self.draft_blurs[1:])
         if sparse.likelihood > best.likelihood + self.sparse_gain:
             best = sparse
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
 import rasterio
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -50,11 +49,6 @@ def assert_same(first, second, atol=0.0):
         name for name in ("abundances_std", "probability_interval") if getattr(second, name) is not None
     ]:
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=0, atol=atol, err_msg=name)
-
-
-def short_of_its_limit(*values, reason):
-    """A case that misses its limit today. The limit stays, and the test fails once it is met, so the mark goes."""
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
 
 
 def assert_feasible(E, A, P):

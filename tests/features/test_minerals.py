@@ -10,7 +10,7 @@ import pytest
 import rasterio
 import torch
 from mineral_scenes import OF_CUPRITE, USGS, mapped, named_shares, rocks
-from support import short_of_its_limit, write_tiff
+from support import write_tiff
 
 from torch_mlm import load, unmix
 from torch_mlm._cli import main
@@ -113,9 +113,7 @@ def test_four_random_minerals(data):
     assert sum(mineral_scenes.is_right(mapped(scene), scene) for scene in map(rocks, range(200, 210))) >= 9
 
 
-@pytest.mark.parametrize(
-    "nm", [-8, short_of_its_limit(12, reason="At the 12.2 nm that auto finds, diopside takes 37%.")]
-)
+@pytest.mark.parametrize("nm", [-8, 12])
 def test_a_shift_is_warned_of_and_corrected(data, nm):
     scene = rocks(201, shift=nm)
     with pytest.warns(UserWarning, match=f"with \\{nm:+d} nm added"):

@@ -7,7 +7,7 @@ import numpy as np
 import public_data
 import pytest
 import torch
-from support import assert_feasible, assert_same, short_of_its_limit
+from support import assert_feasible, assert_same
 
 from torch_mlm import MaterialSearch, MultilinearMixture, Status, fcls, make_scene, score, unmix
 from torch_mlm._math import small
@@ -23,10 +23,7 @@ def test_the_true_spectra_are_found(data, name, limit):
     assert name != "linear" or result.probability.mean() <= 0.02
 
 
-@pytest.mark.parametrize(
-    ("name", "sam", "rmse"),
-    [("Samson", 1.5, 0.051), short_of_its_limit("Jasper Ridge", 3.5, 0.08, reason="The default seed's RMSE is 0.098.")],
-)
+@pytest.mark.parametrize(("name", "sam", "rmse"), [("Samson", 1.5, 0.051), ("Jasper Ridge", 3.5, 0.08)])
 def test_real_scenes_get_archetypes(data, name, sam, rmse):
     scene = public_data.real(name)
     result = unmix(scene.cube, len(scene.endmembers))

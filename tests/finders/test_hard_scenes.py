@@ -10,7 +10,7 @@ import numpy as np
 import public_data
 import pytest
 import torch
-from support import assert_same, short_of_its_limit
+from support import assert_same
 
 from torch_mlm import Unmixer, make_scene, mix, score, unmix
 from torch_mlm._finders.count import count_endmembers
@@ -25,7 +25,7 @@ from torch_mlm._models import MULTILINEAR
         ("dc2", "simplex", 0.55, 0.03),
         ("sim1", "simplex", 1, 0.045),
         ("hysu", "archetypes", 1.3, None),
-        short_of_its_limit("gulfport", "archetypes", 4, None, reason="Its SAM is 4.1 degrees."),
+        ("gulfport", "archetypes", 4, 0.235),
     ],
 )
 def test_other_peoples_scenes(data, name, kind, sam, rmse):
@@ -36,14 +36,7 @@ def test_other_peoples_scenes(data, name, kind, sam, rmse):
     assert [row["finder"] for row in result.evidence["finder"] if row["score"] == 0] == [kind]
 
 
-@pytest.mark.parametrize(
-    ("finder", "limit"),
-    [
-        ("pure", 0.3),
-        short_of_its_limit("simplex", 0.3, reason="The dense simplex is kept, at 0.32 degrees."),
-        ("archetypes", 1.5),
-    ],
-)
+@pytest.mark.parametrize(("finder", "limit"), [("pure", 0.3), ("simplex", 0.3), ("archetypes", 1.5)])
 def test_each_finder_can_be_forced(finder, limit):
     scene = make_scene(3, (2000,), bands=50, max_probability=0, targets=300)
     result = unmix(scene.cube, 3, finder=finder, uncertainty=True)
@@ -58,6 +51,12 @@ def test_noise_as_sensors_leave_it(data, fault):
     result = results[-1]
     counted = [int(note.split()[0]) for note in result.notes if "outliers" in note]
     assert counted == pytest.approx([200], abs=35) if "2%" in fault else sum(counted) < 20
+
+
+@pytest.mark.parametrize(("fault", "seed"), [("correlated noise", 30), ("2% cloud", 0)])
+def test_a_faint_material_is_found_despite_a_fault(data, fault, seed):
+    scene = hard_scenes.spoiled(fault, seed)
+    assert score(unmix(scene.cube, 4), scene)["sam"] < 0.5
 
 
 def test_a_few_random_pixels_among_few_bands(cases):

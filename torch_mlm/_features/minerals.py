@@ -5,6 +5,7 @@ cannot be taken for a mineral.
 """
 
 import itertools
+import math
 import re
 from typing import NamedTuple
 
@@ -91,10 +92,11 @@ def choose_minerals(library: Tensor, variation: Variation, wanted: int | None = 
     """`wanted` rows of the library's features, or as many as stand out. The best supported comes first.
 
     A large library has something for any pattern. So the list is cut after the last place at which every mineral so far
-    has more support than anything that they leave unexplained.
+    has more support than anything that they leave unexplained. A mineral owns no more than was unexplained before it.
     """
     chosen, left = _in_order(library, variation, wanted)
-    weakest = itertools.accumulate((choice.support * variation.noise for choice in chosen), min)
+    supports = map(min, (choice.support * variation.noise for choice in chosen), [math.inf, *left])
+    weakest = itertools.accumulate(supports, min)
     margins = [support / strongest for support, strongest in zip(weakest, left, strict=True)]
     clear = [count for count, margin in enumerate(margins, 1) if margin >= _STANDS_OUT]
     if wanted or not chosen:

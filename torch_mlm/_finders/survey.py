@@ -65,7 +65,7 @@ class Surveyor:
         if len(rows) > FEW_PIXELS * task.m:
             rows = rows[~torch.isin(rows, screened.suspects)]
         X = screened.X[rows[: self.bright_pixels * task.m]]
-        # The faintest material shows only once the curve is fitted. From the start, its spectrum would be spent on that.
+        # The faintest material shows only once the curve is fitted. Any sooner, its spectrum is spent on the curve.
         first = max(task.m - 1, len(task.given), 1)
         affine = project(X, screened.extremes(X, first, task.given, task.generator), task.model)
         if first < task.m:

@@ -57,15 +57,12 @@ class Archetypes:
 
     def draft(self, survey: Survey) -> Finding:
         X = torch.cat([survey.X[: self.draft_pixels], survey.X[survey.unusual[: self.draft_pixels // 20]]])
-        return self.best_of(X, [survey.task] * 2)
+        return min((self.sketch(X, survey.task) for _ in range(2)), key=lambda found: found.loss)
 
-    def best_of(self, X: Tensor, tasks: list[Task]) -> Finding:
-        """A quick answer, from one start to each task."""
-        tried = []
-        for task in tasks:
-            shapes = self._shapes(X, task)
-            tried.append(self._finding(shapes, self._start(shapes, task, self.draft_steps), task))
-        return min(tried, key=lambda found: found.loss)
+    def sketch(self, X: Tensor, task: Task) -> Finding:
+        """A quick answer, from one start."""
+        shapes = self._shapes(X, task)
+        return self._finding(shapes, self._start(shapes, task, self.draft_steps), task)
 
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
         task = survey.task

@@ -185,8 +185,10 @@ class StandingApart:
         for m in range(2, most + 1):
             # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
-            E = Archetypes().best_of(X, [Task(m, given, 0, model, generator, 0.0) for given in starts]).E
-            fit = solve_pixels(Problem(_SCALED, X, E))
+            sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)).E for given in starts]
+            # They compete in reflectance. By their own loss, a dark shore would count as a material in half the runs.
+            fits = [(sketch, solve_pixels(Problem(_SCALED, X, sketch))) for sketch in sketches]
+            E, fit = min(fits, key=lambda pair: float(pair[1].loss.mean()))
             worst = X[fit.loss.argmax(0, keepdim=True)]
             variation = strongest_variance(X - _SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())
             distances[m] = min(_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)) / max(variation, 1e-12)

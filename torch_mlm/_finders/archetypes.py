@@ -44,10 +44,10 @@ class Archetypes:
     bright_prior: float = 5.0  # A pixel's prior weight is this power of its norm.
     draft_pixels: int = 600
     start_pixels: int = 2500  # Each start has a sample of its own, since one sample can favour the wrong optimum.
-    starts: int = 12
+    starts: int = 10
     draft_steps: int = 10
-    start_steps: int = 20
-    finalists: int = 4  # So many of the best starts go on, with all the pixels, since two optima can be close.
+    start_steps: int = 16
+    finalists: int = 2  # So many of the best starts go on, with all the pixels, since two optima can be close.
     final_steps: int = 30
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.9  # The share, of the greatest, from which a pixel sets its archetype's brightness.

@@ -22,7 +22,7 @@ _RETRIES = 6  # Of a step that fails, each with more damping.
 _LONGEST_STEP = 0.5  # The norm of Δ. Below 1, the simplex cannot turn inside out.
 _LEAST_DAMPING = 0.3  # The curvature leaves out that of log|det Q|, which is about 1.
 _ROUGH_TOL = 1e-3  # In nats to a point. A blurred climb only prepares the next.
-_ROUGH_STEPS = 15
+_STEPS = 8  # Where the model holds, a climb takes fewer. Where it does not, it would creep on.
 
 
 class Simplex(NamedTuple):
@@ -48,7 +48,7 @@ class _NewtonSystem(NamedTuple):
     basis: Tensor  # of the allowed Δ, in which the other two are given
 
 
-def climb(cloud: Cloud, start: Simplex, held: int, tol: float, steps: int = 30) -> Simplex:
+def climb(cloud: Cloud, start: Simplex, held: int, tol: float) -> Simplex:
     """Raise the likelihood until a step gains less than `tol`. Spikes above zero are learned too.
 
     The first `held` vertices stay.
@@ -57,7 +57,7 @@ def climb(cloud: Cloud, start: Simplex, held: int, tol: float, steps: int = 30) 
     if len(start.Q) <= max(held, 1):
         return best.simplex
     damping = 1.0
-    for _ in range(steps):
+    for _ in range(_STEPS):
         before = best.simplex.likelihood
         if best.simplex.spikes.any():
             trial = _evaluate(cloud, best.simplex.Q, _likelier_spikes(best))
@@ -73,7 +73,7 @@ def anneal(cloud: Cloud, start: Simplex, held: int, blurs: Sequence[float]) -> S
     simplex = start
     for blur in blurs:
         unmoved = Simplex(torch.eye(len(start.Q)).to(start.Q), simplex.spikes)
-        moved = climb(cloud.moved(simplex.Q).blurred(blur), unmoved, held, _ROUGH_TOL, steps=_ROUGH_STEPS)
+        moved = climb(cloud.moved(simplex.Q).blurred(blur), unmoved, held, _ROUGH_TOL)
         Q = simplex.Q @ moved.Q
         simplex = Simplex(Q, moved.spikes, moved.likelihood + float(torch.linalg.slogdet(Q).logabsdet))
     return simplex

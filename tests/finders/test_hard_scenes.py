@@ -59,6 +59,11 @@ def test_a_faint_material_is_found_despite_a_fault(data, fault, seed):
     assert score(unmix(scene.cube, 4), scene)["sam"] < 0.5
 
 
+def test_a_survey_that_never_settles_starts_again(data):
+    scene = public_data.synthetic("0.5% bad pixels", 1)
+    assert score(unmix(scene.cube, 4, seed=1), scene)["sam"] < 0.1
+
+
 def test_a_few_random_pixels_among_few_bands(cases):
     result = unmix(np.load(cases / "outlier_pixels" / "cube.npy"), 3)
     truth = SimpleNamespace(endmembers=np.load(cases / "outlier_pixels" / "endmembers.npy"))

@@ -65,12 +65,19 @@ class Surveyor:
         if len(rows) > FEW_PIXELS * task.m:
             rows = rows[~torch.isin(rows, screened.suspects)]
         X = screened.X[rows[: self.bright_pixels * task.m]]
-        # The faintest material shows only once the curve is fitted. Any sooner, its spectrum is spent on the curve.
-        first = max(task.m - 1, len(task.given), 1)
-        affine = project(X, screened.extremes(X, first, task.given, task.generator), task.model)
-        if first < task.m:
-            affine = grow(refined(affine, task.held, self.lead_steps, _ROUGH * task.tol))
-        return (yield from shown("hull", affine, refine(affine, task.held, self.steps, _ROUGH * task.tol)))
+
+        def start(count: int) -> AffineFit:
+            return project(X, screened.extremes(X, count, task.given, task.generator), task.model)
+
+        tol = _ROUGH * task.tol
+        if task.model.traits.post_nonlinear and task.m > max(len(task.given), 1):
+            # The faintest material shows only once the curve is fitted. Any sooner, its spectrum is spent on the curve.
+            grown = grow(refined(start(task.m - 1), task.held, self.lead_steps, tol))
+            steps = list(refine(grown, task.held, self.steps, tol))
+            if len(steps) < self.steps:  # A fit that never settles is creeping along the wrong valley.
+                return (yield from shown("hull", grown, iter(steps)))
+        affine = start(task.m)
+        return (yield from shown("hull", affine, refine(affine, task.held, self.steps, tol)))
 
     def _with_rare(self, screened: Screened, affine: AffineFit, task: Task) -> Stages[AffineFit]:
         """A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the rest."""

@@ -70,7 +70,7 @@ class Surveyor:
             return project(X, screened.extremes(X, count, task.given, task.generator), task.model)
 
         tol = _ROUGH * task.tol
-        if task.model.traits.post_nonlinear and task.m > max(len(task.given), 1):
+        if task.model.traits.bounces and task.m > max(len(task.given), 1):
             # The faintest material shows only once the curve is fitted. Any sooner, its spectrum is spent on the curve.
             grown = grow(refined(start(task.m - 1), task.held, self.lead_steps, tol))
             steps = list(refine(grown, task.held, self.steps, tol))

@@ -32,7 +32,8 @@ def test_it_trains_on_a_file_with_holes_logs_and_reloads(scene, patch_size):
     trainer = Trainer(max_epochs=8, logger=TensorBoardLogger("runs"), callbacks=callbacks, enable_progress_bar=False)
     trainer.fit(network, data)
     errors = [event.value for event in logged("runs").Scalars("nmse_abundances")]
-    assert len(errors) == 8 and errors[-1] < errors[0] - 3
+    assert len(errors) == 8 and errors[-1] < -19
+    assert errors[-1] < errors[1] - 3  # The first epoch swings by 4 dB with the order of the endmembers.
     loaded = MultilinearAutoencoder.load_from_checkpoint(trainer.checkpoint_callback.best_model_path, weights_only=True)
     A, P = loaded.unmix(scene.cube)
     assert np.argwhere(np.isnan(P)).tolist() == [[3, 4]]

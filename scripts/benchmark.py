@@ -9,7 +9,7 @@ import scaling
 import scipy_reference
 import torch
 import transcription
-from measure import fresh_processes, growth, ms, peak_work, race, seconds
+from measure import fresh_processes, growth, ms, race, seconds
 from public_data import real, synthetic, truth, usgs
 from start_up import commands
 from tables import main, table
@@ -48,15 +48,12 @@ def numpy_sweep(m=4):
 def sweep(options):
     def row(m):
         state = start(m)
-        works = numpy_sweep(m), stepper(*state, fused=False), stepper(*state), peak_work
+        works = numpy_sweep(m), stepper(*state, fused=False), stepper(*state)
         times = race(*works, rounds=20, burst=5, summary=lambda found: np.quantile(found, [0, 0.5]))
-        (plain, twin, fused, bare), medians = np.transpose(times)
-        # Per value: two blends, two gradients and two sets of pair products at 2 each, and 25 on the value itself.
-        rate, peak = (8 * m + 2 * m * (m + 1) + 25) * state[0].size / fused, peak_work() / bare
-        share = f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {rate / peak:.0%}"
-        return m, ms(plain), ms(twin), ms(fused), f"{plain / fused:.1f}× ({medians[0] / medians[2]:.1f}×)", share
+        (plain, twin, fused), medians = np.transpose(times)
+        return m, ms(plain), ms(twin), ms(fused), f"{plain / fused:.1f}× ({medians[0] / medians[2]:.1f}×)"
 
-    header = ["endmembers", "numpy", "torch twin", "fused", "numpy over fused (by medians)", "share of the peak"]
+    header = ["endmembers", "numpy", "torch twin", "fused", "numpy over fused (by medians)"]
     table("One sweep, 10,000 pixels × 224 bands: best of 100", header, map(row, (4, 14)))
 
 

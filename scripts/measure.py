@@ -8,12 +8,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import numpy as np
-import torch
-
-from torch_mlm._kernels.compile import in_threads, kernel
-from torch_mlm._kernels.simd import full_wide, lanes, total
-
 
 def seconds(work):
     start = time.perf_counter()
@@ -36,24 +30,6 @@ def race(*works, rounds=7, burst=1, summary=statistics.median):
 
 def ms(duration):
     return f"{duration:.2f} s" if duration >= 1 else f"{1000 * duration:.3g} ms"
-
-
-@kernel
-def _multiply_add(like, rounds):
-    """Twelve registers that wait for nothing. Returns the count of operations, and a sum that keeps them alive."""
-    a, b, c = full_wide(like, 1.0), full_wide(like, 2.0), full_wide(like, 3.0)
-    d, e, f = full_wide(like, 4.0), full_wide(like, 5.0), full_wide(like, 6.0)
-    step = like[0, 0]
-    for _ in range(rounds):
-        a, b, c = a * step + step, b * step + step, c * step + step
-        d, e, f = d * step + step, e * step + step, f * step + step
-    return 24 * lanes(like) * rounds, total(a + b + c + d + e + f)
-
-
-def peak_work():
-    """Nothing but float32 multiply-adds, for a few milliseconds on each of torch's threads. Returns the operations."""
-    like = np.full((1, 1), 0.5, "f4")
-    return sum(in_threads(lambda *_: _multiply_add(like, 10**6)[0], torch.get_num_threads(), 1))
 
 
 def _resident(key):

@@ -43,6 +43,11 @@ def solved(scene):
     return unmix(scene.cube, endmembers=scene.endmembers)
 
 
+@pytest.fixture(params=["torch", "fused"])
+def each_back_end(request, monkeypatch):
+    monkeypatch.setenv("TORCH_MLM_BACKEND", request.param)
+
+
 @pytest.fixture
 def two_threads():
     before = torch.get_num_threads()

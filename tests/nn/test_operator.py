@@ -3,7 +3,7 @@ import torch
 
 from torch_mlm import MixingModel, Unknown, make_scene
 from torch_mlm._models import make_model
-from torch_mlm._solve.pixels import solve_pixels
+from torch_mlm._solve.pixels import TOL, solve_pixels
 from torch_mlm._solve.problem import Problem
 from torch_mlm.nn._operator import attach_gradients, differentiable_solve
 
@@ -33,7 +33,7 @@ def test_an_optimum_solved_elsewhere_gets_the_same_values_and_gradients(model, w
     weights = 0.5 + torch.rand(1, 9) if weighted else None
     with torch.no_grad():
         solved = solve_pixels(Problem(physics, X, E, weights).lifted()).z
-    z = differentiable_solve(physics, X, E, weights, 200, 1e-10)
+    z = differentiable_solve(physics, X, E, weights, 200, TOL)
     attached = attach_gradients(physics, X, E, weights, solved)
     assert torch.equal(z, solved) and torch.equal(attached, solved)
     by = [X, E, *physics.parameters()]

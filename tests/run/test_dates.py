@@ -143,8 +143,22 @@ def test_a_stack_larger_than_the_workers_memory(tmp_path):
     chunks = ((1,) * 3, (40,) * 36, (500,), (200,))
     stack = on_map(dask.array.map_blocks(chunk, chunks=chunks, meta=np.empty((0,) * 4, "f4")))
     assert stack.nbytes > 1.7 * 10**9
-    with Client(n_workers=2, threads_per_worker=1, memory_limit="850MB", dashboard_address=None, host="127.0.0.1"):
+    with Client(n_workers=2, threads_per_worker=1, memory_limit=0, dashboard_address=None, host="127.0.0.1") as client:
         unmixer = Unmixer(endmembers=scene.endmembers, linear=True).fit(stack)
         assert len(list(tmp_path.glob("computed*"))) <= 12
-        means = unmixer.transform(stack).mean(["y", "x"]).compute()
+        lazy = unmixer.transform(stack)
+
+        def peaks():
+            def peak():
+                import resource
+
+                return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+            return np.array([size for _, size in sorted(client.run(peak).items())])
+
+        # What a worker needs for its imports differs between builds of torch, so only its growth counts.
+        client.run(lambda: __import__("torch_mlm._unmixer.lazy") and None)
+        idle = peaks()
+        means = lazy.mean(["y", "x"]).compute()
+        assert (peaks() - idle).max() < stack.nbytes / 4
     np.testing.assert_allclose(means, [unmixer.transform(tile).mean((0, 1))] * 3, atol=1e-3)

@@ -1,87 +1,69 @@
-"""The plain torch back end, as an accelerator would run it."""
+"""The plain torch back end, as an accelerator runs it."""
 
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from accelerator import DEVICE, accelerator
+from scipy.ndimage import gaussian_filter1d
 
-from torch_mlm import MultilinearMixture, ProjectedBCD, make_scene, unmix
-from torch_mlm._models import make_model
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Problem
-from torch_mlm.nn import UnmixingLayer, _operator
-
-WAITING = (
-    "_local_scalar_dense",
-    "item",
-    "nonzero",
-    "masked_select",
-    "unique",
-    "equal",
-    "_linalg_check_errors",
-    "is_nonzero",
-)
-
-
-class Watch(TorchDispatchMode):
-    """Counts the operations that wait for a device, and notes the types that are computed."""
-
-    def __init__(self):
-        super().__init__()
-        self.waits, self.largest_double = 0, 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        if name.startswith("optimum"):  # Look inside our own operators too.
-            with self:
-                return getattr(_operator, name)._init_fn(*args)
-        masked = (
-            name.startswith("index")
-            and isinstance(args[1], list)
-            and any(i is not None and i.dtype == torch.bool for i in args[1])
-        )
-        self.waits += name in WAITING or masked
-        out = function(*args, **kwargs or {})
-        if isinstance(out, torch.Tensor) and out.dtype == torch.float64:
-            self.largest_double = max(self.largest_double, out.numel())
-        return out
+from torch_mlm import MultilinearMixture, ProjectedBCD, Unmixer, make_scene, unmix
+from torch_mlm._math import tensors
+from torch_mlm.nn import UnmixingLayer
 
 
 @pytest.fixture
-def watch(monkeypatch):
-    monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
-    watch, tolist = Watch(), torch.Tensor.tolist
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: setattr(watch, "waits", watch.waits + 1) or tolist(self))
-    return watch
+def without_float64(monkeypatch):
+    monkeypatch.setattr(tensors, "WITHOUT_FLOAT64", (DEVICE.type,))
 
 
-def test_a_sweep_waits_at_most_once(scene, watch):
-    optimizer = ProjectedBCD(MultilinearMixture(scene.endmembers.astype("f4"), scene.abundances), scene.cube)
-    with watch:
+def test_a_sweep_never_waits(scene):
+    with accelerator() as device:
+        model = MultilinearMixture(scene.endmembers.astype("f4"), scene.abundances).to(DEVICE)
+        optimizer = ProjectedBCD(model, torch.tensor(scene.cube).float().to(DEVICE))
+        device.waits = 0
         optimizer.step()
-    assert watch.waits <= 1 and watch.largest_double < 10_000
+    assert device.waits == 0
 
 
 @pytest.mark.parametrize(("m", "pixels"), [(3, 10), (4, 3000), (10, 500)])
-def test_the_layer_waits_at_most_ten_times(watch, m, pixels):
+def test_the_layer_waits_at_most_ten_times(m, pixels):
     scene = make_scene(m, (pixels,), bands=60)
-    X, E = (torch.tensor(values, dtype=torch.float32, requires_grad=True) for values in (scene.cube, scene.endmembers))
-    layer = UnmixingLayer()
-    layer(X[:1], E)
-    watch.waits = 0
-    with watch:
-        sum(part.square().sum() for part in layer(X, E)).backward()
-    assert 1 <= watch.waits <= 10 and E.grad.isfinite().all()
+
+    def gradient(device):
+        X, E = (torch.tensor(values).float().to(device).requires_grad_() for values in (scene.cube, scene.endmembers))
+        return torch.autograd.grad(sum(part.square().sum() for part in UnmixingLayer()(X, E)), E)[0].cpu()
+
+    expected = gradient("cpu")
+    with accelerator() as device:
+        found = gradient(DEVICE)
+    assert 1 <= device.waits <= 10
+    assert (found - expected).norm() < 0.01 * expected.norm()
 
 
 @pytest.mark.parametrize("model", ["multilinear", "linear", "ppnm", "scaled"])
-def test_float32_alone_is_within_a_thousandth_of_float64(monkeypatch, watch, model):
+def test_float32_alone_is_within_a_thousandth_of_float64(without_float64, model):
     scene = make_scene(6, (1500,), max_probability=0.95, model=model)
-    X, E = torch.tensor(scene.cube), torch.tensor(scene.endmembers)
-    exact = solve_pixels(Problem(make_model(model), X, E)).z
-    with watch:
-        z = solve_pixels(Problem(make_model(model), X.float(), E.float())).z
-    assert watch.largest_double < 2000 and (z - exact)[:, :6].abs().max() < 1e-3
+    unmixer = Unmixer(endmembers=scene.endmembers, model=model).fit(scene.cube)
+    exact = unmixer(scene.cube)["abundances"]
+    with accelerator(has_float64=False):
+        found = unmixer(torch.tensor(scene.cube).float().to(DEVICE))["abundances"].cpu()
+    assert (found - exact).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize(("m", "smoothing"), [(4, 0), (4, 1), (30, 0)])
+def test_the_start_the_solve_the_weights_and_the_intervals_stay_on_the_device(m, smoothing):
+    scene = make_scene(m, (600,), bands=60, max_probability=0.8, per_pixel=4)
+    cube = gaussian_filter1d(scene.cube, smoothing) if smoothing else scene.cube  # It correlates the noise.
+    E = gaussian_filter1d(scene.endmembers, smoothing) if smoothing else scene.endmembers
+    settings = {"model": "multilinear", "weight_bands": True, "uncertainty": True, "classes": ["a", "b"] * (m // 2)}
+    unmixer = Unmixer(endmembers=E, **settings).fit(cube)
+    expected = unmixer(cube[:100])
+    with accelerator() as device:
+        maps = unmixer(torch.tensor(cube[:100]).to(DEVICE))
+        assert device.largest_copy <= 2 and device.waits <= 30
+        assert all(values.device == DEVICE for values in maps.values())
+        found = {name: values.cpu() for name, values in maps.items()}
+    torch.testing.assert_close(found, expected, rtol=0, atol=2e-3)
 
 
 def test_the_layer_compiles_as_one_graph(scene):

@@ -6,14 +6,11 @@ import torch
 from support import assert_feasible, assert_same, logged
 
 from torch_mlm import GaussNewton, MultilinearMixture, Status, make_scene, mix, score, unmix
-from torch_mlm._models import make_model
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Problem
 
 
 @pytest.mark.parametrize(("m", "bands"), [(2, 6), (4, 12), (4, 224), (12, 100), (30, 224)])
 @pytest.mark.parametrize("oddity", [None, "near duplicate", "shade", "negative"])
-def test_every_pixel_reaches_scipys_optimum(m, bands, oddity):
+def test_every_pixel_reaches_scipys_optimum(m, bands, oddity, each_back_end):
     scene = make_scene(m, (6,), bands=bands, snr=30, per_pixel=4, seed=m)
     E, X, negative = scene.endmembers.copy(), scene.cube, oddity == "negative"
     E[-1] = {"near duplicate": E[0] * 0.9999, "shade": 0}.get(oddity, E[-1])
@@ -101,18 +98,7 @@ def test_unmix_gives_the_same_maps_in_plain_torch(scene, settings, monkeypatch):
     monkeypatch.setenv("TORCH_MLM_BACKEND", "fused")
     fused = unmix(scene.cube, endmembers=scene.endmembers, **settings)
     monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
-    monkeypatch.setattr("torch_mlm._solve.fused.solve", None)
+    monkeypatch.setattr("torch_mlm._kernels.solver.solve", None)
     plain = unmix(scene.cube, endmembers=scene.endmembers, **settings)
     assert_same(plain, fused, 2e-4)
     assert plain.status == Status.CONVERGED
-
-
-@pytest.mark.parametrize("rows", [1, 248])
-def test_the_polynomial_kernel_reaches_the_plain_solvers_optimum(scene, rows, monkeypatch):
-    X, E = torch.tensor(scene.cube[:8]).flatten(0, 1), torch.tensor(scene.endmembers)
-    problem = Problem(make_model("ppnm"), X, E, 0.5 + torch.rand(rows, 40).double())
-    compiled = solve_pixels(problem)
-    monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
-    plain = solve_pixels(problem, compiled.z * 0.9 + 0.1 * torch.tensor([1 / 3, 1 / 3, 1 / 3, 0]).double())
-    torch.testing.assert_close(compiled.z, plain.z, atol=1e-4, rtol=0)
-    torch.testing.assert_close(compiled.loss, plain.loss)

@@ -89,7 +89,7 @@ def is_much_lower(misfit: float, before: float) -> bool:
 
 def _set_up(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None) -> tuple[Albedos, Misfit]:
     """The module and the misfit, on evenly spaced pixels and bands."""
-    pixels = _PIXELS if model.traits.fused else _PIXELS_WITHOUT_KERNELS
+    pixels = _PIXELS if model.traits.multilinear_case else _PIXELS_WITHOUT_KERNELS
     rows = torch.linspace(0, len(X) - 1, min(len(X), pixels)).long()
     stride = math.ceil(X.shape[1] / _MOST_BANDS) if model.traits.treats_bands_alike else 1
     albedos = Albedos(E[:, ::stride].double(), group_spectra(E, classes), model)

@@ -11,7 +11,6 @@ from .._io.dates import split_dates
 from .._io.image import Reading
 from .._io.libraries.load import Library, load_library
 from .._io.places.training import TrainingPlots
-from .._kernels.compile import serial_torch
 from .._math.tensors import host_default
 from .._models import Physics, make_model
 from .._models.describe import describe
@@ -20,6 +19,7 @@ from .._ranks import Ranks
 from .._read.inputs import Inputs
 from .._read.libraries import drop_uncovered_bands, read_libraries
 from .._settings import READING, Settings, refuse_others
+from .._threads import serial_torch
 from .factors import why_undetermined
 from .learning import learn
 from .optics import Spectra, candidates, choose

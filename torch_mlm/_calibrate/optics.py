@@ -49,7 +49,7 @@ def candidates(count: int, hapke: Any, illumination: bool) -> list[Physics]:
         model
         for model in rivals(count, hapke, illumination)
         if len(model.variables(count)) - count <= _MOST_OWN_UNKNOWNS
-        and (model.lifted.traits.fused or count <= _SMALL_LIBRARY)
+        and (model.lifted.traits.multilinear_case or count <= _SMALL_LIBRARY)
     ]
 
 
@@ -66,7 +66,7 @@ def choose(models: list[Physics], samples: Samples, spectra: Spectra, can_weigh:
         weighs.append(not samples.are_many or weighed_error < _WORTHWHILE * error)
         if weighs[-1]:
             error = weighed_error
-        price = _PRICE_OF_SLOWNESS if samples.are_many and not model.lifted.traits.fused else 1
+        price = _PRICE_OF_SLOWNESS if samples.are_many and not model.lifted.traits.multilinear_case else 1
         scores.append(price * max(optical.misfit, _EXACT_SPECTRA) * max(error, _EXACT_FRACTIONS))
         evidence.append(
             {

@@ -11,7 +11,6 @@ from importlib import import_module
 from types import ModuleType
 
 from .._io.errors import brief
-from .._kernels.background import is_compiling
 from .parser import make_parser
 
 _INTERRUPTED = 130  # The status that shells give to Ctrl-C.
@@ -31,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _load(options.pop("command")).run(options)
         except KeyboardInterrupt as error:
             _say("interrupted", " ".join(["Stopped.", *error.args]))
-            if is_compiling():  # Python would wait for the compiler's thread before it exits.
+            threads = sys.modules.get("torch_mlm._threads")  # Importing it would load torch.
+            if threads and threads.is_compiling():  # Python would wait for the compiler's thread before it exits.
                 sys.stdout.flush()
                 os._exit(_INTERRUPTED)
             return _INTERRUPTED

@@ -16,12 +16,10 @@ from .._result import Result
 from .._scenes import Scene, make_scene
 from .._score import score
 from .._solve.linear import fcls
-from .ahead import compiling_ahead
 
 _MATERIALS = 4
 
 
-@compiling_ahead()
 def run(options: dict[str, Any]) -> int:
     out = as_path(options["out"]) if "out" in options else _unused_folder()
     _store.refuse_occupied(out)

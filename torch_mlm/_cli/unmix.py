@@ -18,7 +18,6 @@ from .._run.run import run as run_job
 from .._settings import Settings
 from .._store import RUN_SUMMARY, UNFINISHED, read_json
 from .._unmixer.sources import method_of_settings
-from .ahead import compiling_ahead
 from .config import read_config
 from .launch import processes
 from .text import print_table
@@ -33,7 +32,7 @@ def run(options: dict[str, Any]) -> int:
     cubes = _cubes(typed=options.pop("cube", None), configured=config.pop("cube", []))
     config.setdefault("out", f"{Path(os.path.abspath(cubes[0])).stem}_unmixed")
     settings = Settings(**config | options)
-    with processes(count, arguments), compiling_ahead():
+    with processes(count, arguments):
         return _unmix([part for cube in cubes for part in split_folder(cube)], settings)
 
 

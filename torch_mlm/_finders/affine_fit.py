@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.inverse import constrained_inverse
 from .._math.noise import strongest_variance
 from .._math.small import parts
 from .._math.subspace import principal_axes
@@ -16,6 +15,7 @@ from .._models import Physics
 from .._solve.noise import Noise, measure_noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Fit, Problem
+from .._solve.programmes import constrained_inverse
 
 _LOWEST_P = -1.0  # P may dip below zero, so that noise at P = 0 does not push the endmembers brighter.
 _HIGHEST_P = 0.999  # At 1, a pixel says nothing of its abundances.
@@ -25,7 +25,6 @@ _USUAL_SPREAD = 9.0  # In median absolute deviations, which for a Gaussian are s
 _USUAL_MARGIN = 1.1  # Room for losses that hardly spread at all.
 _STEPS = 15  # Of a pixel's solve. It starts near its end, and the next projection goes on from there.
 _TOL = 1e-6
-_HELD = 1e100  # A curvature that pins a variable to its bound.
 ABOVE_NOISE = 1.3  # By this factor, a variance stands out from what chance gives.
 
 
@@ -114,8 +113,8 @@ class AffineFit(NamedTuple):
         for rows in parts(covariance):
             part = self.rows(rows)
             H = part.fit.H if noise is None else noise.as_likelihood(part.problem, part.fit).H
-            ridge = 1e-10 * H.diagonal(dim1=1, dim2=2)[:, :m].mean(1, keepdim=True) + 1 / _HELD
-            covariance[rows] = constrained_inverse(H, torch.where(off_bounds[rows], ridge, _HELD), m)
+            ridge = 1e-10 * H.diagonal(dim1=1, dim2=2)[:, :m].mean(1, keepdim=True)
+            covariance[rows] = constrained_inverse(H, m, ridge, off_bounds[rows])
         return covariance
 
     def spans_noise(self) -> bool:
@@ -141,7 +140,7 @@ def noise_edge(X: Tensor) -> float:
 
 def is_cone(model: Physics) -> bool:
     """Whether a spectrum's scale changes nothing, as in the scaled model."""
-    return model.traits.fused and model.traits.illuminated and not model.traits.bounces
+    return model.traits.multilinear_case and model.traits.illuminated and not model.traits.bounces
 
 
 def as_start(spectra: Tensor) -> Tensor:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.averages import nearest_average
-from .._kernels.compile import as_array, for_each
 from .._math.scores import largest_angle, unit_length
 from .._math.subspace import principal_axes
 from .._solve.linear import linear_abundances
+from .._threads import for_each
+from .averages import nearest_average
 from .base import Finding, Stages, Step, Survey, Task, disagreement
 
 
@@ -128,7 +128,7 @@ class Archetypes:
             price = self.softness * float((U - A @ Z).square().sum(1).median()) + 1e-9
             for k in range(held, len(Z)):
                 target = Z[k] + (products[k] - gram[k] @ Z) / gram[k, k].clamp(min=1e-9)
-                nearest_average(as_array(U), as_array(prior), target.numpy(), price, duals[k].numpy(), Z[k].numpy())
+                duals[k], Z[k] = nearest_average(U, prior, target, price, duals[k])
             if (Z - before).norm(dim=1).max() < self.settled:
                 break
             streak = streak + 1 if ((Z - ahead) * (Z - before)).sum() > 0 else 0

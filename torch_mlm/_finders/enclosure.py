@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.truncated import Truncated, Walls, truncate
 from .._math.small import parts
+from .._solve.truncated import Truncated, Walls, truncate
 from .cloud import Cloud
 
 _LEAST_LOG_MASS = -1e5  # It keeps one stray point from deciding the mean.

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._kernels.compile import as_array
-from .._kernels.coupling import add_answer
 from .affine_fit import AffineFit, is_cone, project
 
 _CURVATURE_PIXELS = 200  # To an endmember. The curvature only steers, so a sample of the pixels will do.
@@ -76,15 +74,15 @@ class _ReducedSystem:
         ridge = 1e-12 * self.blocks.diagonal(dim1=1, dim2=2).mean() * torch.eye(m - held).to(E)
         self.inverses = torch.linalg.inv_ex(self.blocks + ridge).inverse
         self.within = torch.linalg.qr((E if is_cone(model) else E[1:] - E[0]).T).Q
-        self.coupling = [as_array(values) for values in (E, A, squared_slopes, cross_slopes, sample.covariance())]
+        self.E, self.A = E, A.contiguous()
+        self.squared_slopes, self.cross_slopes = squared_slopes, cross_slopes.unbind(1)
+        self.covariance = sample.covariance().permute(1, 2, 0).contiguous()
 
     def solve(self, damping: float) -> tuple[Tensor, float]:
         """The move of E, and the fall of the loss that it promises."""
 
         def apply(move: Tensor) -> Tensor:
-            image = ((1 + damping) * _per_band(self.blocks, move)).contiguous()
-            add_answer(as_array(move), *self.coupling, image.numpy())
-            return self._across(image)
+            return self._across((1 + damping) * _per_band(self.blocks, move) + self._answer(move))
 
         def precondition(residual: Tensor) -> Tensor:
             return self._across(_per_band(self.inverses, residual))
@@ -92,6 +90,17 @@ class _ReducedSystem:
         move = _conjugate_gradients(apply, precondition, -self._across(self.gradient))
         promised = -float((move * self.gradient).sum()) / self.sampled
         return torch.nn.functional.pad(move, (0, 0, self.held, 0)), promised
+
+    def _answer(self, move: Tensor) -> Tensor:
+        """The pixels' unknowns take back what they can of a move of E. This is what that does to the gradient by E."""
+        change = self.A @ move  # of each pixel's blend
+        by_own = [(slopes * change).sum(1).unsqueeze(0) for slopes in self.cross_slopes]
+        gradient = torch.cat([self.E @ change.mul_(self.squared_slopes).T, *by_own])
+        abundances, own = (self.covariance * -gradient).sum(1).tensor_split([len(self.E)])
+        by_blend = torch.mm(abundances.T, self.E, out=change).mul_(self.squared_slopes)
+        for slopes, step in zip(self.cross_slopes, own, strict=True):
+            by_blend.addcmul_(slopes, step.unsqueeze(1))
+        return self.A.T @ by_blend
 
     def _across(self, move: Tensor) -> Tensor:
         """Moves within the flat change nothing, and would make the system singular."""

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.compile import serial_torch
 from .._math.sample import SIZE, Sample, draw
 from .._math.tensors import at_least_single, widest
 from .._model import MultilinearMixture
@@ -15,6 +14,7 @@ from .._optim.gauss_newton import fit_pixels, moving_part
 from .._optim.solver import Solver
 from .._solve.pixels import MOST_STEPS
 from .._status import Status
+from .._threads import serial_torch
 from .base import Finding, Stages, Step, Task
 from .blind import FINDER_NAMES, search
 

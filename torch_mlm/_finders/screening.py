@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.compile import for_each
 from .._math.noise import band_variances
 from .._math.subspace import pick_extremes
+from .._threads import for_each
 from .affine_fit import as_start
 
 MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.

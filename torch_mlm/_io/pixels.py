@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.extremes import extremes
+from .._threads import for_each
 from .bands import runs_of
 from .cube import Cube
 from .encoding import Encoding
 from .probe import wanted_pixels
 from .scale import HIGHEST, LOWEST
 
+_CACHED_VALUES = 200_000  # So many are still in the cache when they are read again.
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -42,11 +44,11 @@ class Pixels:
         is_scaled = bool((gain != 1).any() or offset.any())
         X = self._used_bands(self.cube.read(start, stop), writable=is_scaled)
 
-        low, high, negative, above_one = extremes(X)
+        low, high = _extremes(X)
         valid = wanted_pixels(self.cube, self.mask, range(start, stop)) & self._hold_data(X, low, high)
         if is_scaled:
             _unpack(X, gain, offset)
-            low, high, negative, above_one = extremes(X)
+            low, high = _extremes(X)
         impossible = valid & ((low < LOWEST) | (high > HIGHEST))
         valid &= ~impossible
 
@@ -54,8 +56,8 @@ class Pixels:
             pixels=len(valid),
             masked=int((~valid).sum()),
             impossible=int(impossible.sum()),
-            negative=int(negative[valid].sum()),
-            above_one=int(above_one[valid].sum()),
+            negative=_count(X, valid & (low < 0), lambda rows: rows < 0),
+            above_one=_count(X, valid & (high > 1), lambda rows: rows > 1),
         )
         return Tile(X if valid.all() else X[torch.from_numpy(valid)], valid, counts)
 
@@ -86,6 +88,18 @@ class Pixels:
                 X.numpy()[..., filled : filled + len(run)] = block[..., run.start : run.stop]
                 filled += len(run)
         return X.flatten(0, 1)
+
+
+def _extremes(X: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's least and greatest value. Both are NaN if it has any."""
+    found = for_each(lambda rows: torch.stack([rows.amin(1), rows.amax(1)]), X.split(_CACHED_VALUES // X.shape[1] + 1))
+    low, high = torch.cat(found, 1).numpy()
+    return low, high
+
+
+def _count(X: Tensor, pixels: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> int:
+    """How many values of these pixels pass the test."""
+    return np.count_nonzero(test(X.numpy()[pixels]))
 
 
 def _unpack(X: Tensor, gain: np.ndarray, offset: np.ndarray) -> None:

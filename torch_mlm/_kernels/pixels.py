@@ -1,227 +1,353 @@
-"""One pixel's constrained least squares, by Gauss–Newton in float64.
+"""The twin of the pixel solver in `_solve/descent.py`, for the models of one `Family`, a pixel at a time.
 
-Each step solves the quadratic programme of the loss's expansion exactly, in the coordinates w of `chart.py`. A trial
-that overshoots is first offered a better brightness, and then shortened.
+The bands are the long axis here, and are padded with some of no weight to fill whole vectors.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .chart import chain_rule, escaping_share, from_chart, is_lit, to_chart
-from .compile import allocator, helper
-from .quadratic import ActiveSet, Bounds, Programme, make_active_set, minimise
-from .residuals import Evaluation, Pixel, evaluate, find_curvature, find_gradient
-from .simd import DOUBLE, scratch, scratch_row
+from .._solve import descent, steps
+from .compile import helper, kernel
+from .products import blend, dots, gram
+from .programmes import Programme, Workspace, begin, minimise
 
-# At p = 1 exactly the model is black and w no longer holds a, so a step may go only this share of the way there.
-REACH = 0.95
-RETRIES = 20  # Trials that may be rejected, beyond one to each step.
-
-# In a black pixel the steps shrink ever more slowly, and change nothing that the data say. So after PATIENCE steps, the
-# tolerance grows by the factor EASING with each.
-PATIENCE = 40
-EASING = 1.07
-_MOST_EASINGS = 200  # By then the tolerance has grown a millionfold.
-
-_SMALLEST_STEP = 1e-13  # Less than this changes only the last digits of w.
-LOSS_ROUNDING = 1e-12  # The relative change of the loss that rounding alone can cause.
-
-# Sizes of a step in w, as shares of the light that escapes.
+_LEAST_DENOMINATOR = 1e-12  # It vanishes for a white blend at p = 1.
+_ROUNDING = float(np.finfo(np.float64).eps)
 _STALE = 0.01  # The curvature is kept until the steps add up to this.
-_SAFE = 1e-4  # The expansion holds for so short a last step, which therefore needs no trial.
-_IN_VALLEY = 1e-5  # A step this short cannot have left the valley.
-
-OVERSHOOT = 0.5  # A trial is rejected where the loss rises with over this share of the slope that it first fell with.
-_SHORTEST_CUT = 0.1  # A rejected trial is cut back to where the slope seems to vanish, but to no less than this share
-_LONGEST_CUT = 0.6  # and no more than this one.
-_HOPEFUL = 0.1  # A better brightness is tried if it promises to leave no more than this share of a trial's rise.
-_DIMMEST = 0.05  # That may cut the illumination to this share of itself, but not to black.
 
 
-class Stopping(NamedTuple):
-    steps: int
-    tol: float  # A pixel has settled when a step promises less than this share of its loss.
-    judges_end: bool  # Whether to find out if it has settled after the last allowed step, at the cost of one more.
+class Formula(NamedTuple):
+    """A `Family`, and which unknowns follow the abundances."""
+
+    sun: np.ndarray
+    returned: float
+    bend: float
+    has_own: bool
+    is_lit: bool
+    signs: np.ndarray  # (k,): −1 for p and 1 for s where they are in logarithms, and otherwise 0
+    shapes: np.ndarray  # of the extra directions
 
 
-class Outcome(NamedTuple):
-    steps: int
-    settled: bool
-    evaluation: Evaluation
+class Pixels(NamedTuple):
+    """A `Problem`. Each array has a row to every pixel, or one for all."""
+
+    X: np.ndarray
+    E: np.ndarray
+    roots: np.ndarray  # of the weights
+    scale: np.ndarray  # of the extra directions
+    allowed: np.ndarray
+    strength: np.ndarray  # of the price
+    centre: np.ndarray
 
 
-class Point(NamedTuple):
-    z: np.ndarray
-    w: np.ndarray
-    gradient: np.ndarray  # by w
+class Pixel(NamedTuple):
+    """The same for one pixel."""
+
+    x: np.ndarray
+    E: np.ndarray
+    roots: np.ndarray
+    scale: np.ndarray
+    allowed: np.ndarray
+    strength: np.ndarray
+    centre: np.ndarray
 
 
-class Descent(NamedTuple):
-    """The memory that `descend` works in."""
+class Evaluation(NamedTuple):
+    """What `_evaluate` leaves. From `by_blend` on, the spectra are times the weights' roots."""
 
+    z: np.ndarray  # (k,)
+    light: np.ndarray  # (k,): the derivative of each unknown by its coordinate
+    gradient: np.ndarray  # (k,), by the coordinates
+    weighed: np.ndarray  # The unknowns that the next step weighs.
+    amounts: np.ndarray  # Room for a number to each of them.
+    numbers: np.ndarray  # 0, 1, 2, ...
+    blend: np.ndarray
+    strayed: np.ndarray
+    by_blend: np.ndarray
+    by_own: np.ndarray
+    by_light: np.ndarray
+    residual: np.ndarray
+    product: np.ndarray  # Room for one more.
     J: np.ndarray
-    H: np.ndarray
-    w: np.ndarray
-    gradient: np.ndarray
-    trial: Point
-    target: np.ndarray  # The w at which a whole step ends.
-    bounds: Bounds  # of w
-    active_set: ActiveSet
 
 
-@allocator
-def make_descent(k: int, bands: int) -> Descent:
-    """For up to k unknowns. J and the gradients have room for an illumination factor, even where there is none."""
-    return Descent(
-        J=scratch(k + 1, bands, DOUBLE),
-        H=scratch(k, k, DOUBLE),
-        w=scratch_row(k, DOUBLE),
-        gradient=scratch_row(k + 1, DOUBLE),
-        trial=Point(z=scratch_row(k, DOUBLE), w=scratch_row(k, DOUBLE), gradient=scratch_row(k + 1, DOUBLE)),
-        target=scratch_row(k, DOUBLE),
-        bounds=Bounds(scratch_row(k, DOUBLE), scratch_row(k, DOUBLE)),
-        active_set=make_active_set(k, k),
-    )
+class Path(NamedTuple):
+    """Points and steps, all (k,)."""
+
+    best: np.ndarray
+    step: np.ndarray
+    trial: np.ndarray
+    target: np.ndarray
+
+
+class Rules(NamedTuple):
+    steps: int
+    tol: float
+    holds_few: bool
+    lower: np.ndarray  # (k,), in the coordinates
+    upper: np.ndarray
 
 
 @helper
-def eased(tol: float, steps_overdue: int) -> float:
-    """The tolerance after so many steps beyond one's patience."""
-    return tol * EASING ** min(steps_overdue, _MOST_EASINGS) if steps_overdue > 0 else tol
+def _evaluate(formula: Formula, pixel: Pixel, point: np.ndarray, at: Evaluation, with_gradient: bool) -> float:
+    """The loss at the point."""
+    m, bands = pixel.E.shape
+    k = len(point)
+    directions = len(formula.shapes)
+    first_direction = k - directions
+    z, gradient = at.z, at.gradient
+    held = 0
+    for u in range(m):
+        z[u] = at.amounts[held] = point[u]
+        at.weighed[held] = u
+        held += point[u] != 0
+    for u in range(m, k):
+        sign = formula.signs[u]
+        at.light[u] = np.exp(sign * point[u]) if sign != 0 else 1.0
+        z[u] = point[u] if sign == 0 else 1 - at.light[u] if sign < 0 else at.light[u]
 
+    for j in range(bands):
+        at.blend[j] = at.strayed[j] = 0.0
+    blend(at.blend, at.amounts, pixel.E, at.weighed, held, bands)
+    blend(at.strayed, z[first_direction:], formula.shapes, at.numbers, directions, bands)
+    for j in range(bands):
+        at.residual[j] = at.strayed[j] * pixel.scale[j] - pixel.x[j]
 
-@helper
-def _bound_chart(of_z: Bounds, k: int, of_w: Bounds) -> None:
-    """The sum to one and `_longest_share` do the work of the upper bounds, except where a variable is fixed."""
+    c = z[m] if formula.has_own else 0.0
+    s = z[first_direction - 1] if formula.is_lit else 1.0
+    returned, bend = formula.returned, formula.bend
+    loss = own_gradient = light_gradient = 0.0
+    for j in range(bands):
+        y, sun, root = at.blend[j], formula.sun[j], pixel.roots[j]
+        inverse = 1 / max(1 - c * returned * y, _LEAST_DENOMINATOR)
+        ratio = (1 - c * sun) * inverse
+        by_light = root * (ratio + c * bend * y) * y
+        by_own = s * root * ((returned * ratio * y - sun) * inverse + bend * y) * y
+        residual = s * by_light + root * at.residual[j]
+        at.by_blend[j] = s * root * (ratio * inverse + 2 * c * bend * y)
+        at.by_own[j], at.by_light[j], at.residual[j] = by_own, by_light, residual
+        loss += residual * residual
+        own_gradient += by_own * residual
+        light_gradient += by_light * residual
+
     for u in range(k):
-        of_w.lower[u] = of_z.lower[u]
-        of_w.upper[u] = np.inf if of_z.lower[u] < of_z.upper[u] else of_z.upper[u]
+        loss += pixel.strength[u] * (z[u] - pixel.centre[u]) ** 2
+    if not with_gradient:
+        return loss
+
+    shared = 0.0  # What the abundances' gradients have in common, which no step feels.
+    for j in range(bands):
+        at.product[j] = at.by_blend[j] * at.residual[j]
+        shared += at.product[j] * at.blend[j]
+    dots(gradient, pixel.E, m, at.product, bands)
+    for u in range(m):
+        gradient[u] -= shared
+    if formula.has_own:
+        gradient[m] = own_gradient
+    if formula.is_lit:
+        gradient[first_direction - 1] = light_gradient
+    if directions > 0:
+        for j in range(bands):
+            at.product[j] = pixel.roots[j] * pixel.scale[j] * at.residual[j]
+        dots(gradient[first_direction:], formula.shapes, directions, at.product, bands)
+
+    for u in range(k):
+        gradient[u] = (gradient[u] + pixel.strength[u] * (z[u] - pixel.centre[u])) * at.light[u]
+    return loss
 
 
 @helper
-def _evaluate_with_gradient(pixel: Pixel, m: int, point: Point) -> Evaluation:
-    evaluation = evaluate(pixel, m, point.z)
-    find_gradient(pixel, m, evaluation, chain_rule(point.z, point.w, m), point.gradient)
-    return evaluation
+def _choose(pixel: Pixel, point: np.ndarray, at: Evaluation, holds_few: bool, room: int) -> int:
+    """List the unknowns that the step weighs, of which there is `room` for so many. Returns their number."""
+    m = len(pixel.E)
+    weighed, gradient = at.weighed, at.gradient
+    count = 0
+    for u in range(m):
+        weighed[count] = u
+        count += point[u] != 0 or (pixel.allowed[u] and not holds_few)
+
+    if holds_few:  # The newcomers are kept in the order of their gradients.
+        first = count
+        last = min(first + steps.NEWCOMERS, room - (len(point) - m))
+        worst = np.inf
+        for u in range(m if last > first else 0):
+            if gradient[u] < worst and point[u] == 0 and pixel.allowed[u]:
+                count = min(count + 1, last)
+                place = count - 1
+                while place > first and gradient[weighed[place - 1]] > gradient[u]:
+                    weighed[place] = weighed[place - 1]
+                    place -= 1
+                weighed[place] = u
+                worst = gradient[weighed[count - 1]] if count == last else np.inf
+
+    for u in range(m, len(point)):
+        weighed[count] = u
+        count += 1
+    return count
 
 
 @helper
-def slope_towards(gradient: np.ndarray, w: np.ndarray, target: np.ndarray) -> float:
-    """Of half the loss, along the step from w to the target."""
-    slope = 0.0
-    for u in range(len(w)):
-        slope += gradient[u] * (target[u] - w[u])
-    return slope
-
-
-@helper
-def _largest_change(w: np.ndarray, target: np.ndarray) -> float:
-    size = 0.0
-    for u in range(len(w)):
-        size = max(size, abs(target[u] - w[u]))
-    return size
-
-
-@helper
-def _longest_share(escaping: float, escaping_at_target: float, highest_p: float) -> float:
-    """The share of a step that keeps p within its bound, and within REACH of black."""
-    darkest = 1 - highest_p if highest_p > 0 else 0.0
-    room = max(min(REACH * escaping, escaping - darkest), 0.0)
-    fall = escaping - escaping_at_target
-    return room / fall if fall > room else 1.0
-
-
-@helper
-def _restore_brightness(z: np.ndarray, m: int, bounds: Bounds, trial: Evaluation, loss_before: float) -> bool:
-    """Give a rejected trial's last unknown Newton's step, if that promises to undo its rise. Returns whether it did.
-
-    A step that has left the valley is off mainly in brightness, which p or the illumination can restore.
-    """
-    last = len(z) - 1
-    gradient = trial.light_gradient if is_lit(z, m) else trial.p_gradient
-    shift = min(max(-gradient / trial.last_curvature, bounds.lower[last] - z[last]), bounds.upper[last] - z[last])
-    promised = trial.loss + shift * (2 * gradient + shift * trial.last_curvature)
-    if not promised - loss_before < _HOPEFUL * (trial.loss - loss_before):
-        return False
-    z[last] = max(z[last] + shift, _DIMMEST * z[last]) if is_lit(z, m) else z[last] + shift
-    return True
-
-
-@helper
-def secant_cut(slope_here: float, slope_at_trial: float) -> float:
-    """The share of a rejected trial's length to try next, by the secant of the slope. It copes with NaN."""
-    share = slope_here / (slope_here - slope_at_trial)
-    return min(share, _LONGEST_CUT) if share > _SHORTEST_CUT else _SHORTEST_CUT
-
-
-@helper
-def _move_to(here: Point, trial: Point) -> None:
-    for u in range(len(here.z)):
-        here.z[u] = trial.z[u]
-        here.w[u] = trial.w[u]
-        here.gradient[u] = trial.gradient[u]
-
-
-@helper
-def descend(
-    pixel: Pixel, m: int, z: np.ndarray, bounds: Bounds, stopping: Stopping, falls: np.ndarray, memory: Descent
-) -> Outcome:
-    """Move z towards the pixel's optimum. Each step's fall of the loss is added to its entry of `falls`, if any."""
-    k = len(z)
-    here = Point(z, memory.w[:k], memory.gradient)
-    trial = Point(memory.trial.z[:k], memory.trial.w[:k], memory.trial.gradient)
-    target = memory.target[:k]
-    programme = Programme(memory.H, here.gradient, here.w, memory.bounds, summed=k, most_free=k)
-    _bound_chart(bounds, k, programme.bounds)
-    to_chart(z, m, here.w)
-    now = _evaluate_with_gradient(pixel, m, here)
-
-    taken = 0
-    has_moved = True
-    drift = np.inf  # How far w has moved since the curvature was computed.
-    escaping = slope = size = length = 0.0
-    for _ in range(2 * stopping.steps + RETRIES):
-        if has_moved:
-            if taken == stopping.steps and not stopping.judges_end:
-                break
-            escaping = escaping_share(here.w, m)
-            if drift > _STALE * escaping:
-                find_curvature(pixel, m, k, chain_rule(z, here.w, m), memory.J, programme.H)
-                drift = 0.0
-            minimise(programme, target, memory.active_set)
-            slope = slope_towards(here.gradient, here.w, target)
-            size = _largest_change(here.w, target)
-            length = _longest_share(escaping, escaping_share(target, m), bounds.upper[m])
-
-        is_promising = -slope > eased(stopping.tol, taken - PATIENCE) * now.loss
-        if not (is_promising and length * size > _SMALLEST_STEP):
-            if length == 1 and size < _SAFE * escaping and taken < stopping.steps:
-                from_chart(target, m, z)
-            return Outcome(taken, True, now)
-        if taken == stopping.steps:
-            break
-
-        for u in range(k):
-            trial.w[u] = target[u] + (1 - length) * (here.w[u] - target[u])
-        from_chart(trial.w, m, trial.z)
-        then = _evaluate_with_gradient(pixel, m, trial)
-        slope_at_trial = slope_towards(trial.gradient, here.w, target)
-        # The slope shows an overshoot long after the loss has run out of digits.
-        has_moved = then.loss <= now.loss * (1 + LOSS_ROUNDING) and slope_at_trial <= -OVERSHOOT * slope
-        if not has_moved and size > _IN_VALLEY * escaping:
-            if _restore_brightness(trial.z, m, bounds, then, now.loss):
-                to_chart(trial.z, m, trial.w)
-                then = _evaluate_with_gradient(pixel, m, trial)
-                has_moved = then.loss < now.loss * (1 - LOSS_ROUNDING)
-
-        if has_moved:
-            if len(falls) > 0:
-                falls[min(taken, len(falls) - 1)] += now.loss - then.loss
-            _move_to(here, trial)
-            now = then
-            taken += 1
-            drift += size
+def _find_curvature(formula: Formula, pixel: Pixel, at: Evaluation, count: int, H: np.ndarray) -> None:
+    """By the weighed unknowns, at the point that was last evaluated."""
+    m, bands = pixel.E.shape
+    first_direction = len(at.z) - len(formula.shapes)
+    J = at.J
+    for c in range(count):
+        u = at.weighed[c]
+        if u < m:
+            for j in range(bands):
+                J[c, j] = at.by_blend[j] * (pixel.E[u, j] - at.blend[j])
+        elif u < first_direction:
+            by_unknown = at.by_own if u == m and formula.has_own else at.by_light
+            light = at.light[u]
+            for j in range(bands):
+                J[c, j] = light * by_unknown[j]
         else:
-            length *= secant_cut(slope, slope_at_trial)
-    return Outcome(taken, False, now)
+            for j in range(bands):
+                J[c, j] = pixel.roots[j] * pixel.scale[j] * formula.shapes[u - first_direction, j]
+    gram(H, J, count)
+    for c in range(count):
+        u = at.weighed[c]
+        H[c, c] += pixel.strength[u] * at.light[u] ** 2
+
+
+@helper
+def _pose(formula: Formula, rules: Rules, m: int, point: np.ndarray, at: Evaluation, count: int, to: Programme) -> None:
+    for c in range(count):
+        u = at.weighed[c]
+        reach = np.inf if formula.signs[u] == 0 else steps.LONGEST_LOG_STEP
+        to.g[c] = at.gradient[u]
+        to.z[c] = point[u]
+        to.lower[c] = max(rules.lower[u], point[u] - reach)
+        to.upper[c] = min(rules.upper[u], point[u] + reach)
+        to.summed[c] = u < m
+
+
+@helper
+def _descend(
+    formula: Formula,
+    pixel: Pixel,
+    rules: Rules,
+    path: Path,
+    at: Evaluation,
+    programme: Programme,
+    work: Workspace,
+    falls: np.ndarray,
+    is_settled: bool,
+) -> tuple[float, int, bool]:
+    """Move `path.best`. Returns the loss, the number of steps, and whether the pixel has settled."""
+    best, step, trial, target = path
+    k = len(best)
+    signal = 0.0
+    for j in range(0 if is_settled else len(pixel.x)):
+        signal += (pixel.roots[j] * pixel.x[j]) ** 2
+    rounding = _ROUNDING * np.sqrt(signal)
+    for u in range(k):
+        trial[u] = best[u]
+        step[u] = 0.0
+
+    loss = slope = size = cut = 0.0
+    length = 1.0
+    drift = np.inf  # How far the pixel has moved since its curvature was computed.
+    taken = -1
+    detours = count = moves = 0
+    for turn in range(descent.TRIALS_PER_STEP * rules.steps + descent.SPARE_TRIALS + 1):
+        trial_loss = _evaluate(formula, pixel, trial, at, not is_settled)
+        if is_settled:
+            return trial_loss, 0, True
+        fall = loss - trial_loss
+        blur = descent.LOSS_ROUNDING * loss + rounding * np.sqrt(loss)
+        if detours == 0:
+            slope_after = 0.0
+            for u in range(k):
+                slope_after += at.gradient[u] * step[u]
+            is_measured = slope_after <= -descent.OVERSHOOT * slope or fall > -2 * descent.GOOD_FALL * length * slope
+            accepted = turn == 0 or (fall >= -blur and is_measured)
+            secant = slope / (slope - slope_after)
+            cut = min(secant, descent.LONGEST_CUT) if secant > descent.SHORTEST_CUT else descent.SHORTEST_CUT
+        else:
+            accepted = fall > blur
+        detouring = not accepted and length == 1 and detours < descent.DETOURS and fall < -blur
+
+        trial_slope = trial_size = 0.0
+        if accepted or detouring:
+            is_fresh = rules.holds_few or drift > _STALE or not accepted
+            count = _choose(pixel, trial, at, rules.holds_few, len(programme.z))
+            _pose(formula, rules, len(pixel.E), trial, at, count, programme)
+            if is_fresh:
+                _find_curvature(formula, pixel, at, count, programme.H)
+                moves = begin(programme, count, work)
+                drift = 0.0
+            moves = minimise(programme, count, work, moves, count)
+            for u in range(k):
+                target[u] = trial[u]
+            for c in range(count):
+                u = at.weighed[c]
+                target[u] = min(max(programme.z[c], rules.lower[u]), rules.upper[u])
+                trial_slope += at.gradient[u] * (target[u] - trial[u])
+                trial_size = max(trial_size, abs(target[u] - trial[u]))
+            drift += trial_size
+            detouring = detouring and fall > trial_slope
+
+        if accepted:
+            if turn > 0:
+                falls[min(taken, len(falls) - 1)] += fall
+            for u in range(k):
+                best[u] = trial[u]
+                step[u] = target[u] - trial[u]
+            loss, slope, size = trial_loss, trial_slope, trial_size
+            length = min(descent.REGROWTH * length, 1.0)
+            taken += 1
+        elif not detouring:
+            length *= cut
+        detours = detours + 1 if detouring else 0
+        is_whole = detouring or (accepted and length == 1)
+        for u in range(k):
+            trial[u] = target[u] if is_whole else min(max(best[u] + length * step[u], rules.lower[u]), rules.upper[u])
+        if not is_whole:
+            drift = np.inf
+
+        overdue = min(taken - descent.PATIENCE, descent.MOST_EASINGS)
+        tol = rules.tol * descent.EASING ** float(overdue) if overdue > 0 else rules.tol
+        if not (-slope > tol * loss + rounding**2 and length * size > descent.SMALLEST_STEP):
+            if accepted and taken < rules.steps and length * size < descent.SAFE_STEP:
+                for u in range(k):
+                    best[u] = trial[u]
+            return loss, taken, True
+        if taken == rules.steps:
+            break
+    return loss, taken, False
+
+
+@kernel
+def descend_each(
+    formula: Formula,
+    pixels: Pixels,
+    rules: Rules,
+    points: np.ndarray,
+    settled: np.ndarray,
+    losses: np.ndarray,
+    falls: np.ndarray,
+    path: Path,
+    at: Evaluation,
+    programme: Programme,
+    work: Workspace,
+) -> int:
+    """Move the points (n, k) that have not `settled`, and fill in all the losses. Returns the most steps taken."""
+    most_steps = 0
+    X, E, roots, scale, allowed, strength, centre = pixels
+    for i in range(len(X)):
+        pixel = Pixel(
+            X[i],
+            E[min(i, len(E) - 1)],
+            roots[min(i, len(roots) - 1)],
+            scale[min(i, len(scale) - 1)],
+            allowed[min(i, len(allowed) - 1)],
+            strength[min(i, len(strength) - 1)],
+            centre[min(i, len(centre) - 1)],
+        )
+        own_path = Path(points[i], path.step, path.trial, path.target)
+        losses[i], taken, settled[i] = _descend(formula, pixel, rules, own_path, at, programme, work, falls, settled[i])
+        most_steps = max(most_steps, taken)
+    return most_steps

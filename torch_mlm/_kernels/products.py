@@ -1,180 +1,57 @@
-"""Small matrix products on `scratch` arrays.
+"""Small matrix products. Each works on several rows at once, so that what it has loaded serves them all.
 
-Each keeps up to eight sums in registers, so that a value is loaded once for several of them, and no addition waits for
-the one before. They work on whole blocks of rows and whole vectors, and so may write into the padding.
+The inner loops are plain enough for the compiler to turn into vector instructions.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from .compile import allocator, helper
-from .simd import BLOCK, Vector, full, full_wide, lanes, load, load_wide, store, totals
+from .compile import helper
 
 
 @helper
-def dots(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, columns: int, lower_only: bool) -> None:
-    """out[r, c] = left[r] · right[c] for r < rows and c < columns. With `lower_only`, at least for c ≤ r."""
-    for row in range(0, rows, 2):
-        for column in range(0, row + 2 if lower_only else columns, BLOCK):
-            top0 = top1 = top2 = top3 = full(out, 0.0)
-            bottom0 = bottom1 = bottom2 = bottom3 = full(out, 0.0)
-            for j in range(0, left.shape[1], lanes(left)):
-                top = load(left, row, j)
-                bottom = load(left, row + 1, j)
-                right0 = load(right, column, j)
-                right1 = load(right, column + 1, j)
-                right2 = load(right, column + 2, j)
-                right3 = load(right, column + 3, j)
-                top0 += top * right0
-                top1 += top * right1
-                top2 += top * right2
-                top3 += top * right3
-                bottom0 += bottom * right0
-                bottom1 += bottom * right1
-                bottom2 += bottom * right2
-                bottom3 += bottom * right3
-            store(out, row, column, totals(top0, top1, top2, top3))
-            store(out, row + 1, column, totals(bottom0, bottom1, bottom2, bottom3))
+def blend(out: np.ndarray, weights: np.ndarray, M: np.ndarray, rows: np.ndarray, count: int, length: int) -> None:
+    """Add `weights[c] * M[rows[c]]` to `out`, for each c below `count`."""
+    last = count - 1
+    for c in range(0, count, 4):
+        r0, r1, r2, r3 = rows[c], rows[min(c + 1, last)], rows[min(c + 2, last)], rows[min(c + 3, last)]
+        w0 = weights[c]
+        w1 = weights[c + 1] if c + 1 < count else 0.0
+        w2 = weights[c + 2] if c + 2 < count else 0.0
+        w3 = weights[c + 3] if c + 3 < count else 0.0
+        for j in range(length):
+            out[j] += w0 * M[r0, j] + w1 * M[r1, j] + w2 * M[r2, j] + w3 * M[r3, j]
 
 
 @helper
-def dots_with(out: np.ndarray, vector: np.ndarray, matrix: np.ndarray, rows: int) -> None:
-    """out[r] = vector · matrix[r] for r < rows."""
-    for row in range(0, rows, BLOCK):
-        sum0 = sum1 = sum2 = sum3 = full_wide(out, 0.0)
-        for j in range(0, len(vector), 2 * lanes(vector)):
-            values = load_wide(vector, j)
-            sum0 += values * load_wide(matrix, row, j)
-            sum1 += values * load_wide(matrix, row + 1, j)
-            sum2 += values * load_wide(matrix, row + 2, j)
-            sum3 += values * load_wide(matrix, row + 3, j)
-        store(out, row, totals(sum0, sum1, sum2, sum3))
+def dots(out: np.ndarray, M: np.ndarray, count: int, vector: np.ndarray, length: int) -> None:
+    """Set `out[r]` to `M[r] @ vector`, for each r below `count`."""
+    last = count - 1
+    for r0 in range(0, count, 4):
+        r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
+        s0 = s1 = s2 = s3 = 0.0
+        for j in range(length):
+            s0 += M[r0, j] * vector[j]
+            s1 += M[r1, j] * vector[j]
+            s2 += M[r2, j] * vector[j]
+            s3 += M[r3, j] * vector[j]
+        out[r0], out[r1], out[r2], out[r3] = s0, s1, s2, s3
 
 
 @helper
-def _store_block(out: np.ndarray, row: int, j: int, block: tuple[Vector, Vector, Vector, Vector]) -> None:
-    store(out, row, j, block[0])
-    store(out, row + 1, j, block[1])
-    store(out, row + 2, j, block[2])
-    store(out, row + 3, j, block[3])
-
-
-@helper
-def add_product(out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, inner: int) -> None:
-    """out[r] += Σ_i left[r, i] right[i] for r < rows, over i < inner."""
-    for j in range(0, right.shape[1], 2 * lanes(right)):
-        for row in range(0, rows, BLOCK):
-            sum0 = load_wide(out, row, j)
-            sum1 = load_wide(out, row + 1, j)
-            sum2 = load_wide(out, row + 2, j)
-            sum3 = load_wide(out, row + 3, j)
-            for i in range(inner):
-                values = load_wide(right, i, j)
-                sum0 += left[row, i] * values
-                sum1 += left[row + 1, i] * values
-                sum2 += left[row + 2, i] * values
-                sum3 += left[row + 3, i] * values
-            _store_block(out, row, j, (sum0, sum1, sum2, sum3))
-
-
-@helper
-def blend_block(out: np.ndarray, i: int, abundances: np.ndarray, spectra: np.ndarray, m: int) -> None:
-    """out[i] = Σ_u abundances[u, i] spectra[u] over u < m, and likewise for the next three pixels."""
-    for j in range(0, spectra.shape[1], 2 * lanes(spectra)):
-        sum0 = sum1 = sum2 = sum3 = full_wide(out, 0.0)
-        for u in range(m):
-            spectrum = load_wide(spectra, u, j)
-            sum0 += abundances[u, i] * spectrum
-            sum1 += abundances[u, i + 1] * spectrum
-            sum2 += abundances[u, i + 2] * spectrum
-            sum3 += abundances[u, i + 3] * spectrum
-        _store_block(out, i, j, (sum0, sum1, sum2, sum3))
-
-
-class Terms(NamedTuple):
-    """A weighted sum of a matrix's rows."""
-
-    weights: np.ndarray
-    rows: np.ndarray  # Unsigned, which saves numba's check for a negative index.
-
-
-@allocator
-def numbered(count: int) -> np.ndarray:
-    """0, 1, 2 and so on, as `Terms.rows`."""
-    numbers = np.empty(count, np.uint32)
-    for number in range(count):
-        numbers[number] = number
-    return numbers
-
-
-@helper
-def combine(out: np.ndarray, matrix: np.ndarray, terms: Terms, count: int, width: int) -> None:
-    """out = the sum of the first `count` terms, in the wide vectors that cover `width` columns.
-
-    It takes two wide vectors of two terms at a time, and then whichever vector or term is left over.
-    """
-    weights, rows = terms
-    wide = 2 * lanes(out)
-    for j in range(0, width - wide, 2 * wide):
-        even_left = even_right = odd_left = odd_right = full_wide(out, 0.0)
-        for even in range(0, count - 1, 2):
-            odd = even + 1
-            even_left += weights[even] * load_wide(matrix, rows[even], j)
-            even_right += weights[even] * load_wide(matrix, rows[even], j + wide)
-            odd_left += weights[odd] * load_wide(matrix, rows[odd], j)
-            odd_right += weights[odd] * load_wide(matrix, rows[odd], j + wide)
-        if count % 2 == 1:
-            last = count - 1
-            even_left += weights[last] * load_wide(matrix, rows[last], j)
-            even_right += weights[last] * load_wide(matrix, rows[last], j + wide)
-        store(out, j, even_left + odd_left)
-        store(out, j + wide, even_right + odd_right)
-    vectors = (width + wide - 1) // wide
-    if vectors % 2 == 1:
-        j = (vectors - 1) * wide
-        rest = full_wide(out, 0.0)
-        for term in range(count):
-            rest += weights[term] * load_wide(matrix, rows[term], j)
-        store(out, j, rest)
-
-
-@helper
-def blend_present(out: np.ndarray, abundances: np.ndarray, spectra: np.ndarray, terms: Terms) -> None:
-    """out = abundances @ spectra, at the cost of only those above zero. `terms` is overwritten."""
-    count = 0
-    for u in range(len(abundances)):
-        # Writing first and counting afterwards needs no branch, which the processor would often guess wrongly.
-        terms.rows[count] = u
-        terms.weights[count] = abundances[u]
-        count += abundances[u] > 0
-    combine(out, spectra, terms, count, len(out))
-
-
-@helper
-def count_pairs(m: int) -> int:
-    """How many pairs u ≤ v there are among m. They are always listed as (0, 0), (0, 1) ... (1, 1), (1, 2) and so on."""
-    return m * (m + 1) // 2
-
-
-@helper
-def pair_products(out: np.ndarray, rows: np.ndarray, m: int, columns: int) -> None:
-    """A row of `out` for each pair of the first m rows, with their product entry by entry."""
-    pair = 0
-    for u in range(m):
-        for v in range(u, m):
-            for j in range(0, columns, lanes(rows)):
-                store(out, pair, j, load(rows, u, j) * load(rows, v, j))
-            pair += 1
-
-
-@helper
-def copy_rows(out: np.ndarray, source: np.ndarray) -> None:
-    """Fill the top left corner of `out`, which has the same type. `source` needs no padding."""
-    columns = source.shape[1]
-    in_vectors = columns - columns % lanes(source)
-    for row in range(len(source)):
-        for j in range(0, in_vectors, lanes(source)):
-            store(out, row, j, load(source, row, j))
-        for j in range(in_vectors, columns):
-            out[row, j] = source[row, j]
+def gram(out: np.ndarray, M: np.ndarray, count: int) -> None:
+    """Set `out` to the products of M's first `count` rows with each other. Both have two rows to spare."""
+    for u in range(0, count, 3):
+        for v in range(0, u + 1, 3):
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+            for j in range(M.shape[1]):
+                a0, a1, a2 = M[u, j], M[u + 1, j], M[u + 2, j]
+                b0, b1, b2 = M[v, j], M[v + 1, j], M[v + 2, j]
+                s00, s01, s02 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2
+                s10, s11, s12 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2
+                s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
+            out[u, v], out[u, v + 1], out[u, v + 2] = s00, s01, s02
+            out[u + 1, v], out[u + 1, v + 1], out[u + 1, v + 2] = s10, s11, s12
+            out[u + 2, v], out[u + 2, v + 1], out[u + 2, v + 2] = s20, s21, s22
+    for u in range(count):
+        for v in range(u):
+            out[v, u] = out[u, v]

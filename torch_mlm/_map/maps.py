@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import compiles
 from .._io.image import Input
-from .._kernels.compile import can_fuse, serial_torch
 from .._layers import MANY
 from .._methods import Method
 from .._progress import Progress
 from .._read.inputs import Inputs
 from .._solve.problem import Convergence
+from .._threads import serial_torch
 from .preview import Preview
 from .tally import Tally, tally_tile
 from .tiling import on_device, tile_pixels
@@ -90,7 +91,7 @@ class Maps:
 
     def fill(self, pieces: list[range], progress: Progress) -> None:
         # Where the kernels do the work, torch's idle threads would spin on the cores that they need.
-        in_kernels = self.method.works_in_kernels and can_fuse(torch.empty(0, device=self._device))
+        in_kernels = self.method.works_in_kernels and compiles(self._device)
         with serial_torch() if in_kernels else nullcontext():
             for piece in pieces:
                 self._fill_piece(piece)

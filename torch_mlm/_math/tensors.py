@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
+
 
 def as_tensor(values: Any) -> Tensor:
     """As floats, whatever the strides, byte order or flags. It may be the caller's memory: never write to it."""
@@ -26,8 +28,13 @@ def at_least_single(values: Tensor) -> Tensor:
 
 
 def widest(device: torch.device) -> torch.dtype:
-    """The most precise floats that the device has. Apple's have no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """The most precise floats that the device has."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def is_host(device: torch.device) -> bool:
+    """Whether a value can be read at no cost. On an accelerator, the host would have to wait for it."""
+    return device.type == "cpu"
 
 
 def tile_values(device: torch.device) -> int:

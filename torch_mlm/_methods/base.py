@@ -158,6 +158,11 @@ class Method(nn.Module):
         return 8 * (len(self.model.variables(self.m)) + 1)
 
     @property
+    def solves(self) -> int:
+        """How many solves of the scene its work is worth, roughly."""
+        return 1
+
+    @property
     def works_in_kernels(self) -> bool:
         """Whether on a CPU nearly all the work of `forward` is done by the compiled kernels."""
         return False

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from .._finders.vca import vca
-from .._kernels.sweep import Blocks, no_sums
 from .._math.noise import band_variances
 from .._math.sample import SIZE
 from .._math.scores import match
 from .._model import MultilinearMixture
 from .._models import Physics
 from .._optim.bcd import ProjectedBCD
+from .._optim.sweep import USUAL_SWEEPS, Blocks, no_sums
 from .._solve.linear import fcls
 from .._solve.problem import Convergence
 from .count import settle_count
@@ -114,6 +114,10 @@ class PapersDescent(Inversion):
             "evidence": self.account.evidence,
             "warnings": self.account.warnings,
         }
+
+    @property
+    def solves(self) -> int:
+        return USUAL_SWEEPS
 
     def forward(self, X: Tensor, z: Tensor | None = None, convergence: Convergence | None = None) -> dict[str, Tensor]:
         """The scene's own z comes from the sweeps, which keep a P of 0 for a model that has none."""

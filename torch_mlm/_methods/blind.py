@@ -13,10 +13,10 @@ from .._choice import Trial, trial_of
 from .._finders.base import Finding, Task
 from .._finders.material_search import MaterialSearch
 from .._finders.survey import hull_for
-from .._kernels.compile import serial_torch
 from .._model import MultilinearMixture
 from .._models import Physics
 from .._solve.noise import Noise
+from .._threads import serial_torch
 from .._uncertainty.endmembers import drift_of, endmember_deviations
 from .count import settle_count
 from .found import accept_endmembers, max_steps_of, tolerance_of

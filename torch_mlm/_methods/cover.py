@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.compile import serial_torch
 from .._selection.cover import CoverNetwork, train_cover
 from .._solve.problem import Convergence
 from .._status import Status
+from .._threads import serial_torch
 from .base import Method, Shapes
 from .gauge import brightness_warnings, unexplained
 from .records import Given, Materials, Sampling

@@ -26,12 +26,12 @@ from .._features.minerals import (
     shared_pattern,
 )
 from .._io.errors import flag
-from .._kernels.compile import serial_torch
 from .._math.scores import unit_length
 from .._math.tensors import widest
 from .._models import LINEAR, Physics
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Convergence, Problem
+from .._threads import serial_torch
 from ..nn._operator import attach_gradients
 from .base import Method, Shapes
 from .gauge import unexplained

@@ -11,13 +11,13 @@ from torch import Tensor
 from .._adapt import Adaptation, promises_better_fit
 from .._choice import PIXELS, Trial, choose_model, rivals
 from .._io.errors import flag
-from .._kernels.compile import can_fuse, in_turns
+from .._math.tensors import widest
 from .._models import Physics
 from .._models.hapke import ASSUMED_ANGLES
 from .._selection.per_pixel import at_most
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
-from .._solve.problem import CACHED_PIXELS, Convergence, Fit, Problem
+from .._solve.problem import Convergence, Fit, Problem
 from .._uncertainty.assess import assess
 from .._uncertainty.noise import estimate_noise
 from ..nn._operator import attach_gradients
@@ -35,7 +35,7 @@ class Solution(NamedTuple):
 
 
 class Inversion(Method):
-    """Pixels are solved on their own device. Smoothing and uncertainty need float64, and are done on the CPU."""
+    """Pixels are solved on their own device. So are their intervals, if it has float64. Smoothing is on the CPU."""
 
     noise_covariance: Tensor | None  # With `noise_growth`, the fields of the `Noise`.
     noise_growth: Tensor | None
@@ -55,7 +55,7 @@ class Inversion(Method):
         if self._needs_curvature and unknowns > _MOST_UNKNOWNS:
             raise ValueError(
                 f"{m} spectra make {unknowns:,} unknowns, and uncertainty, smoothness, weight_bands and the models "
-                f"fan, gbm, ppnm and your own take at most {_MOST_UNKNOWNS}. Narrow the library with {flag('select')}."
+                f"fan, gbm and your own take at most {_MOST_UNKNOWNS}. Narrow the library with {flag('select')}."
             )
 
     def choose_model(self, X: Tensor, m: int, attempt: Callable[[Physics, Tensor], Trial]) -> None:
@@ -141,7 +141,7 @@ class Inversion(Method):
         z = solution.z
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (X, *self.parameters())):
             E = self.endmembers_for(X)
-            z = attach_gradients(self.model, X, E, self._weights, z)
+            z = attach_gradients(self.model, X, E, self._weights_for(X), z)
             rmse = (self.model.spectra(E, z.to(E)) - X).norm(dim=1) / X.shape[1] ** 0.5
         else:
             rmse = self._rmse(X, solution)
@@ -150,7 +150,7 @@ class Inversion(Method):
         with torch.no_grad():
             maps["unexplained"] = unexplained(X, rmse, self.account.floor)
             if self.options.uncertainty:
-                maps |= self._uncertainty(X.detach().cpu(), z.detach())
+                maps |= self._uncertainty(X.detach(), z.detach())
         return maps
 
     def invert(self, X: Tensor, convergence: Convergence | None) -> Solution:
@@ -160,12 +160,11 @@ class Inversion(Method):
 
     def likelihood(self, X: Tensor, at: Tensor | None, convergence: Convergence | None) -> Fit:
         """Each pixel's loss and curvature in units of its noise, at the given unknowns or else at its optimum."""
-        X = X if can_fuse(X) else X.double()
         if at is None:
             fit = self._solve(X, curvature=True, convergence=convergence)
         else:
             fit = self._solve(X, curvature=True, start=at, steps=0)
-        return self.noise.as_likelihood(self._problem(X), fit)
+        return self.noise_for(X).as_likelihood(self._problem(X), fit)
 
     def _solve(self, X: Tensor, **options: Any) -> Fit:
         problem = self._problem(X)
@@ -177,29 +176,31 @@ class Inversion(Method):
         return solve_pixels(problem if options.get("curvature") else problem.lifted(), **options)
 
     def _problem(self, X: Tensor) -> Problem:
-        return Problem(self.model, X, self.endmembers_for(X).detach(), self._weights)
+        return Problem(self.model, X, self.endmembers_for(X).detach(), self._weights_for(X))
 
     def _rmse(self, X: Tensor, solution: Solution) -> Tensor:
         squares = solution.squares
         if squares is None:
             problem = Problem(self.model, X, self.endmembers_for(X).detach())
-
-            @torch.no_grad()
-            def errors(first: int, last: int) -> Tensor:
-                return solve_pixels(problem.rows(slice(first, last)), solution.z[first:last], steps=0).loss
-
-            is_formula = can_fuse(X) and not self.model.traits.fused
-            squares = torch.cat(in_turns(errors, len(X), 2 * CACHED_PIXELS)) if is_formula else errors(0, len(X))
+            squares = solve_pixels(problem, solution.z, steps=0).loss
         return (squares / X.shape[1]).sqrt()
 
     def _uncertainty(self, X: Tensor, z: Tensor) -> dict[str, Tensor]:
-        rounded = z.to(X.dtype).cpu().double()  # As the result will hold it, so that it lies within its interval.
-        drift = None if self.drift is None else self.drift.cpu().double()
+        X = X if widest(X.device) == torch.float64 else X.cpu()
+        rounded = z.to(X).double()  # As the result will hold it, so that it lies within its interval.
+        drift = None if self.drift is None else self.drift.to(X.device).double()
         members = None
         if classes := self.materials.classes:
-            members = torch.tensor([[own == name for own in classes] for name in self.materials.class_names]).double()
+            members = rounded.new_tensor([[own == name for own in classes] for name in self.materials.class_names])
         error, interval, p_value, class_interval = assess(
-            X, self.E, rounded, self.model, self.noise, drift, self.options.confidence, members
+            X,
+            self.endmembers_for(X).detach(),
+            rounded,
+            self.model,
+            self.noise_for(X),
+            drift,
+            self.options.confidence,
+            members,
         )
         maps = self.named(error, "_std") | self.named(interval, "_interval")
         maps["scattering_p_value"] = p_value
@@ -207,19 +208,18 @@ class Inversion(Method):
             maps["class_abundances_interval"] = class_interval
         return maps
 
-    @property
-    def noise(self) -> Noise:
+    def noise_for(self, X: Tensor) -> Noise:
+        """On the pixels' device, in the widest type that it has."""
         assert self.noise_covariance is not None and self.noise_growth is not None
-        return Noise(self.noise_covariance.cpu().double(), self.noise_growth.cpu().double())
+        return Noise(*(values.to(X.device, widest(X.device)) for values in (self.noise_covariance, self.noise_growth)))
 
-    @property
-    def _weights(self) -> Tensor | None:
-        return self.noise.weights if self.options.weight_bands else None
+    def _weights_for(self, X: Tensor) -> Tensor | None:
+        return self.noise_for(X).weights if self.options.weight_bands else None
 
     @property
     def _needs_curvature(self) -> bool:
         """Whether each pixel needs a matrix of all its unknowns."""
-        return self.options.needs_noise or not self.model.lifted.traits.fused
+        return self.options.needs_noise or not self.model.lifted.traits.post_nonlinear
 
     @property
     def bytes_per_pixel(self) -> int:
@@ -228,7 +228,7 @@ class Inversion(Method):
 
     @property
     def works_in_kernels(self) -> bool:
-        return not self._needs_curvature or (self.model.traits.polynomial and not self.options.needs_noise)
+        return self.model.lifted.family is not None and not self.options.needs_noise
 
     # What a result shows of it.
 
@@ -237,7 +237,7 @@ class Inversion(Method):
         if self.unadapted is not None:
             arrays["endmembers_before"] = self.bands.widen(self.unadapted)
         if self.noise_covariance is not None:
-            deviations = self.bands.widen(self.noise.banded[:1].sqrt())[0]
+            deviations = self.bands.widen(self.noise_covariance[:1].sqrt())[0]
             arrays["noise"] = np.where(self.bands.used, deviations, np.nan)
         return arrays
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from .._adapt import Adaptation, adapt_spectra
 from .._choice import Trial, trial_of
 from .._io.errors import flag
-from .._kernels.compile import serial_torch
 from .._math.sample import SIZE
 from .._model import MultilinearMixture
 from .._models import Physics
@@ -16,6 +15,7 @@ from .._optim.gauss_newton import GaussNewton
 from .._selection.scene import rival_materials, select
 from .._solve.pixels import MOST_STEPS, solve_pixels
 from .._solve.problem import Problem
+from .._threads import serial_torch
 from .gauge import GAUGED_PIXELS
 from .inversion import Inversion
 from .records import Given, Sampling
@@ -23,6 +23,7 @@ from .watch import Watch
 
 WATCHED_STAGE = "sample"
 _RIVALS_NAMED = 3
+_SOLVES_OF_A_SEARCH = 10  # Among the subsets of a library.
 
 
 class Known(Inversion):
@@ -57,6 +58,11 @@ class Known(Inversion):
             self.measure_noise(X)
         if watch.is_on:
             self._solve_in_view(watch)
+
+    @property
+    def solves(self) -> int:
+        is_searching = self.options.select is not None or self.options.max_per_pixel is not None
+        return _SOLVES_OF_A_SEARCH if is_searching else 1
 
     def pixel_limits(self) -> dict[str, Any]:
         limits = {"steps": self.options.max_steps, "tol": self.options.tol}

@@ -3,14 +3,11 @@
 The factor multiplies what the model blends, which for Hapke's is the albedo.
 """
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
 from .base import Unknown
-from .physics import Physics, Slopes, Traits
-from .post_nonlinear import PostNonlinear
+from .physics import Family, Physics, Slopes, Traits
 
 BRIGHTEST = 2.0  # A slope that faces a sun 30° high gets twice the light of flat ground.
 
@@ -28,6 +25,10 @@ class Illuminated(Physics):
     def traits(self) -> Traits:  # type: ignore[override]
         return self._inner.traits._replace(illuminated=True)
 
+    @property
+    def family(self) -> Family | None:
+        return self._inner.family
+
     def forward(self, E: Tensor, A: Tensor, illumination: Tensor, **unknowns: Tensor) -> Tensor:
         unlit = self._inner.lifted(self.lift(E), A, **unknowns)
         return self.lower(illumination.unsqueeze(-1) * unlit)
@@ -39,8 +40,17 @@ class Illuminated(Physics):
         J = torch.cat([s.unsqueeze(2) * J, unlit.unsqueeze(1)], 1)
         if inner.lifted is inner:
             return s * unlit, J
-        x, slope = cast(PostNonlinear, inner).curve(s * unlit)  # Its curve is what lowers the albedo.
+        x, slope = inner.curve(s * unlit)  # Its curve is what lowers the albedo.
         return x, slope.unsqueeze(1) * J
+
+    def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+        *own, s = unknowns
+        inner = self._inner
+        if inner.lifted is not inner:  # The factor acts on the albedo, which the inner curve then lowers.
+            x, slope = inner.curve(s * y)
+            return x, s * slope, y * slope
+        unlit, *slopes = inner.curve(y, *own)
+        return s * unlit, *(s * slope for slope in slopes), unlit
 
     def slopes(self, E: Tensor, z: Tensor) -> Slopes:
         s = z[:, -1:]

@@ -2,13 +2,17 @@
 
 from torch import Tensor
 
-from .physics import Traits, blend
+from .physics import Family, Traits, blend
 from .post_nonlinear import PostNonlinear
 
 
 class Linear(PostNonlinear):
     name = "linear"
-    traits = Traits(post_nonlinear=True, fused=True, takes_bright_spectra=True)
+    traits = Traits(post_nonlinear=True, multilinear_case=True, takes_bright_spectra=True)
+
+    @property
+    def family(self) -> Family | None:
+        return Family()
 
     def forward(self, E: Tensor, A: Tensor) -> Tensor:
         return blend(E, A)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._math.tensors import broadcastable
 from .base import Unknown
 from .linear import LINEAR
-from .physics import Physics, Traits, blend
+from .physics import Family, Physics, Traits, blend
 from .post_nonlinear import PostNonlinear
 
 _HIGHEST = 1 - 1e-9  # At p = 1 every mixture is black.
@@ -27,6 +27,16 @@ def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
     return torch.where(regular, escaping / torch.where(regular, denominator, 1), once)
 
 
+def second_derivatives(y: Tensor, p: Tensor, by_y: Tensor, by_p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of x, by y twice, by y and p, and by p twice, from the first derivatives that `curve` gives."""
+    inverse = _denominator(y, p).reciprocal_()
+    return (
+        (by_y * inverse).mul_(2 * p),
+        (y * by_y).mul_(2).sub_(inverse).mul_(inverse),
+        (by_p * inverse).mul_(y).mul_(2),
+    )
+
+
 def _denominator(once: Tensor, p: Tensor) -> Tensor:
     """1 − p y, in a new tensor."""
     return (once * -p).add_(1).clamp_(min=_LEAST_DENOMINATOR)
@@ -34,22 +44,28 @@ def _denominator(once: Tensor, p: Tensor) -> Tensor:
 
 class Multilinear(PostNonlinear):
     name = "multilinear"
-    traits = Traits(post_nonlinear=True, fused=True, bounces=True)
+    traits = Traits(post_nonlinear=True, multilinear_case=True, bounces=True)
 
     def __init__(self, negative: bool = False) -> None:
         low = _MOST_NEGATIVE if negative else 0.0
         self.unknowns = {"probability": Unknown(low, _HIGHEST, 0.0, typical=(0.0, 1.0), title="P, another bounce")}
+
+    @property
+    def family(self) -> Family | None:
+        return Family(sun=1.0, returned=1.0)
 
     def forward(self, E: Tensor, A: Tensor, probability: Tensor) -> Tensor:
         return bounce(blend(E, A), probability)
 
     def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
         (p,) = unknowns
-        escaping = (1 - p) * y
-        absorbed = 1 - y
-        inverse = (escaping + absorbed).clamp(min=_LEAST_DENOMINATOR).reciprocal()
-        square = inverse.square()
-        return escaping * inverse, (1 - p) * square, -y * absorbed * square
+        unabsorbed = y - 1
+        x = (1 - p) * y
+        inverse = (x - unabsorbed).clamp_(min=_LEAST_DENOMINATOR).reciprocal_()
+        x *= inverse
+        square = inverse.square_()
+        by_p = unabsorbed.mul_(y).mul_(square)
+        return x, square.mul_(1 - p), by_p
 
     # These two run on whole tiles, so they work in place.
 

@@ -19,8 +19,7 @@ class Traits(NamedTuple):
 
     built_in: bool = True  # It is stored by its name.
     post_nonlinear: bool = False  # It blends the spectra, and then applies one curve to each band.
-    fused: bool = False  # It is a case of x = s (1 − p) y / (1 − p y), which the compiled kernels solve.
-    polynomial: bool = False  # It is x = y + b y², which has a compiled solver of its own.
+    multilinear_case: bool = False  # It is a case of x = s (1 − p) y / (1 − p y).
     bounces: bool = False  # It has the multilinear model's p, which follows the abundances in z.
     illuminated: bool = False  # A brightness factor s was added to it, which comes last in z.
     needs_wavelengths: bool = False  # Its formula differs from band to band.
@@ -34,7 +33,18 @@ class Traits(NamedTuple):
     @property
     def is_papers(self) -> bool:
         """Whether it is the multilinear or the linear model, for which the paper's objective L is defined."""
-        return self.fused and not self.illuminated
+        return self.multilinear_case and not self.illuminated
+
+
+class Family(NamedTuple):
+    """x = (1 − c sun) y / (1 − c returned y) + c bend y², for the blend y and the model's own unknown c.
+
+    These are the formulas that the compiled solver knows, each with or without an illumination factor.
+    """
+
+    sun: Tensor | float = 0.0  # A number, or one to each band.
+    returned: float = 0.0
+    bend: float = 0.0
 
 
 class Slopes(NamedTuple):
@@ -59,6 +69,10 @@ class Physics(MixingModel):
     angles: tuple[float, float] | None = None  # of incidence and emission, in degrees, if it depends on them
     wavelengths: list[float] | None = None  # of its bands, in nm, if it depends on them
 
+    @property
+    def family(self) -> Family | None:
+        return None
+
     # Its `forward` takes E with leading axes as it is, so it skips the loop over pixels in `MixingModel.__call__`.
     __call__ = nn.Module.__call__
 
@@ -81,8 +95,11 @@ class Physics(MixingModel):
     def variables(self, m: int) -> list[Unknown]:
         """One entry to each column of z. The sum to one is what limits an abundance from above."""
         abundance = Unknown(0.0, math.inf, 1 / m)
-        own = [unknown for unknown in self.unknowns.values() for _ in range(math.prod(shape_of(unknown, m)))]
-        return [abundance] * m + own
+        return [abundance] * m + self.own_variables(m)
+
+    def own_variables(self, m: int) -> list[Unknown]:
+        """One entry to each column of z after the abundances."""
+        return [unknown for unknown in self.unknowns.values() for _ in range(math.prod(shape_of(unknown, m)))]
 
     def bounds(self, m: int) -> Tensor:
         """The lower and upper limits of z, (2, k), on the CPU."""
@@ -126,6 +143,13 @@ class Physics(MixingModel):
             return torch.func.jvp(lambda at: self.spectra(E, at), (z.contiguous(),), (direction,))
 
         return torch.func.vmap(along, out_dims=(None, 1))(directions)  # type: ignore[arg-type]
+
+    def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
+        """Of a post-nonlinear model: x, ∂x/∂y and ∂x by each unknown, all (n, bands).
+
+        y is the blend of the lifted spectra, and the unknowns are columns (n, 1).
+        """
+        raise NotImplementedError
 
     def slopes(self, E: Tensor, z: Tensor) -> Slopes:
         """What the blind search needs in place of the whole Jacobian."""

@@ -11,10 +11,6 @@ class PostNonlinear(Physics):
 
     traits = Traits(post_nonlinear=True)
 
-    def curve(self, y: Tensor, *unknowns: Tensor) -> tuple[Tensor, ...]:
-        """x, ∂x/∂y and ∂x by each unknown, all (n, bands), from y and the unknowns as columns (n, 1)."""
-        raise NotImplementedError
-
     def _curve_at(self, lifted: Tensor, z: Tensor) -> tuple[Tensor, ...]:
         m = lifted.shape[-2]
         columns = z[:, m:].unsqueeze(2).unbind(1)

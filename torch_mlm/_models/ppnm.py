@@ -3,14 +3,18 @@
 from torch import Tensor
 
 from .base import Unknown
-from .physics import Traits, blend
+from .physics import Family, Traits, blend
 from .post_nonlinear import PostNonlinear
 
 
 class Polynomial(PostNonlinear):
     name = "ppnm"
-    traits = Traits(post_nonlinear=True, polynomial=True, takes_bright_spectra=True)
+    traits = Traits(post_nonlinear=True, takes_bright_spectra=True)
     unknowns = {"b": Unknown(-2.0, 2.0, 0.0, typical=(-0.3, 0.3), title="b, the bend")}
+
+    @property
+    def family(self) -> Family | None:
+        return Family(bend=1.0)
 
     def forward(self, E: Tensor, A: Tensor, b: Tensor) -> Tensor:
         y = blend(E, A)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .base import Unknown
 from .illuminated import BRIGHTEST
-from .physics import Traits, blend
+from .physics import Family, Traits, blend
 from .post_nonlinear import PostNonlinear
 
 # A clear sky gives 28% of the light at 400 nm, 13% at 550 nm and 5% at 900 nm. Air scatters as λ⁻⁴ and haze as about
@@ -43,6 +43,10 @@ class Shadow(PostNonlinear):
         if wavelengths is not None:
             self.wavelengths = [float(nm) for nm in wavelengths]
             self._sky = sky_share(torch.tensor(self.wavelengths, dtype=torch.float64, device="cpu"))
+
+    @property
+    def family(self) -> Family | None:
+        return None if self._sky is None else Family(sun=1 - self._sky, returned=_THROWN_BACK)
 
     def forward(self, E: Tensor, A: Tensor, shade: Tensor) -> Tensor:
         y = blend(E, A)

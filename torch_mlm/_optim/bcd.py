@@ -4,12 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels import sweep
-from .._kernels.backend import can_fuse
 from .._math.noise import band_variances
 from .._math.sample import SIZE
 from .._model import MultilinearMixture, effective_probability, free_blocks
 from .._status import Status
+from . import sweep
 from .blocks import BlockDescent, Penalty
 from .solver import Solver
 
@@ -71,8 +70,7 @@ class ProjectedBCD(Solver):
         free = sweep.Blocks(A="A" in names, P="P" in names, E="E" in names)
         sums = self._ranks.add(self._sums(free))
         if free.E:
-            step_endmembers = sweep.step_endmembers_fused if self._fused else sweep.step_endmembers_torch
-            step_endmembers(self.model.E, sums, self._option("held"))
+            sweep.step_endmembers(self.model.E, sums, self._option("held"))
         return sums[0].clone()  # L leads the sums.
 
     def _sums(self, free: sweep.Blocks) -> Tensor:
@@ -83,12 +81,8 @@ class ProjectedBCD(Solver):
 
     def _sweep(self, X: Tensor, A: Tensor, P: Tensor, free: sweep.Blocks) -> Tensor:
         """As `_sums`, for any pixels."""
-        sweep_pixels = sweep.sweep_fused if self._fused else sweep.sweep_torch
+        sweep_pixels = sweep.sweep if self._option("fused") else sweep.sweep_torch
         return sweep_pixels(X, self.model.E, A, P, free)
-
-    @property
-    def _fused(self) -> bool:
-        return self._option("fused") and can_fuse(self.model.E)
 
     def _status(self) -> Status | None:
         if self._penalty is None:  # The noise says nothing about how low a penalty can fall.

@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import sweep
-from .._kernels.backend import can_fuse
 from .._math.projections import project_unit
 from .._math.reflectance import scale_problem
 from .._math.tensors import as_tensor, solver_mode
@@ -16,6 +14,7 @@ from .._ranks import Ranks
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .batches import IF_LABELS, split_batch
+from .sweep import Blocks, sweep
 
 # A rough Gauss–Newton solve brings a batch's A and P near their optimum, and the paper's sweeps move them on to L's.
 _START_STEPS = 6
@@ -104,9 +103,8 @@ class MinibatchBCD(torch.optim.Optimizer):
         A = z[:, :-1].contiguous()
         P = z[:, -1].clone()
         if len(X):
-            sweep_pixels = sweep.sweep_fused if can_fuse(E) else sweep.sweep_torch
             for _ in range(_SWEEPS):
-                sweep_pixels(X, E, A, P, sweep.Blocks(A=True, P=True, E=False))
+                sweep(X, E, A, P, Blocks(A=True, P=True, E=False))
         return A, P
 
     def _accumulate(self, name: str, part: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .._kernels.compile import chosen_back_end
+from .._backend import chosen_back_end
 from .._math.tensors import host_default, no_autocast
 from .._ranks import Ranks
 

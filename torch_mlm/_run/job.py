@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._backend import job_size
 from .._io.axes import looks_bands_first
 from .._io.bands import choose_bands
 from .._io.errors import flag
@@ -21,6 +22,8 @@ from .._result import Result
 from .._settings import Settings
 from .shift import settle_shift
 
+_USUAL_COUNT = 5  # Of endmembers, before they are counted.
+
 
 @dataclass
 class Job:
@@ -29,6 +32,13 @@ class Job:
     libraries: Libraries
     method: Method
     given: Given | None  # None if the method has been fitted before.
+
+    @property
+    def size(self) -> int:
+        """That of all the cubes, whichever rank or tile their pixels fall to."""
+        pixels = sum(item.rows * item.columns for item in self.inputs.good)
+        spectra = self.method.m if self.given is None else self.given.count or _USUAL_COUNT
+        return self.method.solves * job_size(pixels, self.method.bands.count, spectra)
 
 
 def plan(settings: Settings, inputs: Inputs) -> Job:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from .. import _store
+from .._backend import one_job
 from .._io.cube import Choices
 from .._io.encoding import Encoding
 from .._io.image import Input
@@ -49,7 +50,9 @@ def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | Non
     ranks.first(space.claim)
     try:
         with own_modes(device), _store.naming_a_full_disk(space.root), Inputs(sources, settings, ranks, many) as inputs:
-            results = _results(_plan(settings, inputs, fitted), space, device)
+            job = _plan(settings, inputs, fitted)
+            with one_job(job.size):
+                results = _results(job, space, device)
     except Exception:
         space.discard_if_unused()
         raise
@@ -68,7 +71,7 @@ def fit_only(sources: list[Any], settings: Settings, many: bool, fitted: Method 
     device = choose_device(settings.device, sources[0])
     with own_modes(device), Inputs(sources, settings, Ranks(False), many) as inputs:
         job = _plan(settings, inputs, fitted)
-        with callbacks_of(settings, inputs) as callbacks:
+        with one_job(job.size), callbacks_of(settings, inputs) as callbacks:
             method, _, watch = fit(job, Workspace(None, resume=False), device, callbacks)
             if watch.is_on:
                 watch.show_last(method.model, method.E, method(watch.pixels))

@@ -13,10 +13,10 @@ def multiply(banded: Tensor, vectors: Tensor) -> Tensor:
     for start in range(0, bands, _BLOCK):
         stop = min(start + _BLOCK, bands)
         reached = slice(max(start - lags, 0), min(stop + lags, bands))
-        rows = torch.arange(reached.start, reached.stop).unsqueeze(1)
-        columns = torch.arange(start, stop)
+        rows = torch.arange(reached.start, reached.stop, device=banded.device).unsqueeze(1)
+        columns = torch.arange(start, stop, device=banded.device)
         lag = (rows - columns).abs()
-        block = banded.cpu()[lag.clamp(max=lags - 1), rows.minimum(columns)] * (lag < lags)
+        block = banded[lag.clamp(max=lags - 1), rows.minimum(columns)] * (lag < lags)
         products[..., start:stop] = vectors[..., reached] @ block.to(vectors)
     return products
 

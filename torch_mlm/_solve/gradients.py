@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kernels.backend import as_array, can_fuse
-from .._kernels.implicit import pull_back_rows
-from .._kernels.threads import in_threads
-from .fused import arrays_of
+from .._models.multilinear import MULTILINEAR, second_derivatives
+from .expansion import MOST_PAIRED
 from .parameters import with_parameters
 from .problem import Problem
 from .programmes import newton_step
 
-_PIXELS_PER_THREAD = 64  # Fewer do not repay handing them to another thread.
+_TEMPORARIES = 8  # About so many spectra to a pixel are alive at once in the closed form.
 
 
 class Gradients(NamedTuple):
@@ -45,37 +43,11 @@ def pull_back(
         weights=problem.X.new_empty(n if by_weights else 0, bands),
         parameters=z.new_zeros(0 if parameters is None else len(parameters)),
     )
-    if can_fuse(problem.X) and problem.model.traits.is_papers:
-        _fill_by_kernel(totals, problem, z, free, incoming)
-    else:
-        _fill_by_autograd(totals, problem, z, free, incoming, parameters)
-    return totals
-
-
-def _fill_by_kernel(totals: Gradients, problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> None:
-    # The kernel always expects a column for p, which the linear model lacks.
-    missing = problem.m + 1 - z.shape[1]
-    Z, is_free, by_Z = (as_array(pad(values, (0, missing))) for values in (z.double(), free, incoming.double()))
-    X, E, roots = arrays_of(problem)
-    by_X = totals.X.numpy()
-    by_weights = totals.weights.numpy()
-
-    def work(start: int, stop: int) -> tuple[int, Tensor]:
-        """The first group that these pixels belong to, and the gradients by the E of each of their groups."""
-        by_E = pull_back_rows(X, E, roots, Z, is_free, by_Z, by_X, by_weights, start, stop)
-        return start // problem.group_size, torch.from_numpy(by_E)
-
-    for first, by_E in in_threads(work, len(z), _PIXELS_PER_THREAD):
-        totals.E[first : first + len(by_E)] += by_E
-
-
-def _fill_by_autograd(
-    totals: Gradients, problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, parameters: Tensor | None
-) -> None:
-    n, k = z.shape
+    is_closed = problem.model.traits.is_papers and len(problem.E) == 1
     groups = torch.arange(n, device=z.device) // problem.group_size
-    for rows, part in problem.tiles(spectra_per_pixel=4 * k):
-        tile = _differentiate(part.to(z.dtype), z[rows], free[rows], incoming[rows], parameters)
+    for rows, part in problem.tiles(spectra_per_pixel=_TEMPORARIES if is_closed else 4 * z.shape[1]):
+        given = part.to(z.dtype), z[rows], free[rows], incoming[rows].to(z.dtype)
+        tile = _in_closed_form(*given) if is_closed else _by_autograd(*given, parameters)
         totals.X[rows] = tile.X
         if len(problem.E) == 1:
             totals.E.add_(tile.E)
@@ -84,9 +56,48 @@ def _fill_by_autograd(
         if len(totals.weights):
             totals.weights[rows] = tile.weights
         totals.parameters.add_(tile.parameters)
+    return totals
 
 
-def _differentiate(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, parameters: Tensor | None) -> Gradients:
+def _adjoint(H: Tensor, incoming: Tensor, free: Tensor, m: int) -> Tensor:
+    """v (n, k), for H (k, k, n)."""
+    return newton_step(H, incoming.T, free.T, m).T.nan_to_num(0, 0, 0)
+
+
+def _in_closed_form(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> Gradients:
+    """For the multilinear or the linear model s(y, p), with y = a E. A subscript is a derivative, in each band."""
+    E, m = problem.E, problem.m
+    A = z[:, :m]
+    p = z[:, m:] if z.shape[1] > m else torch.zeros_like(z[:, :1])
+    y = A @ E
+    s, s_y, s_p = MULTILINEAR.curve(y, p)
+    s_yy, s_yp, s_pp = second_derivatives(y, p, s_y, s_p)
+    error = s.sub_(problem.X)
+    f_yy = problem.weigh(s_yy.mul_(error).addcmul_(s_y, s_y))
+    f_yp = problem.weigh(s_yp.mul_(error).addcmul_(s_y, s_p))
+    f_pp = problem.weigh(s_pp.mul_(error).addcmul_(s_p, s_p))
+
+    centred = E - E.mean(0)  # The adjoint keeps the sum, and so does not feel the mean.
+    H = z.new_empty(m + 1, m + 1, len(z))
+    H[:m, :m] = (
+        (centred.unsqueeze(1) * centred) @ f_yy.T
+        if m <= MOST_PAIRED
+        else ((centred * f_yy.unsqueeze(1)) @ centred.T).permute(1, 2, 0)
+    )
+    H[:m, m] = H[m, :m] = centred @ f_yp.T
+    H[m, m] = f_pp.sum(1)
+    k = z.shape[1]
+    v_A, v_p = pad(_adjoint(H[:k, :k], incoming, free, m), (0, m + 1 - k)).tensor_split([m], 1)
+
+    # How y, s and f_y change as z moves along the adjoint.
+    y_change = v_A @ centred
+    s_change = s_p.mul_(v_p).addcmul_(s_y, y_change)
+    f_y_change = f_yp.mul_(v_p).addcmul_(f_yy, y_change)
+    by_E = v_A.T @ problem.weigh(s_y.mul_(error)) + A.T @ f_y_change
+    return Gradients(-problem.weigh(s_change), by_E, error.mul_(s_change), z.new_zeros(0))
+
+
+def _by_autograd(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, parameters: Tensor | None) -> Gradients:
     """The formula at the top of this file, for one tile."""
     n, k = z.shape
     weights = torch.ones_like(problem.X) if problem.weights is None else problem.weights.expand_as(problem.X)
@@ -100,8 +111,8 @@ def _differentiate(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, 
     # Pixels are independent, so one product gives the same column of every pixel's Hessian.
     hessian_times = torch.func.vjp(lambda at: slope(at, *inputs), z)[1]
     directions = torch.eye(k, dtype=z.dtype, device=z.device).unsqueeze(1).expand(k, n, k)
-    (H,) = torch.func.vmap(hessian_times, out_dims=1)(directions)
+    (H,) = torch.func.vmap(hessian_times, out_dims=0)(directions)
 
-    v = newton_step(H, incoming.to(z.dtype), z, free, problem.m).nan_to_num(0, 0, 0)
+    v = _adjoint(H.transpose(1, 2), incoming, free, problem.m)
     by_inputs = torch.func.vjp(lambda *given: slope(z, *given), *inputs)[1]
     return Gradients(*by_inputs(v))

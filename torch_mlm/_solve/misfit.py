@@ -50,8 +50,6 @@ class Misfit:
         return max((1 - _NOISE_REMOVED) ** 0.5 * self._noise, _EXACT)
 
     def _solve(self, E: Tensor) -> Tensor:
-        # The compiled solver is as quick from nothing. The other starts from where the pixels last were.
-        start = None if self._model.traits.fused else self._last
         problem = Problem(self._model, self._X, E, self._weights)
-        self._last = solve_pixels(problem, start, steps=_PIXEL_STEPS, tol=_PIXEL_TOLERANCE).z
+        self._last = solve_pixels(problem, self._last, steps=_PIXEL_STEPS, tol=_PIXEL_TOLERANCE).z
         return self._last

@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool1d, pad
 from .._math.noise import QUIETEST
 from .banded import band_of_product, correlations, multiply
 from .problem import Fit, Problem
-from .programmes import reduced_inverse
+from .programmes import constrained_inverse
 
 _SURE = 6.0  # Standard errors at which a departure from white noise is believed.
 _FEWEST_PIXELS = 30  # With fewer, neither a growth nor a difference between the bands can be told from chance.
@@ -62,10 +62,10 @@ class Noise(NamedTuple):
         """The covariance at a gain of 1, times each of (..., bands)."""
         return multiply(self.banded, vectors)
 
-    def dimensions(self, m: int) -> float:
+    def dimensions(self, m: int) -> Tensor:
         """How many independent numbers the residual of a fit with m spectra holds."""
         bands = self.banded.shape[1]
-        shared = float(correlations(self.banded, self.banded[:1]).square().sum())
+        shared = correlations(self.banded, self.banded[:1]).square().sum()
         return max(bands - m, 1) / (1 + 2 * shared / bands)
 
     def draw(self, X: Tensor, generator: torch.Generator) -> Tensor:
@@ -121,7 +121,7 @@ def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
     residuals = (residuals / white.gain(X).sqrt().unsqueeze(1))[is_usual]
     typical = is_usual.nonzero().flatten()[:: max(len(residuals) // _TYPICAL_PIXELS, 1)]
     _, J = problem.model.jacobian(problem.E, fit.z[typical])
-    estimators = reduced_inverse(fit.H[typical], free[typical], problem.m) @ problem.weigh(J)
+    estimators = constrained_inverse(fit.H[typical], problem.m, free=free[typical]) @ problem.weigh(J)
     return Noise(_Residuals(residuals, J, estimators).noise_covariance(), growth)
 
 

@@ -1,14 +1,22 @@
 """The one door to the pixel solver."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
-from .._kernels.backend import can_fuse
-from .._math.tensors import solver_mode
-from . import fused, plain
-from .problem import Convergence, Fit, Problem
+from .._backend import compiles, one_job, whole_size
+from .._math.tensors import is_host, solver_mode, tile_rows, widest
+from .._models import LINEAR
+from .descent import descend
+from .expansion import fit_at, losses_at
+from .problem import Convergence, Ending, Fit, Problem, Stopping
+from .start import head_start
 
-MOST_STEPS = 200  # Most pixels need about six, and only nearly black ones come near this.
+MOST_STEPS = 200  # Most pixels need about four, and only those that the model fits badly need dozens.
+TOL = 1e-9  # A pixel then ends within a thousandth of its own uncertainty from its optimum.
+_START_TOL = 1e-6
+_STATE_PER_UNKNOWN = 4  # A descent holds a few dozen vectors of a pixel's unknowns, in the room of so many tiles.
 
 
 def solve_pixels(
@@ -17,23 +25,70 @@ def solve_pixels(
     *,
     bounds: Tensor | None = None,
     steps: int = MOST_STEPS,
-    tol: float = 1e-10,
+    tol: float = TOL,
     curvature: bool = False,
     convergence: Convergence | None = None,
 ) -> Fit:
-    """Fit each pixel's unknowns. The answer is in float64, but off the CPU kernels it is in the pixels' dtype.
+    """Fit each pixel's unknowns, on the pixels' device and in the widest type that it has.
 
     Args:
         start: (n, k). Without it, the solver makes its own.
-        bounds: (2, k), in place of the model's.
+        bounds: (2, k) on the CPU, in place of the problem's.
         steps: the most that a pixel may take. With 0, the start is only evaluated.
         tol: a pixel stops when a step promises less than this share of its loss.
         curvature: whether the answer is to have H and g.
         convergence: a record, to which the course of this solve is added.
     """
     X = problem.X
-    if can_fuse(X) and problem.model.traits.fused:
-        return fused.solve(problem, start, bounds, steps, tol, curvature, convergence)
-    dtype = torch.float64 if can_fuse(X) else torch.promote_types(X.dtype, torch.float32)
-    with solver_mode(X.device):
-        return plain.solve(problem.to(dtype), start, bounds, steps, tol, curvature, convergence)
+    bounds = problem.bounds() if bounds is None else bounds
+    n, k = len(X), bounds.shape[1]
+    with solver_mode(X.device), one_job(whole_size(problem.size)):
+        z = X.new_empty(n, k, dtype=widest(X.device))
+        with_curvature = n if curvature else 0
+        fit = Fit(z, z.new_empty(n), z.new_empty(with_curvature, k, k), z.new_empty(with_curvature, k))
+        if n == 0:
+            return fit
+        is_cold = start is None
+        if start is None and not problem.model.traits.multilinear_case:
+            start = _from_linear_optimum(problem)
+        if start is not None:
+            z.copy_(start).clamp_(*bounds.to(z.dtype).to(z.device))
+
+        solve = _solve_in_torch
+        if problem.model.family is not None and compiles(X.device):
+            from .._kernels.solver import solve  # type: ignore[assignment]
+        # Inference mode makes each of the many small operations cheaper, but a user's model needs autograd.
+        with torch.inference_mode() if problem.model.traits.post_nonlinear and is_host(X.device) else nullcontext():
+            endings = solve(problem, bounds, Stopping(int(steps), float(tol)), fit, is_cold)
+
+        if convergence is not None:
+            for end in endings:
+                convergence.add(end.falls[: int(end.most_steps)].tolist(), 0.0, int(end.unsettled))
+            convergence.loss += float(fit.loss.sum())
+    return fit
+
+
+def _from_linear_optimum(problem: Problem) -> Tensor:
+    """A start for a model whose loss may have several minima, and which is linear at its unknowns' start."""
+    A = solve_pixels(Problem(LINEAR, problem.X, problem.E, problem.weights, problem.allowed), tol=_START_TOL).z
+    return torch.cat([A, A.new_tensor(problem.other_starts()).expand(len(A), -1)], 1)
+
+
+def _solve_in_torch(problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool) -> list[Ending]:
+    """Fill in the fit, from its z. A `cold` solve of a multilinear case makes its own start."""
+    z = fit.z
+    if cold and problem.model.traits.multilinear_case:
+        for rows, part in problem.tiles(spectra_per_pixel=1):
+            z[rows] = head_start(part, bounds)
+
+    endings = []
+    if stopping.steps > 0:
+        for rows in tile_rows(len(z), _STATE_PER_UNKNOWN * z.shape[1], z.device):
+            endings.append(descend(problem.rows(rows), z[rows], fit.loss[rows], bounds, stopping))
+
+    if len(fit.H):
+        for rows in tile_rows(len(z), max(problem.X.shape[1], z.shape[1] ** 2), z.device):
+            _, fit.loss[rows], fit.H[rows], fit.g[rows] = fit_at(problem.rows(rows).to(z.dtype), z[rows])
+    elif stopping.steps == 0:
+        fit.loss[:] = losses_at(problem, z)
+    return endings

@@ -1,100 +1,161 @@
-"""Batches of the quadratic programme behind each step of a pixel: by the CPU kernel, or in plain torch.
+"""Batches of small quadratic programmes, in plain torch, with the pixels on the last axis.
 
-Each row minimises ½ δᵀ H δ + g · δ, with z + δ between its bounds, where the first m entries of δ sum to zero.
+Each minimises ½ δᵀ H δ + g · δ, with z + δ between its bounds, where its first `summed` entries sum to one.
+
+The work is done on a tableau of the equations H δ + g + multiplier = slope, and sum of δ = 0. Each of its rows gives
+either the slope of a fixed variable, or the move of a free one. A pivot exchanges the two, and so fixes or frees it.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.backend import as_array, can_fuse
-from .._kernels.factor import RIDGE
-from .._kernels.quadratic import minimise_rows
-from .._kernels.threads import in_turns
-from .._math.tensors import no_autocast
+from .._math.tensors import is_host, no_autocast, tile_rows, widest
 
-_ENTRIES_PER_TURN = 8192  # Of z, for one thread at a time. That is short enough for Ctrl-C.
-_MOST_RESTARTS = 10  # Of k + 1 rounds each. A programme that needs more is cycling on rounding errors.
+# Twin spectra make H singular. A ridge of so many roundings settles that. It is on the step, so no optimum moves.
+_RIDGE = 8
+_LEAST_RIDGE = 1e-11  # Fixing one of two twins costs the tableau the digits of its inverse, and five are left.
+_LEAST_PRICE = 1e-3  # On leaving the sum, as a share of the mean curvature.
+_ROUNDS_PER_VARIABLE = 4  # A programme that needs more is cycling on rounding errors.
 
 
 def solve_programmes(H: Tensor, g: Tensor, z: Tensor, bounds: Tensor, m: int) -> Tensor:
-    """The minimisers z + δ, from feasible z: H (1 or n, k, k), g and z (n, k), and `bounds` (2, k) or (n, 2, k)."""
+    """The minimisers z + δ, from feasible z: H (1 or n, k, k), g and z (n, k), and `bounds` (2, k)."""
     n, k = z.shape
-    if can_fuse(z):
-        found = np.empty((n, k))
-        arrays = [as_array(values.double()) for values in (H, g, z, bounds.reshape(-1, 2, k))]
-        in_turns(lambda start, stop: minimise_rows(*arrays, m, found, start, stop), n, max(_ENTRIES_PER_TURN // k, 8))
-        return torch.from_numpy(found).to(z.dtype)
-    H = H.expand(n, -1, -1)
+    found = torch.empty_like(z)
     with no_autocast(z.device):
-        for _ in range(_MOST_RESTARTS):
-            moved, finished = active_set_rounds(H, g, z, bounds, m, k + 1)
-            if finished.all():
-                break
-            g = g + (H @ (moved - z).unsqueeze(2)).squeeze(2)
-            z = moved
-    return moved
+        for rows in tile_rows(n, k * k, z.device):
+            matrices = (H if len(H) == 1 else H[rows]).permute(1, 2, 0)
+            start = z[rows].T.contiguous()
+            found[rows] = minimise(matrices, g[rows].T, start, *bounds.to(z.device).unsqueeze(2), m)[0].T
+    return found
 
 
-def active_set_rounds(H: Tensor, g: Tensor, z: Tensor, bounds: Tensor, m: int, rounds: int) -> tuple[Tensor, Tensor]:
-    """z after so many rounds of the active-set method, and which rows have finished. It never waits for the device.
+def constrained_inverse(H: Tensor, m: int, added: Tensor | float = 0.0, free: Tensor | None = None) -> Tensor:
+    """(H + diag(added))⁻¹ on the `free` variables, with the first m keeping their sum: a covariance.
 
-    A round takes the Newton step on the free variables, as far as the bounds allow. A variable that blocks the step is
-    fixed at its bound. If none does, the fixed variable that pulls hardest away from its bound is released.
+    H is (n, k, k), and `added` and `free` are (n, k). The work is in the widest type, and the answer in H's.
     """
-    lower, upper = bounds.unbind(-2)
-    columns = torch.arange(z.shape[1], device=z.device)
+    n, k, _ = H.shape
+    added = torch.as_tensor(added, dtype=widest(H.device), device=H.device).expand(n, k)
+    free = (H.new_ones(1, dtype=torch.bool) if free is None else free).expand(n, k)
+    rounding = _RIDGE / 2 * torch.finfo(H.dtype).eps  # So that H's own rounding cannot make it indefinite.
+    inverse = torch.empty_like(H, memory_format=torch.contiguous_format)
+    for rows in tile_rows(n, 4 * k * k, H.device):
+        matrices = H[rows].permute(1, 2, 0).to(added.dtype, copy=True)
+        matrices.diagonal().mul_(1 + rounding).add_(added[rows])
+        moves = free[rows].T
+        tableau = _tableau(matrices, torch.zeros_like(matrices[0]), moves, m)
+        inverse[rows] = (tableau[:k, :k] * (moves.unsqueeze(1) & moves)).permute(2, 0, 1)
+    return inverse
+
+
+def newton_step(H: Tensor, g: Tensor, free: Tensor, m: int) -> Tensor:
+    """The step (k, n) on the `free` variables (k, n) that keeps the sum of the first m, for H (k, k, n)."""
+    return _tableau(H, g, free, m)[:-1, -1] * free
+
+
+def minimise(
+    H: Tensor, g: Tensor, z: Tensor, lower: Tensor, upper: Tensor, summed: int, rounds: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """z + δ (k, n) by the active-set method, and which pixels have reached their minimum. The bounds are (k, 1 or n).
+
+    A round takes Newton's step on the free variables, as far as the bounds allow. A variable that blocks the step is
+    fixed. If none does, the fixed variable that promises most is freed. On an accelerator all pixels stay for all the
+    `rounds`, so that the host never waits.
+    """
+    k, n = z.shape
+    lower, upper = lower.expand(k, n), upper.expand(k, n)
     free = (lower < z) & (z < upper)
-    released = torch.zeros_like(free)
-    going = ~z[:, :1].isnan()
-    for _ in range(rounds):
-        step = torch.where(going, newton_step(H, g, z, free, m).nan_to_num(0, 0, 0), 0)
+    tableau = _tableau(H, g, free, summed)
+    found = torch.empty_like(z, memory_format=torch.contiguous_format)
+    finished = torch.ones_like(free[0])
+    pixels = torch.arange(n, device=z.device)  # Those that are still in the tableau.
+    for _ in range(rounds or _ROUNDS_PER_VARIABLE * k):
+        step = (tableau[:k, -1] * free).nan_to_num_(0, 0, 0)
         wall = torch.where(step < 0, lower, upper)
-        length, nearest = torch.where(step != 0, (wall - z) / step, torch.inf).min(1, keepdim=True)
-        blocked = (columns == nearest) & (length < 1)
-        step = step * length.clamp(max=1)
-        z = torch.where(blocked, wall, (z + step).clamp(lower, upper))
-        g = g + (H * step.unsqueeze(1)).sum(2)
+        length, blocker = ((wall - z) / step).abs_().nan_to_num_(torch.inf).min(0, keepdim=True)
+        blocked = length < 1
+        step *= length.clamp_(max=1)
+        z = (z + step).clamp_(lower, upper)
+        z.scatter_(0, blocker, torch.where(blocked, wall.gather(0, blocker), z.gather(0, blocker)))
+        tableau[:k, -1] -= step
 
-        # An abundance can grow only at the cost of another, for which the largest stands.
-        net_gradient = g - (columns < m) * g.gather(1, z[:, :m].argmax(1, keepdim=True))
-        pull = torch.where(z == lower, -net_gradient, net_gradient)
-        pull = torch.where(free | (lower == upper), 0, pull)
-        is_cycling = (blocked & released & (length == 0)).any(1, keepdim=True)
-        released = (columns == pull.argmax(1, keepdim=True)) & (pull > 0) & (length >= 1)
-        going = going & (blocked | released).any(1, keepdim=True) & ~is_cycling
-        free = (free & ~blocked) | released
-    return z, ~going.squeeze(1)
+        slope = tableau[:k, -1]
+        may_leave = ~free & torch.where(slope < 0, z < upper, z > lower)
+        promise, best = (slope.square() / tableau.diagonal().T[:k] * may_leave).nan_to_num_(0).max(0, keepdim=True)
+        going = (blocked | (promise > 0))[0]
+        pivot = torch.where(blocked, blocker, best)
+        found.index_copy_(1, pixels, z)
+        finished[pixels] = ~going
+
+        if is_host(z.device):
+            staying = going.nonzero()[:, 0]
+            if len(staying) == 0:
+                break
+            if 2 * len(staying) < len(pixels):  # Copying the tableau costs as much as a round.
+                pixels, tableau, z, free, lower, upper, pivot, going = (
+                    take(values, staying) for values in (pixels, tableau, z, free, lower, upper, pivot, going)
+                )
+        _pivot(tableau, pivot, going)
+        free.scatter_(0, pivot, free.gather(0, pivot) ^ going)
+    found[:summed] /= found[:summed].sum(0)
+    return found, finished
 
 
-def reduced_inverse(H: Tensor, free: Tensor, m: int) -> Tensor:
-    """H⁻¹ (n, k, k) on the `free` variables with the abundances' sum kept: a covariance, per unit of noise."""
-    first_free = free[:, :m].to(H.dtype).argmax(1)
-    basis, reduced = _reduce(H, free, m, dependent=first_free)
-    return basis @ torch.linalg.inv_ex(reduced).inverse @ basis.mT
+def take(values: Tensor, pixels: Tensor) -> Tensor:
+    """These entries of the last axis. It is several times quicker than indexing."""
+    return values.gather(-1, pixels.expand(*values.shape[:-1], -1))
 
 
-def newton_step(H: Tensor, gradient: Tensor, z: Tensor, free: Tensor, m: int) -> Tensor:
-    """The Newton step (n, k) on the `free` variables that keeps the abundances' sum."""
-    basis, reduced = _reduce(H, free, m, dependent=z[:, :m].argmax(1))
-    return -(basis @ torch.linalg.solve_ex(reduced, basis.mT @ gradient.unsqueeze(2)).result).squeeze(2)
+def _tableau(H: Tensor, g: Tensor, free: Tensor, summed: int) -> Tensor:
+    """(k + 1, k + 2, n). The sum has row k and its multiplier column k. The last column has each row's value."""
+    k, n = g.shape
+    tableau = g.new_zeros(k + 1, k + 2, n)
+    tableau[:k, :k] = H
+    tableau[:k, -1] = g
+    tableau[:summed, k] = 1
+    tableau[k, :summed] = 1
+
+    # A price on leaving the sum changes no allowed step, and lets each pivot be positive.
+    precision = torch.finfo(g.dtype)
+    diagonal = tableau.diagonal().T[:k]
+    # It is about a free variable's curvature, since a greater one would swamp that.
+    curvatures = diagonal[:summed].abs()
+    least = curvatures.where(free[:summed], torch.inf).amin(0).nan_to_num(0, 0)
+    tableau[:summed, :summed] += least.maximum(_LEAST_PRICE * curvatures.mean(0))
+    diagonal += max(_RIDGE * precision.eps, _LEAST_RIDGE) * diagonal.abs() + precision.tiny**0.4
+
+    is_pivot = torch.cat([free, torch.ones_like(free[:1])]).to(g.dtype)
+    for u, is_needed in enumerate(is_pivot.any(1).tolist() if is_host(g.device) else [True] * (k + 1)):
+        if is_needed:
+            _pivot_on(tableau, u, is_pivot[u])
+    return tableau
 
 
-def _reduce(H: Tensor, free: Tensor, m: int, dependent: Tensor) -> tuple[Tensor, Tensor]:
-    """A basis (n, k, k) of the allowed moves, and H in that basis.
+def _pivot_on(tableau: Tensor, u: int, wanted: Tensor) -> None:
+    """Exchange variable u in the pixels where `wanted` is 1, and not in those where it is 0."""
+    row, column = tableau[u], tableau[:, u]
+    unwanted = 1 - wanted
+    inverse = wanted / torch.addcmul(unwanted, wanted, row[u])
+    new_row = row * -inverse
+    new_row[u] = inverse
+    old_column = column.clone()
+    old_column[u] = 1
+    row *= unwanted
+    column *= unwanted
+    tableau.addcmul_(old_column.unsqueeze(1), new_row)
 
-    Each row's `dependent` abundance makes up for any change in the others. Its column of the basis is zero, as is that
-    of each fixed variable. The reduced H has a 1 on its diagonal there, so that all rows keep one shape.
-    """
-    eye = torch.eye(H.shape[-1], dtype=H.dtype, device=H.device)
-    is_abundance = eye[:m].sum(0)
-    is_dependent = eye[dependent]
-    is_moving = free * (1 - is_dependent)
-    basis = (eye - is_dependent.unsqueeze(2) * is_abundance) * is_moving.unsqueeze(1)
 
-    # A ridge in proportion to each move's own curvature keeps twin spectra solvable, and its floor a black pixel.
-    precision = torch.finfo(H.dtype)
-    diagonal = H.diagonal(dim1=1, dim2=2).abs()
-    curvature = diagonal + is_abundance * (diagonal * is_dependent).sum(1, keepdim=True)
-    ridge = max(RIDGE, 2 * precision.eps) * curvature + 1e7 * precision.tiny
-    return basis, basis.mT @ H @ basis + torch.diag_embed(ridge + (1 - is_moving))
+def _pivot(tableau: Tensor, variables: Tensor, wanted: Tensor) -> None:
+    """Exchange each wanted pixel's own variable (1, n)."""
+    rows, columns, n = tableau.shape
+    row_index = variables.expand(1, columns, n)
+    column_index = variables.expand(rows, 1, n)
+    row = tableau.gather(0, row_index)
+    column = tableau.gather(1, column_index)
+    inverse = torch.where(wanted, 1 / row[0].gather(0, variables), 0)
+    new_row = row * -inverse
+    new_column = (column * inverse).scatter_(0, variables.unsqueeze(0), inverse.unsqueeze(0))
+    tableau.addcmul_(column, new_row)
+    tableau.scatter_(0, row_index, torch.where(wanted, new_row, row))
+    tableau.scatter_(1, column_index, torch.where(wanted, new_column, column))

@@ -5,23 +5,19 @@ no bounds. Then each pixel solves its own problem within its bounds, given its n
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.inverse import SINGLE_RIDGE, constrained_inverse
-from .._kernels.stencil import System, relax
-from .._kernels.threads import in_threads
 from .._math.small import parts
-from .._solve.programmes import solve_programmes
+from .._solve.programmes import constrained_inverse, solve_programmes
 from .field import VAGUE, Field, Prior
-from .penalty import GRAIN, Penalty
+from .penalty import Penalty
 
 HALO = 32  # Pixels beyond which a neighbour's pull is far below the noise.
 _EXPANSIONS = 3  # Gauss–Newton steps.
+_RIDGE = 3e-7  # The share by which H's diagonal is raised, so that its rounding to float32 cannot make it indefinite.
 _DAMPING = 1e-3 * VAGUE  # It keeps still a pixel that has neither data nor neighbours.
 
 # Chebyshev's iteration needs the range of block Jacobi's eigenvalues. With second differences, none is above 4.
@@ -31,8 +27,8 @@ _ITERATIONS = 60  # They leave a fifth of the error at most, and each expansion 
 
 
 class _Factors(NamedTuple):
-    momentum: np.float32
-    rate: np.float32
+    momentum: float
+    rate: float
 
 
 def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
@@ -52,15 +48,12 @@ def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
 
 def _step(field: Field, penalty: Penalty) -> Tensor:
     """z after one Gauss–Newton step of the whole block."""
-    stiffness = penalty.diagonal[:, : penalty.k] + _DAMPING
-    gradient = penalty.padded(field.g)
-    penalty.add_gradient(penalty.padded(field.z), gradient)
+    stiffness = penalty.diagonal.T + _DAMPING
+    z, gradient = (values.flatten(0, 1).T.float().contiguous() for values in (field.z, field.g))
+    gradient = gradient + penalty.pull(z, from_own=True)
     move = _unbounded_move(field, penalty, stiffness, gradient)
-
-    # What the gradient at each pixel becomes when its neighbours make that move, and it makes none.
-    gradient.addcmul_(penalty.diagonal, move, value=-1)
-    penalty.add_gradient(move, gradient)
-    return _solve_each_pixel(field, stiffness, gradient[:, : penalty.k])
+    # Each pixel's gradient is now that at which its neighbours have made that move, and it has made none.
+    return _solve_each_pixel(field, stiffness, (gradient + penalty.pull(move)).T)
 
 
 def _chebyshev_factors() -> Iterator[_Factors]:
@@ -68,27 +61,24 @@ def _chebyshev_factors() -> Iterator[_Factors]:
     where its block ends."""
     centre = (_GREATEST_EIGENVALUE + _LEAST_EIGENVALUE) / 2
     radius = (_GREATEST_EIGENVALUE - _LEAST_EIGENVALUE) / 2
-    yield _Factors(np.float32(0), np.float32(1 / centre))
+    yield _Factors(0.0, 1 / centre)
     ratio = radius / centre  # Of two successive Chebyshev polynomials.
     for _ in range(_ITERATIONS - 1):
         before = ratio
         ratio = 1 / (2 * centre / radius - before)
-        yield _Factors(np.float32(ratio * before), np.float32(2 * ratio / radius))
+        yield _Factors(ratio * before, 2 * ratio / radius)
 
 
 def _unbounded_move(field: Field, penalty: Penalty, stiffness: Tensor, gradient: Tensor) -> Tensor:
-    """A padded map of Newton's step that keeps the abundances' sum, by Chebyshev's iteration on block Jacobi."""
-    H = field.H.flatten(0, 1)
-    inverses = H.new_zeros(len(H), penalty.k, penalty.width)
-    for rows in parts(H):
-        inverses[rows, :, : penalty.k] = constrained_inverse(H[rows], stiffness[rows], field.m, torch.float32)
-    system = System(penalty.stencil, gradient.numpy(), penalty.diagonal.numpy(), inverses.flatten(0, 1).numpy())
-
+    """A map (k, pixels) of Newton's step that keeps the abundances' sum, by Chebyshev's iteration on block Jacobi."""
+    inverses = constrained_inverse(field.H.flatten(0, 1), field.m, stiffness).permute(2, 1, 0).contiguous()
     move = torch.zeros_like(gradient)
     earlier = torch.zeros_like(gradient)
     for momentum, rate in _chebyshev_factors():
-        in_threads(partial(relax, system, move.numpy(), earlier.numpy(), momentum, rate), len(H), GRAIN)
-        move, earlier = earlier, move
+        following = earlier.lerp_(move, 1 + momentum).sub_(move, alpha=rate)
+        for column, force in zip(inverses, penalty.pull(move).add_(gradient), strict=True):
+            following.addcmul_(column, force, value=-rate)
+        move, earlier = following, move
     return move
 
 
@@ -99,6 +89,6 @@ def _solve_each_pixel(field: Field, stiffness: Tensor, gradient: Tensor) -> Tens
     part_length = parts(H)[0].stop
     for rows in field.valid.flatten().nonzero().flatten().split(part_length):
         curvature = H[rows].double()
-        curvature.diagonal(dim1=1, dim2=2).mul_(1 + SINGLE_RIDGE).add_(stiffness[rows])
+        curvature.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE).add_(stiffness[rows])
         z[rows] = solve_programmes(curvature, gradient[rows].double(), z[rows], field.bounds, field.m)
     return z.view_as(field.z)

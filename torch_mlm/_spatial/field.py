@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._kernels.inverse import constrained_inverse
+from .._solve.programmes import constrained_inverse
 
 VAGUE = 10.0  # The precision of a fraction about which nothing is known, which is near that of a uniform one.
 
@@ -26,7 +25,7 @@ class Field(NamedTuple):
 
     def covariance(self) -> Tensor:
         """(pixels, k, k): of each pixel's unknowns, from its own data alone."""
-        return constrained_inverse(self.H.flatten(0, 1), VAGUE, self.m, torch.float32)
+        return constrained_inverse(self.H.flatten(0, 1), self.m, VAGUE)
 
 
 class Prior(NamedTuple):

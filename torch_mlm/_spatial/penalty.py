@@ -1,22 +1,20 @@
 """The prior's penalty on one block: the weighted squares of first and second differences, except across edges."""
 
 import itertools
-from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import scipy
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kernels.inverse import distances
-from .._kernels.simd import SINGLE, lanes, round_up
-from .._kernels.stencil import NEAREST, NEIGHBOURS, Stencil, add_penalty_gradient
-from .._kernels.threads import in_threads
+from .._math.small import parts
 from .field import ACROSS, DOWN, Field, Prior, shifted
 
-GRAIN = 2048  # Fewer pixels than this do not repay another thread.
+# As (rows down, columns across). First differences reach only the nearest four, and second differences all twelve.
+_NEAREST = ((0, -1), (0, 1), (-1, 0), (1, 0))
+_NEIGHBOURS = (*_NEAREST, (0, -2), (0, 2), (-2, 0), (2, 0), (-1, -1), (-1, 1), (1, -1), (1, 1))
+
 _FALSE_EDGES = 1e-3  # The share of ordinary neighbours that differ enough to halve their link.
 _WEAKEST_LINK = 1e-6  # A weaker one is cut, so that products of links stay clear of slow subnormal numbers.
 _YIELD = 0.5  # The power of its noise by which the prior gives way at a noisy pixel.
@@ -47,14 +45,20 @@ def _find_links(field: Field, covariance: Tensor, usual_step: Tensor) -> _Links:
         scipy.special.chdtri(max(k - 1, 1), _FALSE_EDGES)
     )  # The abundances' sum takes one degree of freedom.
 
-    def along(axis: int, offset: int) -> Tensor:
-        flat = distances(field.z.flatten(0, 1), covariance, usual_step, offset)
-        everywhere = pad(flat, (0, rows * columns - len(flat))).view(rows, columns)
-        distance = shifted(everywhere, axis)[0]  # The last pixel along the axis has no next one.
+    covariance = covariance.view(rows, columns, k, k)
+
+    def along(axis: int) -> Tensor:
+        here, there = shifted(field.z, axis)
+        own, other = shifted(covariance, axis)
+        distance = here.new_empty(here.shape[:2])
+        for some in parts(own):
+            gap = (here[some] - there[some]).unsqueeze(3)
+            variance = own[some].double() + other[some] + usual_step.diag()
+            distance[some] = (gap * torch.linalg.solve_ex(variance, gap).result).sum((2, 3))
         link = torch.sigmoid(0.5 * (threshold - distance)).nan_to_num(0).float()
         return link * (_both(field.valid, axis) & (link > _WEAKEST_LINK))
 
-    return _Links(across=along(ACROSS, offset=1), down=along(DOWN, offset=columns))
+    return _Links(across=along(ACROSS), down=along(DOWN))
 
 
 def _both(values: Tensor, axis: int) -> Tensor:
@@ -87,18 +91,18 @@ def _window(values: Tensor, corner: tuple[int, int], like: Tensor) -> Tensor:
 
 
 def _taps(terms: list[_Term], strength: Tensor, neighbours: tuple[tuple[int, int], ...]) -> Tensor:
-    """(pixels, neighbours): the entries of the terms' quadratic form that lie off its diagonal.
+    """(neighbours, pixels): the entries of the terms' quadratic form that lie off its diagonal.
 
     Each term is scaled by the mean `strength` (rows, columns) of its pixels.
     """
-    taps = strength.new_zeros(*strength.shape, len(neighbours), dtype=torch.float32)
+    taps = strength.new_zeros(len(neighbours), *strength.shape, dtype=torch.float32)
     for coefficients, linked in terms:
         total_strength = sum(_window(strength, pixel, linked) for pixel in coefficients)
         weight = linked * total_strength / len(coefficients)
         for pixel, other in itertools.permutations(coefficients, 2):
             neighbour = neighbours.index((other[0] - pixel[0], other[1] - pixel[1]))
-            _window(taps[..., neighbour], pixel, weight).add_(coefficients[pixel] * coefficients[other] * weight)
-    return taps.flatten(0, 1)
+            _window(taps[neighbour], pixel, weight).add_(coefficients[pixel] * coefficients[other] * weight)
+    return taps.flatten(1)
 
 
 def _strength(field: Field, covariance: Tensor, usual_noise: float) -> Tensor:
@@ -111,36 +115,31 @@ def _strength(field: Field, covariance: Tensor, usual_noise: float) -> Tensor:
 
 
 class Penalty:
-    """It works on padded maps, which are (pixels, width) in float32, with the k unknowns padded to whole vectors."""
+    """It works on maps (k, pixels) in float32, with the image's rows one after another."""
 
     def __init__(self, field: Field, prior: Prior) -> None:
-        _, columns, self.k = field.z.shape
-        self.width = round_up(self.k, lanes(SINGLE))
+        columns = field.z.shape[1]
         covariance = field.covariance()
         links = _find_links(field, covariance, prior.step)
         strength = _strength(field, covariance, float(prior.noise[0]))
-        slope_taps = _taps(_first_differences(links), strength, NEAREST)
-        bend_taps = _taps(_second_differences(links), strength, NEIGHBOURS)
-        slope_weights = self.padded(prior.slope)
-        bend_weights = self.padded(prior.bend)
-
+        self._offsets = [down * columns + across for down, across in _NEIGHBOURS]
+        self._terms = [
+            (prior.slope.float().unsqueeze(1), _taps(_first_differences(links), strength, _NEAREST)),
+            (prior.bend.float().unsqueeze(1), _taps(_second_differences(links), strength, _NEIGHBOURS)),
+        ]
         # A flat map costs nothing, so each row of the quadratic form sums to zero.
-        self.diagonal = -slope_taps.sum(1, keepdim=True) * slope_weights - bend_taps.sum(1, keepdim=True) * bend_weights
-        self.stencil = Stencil(
-            offsets=np.array([down * columns + across for down, across in NEIGHBOURS]),
-            slope_taps=slope_taps.numpy(),
-            bend_taps=bend_taps.numpy(),
-            slope_weights=slope_weights[0].numpy(),
-            bend_weights=bend_weights[0].numpy(),
-        )
+        self.diagonal: Tensor = sum(-weights * taps.sum(0) for weights, taps in self._terms)  # type: ignore[assignment]
 
-    def padded(self, values: Tensor) -> Tensor:
-        """A new padded map of these values (..., k)."""
-        rows = values.reshape(-1, self.k)
-        padded = rows.new_zeros(len(rows), self.width, dtype=torch.float32)
-        padded[:, : self.k] = rows
-        return padded
-
-    def add_gradient(self, z: Tensor, out: Tensor) -> None:
-        """Add the penalty's gradient at the padded map z to the padded map `out`."""
-        in_threads(partial(add_penalty_gradient, self.stencil, z.numpy(), out.numpy()), len(z), GRAIN)
+    def pull(self, values: Tensor, from_own: bool = False) -> Tensor:
+        """The penalty's gradient at this map. Unless `from_own`, it is only the part that the neighbours cause."""
+        pixels = values.shape[1]
+        reach = max(self._offsets)
+        padded = pad(values, (reach, reach))  # A neighbour beyond the image has a tap of zero.
+        gradient = torch.zeros_like(values)
+        for weights, taps in self._terms:
+            total = torch.zeros_like(values)
+            for tap, offset in zip(taps, self._offsets, strict=False):
+                neighbour = padded[:, reach + offset : reach + offset + pixels]
+                total.addcmul_(tap, neighbour - values if from_own else neighbour)
+            gradient.addcmul_(weights, total)
+        return gradient

@@ -1,12 +1,10 @@
 """What the noise, and the error of learned spectra, mean for each pixel."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._kernels.backend import can_fuse
 from .._models import Physics
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
@@ -42,7 +40,7 @@ def assess(
     `drift` comes from `drift_of`, if E was learned. `members` (classes, m) has a 1 for each spectrum of each class.
     """
     m = len(E)
-    problem = Problem(model, X if can_fuse(X) else X.double(), E, noise.weights)
+    problem = Problem(model, X, E, noise.weights)
     fit = noise.as_likelihood(problem, solve_pixels(problem, z, tol=_TOL, curvature=True))
     excess_noise = _excess_noise(fit, noise, X.shape[1], m)
 
@@ -62,7 +60,7 @@ def assess(
 
     p_value = torch.ones_like(excess_noise)
     if model.traits.bounces:
-        tested = scattering_p_value(fit, excess_noise, model.bounds(m).to(fit.z), m)
+        tested = scattering_p_value(fit, excess_noise, model.bounds(m), m)
         p_value = torch.where(z[:, m] != 0, tested, 1)  # An estimate of no scattering is never called significant.
     return Assessment(errors(posterior, z, from_spectra), interval, p_value, class_interval)
 
@@ -70,5 +68,5 @@ def assess(
 def _excess_noise(fit: Fit, noise: Noise, bands: int, m: int) -> Tensor:
     """(n,): 1, or more for a pixel that fits clearly worse than the noise explains. It is taken to be that noisy."""
     loss_per_band = fit.loss / max(bands - m, 1)
-    deviation = math.sqrt(2 / noise.dimensions(m))  # Of that loss, which is chi-squared over its degrees of freedom.
+    deviation = (2 / noise.dimensions(m)).sqrt()  # Of that loss, which is chi-squared over its degrees of freedom.
     return (loss_per_band / (1 + _CLEARLY_WORSE * deviation)).clamp(min=1)

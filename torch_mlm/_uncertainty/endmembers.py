@@ -15,11 +15,11 @@ from .._finders.base import Finding, Task
 from .._finders.bins import Bins
 from .._finders.blind import search_again
 from .._finders.screening import screen
-from .._kernels.inverse import constrained_inverse
 from .._models import Physics
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
+from .._solve.programmes import constrained_inverse
 from .noise import estimate_noise
 
 _REFITS = 8
@@ -100,7 +100,7 @@ def drift_of(X: Tensor, E: Tensor, deviations: Tensor, noise: Noise, model: Phys
         return solve_pixels(problem._replace(E=E + deviation), fit.z, steps=0, curvature=True).g - fit.g
 
     changes = torch.stack([gradient_change(deviation) for deviation in deviations], 1)
-    newton_steps = changes @ constrained_inverse(fit.H, _VAGUE, m)  # Their sign is of no account.
+    newton_steps = changes @ constrained_inverse(fit.H, m, _VAGUE)  # Their sign is of no account.
     features = _features(fit.z, m)
     ridge = _RIDGE * len(sample) * torch.eye(features.shape[1]).to(features)
     return torch.linalg.solve(features.T @ features + ridge, features.T @ newton_steps.flatten(1))

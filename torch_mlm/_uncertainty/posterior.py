@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.inverse import constrained_inverse
-from .._kernels.truncated import Truncated, Walls, truncate
 from .._models import Physics
 from .._solve.problem import Fit
+from .._solve.programmes import constrained_inverse
+from .._solve.truncated import Truncated, Walls, truncate
 
 # The offset is so many standard deviations of p, within these limits.
 _OFFSET_DEVIATIONS = 3.0
@@ -119,28 +119,27 @@ def _expand_in_u(fit: Fit, excess_noise: Tensor, offset: Tensor, bounds: Tensor,
     return _Expansion(at, gradient, H, lower, upper, vague)
 
 
-def _unit_walls(m: int, like: Tensor) -> Walls:
+def _unit_walls(m: int, k: int) -> Walls:
     """For unknowns that are measured from 0 to 1 between their own bounds, which makes all pixels' walls the same.
 
     The sum to one keeps the abundances below 1, and fixes a lone abundance altogether.
     """
-    k = like.shape[1]
-    floored = torch.arange(1 if m == 1 else 0, k, device=like.device)
-    capped = torch.arange(m, k, device=like.device)
-    position = torch.cat([like.new_zeros(len(floored)), like.new_ones(len(capped))])
+    floored = torch.arange(1 if m == 1 else 0, k)
+    capped = torch.arange(m, k)
+    position = torch.cat([torch.zeros(len(floored)), torch.ones(len(capped))]).double()
     return Walls(torch.cat([floored, capped]), position, sign=1 - 2 * position, spike=torch.zeros_like(position))
 
 
 def _between_walls(expansion: _Expansion, walls: Walls, m: int, firmness: float) -> Truncated:
     """With each unknown measured from 0 to 1 between its bounds."""
-    covariance = constrained_inverse(expansion.H, firmness * expansion.vague, m)
+    covariance = constrained_inverse(expansion.H, m, firmness * expansion.vague)
     mean = expansion.at - (covariance * expansion.gradient.unsqueeze(1)).sum(2)
     width = expansion.upper - expansion.lower
     return truncate((mean - expansion.lower) / width, covariance / (width.unsqueeze(2) * width.unsqueeze(1)), walls)
 
 
 def _cut_off(expansion: _Expansion, offset: Tensor, m: int) -> Marginals:
-    walls = _unit_walls(m, expansion.at)
+    walls = _unit_walls(m, expansion.at.shape[1])
     inside = _between_walls(expansion, walls, m, firmness=1.0)
     for firmness in _FIRMER:
         is_sound = ((inside.mean > -_ASTRAY) & (inside.mean < 1 + _ASTRAY)).all(1)
@@ -152,8 +151,9 @@ def _cut_off(expansion: _Expansion, offset: Tensor, m: int) -> Marginals:
 
     # Without the sites of its own walls, an unknown is the Gaussian that those walls cut.
     variance = inside.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-30)
-    precision = (1 / variance).index_add(1, walls.variable, -inside.tau).clamp(min=_VAGUE)
-    centre = (inside.mean / variance).index_add(1, walls.variable, -inside.nu) / precision
+    walled = walls.variable.to(variance.device)
+    precision = (1 / variance).index_add(1, walled, -inside.tau).clamp(min=_VAGUE)
+    centre = (inside.mean / variance).index_add(1, walled, -inside.nu) / precision
 
     width = expansion.upper - expansion.lower
     return Marginals(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._backend import job_size, one_job
 from .._io.cube import Choices
 from .._io.cubes import labelled, open_cube
 from .._io.encoding import Encoding
@@ -104,11 +105,12 @@ def lazy_abundances(source: Any, method: Method, given: dict[str, Any]) -> Any:
         dtype = np.float64 if cube.dtype == np.float64 else np.float32
 
     plan = dask.delayed(_plan)(chunks.sample(), dask.delayed(method, traverse=False), _Opaque(settings))
+    size = job_size(math.prod(int(edges[-1]) for edges in chunks.edges.values()), method.bands.count, method.m)
     blocks = np.empty([*chunks.counts, 1], object)
     for numbers in itertools.product(*map(range, chunks.counts)):
         chunk = chunks.chunk(numbers)
         shape = (*(chunk.sizes[name] for name in chunks.edges), method.m)
-        abundances = dask.delayed(_abundances)(chunk, plan, _Opaque(reading))
+        abundances = dask.delayed(_abundances)(chunk, plan, _Opaque(reading), size)
         blocks[(*numbers, 0)] = dask.array.from_delayed(abundances, shape, dtype)
     abundances = dask.array.block(blocks.tolist())
     if not labelled.is_labelled(source):
@@ -139,9 +141,10 @@ def _plan(sample: Any, method: Method, settings: _Opaque) -> _Opaque:
     return _Opaque(_Plan(*prepare_reuse(sample, settings.value, method)))
 
 
-def _abundances(chunk: Any, plan: _Opaque, reading: _Opaque) -> np.ndarray:
+def _abundances(chunk: Any, plan: _Opaque, reading: _Opaque, size: int) -> np.ndarray:
+    """`size` is that of the whole job."""
     method, encoding, dtype = plan.value
-    with closing(open_as(chunk, reading.value)) as cube, torch.no_grad():
+    with closing(open_as(chunk, reading.value)) as cube, torch.no_grad(), one_job(size):
         tile = Pixels(cube, None, encoding, dtype).read(0, cube.rows)
         abundances = np.full((len(tile.valid), method.m), np.nan, tile.X.numpy().dtype)
         if len(tile.X):

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.backend import can_fuse
-from .._math.tensors import solver_mode, widest
+from .._backend import one_job
+from .._math.tensors import is_host, solver_mode, widest
 from .._models import Physics
 from .._models.checks import check_output
 from .._solve.gradients import pull_back
@@ -26,6 +26,7 @@ from ._registry import key_of, model_of
 
 # A pixel that lets less than this escape is black: its abundances are arbitrary, and pass no gradient.
 _BLACK = 1e-6
+_BATCHES = 20  # A layer is called again and again, so its job is that of many batches.
 _CHECKED: weakref.WeakSet[Physics] = weakref.WeakSet()
 
 
@@ -66,7 +67,9 @@ def optimum(
         faulty = None
         if not _check_values(X, W):
             X, W, faulty = _without_nan(X, W)
-        z = solve_pixels(Problem(model, X, E, W), steps=steps, tol=tol).z.to(start.dtype)
+        problem = Problem(model, X, E, W)
+        with one_job(_BATCHES * problem.size):
+            z = solve_pixels(problem, steps=steps, tol=tol).z.to(start.dtype)
         if W is not None:
             z = torch.where(W.any(1, keepdim=True), z, start)
         if faulty is not None:
@@ -133,13 +136,10 @@ def optimum_backward(
         return by_X, by_E.zero_(), by_W, by_parameters.zero_()
     with _inside_operator(X):
         model = model_of(key)
-        if not can_fuse(X):
-            z = z.to(X.dtype)
         free = _free_variables(model, z, E.shape[1])
-        if can_fuse(X):
-            z = z.double()
+        z = z.to(widest(X.device))
         # On an accelerator, cleaning the pixels costs less than waiting to learn whether they need it.
-        if not (can_fuse(X) and X.sum().isfinite()):
+        if not (is_host(X.device) and X.sum().isfinite()):
             X, W, _ = _without_nan(X, W)
             z = torch.where(z.isfinite(), z, z.new_tensor(_start_of(model, E)))
         if W is not None:

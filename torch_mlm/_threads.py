@@ -10,15 +10,17 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import torch
 
-from .background import is_compiling
-
 T = TypeVar("T")
+
+_LONG_JOB = "torch_mlm_compiler"  # The name of its thread.
+_WAIT_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no limit.
 
 
 class _ThisThread(threading.local):
@@ -74,6 +76,28 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _submit(work: Callable[..., T], *arguments: Any) -> Future[T]:
+    """The other thread works on the caller's job."""
+    return _pool().submit(copy_context().run, work, *arguments)
+
+
+def interruptibly(job: Callable[[], T]) -> T:
+    """The job's result, from a thread of its own. Python handles Ctrl-C only between its own instructions, and one call
+    into the compiler can take seconds. If the wait is interrupted, the job goes on."""
+    executor = ThreadPoolExecutor(max_workers=1, thread_name_prefix=_LONG_JOB)
+    future = executor.submit(job)
+    try:
+        while not future.done():
+            wait([future], timeout=_WAIT_SECONDS)
+    finally:
+        executor.shutdown(wait=future.done())
+    return future.result()
+
+
+def is_compiling() -> bool:
+    return any(thread.name.startswith(_LONG_JOB) for thread in threading.enumerate())
+
+
 def _abandon(futures: Sequence[Future]) -> None:
     """After an error or Ctrl-C, let the other threads finish what they are writing, unless they await the compiler."""
     running = [future for future in futures if not future.cancel()]
@@ -87,7 +111,7 @@ def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]
     shares = max(1, min(_thread_count(), grains))
     cuts = [min(count, grain * (grains * share // shares)) for share in range(shares + 1)]
     own, *rest = itertools.pairwise(cuts)
-    others = [_pool().submit(work, *share) for share in rest]
+    others = [_submit(work, *share) for share in rest]
     try:
         return [work(*own), *(other.result() for other in others)]
     except BaseException:
@@ -115,9 +139,10 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
         finally:
             waiting.clear()  # After an error in one thread, the others begin nothing new.
 
-    others = [_pool().submit(take_turns) for _ in range(min(_thread_count(), len(starts)) - 1)]
+    others = [_submit(take_turns) for _ in range(min(_thread_count(), len(starts)) - 1)]
     try:
-        take_turns()
+        with serial_torch() if others else nullcontext():
+            take_turns()
         for other in others:
             if not other.cancel():
                 other.result()

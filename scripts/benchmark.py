@@ -1,8 +1,10 @@
 """Prints the tables of docs/benchmarks.md. Every ratio is measured within the run."""
 
+import os
 import subprocess
 import sys
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import scaling
@@ -87,6 +89,10 @@ def sweeps(options):
 def known(options):
     import spams
 
+    def in_plain_torch(work):
+        with patch.dict(os.environ, TORCH_MLM_BACKEND="torch"):
+            work()
+
     def row(m, pixels):
         E, cells = usgs()[np.random.default_rng(0).permutation(498)[:m]], [m]
         if m == 3:
@@ -96,15 +102,17 @@ def known(options):
             peer = partial(
                 spams.decompSimplex, X.T, np.asfortranarray(E.T), computeXtX=True, numThreads=torch.get_num_threads()
             )
-            theirs, ours = race(peer, partial(unmix, X, endmembers=E, model=model), rounds=3)
-            cells += [f"{pixels / theirs:,.0f}", f"{pixels / ours:,.0f}", f"{theirs / ours:.2f}×"]
-        return cells
+            ours = partial(unmix, X, endmembers=E, model=model)
+            also = [partial(in_plain_torch, ours)] if model == "multilinear" and m <= 62 else []
+            theirs, *times = race(peer, ours, *also, rounds=5)
+            cells += [f"{pixels / theirs:,.0f}", *(f"{time / theirs:.2f}" for time in times)]
+        return cells + [""] * (6 - len(cells))
 
-    header = ["spectra", "SPAMS, linear scene", "linear", "ratio", "SPAMS, multilinear scene", "multilinear", "ratio"]
+    header = ["spectra", "SPAMS, linear scene", "linear", "SPAMS, multilinear scene", "multilinear", "in plain torch"]
     table(
-        "Known spectra: pixels per second",
+        "Known spectra: SPAMS' pixels per second, and the time of `unmix` over its",
         header,
-        map(row, (3, 4, 14, 62, 240, 498), (300_000, 200_000, 50_000, 15_000, 4000, 2000)),
+        map(row, (3, 4, 14, 62, 240, 498), (300_000, 200_000, 50_000, 8000, 4000, 2000)),
     )
 
 

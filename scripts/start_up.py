@@ -13,10 +13,8 @@ from tables import table
 SAMSON = [DATA / "Samson.mat", "-n", "3"]
 EMIT = [DATA / "emit20250324t221005_jpl_unmix_ex.hdr", "--endmembers", DATA / "basic_endmember_library.csv"]
 RUNS = {
-    "Samson, blind": SAMSON,
     "the EMIT crop with its library": EMIT,
-    "the same with the linear model": [*EMIT, "--model", "linear"],
-    "the same with PPNM": [*EMIT, "--model", "ppnm"],
+    "Samson, blind": SAMSON,
     "Samson with uncertainty and smoothness": [*SAMSON, "--uncertainty", "--smoothness", "auto"],
     "Samson with the paper's solver": [*SAMSON, "--method", "bcd", "--max-steps", "20"],
 }

@@ -94,7 +94,6 @@ def test_results_of_format_2_open_whole_and_can_be_saved_again(name):
     ("name", "steps", "tolerance"),
     [
         ("ProjectedBCD", 2, 1e-5),
-        ("GaussNewton", 30, 1e-5),
         ("MaterialSearch, finished", 2, 1e-5),
         ("MaterialSearch", None, 0.02),  # An unfinished search goes on by today's method, to within the noise.
     ],
@@ -111,6 +110,20 @@ def test_optimizers_go_on_to_the_same_numbers(name, steps, tolerance):
     order = match(model.E, saved["later"]["E"])[0] if steps is None else slice(None)
     found = {"E": model.E[order], "A": model.A[..., order], "P": model.P}
     torch.testing.assert_close(found, dict(saved["later"]), rtol=0, atol=tolerance)
+
+
+def test_gauss_newton_goes_on_to_the_optimum():
+    saved, model = torch.load(STORED / "optimizers_v1.pt", weights_only=True)["GaussNewton"], blank()
+    model.load_state_dict(saved["model"])
+    optimizer = torch_mlm.GaussNewton(model, CUBE)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.steps == saved["optimizer"]["state"][0]["steps"]
+    for _ in range(30):
+        optimizer.step()
+    A, P = torch_mlm.nn.UnmixingLayer()(torch.as_tensor(CUBE).double(), model.E.double())
+    torch.testing.assert_close((model.A, model.P), (A.float(), P.float()), rtol=0, atol=1e-6)
+    # The stored run ended short of the optimum in two pixels, by up to 2.2e-5.
+    assert ((model.A - saved["later"]["A"]).abs().amax(-1) > 1e-5).sum() <= 2
 
 
 def test_the_optimizer_of_batches_goes_on_to_the_same_numbers():

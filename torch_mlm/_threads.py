@@ -30,7 +30,7 @@ class _ThisThread(threading.local):
 _THIS_THREAD = _ThisThread()
 
 
-def _thread_count() -> int:
+def thread_count() -> int:
     return _THIS_THREAD.kernel_threads or torch.get_num_threads()
 
 
@@ -108,7 +108,7 @@ def _abandon(futures: Sequence[Future]) -> None:
 def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
     """Call `work(first, last)` on one share of `range(count)` for each thread, cut at multiples of `grain`."""
     grains = math.ceil(count / grain)
-    shares = max(1, min(_thread_count(), grains))
+    shares = max(1, min(thread_count(), grains))
     cuts = [min(count, grain * (grains * share // shares)) for share in range(shares + 1)]
     own, *rest = itertools.pairwise(cuts)
     others = [_submit(work, *share) for share in rest]
@@ -139,7 +139,7 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
         finally:
             waiting.clear()  # After an error in one thread, the others begin nothing new.
 
-    others = [_submit(take_turns) for _ in range(min(_thread_count(), len(starts)) - 1)]
+    others = [_submit(take_turns) for _ in range(min(thread_count(), len(starts)) - 1)]
     try:
         with serial_torch() if others else nullcontext():
             take_turns()

@@ -15,7 +15,8 @@ BCD = "unmix cube.npy -n 3 --memory 100kB --method bcd --max-steps 4 --out out"
 
 
 @pytest.fixture(autouse=True)
-def _cube(scene):
+def _cube(scene, monkeypatch):
+    monkeypatch.setenv("TORCH_MLM_BACKEND", "fused")  # Its last digit does not depend on the tiles, and torch's does.
     np.save("cube.npy", scene.cube[:12])
 
 

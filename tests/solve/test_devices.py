@@ -8,12 +8,21 @@ from scipy.ndimage import gaussian_filter1d
 
 from torch_mlm import MultilinearMixture, ProjectedBCD, Unmixer, make_scene, unmix
 from torch_mlm._math import tensors
+from torch_mlm._optim import sweep
+from torch_mlm._solve import expansion
 from torch_mlm.nn import UnmixingLayer
 
 
 @pytest.fixture
 def without_float64(monkeypatch):
     monkeypatch.setattr(tensors, "WITHOUT_FLOAT64", (DEVICE.type,))
+
+
+@pytest.fixture(autouse=True)
+def _without_cached_tensors():
+    """Those of a real meta device hold no values."""
+    for cached in (sweep._pairs, expansion._layout):
+        cached.cache_clear()
 
 
 def test_a_sweep_never_waits(scene):

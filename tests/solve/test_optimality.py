@@ -104,6 +104,14 @@ def test_prices_and_directions_give_scipys_optimum(options, rows):
         np.testing.assert_allclose(fit.z[i], theirs.x, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_water_is_not_taken_for_a_bright_material_that_scatters_much(seed):
+    E = torch.tensor(make_scene(8, (1,), bands=200, seed=seed).endmembers)
+    E[-1] = 0.06 * torch.exp(-torch.linspace(0, 5, 200))
+    X = E[-1] + 0.0005 * torch.randn(50, 200)
+    assert solve_pixels(Problem(MULTILINEAR, X, E)).z[:, 7].min() > 0.98
+
+
 @pytest.mark.parametrize("m", [5, 40])
 def test_a_pixel_holds_only_the_spectra_that_it_may(m):
     problem = hard_problem(m, None, n=30)

@@ -74,7 +74,7 @@ class Surveyor:
             # The faintest material shows only once the curve is fitted. Any sooner, its spectrum is spent on the curve.
             grown = grow(refined(start(task.m - 1), task.held, self.lead_steps, tol))
             steps = list(refine(grown, task.held, self.steps, tol))
-            if len(steps) < self.steps:  # A fit that never settles is creeping along the wrong valley.
+            if len(steps) < self.steps // 2:  # A fit that is slow to settle is creeping along the wrong valley.
                 return (yield from shown("hull", grown, iter(steps)))
         affine = start(task.m)
         return (yield from shown("hull", affine, refine(affine, task.held, self.steps, tol)))

@@ -99,7 +99,7 @@ def _extremes(X: Tensor) -> tuple[np.ndarray, np.ndarray]:
 
 def _count(X: Tensor, pixels: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> int:
     """How many values of these pixels pass the test."""
-    return np.count_nonzero(test(X.numpy()[pixels]))
+    return int(np.count_nonzero(test(X.numpy()[pixels])))
 
 
 def _unpack(X: Tensor, gain: np.ndarray, offset: np.ndarray) -> None:

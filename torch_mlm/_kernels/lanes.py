@@ -1,4 +1,4 @@
-"""The twin of the head start in `_solve/start.py`: unguarded Gauss–Newton steps in float32.
+"""The twin of the head start in `_solve/start.py`: unguarded steps in float32, for a `Family` with no bend.
 
 Here the pixels are on the last axis, `LANES` at a time, so even the work on a small matrix fills the vectors. The
 constraints are a mask: solve with the fixed variables held, and flip each variable whose place or slope is wrong.
@@ -9,21 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solve import steps
-from .compile import helper, kernel
-from .pixels import Formula, Pixels, Rules
+from .compile import aligned_zeros, helper, kernel
+from .pixels import QUICKEST_FALL, Formula, Pixels, Rules
 
 LANES = 64
 BLOCK = 8  # Bands whose products are summed before the sum is stored.
 _ROUNDS = 5  # Of flipping. A pixel that needs more goes on from there in its next step.
 
-_ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)  # Python's numbers would bring float64 in.
+_ZERO, _ONE = np.float32(0), np.float32(1)  # Python's numbers would bring float64 in.
 _LEAST_DENOMINATOR = np.float32(1e-6)
 _RIDGE = np.float32(1e-6)  # As a share of the curvature, of which float32 has no more digits.
 _SOUND_PIVOT = np.float32(2e-5)  # With a smaller share, the ridge could hide a step that is still worth taking.
 _TINY = np.float32(1e-20)
 _HELD = np.float32(1e18)  # A curvature that holds a variable where it is told.
 _REACH = np.float32(steps.LONGEST_LOG_STEP)
-_QUICKEST_FALL = 1e-2  # Gauss–Newton ends at a steady rate, which a quicker early fall may hide.
 _ROUNDING = 1e-14  # The square of a residual's rounding, over that of the reflectance.
 
 
@@ -46,8 +45,28 @@ class Tile(NamedTuple):
     blend: np.ndarray  # (BLOCK × LANES,), as are the next two
     slope: np.ndarray
     work: np.ndarray
+    rest: np.ndarray  # (LANES,): 1 less the model's own unknown. Near p = 1, it has the digits that p lacks.
     signal: np.ndarray  # (LANES,): the weighted pixel's square
     doubt: np.ndarray  # (LANES,): above 0 if the step is not surely that of the exact solver
+
+
+def make_tile(k: int, bands: int) -> Tile:
+    def lanes(*shape: int) -> np.ndarray:
+        return aligned_zeros((*shape, LANES), np.float32)
+
+    tile = Tile._make(
+        [
+            *lanes(3, bands),
+            lanes(k + 1, BLOCK).reshape(k + 1, -1),
+            lanes(k + 1, k + 1),
+            lanes(k + 2, k + 1),
+            *lanes(7, k + 1),
+            *lanes(3, BLOCK).reshape(3, -1),
+            *lanes(3),
+        ]
+    )
+    tile.light.fill(1)
+    return tile
 
 
 @helper
@@ -84,19 +103,21 @@ def _fill_block(formula: Formula, E: np.ndarray, tile: Tile, first: int) -> None
 
     # The rows of unknowns that the model lacks are overwritten.
     by_own, by_light, residual = J[m if formula.has_own else 0], J[first_direction - 1 if formula.is_lit else 1], J[k]
-    c, s = tile.z[m if formula.has_own else k], tile.z[first_direction - 1] if formula.is_lit else tile.light[k]
-    returned, bend = np.float32(formula.returned), np.float32(formula.bend)
+    s = tile.z[first_direction - 1] if formula.is_lit else tile.light[k]
+    returned = np.float32(formula.returned)
+    rest = tile.rest
     for j in range(BLOCK):
         sun = np.float32(formula.sun[first + j])
         x, roots, scale = tile.x[first + j], tile.roots[first + j], tile.scale[first + j]
         for lane in range(LANES):
             at = j * LANES + lane
-            inverse = _ONE / max(_ONE - c[lane] * returned * y[at], _LEAST_DENOMINATOR)
-            ratio = (_ONE - c[lane] * sun) * inverse
-            unlit = (ratio + c[lane] * bend * y[at]) * y[at]
-            lit_root = s[lane] * roots[lane]
-            slope[at] = lit_root * (ratio * inverse + _TWO * c[lane] * bend * y[at])
-            by_own[at] = lit_root * ((returned * ratio * y[at] - sun) * inverse + bend * y[at]) * y[at]
+            thrown_back = returned * y[at]
+            inverse = _ONE / max(_ONE - thrown_back + rest[lane] * thrown_back, _LEAST_DENOMINATOR)
+            ratio = (_ONE - sun + rest[lane] * sun) * inverse
+            unlit = ratio * y[at]
+            lit_root = s[lane] * roots[lane] * inverse
+            slope[at] = lit_root * ratio
+            by_own[at] = lit_root * (ratio * thrown_back - sun) * y[at]
             by_light[at] = roots[lane] * unlit
             residual[at] = roots[lane] * (s[lane] * unlit + work[at] * scale[lane] - x[lane])
 
@@ -126,6 +147,9 @@ def _expand(formula: Formula, pixels: Pixels, waiting: np.ndarray, tile: Tile) -
         for lane in range(LANES if sign != 0 else 0):
             light[u, lane] = np.exp(sign * tile.point[u, lane])
             z[u, lane] = light[u, lane] if sign > 0 else _ONE - light[u, lane]
+    m = pixels.E.shape[1]
+    for lane in range(LANES):
+        tile.rest[lane] = _ONE if not formula.has_own else light[m, lane] if formula.signs[m] < 0 else _ONE - z[m, lane]
 
     for first in range(0, len(tile.x), BLOCK):
         _fill_block(formula, pixels.E[0], tile, first)
@@ -221,7 +245,7 @@ def _flip(m: int, tile: Tile) -> bool:
             tile.side[u, lane] = new_side
             tile.doubt[lane] += abs(new_side - side)
             flips += abs(new_side - side)
-    return flips > 0
+    return bool(flips > 0)
 
 
 @helper
@@ -252,7 +276,7 @@ def _take_step(rules: Rules, m: int, tile: Tile, lane: int, point: np.ndarray) -
     for u in range(k):
         side = tile.side[u, lane]
         lowest, highest = tile.lowest[u, lane], tile.highest[u, lane]
-        moved = point[u] + min(max(tile.step[u, lane], lowest), highest)
+        moved = np.float64(tile.point[u, lane]) + min(max(tile.step[u, lane], lowest), highest)
         on_bound = rules.lower[u] if side < 0 else rules.upper[u]
         is_held = side != 0 and abs(on_bound - point[u]) < _REACH
         point[u] = on_bound if is_held else min(max(moved, rules.lower[u]), rules.upper[u])
@@ -304,10 +328,7 @@ def step_roughly(
                 for lane in range(len(waiting)):
                     i = waiting[lane]
                     promise = _take_step(rules, m, tile, lane, points[i])
-                    # The promises fall by about the same factor from step to step, which tells what this one leaves.
-                    left = (
-                        promise * min(max(promise / promises[i], _QUICKEST_FALL), 1.0) if promises[i] > 0 else promise
-                    )
+                    left = promise * min(max(promise / promises[i], QUICKEST_FALL), 1.0) if promises[i] > 0 else promise
                     promises[i] = promise
                     floor = _ROUNDING * k * tile.signal[lane] / len(tile.x)
                     enough = rules.tol * tile.products[k, k, lane]

@@ -13,7 +13,7 @@ from .compile import helper, kernel
 from .products import blend, dots
 from .programmes import Programme, Workspace, begin, minimise
 
-_MOST_FREE = (4, 8, 14)  # In the first rounds the depth is still far off, so a pixel may hold only so many spectra.
+_MOST_FREE = (5, 10)  # In the first rounds the depth is still far off, so a pixel may hold only so many spectra.
 _ROUNDS = 8
 _SETTLED = 0.1  # So small a change of the depth is left to the exact solver.
 _LONGEST_STEP = 1.5  # In depth. Beyond it the first order misleads.

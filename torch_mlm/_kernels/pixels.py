@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solve import descent, steps
-from .compile import helper, kernel
+from .compile import aligned_zeros, helper, kernel
 from .products import blend, dots, gram
-from .programmes import Programme, Workspace, begin, minimise
+from .programmes import Programme, Workspace, begin, make_workspace, minimise
 
 _LEAST_DENOMINATOR = 1e-12  # It vanishes for a white blend at p = 1.
 _ROUNDING = float(np.finfo(np.float64).eps)
+# The promises fall by about the same factor from step to step, which tells what a step will leave. But the descent
+# ends at a steady rate, which a quicker fall than this may hide.
+QUICKEST_FALL = 1e-2
 _STALE = 0.01  # The curvature is kept until the steps add up to this.
 
 
@@ -89,6 +92,15 @@ class Rules(NamedTuple):
     upper: np.ndarray
 
 
+def make_memory(k: int, weighed: int, bands: int) -> tuple[Path, Evaluation, Programme, Workspace]:
+    """For k unknowns, of which a step weighs so many."""
+    rows = weighed + 2  # `gram` works in threes.
+    by_unknown = np.zeros(k), np.ones(k), np.zeros(k), np.zeros(k + 1, np.int64), np.zeros(k + 1), np.arange(k)
+    at = Evaluation._make([*by_unknown, *aligned_zeros((7, bands)), aligned_zeros((rows, bands))])
+    programme = Programme(np.zeros((rows, rows)), *np.zeros((5, weighed)))
+    return Path(*np.zeros((4, k))), at, programme, make_workspace(weighed, weighed)
+
+
 @helper
 def _evaluate(formula: Formula, pixel: Pixel, point: np.ndarray, at: Evaluation, with_gradient: bool) -> float:
     """The loss at the point."""
@@ -108,33 +120,40 @@ def _evaluate(formula: Formula, pixel: Pixel, point: np.ndarray, at: Evaluation,
         z[u] = point[u] if sign == 0 else 1 - at.light[u] if sign < 0 else at.light[u]
 
     for j in range(bands):
-        at.blend[j] = at.strayed[j] = 0.0
+        at.blend[j] = 0.0
     blend(at.blend, at.amounts, pixel.E, at.weighed, held, bands)
-    blend(at.strayed, z[first_direction:], formula.shapes, at.numbers, directions, bands)
-    for j in range(bands):
-        at.residual[j] = at.strayed[j] * pixel.scale[j] - pixel.x[j]
+    if directions > 0:
+        for j in range(bands):
+            at.strayed[j] = 0.0
+        blend(at.strayed, z[first_direction:], formula.shapes, at.numbers, directions, bands)
+        for j in range(bands):
+            at.strayed[j] *= pixel.scale[j]
 
     c = z[m] if formula.has_own else 0.0
     s = z[first_direction - 1] if formula.is_lit else 1.0
     returned, bend = formula.returned, formula.bend
     loss = own_gradient = light_gradient = 0.0
+    for u in range(k):
+        loss += pixel.strength[u] * (z[u] - pixel.centre[u]) ** 2
+    if not with_gradient:
+        for j in range(bands):
+            y = at.blend[j]
+            ratio = (1 - c * formula.sun[j]) / max(1 - c * returned * y, _LEAST_DENOMINATOR)
+            loss += (pixel.roots[j] * (s * (ratio + c * bend * y) * y + at.strayed[j] - pixel.x[j])) ** 2
+        return loss
+
     for j in range(bands):
         y, sun, root = at.blend[j], formula.sun[j], pixel.roots[j]
         inverse = 1 / max(1 - c * returned * y, _LEAST_DENOMINATOR)
         ratio = (1 - c * sun) * inverse
         by_light = root * (ratio + c * bend * y) * y
         by_own = s * root * ((returned * ratio * y - sun) * inverse + bend * y) * y
-        residual = s * by_light + root * at.residual[j]
+        residual = s * by_light + root * (at.strayed[j] - pixel.x[j])
         at.by_blend[j] = s * root * (ratio * inverse + 2 * c * bend * y)
         at.by_own[j], at.by_light[j], at.residual[j] = by_own, by_light, residual
         loss += residual * residual
         own_gradient += by_own * residual
         light_gradient += by_light * residual
-
-    for u in range(k):
-        loss += pixel.strength[u] * (z[u] - pixel.centre[u]) ** 2
-    if not with_gradient:
-        return loss
 
     shared = 0.0  # What the abundances' gradients have in common, which no step feels.
     for j in range(bands):
@@ -247,15 +266,19 @@ def _descend(
         trial[u] = best[u]
         step[u] = 0.0
 
-    loss = slope = size = cut = 0.0
+    loss = slope = size = cut = left = 0.0
     length = 1.0
     drift = np.inf  # How far the pixel has moved since its curvature was computed.
     taken = -1
     detours = count = moves = 0
     for turn in range(descent.TRIALS_PER_STEP * rules.steps + descent.SPARE_TRIALS + 1):
         trial_loss = _evaluate(formula, pixel, trial, at, not is_settled)
+        if is_settled and (turn == 0 or trial_loss <= loss):
+            for u in range(k):
+                best[u] = trial[u]
+            return trial_loss, taken + 1, True
         if is_settled:
-            return trial_loss, 0, True
+            return loss, taken, True
         fall = loss - trial_loss
         blur = descent.LOSS_ROUNDING * loss + rounding * np.sqrt(loss)
         if detours == 0:
@@ -296,6 +319,8 @@ def _descend(
             for u in range(k):
                 best[u] = trial[u]
                 step[u] = target[u] - trial[u]
+            is_steady = turn > 0 and length == 1 and detours == 0
+            left = -trial_slope * (min(max(trial_slope / slope, QUICKEST_FALL), 1.0) if is_steady else 1.0)
             loss, slope, size = trial_loss, trial_slope, trial_size
             length = min(descent.REGROWTH * length, 1.0)
             taken += 1
@@ -317,6 +342,7 @@ def _descend(
             return loss, taken, True
         if taken == rules.steps:
             break
+        is_settled = accepted and is_whole and rules.holds_few and left < tol * loss
     return loss, taken, False
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .compile import aligned_zeros, helper, kernel
 
-TILE = 24  # Pixels in the cache at once. The products below take them in threes and in eights.
+TILE = 24  # Pixels in the cache at once. The products below take them in threes and in sixes.
 RUN = 20 * TILE  # Pixels that are summed in the working precision before the sum moves to float64.
 VECTOR = 16  # Values of float32 in the widest register. Rows are padded to a multiple.
 ROWS = 4  # Matrices are padded with zeros to a multiple of so many rows.
@@ -52,19 +52,23 @@ def _dots(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 
 
 @helper
+def _six(values: np.ndarray, u: int, i: int) -> tuple[float, ...]:
+    return values[u, i], values[u, i + 1], values[u, i + 2], values[u, i + 3], values[u, i + 4], values[u, i + 5]
+
+
+@helper
 def _add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
     """out += left right."""
     for u in range(0, len(out), 2):
-        for i in range(0, len(right), 8):
-            a0, a1, a2, a3 = left[u, i], left[u, i + 1], left[u, i + 2], left[u, i + 3]
-            a4, a5, a6, a7 = left[u, i + 4], left[u, i + 5], left[u, i + 6], left[u, i + 7]
-            b0, b1, b2, b3 = left[u + 1, i], left[u + 1, i + 1], left[u + 1, i + 2], left[u + 1, i + 3]
-            b4, b5, b6, b7 = left[u + 1, i + 4], left[u + 1, i + 5], left[u + 1, i + 6], left[u + 1, i + 7]
+        for i in range(0, len(right), 6):
+            a0, a1, a2, a3, a4, a5 = _six(left, u, i)
+            b0, b1, b2, b3, b4, b5 = _six(left, u + 1, i)
             for j in range(out.shape[1]):
-                r0, r1, r2, r3 = right[i, j], right[i + 1, j], right[i + 2, j], right[i + 3, j]
-                r4, r5, r6, r7 = right[i + 4, j], right[i + 5, j], right[i + 6, j], right[i + 7, j]
-                out[u, j] += a0 * r0 + a1 * r1 + a2 * r2 + a3 * r3 + a4 * r4 + a5 * r5 + a6 * r6 + a7 * r7
-                out[u + 1, j] += b0 * r0 + b1 * r1 + b2 * r2 + b3 * r3 + b4 * r4 + b5 * r5 + b6 * r6 + b7 * r7
+                r0, r1, r2 = right[i, j], right[i + 1, j], right[i + 2, j]
+                r3, r4, r5 = right[i + 3, j], right[i + 4, j], right[i + 5, j]
+                first = out[u, j] + a0 * r0 + a1 * r1 + a2 * r2 + a3 * r3 + a4 * r4 + a5 * r5
+                second = out[u + 1, j] + b0 * r0 + b1 * r1 + b2 * r2 + b3 * r3 + b4 * r4 + b5 * r5
+                out[u, j], out[u + 1, j] = first, second
 
 
 @helper

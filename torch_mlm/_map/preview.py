@@ -51,9 +51,9 @@ class Preview:
         """X holds the valid pixels of these rows."""
         place_in_X = np.where(valid, valid.cumsum() - 1, -1).reshape(len(rows), -1)
         height, _ = self._size
-        kept = place_in_X[np.array(rows) % height % step == 0, ::step].ravel()
-        pixels = X[:, bands] if step == 1 and valid.all() else X[np.ix_(kept, np.arange(X.shape[1])[bands])]
-        values = torch.from_numpy(pixels.astype(np.float32)).half().numpy()  # numpy's own conversion is slow.
+        kept = place_in_X[np.arange(rows.start, rows.stop) % height % step == 0, ::step].ravel()
+        pixels = X[kept, bands] if isinstance(bands, slice) else X[kept[:, None], bands]
+        values = torch.from_numpy(pixels).float().half().numpy()  # numpy's own conversion is slow.
         values[kept < 0] = np.nan
         image, row = divmod(rows.start, height)
         first_row = image * math.ceil(height / step) + math.ceil(row / step)

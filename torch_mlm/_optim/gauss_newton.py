@@ -11,6 +11,8 @@ from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .solver import Solver
 
+_PIXEL_TOL = 1e-12  # The optimizer's own tolerance is to end the run, and not the pixels'.
+
 
 class GaussNewton(Solver):
     """Fits A and the mixing model's unknowns to E, which stays as it is. A step returns the squared error after it.
@@ -76,7 +78,7 @@ def fit_pixels(model: MultilinearMixture, physics: Physics, X: Tensor, steps: in
         start = physics.join(model.A, model.unknowns).detach().reshape(len(X), len(physics.variables(m)))
     # The solver may work in float64 on a float32 mixture, and the mixing model's parameters must follow it.
     solved = with_parameters(physics, parameter_vector(physics))
-    fit = solve_pixels(Problem(solved, X, model.E.detach()).lifted(), start, steps=steps)
+    fit = solve_pixels(Problem(solved, X, model.E.detach()).lifted(), start, steps=steps, tol=_PIXEL_TOL)
     model.A.copy_(fit.z[:, :m].view_as(model.A))
     for name, values in physics.split(fit.z, m).items():
         block = model.unknowns[name]

@@ -34,12 +34,14 @@ class _Pairs(NamedTuple):
     first: Tensor
     second: Tensor
     repeats: Tensor  # How often each is in the whole matrix: once on the diagonal, and otherwise twice.
+    roots: Tensor  # (pairs, 1), of those
 
 
 @cache
 def _pairs(m: int, dtype: torch.dtype, device: torch.device) -> _Pairs:
     first, second = torch.triu_indices(m, m, device=device)
-    return _Pairs(first, second, 2 - (first == second).to(dtype))
+    repeats = 2 - (first == second).to(dtype)
+    return _Pairs(first, second, repeats, repeats.sqrt().unsqueeze(1))
 
 
 def no_sums(E: Tensor) -> Tensor:
@@ -50,7 +52,7 @@ def no_sums(E: Tensor) -> Tensor:
 
 def sweep(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Tensor:
     """By the compiled kernel, if the descent is long enough to repay that."""
-    is_compiled = compiles(X.device, USUAL_SWEEPS * job_size(*X.shape, len(E)))
+    is_compiled = compiles(X.device, USUAL_SWEEPS * job_size(len(X), E.shape[1], len(E)))
     return (sweep_fused if is_compiled and X.dtype in (torch.float32, torch.float64) else sweep_torch)(X, E, A, P, free)
 
 
@@ -111,5 +113,6 @@ def step_endmembers(E: Tensor, sums: Tensor, held: int) -> None:
     """The projected gradient step on all but the first `held` rows of E."""
     m, bands = E.shape
     gradient, hessians = sums[1:].view(-1, bands).tensor_split([m])
-    norm = (_pairs(m, sums.dtype, sums.device).repeats @ hessians.square()).sqrt_()
+    # A matrix product or `sqrt` would wake torch's threads, which then spin on the cores that the kernel needs.
+    norm = torch.linalg.vector_norm(hessians * _pairs(m, sums.dtype, sums.device).roots, dim=0)
     E[held:] = (E - (gradient / norm).nan_to_num_(0, 0, 0)).clamp_(0, 1)[held:]

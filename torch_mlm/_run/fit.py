@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .._archive import pack, unpack
+from .._backend import LARGE_JOB, one_job
 from .._map.maps import JointSolution
 from .._map.smoother import Smoother
 from .._map.swept import SweptScene, SweptState
@@ -69,7 +70,9 @@ def _fit_on_first_rank(job: Job, X: torch.Tensor, watch: Watch) -> Method:
         return method.for_scene(X)
 
     def learn() -> dict[str, Any]:
-        method.fit(X, given, watch)
+        # Short of a large job, whose kernels are loaded anyway, what is learned depends on the sample alone.
+        with one_job(job.size if job.size >= LARGE_JOB else 0):
+            method.fit(X, given, watch)
         return method.content()
 
     content = ranks.first(learn)

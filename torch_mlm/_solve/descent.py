@@ -70,7 +70,7 @@ def descend(problem: Problem, z: Tensor, losses: Tensor, bounds: Tensor, stoppin
     least_tol = stopping.tol if z.dtype == torch.float64 else max(stopping.tol, _SINGLE_TOL)
     chart = Chart(problem, bounds, z)
     steps = Steps(problem, chart, z, stopping.tol)
-    first = chart.point_of(z)
+    first = chart.point_of(z).contiguous()
     zeros = z.new_zeros(n)
     heaviest = 1 if problem.weights is None else problem.weights.amax(1).sqrt().to(z.dtype)
     now = _State(

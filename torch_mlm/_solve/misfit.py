@@ -31,7 +31,6 @@ class Misfit:
     def __init__(self, X: Tensor, model: Physics, beyond_noise: bool = True) -> None:
         self._X = X
         self._model = model
-        self._last: Tensor | None = None
         noise = band_variances(X) if X.shape[1] >= _FEWEST_BANDS_FOR_NOISE else torch.zeros_like(X[0])
         self._weights = 1 / ((X.clamp(min=0) + _DARK).square() + noise / _MODEL_ERROR**2)
         self._noise = float((self._weights * noise).mean(1).sqrt().mean()) if beyond_noise else 0.0
@@ -51,5 +50,4 @@ class Misfit:
 
     def _solve(self, E: Tensor) -> Tensor:
         problem = Problem(self._model, self._X, E, self._weights)
-        self._last = solve_pixels(problem, self._last, steps=_PIXEL_STEPS, tol=_PIXEL_TOLERANCE).z
-        return self._last
+        return solve_pixels(problem, steps=_PIXEL_STEPS, tol=_PIXEL_TOLERANCE).z

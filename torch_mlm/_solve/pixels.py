@@ -53,6 +53,8 @@ def solve_pixels(
             start = _from_linear_optimum(problem)
         if start is not None:
             z.copy_(start).clamp_(*bounds.to(z.dtype).to(z.device))
+        if start is not None and steps > 0:  # A sum that is off by float32's rounding would make every step look bad.
+            z[:, : problem.m] /= z[:, : problem.m].sum(1, keepdim=True)
 
         solve = _solve_in_torch
         if problem.model.family is not None and compiles(X.device):
@@ -60,6 +62,8 @@ def solve_pixels(
         # Inference mode makes each of the many small operations cheaper, but a user's model needs autograd.
         with torch.inference_mode() if problem.model.traits.post_nonlinear and is_host(X.device) else nullcontext():
             endings = solve(problem, bounds, Stopping(int(steps), float(tol)), fit, is_cold)
+            if curvature:
+                _add_curvature(problem, fit)
 
         if convergence is not None:
             for end in endings:
@@ -78,17 +82,19 @@ def _solve_in_torch(problem: Problem, bounds: Tensor, stopping: Stopping, fit: F
     """Fill in the fit, from its z. A `cold` solve of a multilinear case makes its own start."""
     z = fit.z
     if cold and problem.model.traits.multilinear_case:
-        for rows, part in problem.tiles(spectra_per_pixel=1):
-            z[rows] = head_start(part, bounds)
+        for rows in tile_rows(len(z), max(problem.X.shape[1] // 2, z.shape[1]), z.device):
+            z[rows] = head_start(problem.rows(rows), bounds)
 
     endings = []
     if stopping.steps > 0:
         for rows in tile_rows(len(z), _STATE_PER_UNKNOWN * z.shape[1], z.device):
             endings.append(descend(problem.rows(rows), z[rows], fit.loss[rows], bounds, stopping))
-
-    if len(fit.H):
-        for rows in tile_rows(len(z), max(problem.X.shape[1], z.shape[1] ** 2), z.device):
-            _, fit.loss[rows], fit.H[rows], fit.g[rows] = fit_at(problem.rows(rows).to(z.dtype), z[rows])
-    elif stopping.steps == 0:
+    elif len(fit.H) == 0:
         fit.loss[:] = losses_at(problem, z)
     return endings
+
+
+def _add_curvature(problem: Problem, fit: Fit) -> None:
+    n, k = fit.z.shape
+    for rows in tile_rows(n, max(problem.X.shape[1], k * k), fit.z.device):
+        _, fit.loss[rows], fit.H[rows], fit.g[rows] = fit_at(problem.rows(rows).to(fit.z.dtype), fit.z[rows])

@@ -8,6 +8,7 @@ either the slope of a fixed variable, or the move of a free one. A pivot exchang
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._math.tensors import is_host, no_autocast, tile_rows, widest
 
@@ -15,6 +16,7 @@ from .._math.tensors import is_host, no_autocast, tile_rows, widest
 _RIDGE = 8
 _LEAST_RIDGE = 1e-11  # Fixing one of two twins costs the tableau the digits of its inverse, and five are left.
 _LEAST_PRICE = 1e-3  # On leaving the sum, as a share of the mean curvature.
+_FEW_ENTRIES = 1500  # Of a step, over all pixels. Below that, one slow operation is quicker than many fast ones.
 _ROUNDS_PER_VARIABLE = 4  # A programme that needs more is cycling on rounding errors.
 
 
@@ -22,11 +24,12 @@ def solve_programmes(H: Tensor, g: Tensor, z: Tensor, bounds: Tensor, m: int) ->
     """The minimisers z + δ, from feasible z: H (1 or n, k, k), g and z (n, k), and `bounds` (2, k)."""
     n, k = z.shape
     found = torch.empty_like(z)
+    lower, upper = bounds.to(z.device).unsqueeze(2)
     with no_autocast(z.device):
         for rows in tile_rows(n, k * k, z.device):
             matrices = (H if len(H) == 1 else H[rows]).permute(1, 2, 0)
             start = z[rows].T.contiguous()
-            found[rows] = minimise(matrices, g[rows].T, start, *bounds.to(z.device).unsqueeze(2), m)[0].T
+            found[rows] = minimise(matrices, g[rows].T, start, lower, upper, m)[0].T
     return found
 
 
@@ -71,22 +74,22 @@ def minimise(
     finished = torch.ones_like(free[0])
     pixels = torch.arange(n, device=z.device)  # Those that are still in the tableau.
     for _ in range(rounds or _ROUNDS_PER_VARIABLE * k):
-        step = (tableau[:k, -1] * free).nan_to_num_(0, 0, 0)
+        values = tableau[:k, -1]
+        step = (values * free).nan_to_num_(0, 0, 0)
         wall = torch.where(step < 0, lower, upper)
-        length, blocker = ((wall - z) / step).abs_().nan_to_num_(torch.inf).min(0, keepdim=True)
+        length, blocker = (wall - z).div_(step).abs_().nan_to_num_(torch.inf).min(0, keepdim=True)
         blocked = length < 1
         step *= length.clamp_(max=1)
         z = (z + step).clamp_(lower, upper)
         z.scatter_(0, blocker, torch.where(blocked, wall.gather(0, blocker), z.gather(0, blocker)))
-        tableau[:k, -1] -= step
+        values -= step
 
-        slope = tableau[:k, -1]
-        may_leave = ~free & torch.where(slope < 0, z < upper, z > lower)
-        promise, best = (slope.square() / tableau.diagonal().T[:k] * may_leave).nan_to_num_(0).max(0, keepdim=True)
+        may_leave = torch.where(values < 0, z < upper, z > lower) > free
+        promise, best = values.square().div_(tableau.diagonal().T[:k]).mul_(may_leave).nan_to_num_(0).max(0, True)
         going = (blocked | (promise > 0))[0]
         pivot = torch.where(blocked, blocker, best)
         found.index_copy_(1, pixels, z)
-        finished[pixels] = ~going
+        finished.index_copy_(0, pixels, ~going)
 
         if is_host(z.device):
             staying = going.nonzero()[:, 0]
@@ -126,10 +129,22 @@ def _tableau(H: Tensor, g: Tensor, free: Tensor, summed: int) -> Tensor:
     diagonal += max(_RIDGE * precision.eps, _LEAST_RIDGE) * diagonal.abs() + precision.tiny**0.4
 
     is_pivot = torch.cat([free, torch.ones_like(free[:1])]).to(g.dtype)
+    if n * k < _FEW_ENTRIES:
+        return _pivot_at_once(tableau, is_pivot)
     for u, is_needed in enumerate(is_pivot.any(1).tolist() if is_host(g.device) else [True] * (k + 1)):
         if is_needed:
             _pivot_on(tableau, u, is_pivot[u])
     return tableau
+
+
+def _pivot_at_once(tableau: Tensor, wanted: Tensor) -> Tensor:
+    """Exchange all the variables where `wanted` is 1, by solving the equations for them and for the others' slopes."""
+    equations = tableau.permute(2, 0, 1)
+    exchanged = pad(wanted.T, (0, 1)).unsqueeze(1)
+    identity = torch.eye(*tableau.shape[:2], dtype=tableau.dtype, device=tableau.device)
+    unknown = torch.where(exchanged > 0, equations, -identity)[..., :-1]
+    known = torch.where(exchanged > 0, identity, -equations)
+    return torch.linalg.solve_ex(unknown, known).result.permute(1, 2, 0).contiguous()
 
 
 def _pivot_on(tableau: Tensor, u: int, wanted: Tensor) -> None:

@@ -54,17 +54,21 @@ class Chart:
         return torch.exp(self._signs * point[self.logs])
 
     def point_of(self, z: Tensor) -> Tensor:
-        point = z.T.clone(memory_format=torch.contiguous_format)
+        point = z.T.clone()
+        if not self.dimmers:
+            return point
         light = (self._offsets + self._signs * point[self.logs]).clamp(min=torch.finfo(z.dtype).eps)
         point[self.logs] = self._signs * light.log()
         return point
 
     def unknowns_at(self, point: Tensor) -> Tensor:
         """(n, k). A point that is on a bound gives exactly that bound."""
+        if not self.dimmers:
+            return point.T.clone()
         logs = self.logs
         lowest, highest = self._bounds[:, logs, None]
         values = (self._signs * (self.light(point) - self._offsets)).where(point[logs] > self.lower[logs], lowest)
-        z = point.T.clone(memory_format=torch.contiguous_format)
+        z = point.T.clone()
         z[:, logs] = values.where(point[logs] < self.upper[logs], highest).T
         return z
 
@@ -102,7 +106,7 @@ class Steps:
 
     def _propose(self, problem: Problem, point: Tensor, weighed: int, turn: int) -> Proposal:
         m, chart = self.m, self.chart
-        z = chart.unknowns_at(point)
+        z = chart.unknowns_at(point).contiguous()
         lower, upper = chart.lower.repeat(1, len(z)), chart.upper.repeat(1, len(z))
         lower[chart.logs].clamp_(min=point[chart.logs] - LONGEST_LOG_STEP)
         upper[chart.logs].clamp_(max=point[chart.logs] + LONGEST_LOG_STEP)

@@ -119,7 +119,7 @@ def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]
         raise
 
 
-def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
+def in_turns(work: Callable[[int, int], T], count: int, grain: int, threads: int | None = None) -> list[T]:
     """Call `work(first, last)` on each run of `grain`, on whichever thread is free. The results are in order.
 
     A slow thread holds up no other, and Ctrl-C waits for one run at most.
@@ -139,7 +139,7 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
         finally:
             waiting.clear()  # After an error in one thread, the others begin nothing new.
 
-    others = [_submit(take_turns) for _ in range(min(thread_count(), len(starts)) - 1)]
+    others = [_submit(take_turns) for _ in range(min(threads or thread_count(), len(starts)) - 1)]
     try:
         with serial_torch() if others else nullcontext():
             take_turns()
@@ -150,6 +150,23 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
         _abandon(others)
         raise
     return [results[first] for first in starts]
+
+
+def side_by_side(work: Callable[[Any], Any], items: Sequence[Any], most: int) -> None:
+    """`work` of each item, of which at most so many are under way. They divide the threads among their kernels."""
+    threads = thread_count()
+    together = max(min(most, threads, len(items)), 1)
+
+    def with_own_threads(first: int, _: int) -> None:
+        before = _THIS_THREAD.kernel_threads
+        _THIS_THREAD.kernel_threads = threads // together
+        try:
+            work(items[first])
+        finally:
+            _THIS_THREAD.kernel_threads = before
+
+    with serial_torch():
+        in_turns(with_own_threads, len(items), 1, together)
 
 
 def for_each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

@@ -16,7 +16,7 @@ from .._backend import as_array
 from .._math.tensors import at_least_single
 from .._solve.descent import LONGEST_RECORD
 from .._solve.problem import Ending, Fit, Price, Problem, Stopping
-from .._solve.start import first_guess, in_bins
+from .._solve.start import COARSE_STEPS, first_guess, in_bins
 from .._solve.steps import NEWCOMERS, Chart
 from .._threads import in_turns, serial_torch, thread_count
 from .compile import aligned_zeros
@@ -29,7 +29,6 @@ _WORK_PER_RUN = 30_000_000  # As a job is measured. A run repays its set-up, and
 _LONGEST_RUN = 4096  # pixels
 _MOST_IN_GRAM = 2000  # The Gram matrix of so many spectra takes 32 MB, in each thread.
 _GRAM_ROUNDING = 1e-13  # A solve on the Gram matrix loses digits, and cannot meet a tolerance below this.
-_COARSE_STEPS = 1  # On averaged bands. Here a second one costs more than it saves.
 _FINE_STEPS = 2  # Every pixel needs so many on all the bands,
 _MOST_FINE_STEPS = 6  # and one that needs more than this needs a guard.
 
@@ -57,13 +56,13 @@ def solve(problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: 
     most_held = problem.X.shape[1] + 1
     if problem.m > most_held:
         most_held = max(most_held, int(np.count_nonzero(points[:, : problem.m], axis=1).max()))
-    binned = coarse and _Arrays(coarse, chart, Stopping(_COARSE_STEPS, 0.0))
+    binned = coarse and _Arrays(coarse, chart, Stopping(COARSE_STEPS, 0.0))
     gram = _Gram(arrays, most_held) if is_linear or (on_gram and cold and chart.holds_few) else None
 
     def solve_run(run: slice) -> tuple[np.ndarray, int]:
         pixels = arrays.pixels(run)
         if binned:
-            binned.step_roughly(binned.pixels(run), points[run], settled[run].copy(), _COARSE_STEPS, _COARSE_STEPS)
+            binned.step_roughly(binned.pixels(run), points[run], settled[run].copy(), COARSE_STEPS, COARSE_STEPS)
         if is_rough:
             arrays.step_roughly(pixels, points[run], settled[run], _FINE_STEPS, _MOST_FINE_STEPS)
         if gram:

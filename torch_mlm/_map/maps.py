@@ -1,7 +1,7 @@
 """Filling one cube's maps, tile by tile."""
 
 import math
-from contextlib import nullcontext
+import threading
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,11 +15,14 @@ from .._methods import Method
 from .._progress import Progress
 from .._read.inputs import Inputs
 from .._solve.problem import Convergence
-from .._threads import serial_torch
+from .._threads import side_by_side
 from .preview import Preview
 from .tally import Tally, tally_tile
 from .tiling import on_device, tile_pixels
 from .workspace import Workspace
+
+_MOST_TILES_AT_ONCE = 4  # The memory budget has room for so many.
+_TILES_TO_A_THREAD = 3
 
 
 class JointSolution(Protocol):
@@ -51,6 +54,7 @@ class Maps:
         self._space = space
         self._device = device
         self._joint = joint
+        self._files = threading.Lock()  # No reader or writer of files is made for two threads at once.
         self._number = inputs.all.index(item)
         self._tile_pixels = tile_pixels(inputs, method, device)
         self._outputs = method.outputs()
@@ -90,12 +94,18 @@ class Maps:
         return [rows for start, stop in runs for rows in self.item.tiles(range(start, stop), self._tile_pixels)]
 
     def fill(self, pieces: list[range], progress: Progress) -> None:
-        # Where the kernels do the work, torch's idle threads would spin on the cores that they need.
-        in_kernels = self.method.works_in_kernels and compiles(self._device)
-        with serial_torch() if in_kernels else nullcontext():
-            for piece in pieces:
-                self._fill_piece(piece)
+        @torch.no_grad()
+        def fill_one(piece: range) -> None:
+            self._fill_piece(piece)
+            with self._files:
                 progress.advance(len(piece) * self.item.columns)
+
+        if self.method.works_in_kernels and compiles(self._device):
+            # One tile is read and written while the kernels work on another. A few tiles could not share that evenly.
+            side_by_side(fill_one, pieces, min(_MOST_TILES_AT_ONCE, len(pieces) // _TILES_TO_A_THREAD))
+        else:
+            for piece in pieces:
+                fill_one(piece)
 
     def _fill_piece(self, piece: range) -> None:
         convergence = Convergence()
@@ -105,20 +115,23 @@ class Maps:
             first = (rows.start - piece.start) * self.item.columns
             own_z = None if z is None else z[first : first + len(rows) * self.item.columns]
             tally.add(self._fill(rows, own_z, convergence))
-        self._space.mark(self._number, piece, {"tally": tally.plain(), "convergence": vars(convergence)})
+        with self._files:
+            self._space.mark(self._number, piece, {"tally": tally.plain(), "convergence": vars(convergence)})
 
     def _fill(self, rows: range, z: Tensor | None, convergence: Convergence) -> Tally:
-        tile = self.item.read(rows)
+        with self._files:
+            tile = self.item.read(rows)
         maps = {}
         if len(tile.X):
             if z is not None:
                 z = on_device(z[torch.from_numpy(tile.valid)], self._device)
             maps = self.method(on_device(tile.X, self._device), z, convergence)
-        arrays = self.arrays
-        for name, shape in self._outputs.items():
-            values = _with_masked(maps.get(name), tile.valid, shape, 0 if name == "unexplained" else np.nan)
-            arrays[name].write(rows.start * self.item.columns * math.prod(shape), values)
-        self.preview.write(arrays, rows, tile)
+        with self._files:
+            arrays = self.arrays
+            for name, shape in self._outputs.items():
+                values = _with_masked(maps.get(name), tile.valid, shape, 0 if name == "unexplained" else np.nan)
+                arrays[name].write(rows.start * self.item.columns * math.prod(shape), values)
+            self.preview.write(arrays, rows, tile)
         return tally_tile(maps, tile, rows, self.item)
 
     def tally(self) -> Tally:

@@ -144,7 +144,7 @@ class Workspace:
     def done(self, cube: int) -> list[tuple[range, dict[str, Any]]]:
         """What was marked, from the top of the image."""
         if self.root is None:
-            return self._done.get(cube, [])
+            return sorted(self._done.get(cube, []), key=lambda mark: mark[0].start)
         marks = []
         for path in self._marks(cube).glob("[0-9]*.json"):
             start, stop = path.stem.split("-")

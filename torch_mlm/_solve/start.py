@@ -13,7 +13,7 @@ from .problem import Problem
 from .steps import Chart, Steps, holds_few
 
 _HIGHEST_P = 0.999  # Nearer to 1 the model is black, and says little about the abundances.
-_COARSE_STEPS = 2  # They come about as near as the averaged bands can lead.
+COARSE_STEPS = 1  # On averaged bands. A second costs more than it saves.
 _FINE_STEPS = 2
 # From this size, the steps are in float32. Its rounding lets the ninth digit of an answer depend on the tiles.
 _HURRIED_JOB = 5_000_000
@@ -92,7 +92,7 @@ def head_start(problem: Problem, bounds: Tensor) -> Tensor:
     coarse = in_bins(fine)
     own_bounds = bounds[:, : bounds.shape[1] - problem.direction_count]
     guess = first_guess(coarse, own_bounds, _one_step)
-    z = _step_blindly([coarse] * _COARSE_STEPS + [fine] * _FINE_STEPS * is_hurried, guess, own_bounds)
+    z = _step_blindly([coarse] * COARSE_STEPS + [fine] * _FINE_STEPS * is_hurried, guess, own_bounds)
     z = pad(z.to(dtype), (0, problem.direction_count))
     z[:, : problem.m] /= z[:, : problem.m].sum(1, keepdim=True)
     return z.clamp_(*bounds.to(dtype).to(z.device))

@@ -28,8 +28,8 @@ def unmix(
     calibration: Any = None,
     unmixer: Any = None,
     method: str = "auto",
-    model: str | MixingModel = "multilinear",
-    adapt: bool = False,
+    model: str | MixingModel | None = None,
+    adapt: bool | None = None,
     finder: str = "auto",
     linear: bool = False,
     hapke: tuple[float, float] | None = None,
@@ -40,7 +40,7 @@ def unmix(
     smoothness: float | str = 0.0,
     uncertainty: bool = False,
     confidence: float = 0.9,
-    weight_bands: bool = False,
+    weight_bands: bool | None = None,
     scale: float | None = None,
     offset: float | None = None,
     sensor: str | None = None,
@@ -80,9 +80,10 @@ def unmix(
         unmixer: a fitted `Unmixer`, its file, or a result's folder. It brings all that it has learned.
         method: "auto", "bcd" for the paper's solver, "cover" for the fractions of classes whose spectra vary, or
             "features" for minerals by their absorption features.
-        model: "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow", a `MixingModel` of your own,
-            or "auto" for the simplest that the data do not reject.
-        adapt: turn the spectra into the albedos that the scene asks for, where that fits it much better.
+        model: with known spectra the default is "auto", which adapts them and weighs several physics by the data.
+            Otherwise it is "multilinear". The others are "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow",
+            and a `MixingModel` of your own.
+        adapt: False keeps the spectra as given. True adapts them under a named model too.
         finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
             "vca", "nfindr" and "sisal" are those papers' algorithms, for comparison.
         linear: the same as `model="linear"`.
@@ -92,7 +93,7 @@ def unmix(
         max_steps, tol: by default the method's own. Steps count over all stages, and `tol=0` runs them all.
         smoothness: the weight of the spatial prior, or "auto".
         uncertainty, confidence: also give standard errors, intervals at this level, and the significance of P.
-        weight_bands: weigh each band by its estimated noise when A and P are fitted.
+        weight_bands: True weighs each band by its noise, and False none. By default "auto" weighs down the noisiest.
         scale, offset: reflectance = cube / scale + offset. By default they come from the file, or are inferred.
         sensor: whose bands a bare stack holds, such as "sentinel2" or "landsat8".
         white, dark: references that turn raw counts into reflectance: images or spectra, or their paths.

@@ -46,8 +46,8 @@ class Settings:
         ("auto", "bcd", "cover", "features"),
         "bcd is the paper's solver; cover gives classes' fractions; features maps minerals by their absorptions",
     )
-    model: Any = _setting(_FIT, "multilinear", str, "the mixing model by name, or auto to let the data choose", "NAME")
-    adapt: bool = _setting(_FIT, False, bool, "fit the spectra to the scene, as the albedos that the model wants")
+    model: Any = _setting(_FIT, None, str, "one mixing model by name; with known spectra the default is auto", "NAME")
+    adapt: bool | None = _setting(_FIT, None, bool, "fit the spectra to the scene, as the model auto does by default")
     finder: str = _setting(
         _FIT, "auto", ("auto", "pure", "simplex", "archetypes", "vca", "nfindr", "sisal"), "how spectra are learned"
     )
@@ -60,7 +60,7 @@ class Settings:
     smoothness: Any = _setting(_FIT, 0.0, number, "the spatial prior's weight, or auto", "WEIGHT")
     uncertainty: bool = _setting(_FIT, False, bool, "also give errors, intervals and the significance of P")
     confidence: float = _setting(_FIT, 0.9, float, "the level of those intervals (0.9)", "LEVEL")
-    weight_bands: bool = _setting(_FIT, False, bool, "weigh each band by its estimated noise")
+    weight_bands: bool | None = _setting(_FIT, None, bool, "weigh each band by its noise; auto does so for the worst")
     library_scale: float | None = _setting(_FIT, None, float, "the stored value of white in the libraries", "SCALE")
     responses: Any = _setting(_FIT, None, "path", "a table of sensor responses to resample libraries by", "FILE")
     names_from: Any = _setting(
@@ -112,8 +112,8 @@ class Settings:
             self.hapke = tuple(map(float, self.hapke))
 
     def is_set(self, name: str) -> bool:
-        """Whether this setting has another value than its default."""
-        value, default = getattr(self, name), getattr(Settings, name)
+        """Whether this setting asks for anything."""
+        value, default = getattr(self, name), _NEUTRAL.get(name, getattr(Settings, name))
         return value is not None and (default is None or value != default)
 
     def _refuse_clashes(self) -> None:
@@ -174,6 +174,11 @@ class Settings:
         return isinstance(self.model, str) and self.model.lower() == "auto"
 
     @property
+    def leaves_model_open(self) -> bool:
+        """Whether nothing names a model, so that known spectra get "auto"."""
+        return self.model is None and self.method == "auto" and not any(map(self.is_set, (*_MODEL, "calibration")))
+
+    @property
     def own_model(self) -> Any:
         """The model, if it is not given by its name."""
         return None if isinstance(self.model, str) else self.model
@@ -188,7 +193,9 @@ class Settings:
             "wavelengths": wavelengths,
         }
         if not self.chooses_model:
-            return make_model(self.model, linear=self.linear, hapke=self.hapke, **options)
+            return make_model(
+                "multilinear" if self.model is None else self.model, linear=self.linear, hapke=self.hapke, **options
+            )
         if self.linear:
             raise ValueError("linear asks for the linear model, but the model is auto. Choose one.")
         make_model(hapke=self.hapke)  # This checks the angles, which Hapke's model is then tried with.
@@ -215,6 +222,8 @@ LIBRARIES = ("endmembers", "init", "names_from")
 # A run may set these for an unmixer that was fitted without them.
 ADJUSTABLE = ("smoothness", "uncertainty", "confidence", "weight_bands")
 
+# Where no physics are weighed, these values are what the defaults come to, and the manifests of such runs hold them.
+_NEUTRAL = {"model": "multilinear", "adapt": False, "weight_bands": False}
 _MODEL = ("model", "linear", "hapke", "illumination", "negative_probability")
 _NARROWING = ("select", "max_per_pixel")
 _NOT_FOR_ANY = ("adapt", "finder", "smoothness", "weight_bands", "calibration", *_NARROWING)

@@ -36,8 +36,8 @@ _LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
 # A step holds several updates, because L-BFGS begins each one by evaluating again where it stands.
 _UPDATES_PER_STEP = 4
 _TRIALS_PER_STEP = 15
-_MOST_TRIALS = 100
-_SETTLED = 1e-4  # The descent ends when two steps in a row lower the misfit by a smaller share.
+_MOST_TRIALS = 40
+_SETTLED = 1e-3  # The descent ends when two steps in a row lower the misfit by a smaller share.
 
 Watcher = Callable[[Tensor, float], None]
 
@@ -49,20 +49,38 @@ def adapt_spectra(
 
     The spectra of one class are adapted alike. After each step, `watcher` is given the spectra and the objective.
     """
-    albedos, misfit = _set_up(X, E, model, classes)
+    albedos, misfit = _fit(X, E, model, classes, watcher)
     before = misfit(albedos.given).item()
-    _take_best_start(albedos, misfit)
-    for value in _descend(albedos, misfit):
-        if watcher is not None:
-            watcher(albedos(E).detach(), value)
-
-    albedos.requires_grad_(False)
     after = misfit(albedos()).item()
     with_price = objective(albedos, misfit).exp().item()
     if not is_much_lower(with_price, before):
         return Adaptation(E, E, E.new_zeros(len(E)), E.new_ones(len(E)), False, before, after)
     groups = albedos.groups
     return Adaptation(albedos(E), E, albedos.scattering[groups], albedos.gain[groups], True, before, after)
+
+
+def fit_albedos(
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: Watcher | None
+) -> tuple[Tensor, Tensor]:
+    """The best scattering (m,) and gain (m,), however little they help. Each group's mean stands for its spectra."""
+    groups = group_spectra(E, classes)
+    members = torch.nn.functional.one_hot(groups).to(E).T
+    means = members @ E / members.sum(1, keepdim=True)
+    show = watcher and (lambda spectra, value: watcher(E * (spectra / means).nan_to_num(1)[groups], value))
+    albedos, _ = _fit(X, means, model, None, show)
+    rows = albedos.groups[groups]
+    return albedos.scattering[rows], albedos.gain[rows]
+
+
+def _fit(
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: Watcher | None
+) -> tuple[Albedos, Misfit]:
+    albedos, misfit = _set_up(X, E, model, classes)
+    _take_best_start(albedos, misfit)
+    for value in _descend(albedos, misfit):
+        if watcher is not None:
+            watcher(albedos(E).detach(), value)
+    return albedos.requires_grad_(False), misfit
 
 
 def promises_better_fit(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None) -> bool:

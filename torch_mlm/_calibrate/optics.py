@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._choice import rivals
+from .._blend.choice import rivals
 from .._models import Physics
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem

@@ -29,7 +29,7 @@ def _how_to_read(setting: Field[Any]) -> dict[str, Any]:
     """The arguments of `add_argument` that turn a flag's text into this setting's value."""
     kind = setting.metadata["kind"]
     if kind is bool:
-        return {"action": "store_true"}
+        return {"action": "store_true" if setting.default is False else argparse.BooleanOptionalAction}
     if isinstance(kind, tuple):
         return {"choices": kind}
     if setting.name == "hapke":

@@ -79,7 +79,7 @@ class Smoother:
     def choose_prior(self) -> Tensor:
         """From a few strips of all the cubes, each measured by the rank that owns it."""
         inputs = self._inputs
-        strips = [(item, number) for item in inputs.good for number in range(len(self.pieces(item)))]
+        strips = [(item, number) for item in inputs.in_fixed_order for number in range(len(self.pieces(item)))]
         spacing = math.ceil(len(strips) / _MEASURED_STRIPS)
         samples = []
         for item, number in strips[len(strips) // (2 * _MEASURED_STRIPS) :: spacing]:

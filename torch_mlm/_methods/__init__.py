@@ -3,6 +3,7 @@
 from .._models import Physics
 from .base import Method
 from .bcd import PapersDescent
+from .blended import Blended
 from .blind import Blind
 from .calibrated import Calibrated
 from .cover import Cover
@@ -11,7 +12,7 @@ from .known import Known
 from .records import Bands, Given, Options
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Known, Blind, PapersDescent, Cover, Calibrated, Features)
+    method.name: method for method in (Known, Blended, Blind, PapersDescent, Cover, Calibrated, Features)
 }
 
 
@@ -20,6 +21,8 @@ def make_method(options: Options, model: Physics, bands: Bands, given: Given) ->
     name = options.method
     if given.calibration is not None:
         name = Calibrated.name
+    elif name == "auto" and not given.is_complete:
+        name = Blind.name
     elif name == "auto":
-        name = Known.name if given.is_complete else Blind.name
+        name = Blended.name if options.chooses_model else Known.name
     return METHODS[name](options, model, bands)

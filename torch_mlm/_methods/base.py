@@ -57,7 +57,7 @@ class Method(nn.Module):
         self._try_model(given)
         self.account = Account(history=watch.history, notes=list(given.notes), warnings=list(given.warnings))
         self.learn(X, given, watch)
-        self._tell_of_clipping(given)
+        self.tell_of_clipping(given)
         self.gauge(X)
 
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
@@ -70,7 +70,7 @@ class Method(nn.Module):
         self.account.signal = float(few.square().mean().sqrt())
         self.account.floor = noise_floor(few, self.m)
 
-    def _tell_of_clipping(self, given: Given) -> None:
+    def tell_of_clipping(self, given: Given) -> None:
         if self.model.traits.takes_bright_spectra and given.is_complete:
             return
         rows = self.materials.library_index or slice(given.known.held)
@@ -130,11 +130,11 @@ class Method(nn.Module):
         own = {name: shape_of(unknown, self.m) for name, unknown in self.model.unknowns.items()}
         return {"abundances": (self.m,), "probability": ()} | own
 
-    def named(self, z: Tensor, ending: str = "") -> dict[str, Tensor]:
+    def named(self, z: Tensor, ending: str = "", model: Physics | None = None) -> dict[str, Tensor]:
         """The columns of z (n, k), or of intervals (n, k, 2), under the names of their maps."""
         columns_last = z.movedim(1, -1)
         parts = {"abundances": columns_last[..., : self.m], "probability": torch.zeros_like(columns_last[..., 0])}
-        parts |= self.model.split(columns_last, self.m)
+        parts |= (model or self.model).split(columns_last, self.m)
         if z.dim() == 3:
             parts = {name: part.movedim(1, -1) for name, part in parts.items()}
         return {name + ending: part for name, part in parts.items()}

@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from .._adapt import adapt_found
-from .._choice import Trial, trial_of
+from .._blend.choice import PIXELS, choose_model, rivals, trial_of
 from .._finders.base import Finding, Task
 from .._finders.material_search import MaterialSearch
 from .._finders.survey import hull_for
 from .._model import MultilinearMixture
 from .._models import Physics
+from .._models.hapke import ASSUMED_ANGLES
 from .._solve.noise import Noise
 from .._threads import serial_torch
 from .._uncertainty.endmembers import drift_of, endmember_deviations
 from .count import settle_count
 from .found import accept_endmembers, max_steps_of, tolerance_of
+from .gauge import title_of
 from .inversion import Inversion
 from .records import Bands, Given, Options, Sampling
 from .watch import Watch
@@ -49,13 +51,8 @@ class Blind(Inversion):
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
         m = settle_count(X, given, self.model, self.options.seed, self.account)
         self.check_size(m)
-
-        def attempt(model: Physics, few: Tensor) -> Trial:
-            E, z = hull_for(X, few, self._task(m, given, model))
-            return trial_of(model, few, E, z, constrained=False)
-
         if self.options.chooses_model:
-            self.choose_model(X, m, attempt)
+            self._choose_model(X, m, given)
         searched = _thinned(X, _SEARCHED_VALUES // (m + 1) ** 2 + _SEARCHED_FOR_EACH * m)
         finding = self._search(searched, m, given, watch)
         if self.options.adapt:
@@ -66,12 +63,30 @@ class Blind(Inversion):
             if self.options.uncertainty and finding is not None:
                 self._measure_errors(searched, finding, given, noise)
 
+    def _choose_model(self, X: Tensor, m: int, given: Given) -> None:
+        """Take the simplest model that the sample does not reject."""
+        options = self.options
+        few = X[:: -(-len(X) // PIXELS)].double()
+        models = rivals(
+            m, options.hapke, options.illumination, options.negative_probability, self.bands.used_wavelengths
+        )
+        trials = [
+            trial_of(model, few, *hull_for(X, few, self._task(m, given, model)), constrained=False) for model in models
+        ]
+        chosen, self.account.evidence["model"] = choose_model(few, m, trials)
+        self.model = models[chosen]
+        self.account.notes.append(
+            f"The model {title_of(self.model)} was chosen, as the simplest that {len(few)} pixels do not reject."
+        )
+        if options.hapke is None:
+            self.account.notes.append(ASSUMED_ANGLES)
+
     def _search(self, X: Tensor, m: int, given: Given, watch: Watch) -> Finding | None:
         """Find the endmembers. There is no finding if `max_steps` stops the search before it has chosen."""
         started = len(given.spectra)
         E = torch.cat([given.spectra, given.spectra.new_zeros(m - started, self.bands.count)])
         mixture = MultilinearMixture(E, E.new_full((len(X), m), 1 / m), model=self.model)
-        shows_mixture = watch.is_on and len(watch.pixels) == len(X)
+        shows_mixture = watch.is_on and torch.equal(watch.pixels, X)
         mixture.A.requires_grad_(shows_mixture)  # The search itself has no use for the abundances.
         search = MaterialSearch(
             mixture,

@@ -5,20 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._blend.candidate import Scene
+from .._blend.learn import DRAFT, Task, learn_blend
+from .._models import Physics
 from .._selection.cover import CoverNetwork, train_cover
 from .._solve.problem import Convergence
 from .._status import Status
 from .._threads import serial_torch
 from .base import Method, Shapes
-from .gauge import brightness_warnings, unexplained
-from .records import Given, Materials, Sampling
+from .gauge import GAUGED_PIXELS, brightness_warnings, evenly, unexplained
+from .records import Bands, Given, Materials, Options, Sampling
 from .watch import Watch
+
+_OWN_PART = 0.9  # Of the gap between two opinions, the rest is taken to be the other's error.
 
 
 class Cover(Method):
     name = "cover"
     tied_to_scene = "its cover network cannot follow"
     network: CoverNetwork
+    least_error: Tensor | None  # (classes,), as a standard deviation
+
+    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+        super().__init__(options, model, bands)
+        self.register_buffer("least_error", None)
 
     def sampling(self, given: Given) -> Sampling:
         return super().sampling(given)._replace(distinct=True)
@@ -31,6 +41,7 @@ class Cover(Method):
         self.materials = Materials(names, classes=names, held=len(names))
         self.set_endmembers(torch.stack([library[classes == k].mean(0) for k in range(len(names))]), given.dtype)
         self.network, losses = train_cover(X, library, classes, self.options.confidence, self.options.seed)
+        self.least_error = self._gap_to_physics(X, library, classes, given)
         for loss in losses:
             watch.record("cover", loss)
         self.account.status = Status.CONVERGED.value
@@ -40,8 +51,18 @@ class Cover(Method):
             f"{len(library)} spectra."
         )
 
+    def _gap_to_physics(self, X: Tensor, library: Tensor, classes: Tensor, given: Given) -> Tensor:
+        """The network knows only the errors that it simulated. A library from elsewhere shows in a second opinion."""
+        ordered = X[X.double().sum(1).argsort()]  # This order is the same however the scene is cut into files.
+        scene = Scene(evenly(ordered, GAUGED_PIXELS).double(), library, None, self.bands.used_wavelengths)
+        blend = learn_blend(scene, Task(self.model, given.known.classes))
+        fractions = blend.fractions(scene, **DRAFT).abundances @ torch.nn.functional.one_hot(classes).double()
+        return _OWN_PART * (self.network(scene.X).z[:, : self.m] - fractions).square().mean(0).sqrt()
+
     def gauge(self, X: Tensor) -> None:
         super().gauge(X)
+        few = evenly(X, GAUGED_PIXELS).double()
+        self.account.error = float(self(few)["abundances_std"].square().mean().sqrt())
         self.account.warnings += brightness_warnings(self.E, X)
 
     def outputs(self) -> Shapes:
@@ -54,7 +75,7 @@ class Cover(Method):
         return super().outputs() | errors
 
     def forward(self, X: Tensor, z: Tensor | None = None, convergence: Convergence | None = None) -> dict[str, Tensor]:
-        estimate = self.network(X)
+        estimate = self.network(X, self.least_error)
         residuals = self.model.spectra(self.endmembers.to(X), estimate.z) - X
         return self.named(estimate.z) | {
             "abundances_std": estimate.error,

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._choice import rivals
+from .._blend.choice import rivals
 from .._io.errors import flag
 from .._math.noise import band_variances
 from .._models import Physics
@@ -96,16 +96,16 @@ def better_model(
     best = min(tried, key=lambda rival: tried[rival] * (1 + _PRICE_OF_AN_UNKNOWN * unknowns_of(rival)))
     if tried[best] > _MUCH_BETTER * own:
         return []
-    title = f"{best.name} with illumination" if has_added_illumination(best) else best.name
     return [
-        f"The model {title} fits a sample much better, with an RMSE of {tried[best]:.2g} for {own:.2g}. Try it, or "
-        f"set {flag('model')} to auto."
+        f"The model {title_of(best)} fits a sample much better, with an RMSE of {tried[best]:.2g} for {own:.2g}. Try "
+        f"it, or leave out {flag('model')}, so that the data choose."
     ]
 
 
-def has_added_illumination(model: Physics) -> bool:
-    """Whether it has a brightness factor that its name does not tell of, as "scaled" does."""
-    return model.unlit is not model and model.unlit.name == model.name
+def title_of(model: Physics) -> str:
+    """It tells of a brightness factor, unless the name does, as "scaled" does."""
+    is_added = model.unlit is not model and model.unlit.name == model.name
+    return f"{model.name} with illumination" if is_added else model.name
 
 
 def brightness_warnings(E: Tensor, X: Tensor) -> list[str]:

@@ -1,6 +1,5 @@
 """What most methods share: each pixel's maps come from inverting the mixing model, with the noise as measured."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,11 +8,9 @@ import torch
 from torch import Tensor
 
 from .._adapt import Adaptation, promises_better_fit
-from .._choice import PIXELS, Trial, choose_model, rivals
 from .._io.errors import flag
 from .._math.tensors import widest
 from .._models import Physics
-from .._models.hapke import ASSUMED_ANGLES
 from .._selection.per_pixel import at_most
 from .._solve.noise import Noise
 from .._solve.pixels import solve_pixels
@@ -22,7 +19,7 @@ from .._uncertainty.assess import assess
 from .._uncertainty.noise import estimate_noise
 from ..nn._operator import attach_gradients
 from .base import Method, Shapes
-from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, has_added_illumination, unexplained
+from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, unexplained
 from .records import Bands, Options
 from .watch import Watch
 
@@ -57,22 +54,6 @@ class Inversion(Method):
                 f"{m} spectra make {unknowns:,} unknowns, and uncertainty, smoothness, weight_bands and the models "
                 f"fan, gbm and your own take at most {_MOST_UNKNOWNS}. Narrow the library with {flag('select')}."
             )
-
-    def choose_model(self, X: Tensor, m: int, attempt: Callable[[Physics, Tensor], Trial]) -> None:
-        """Take the simplest model that the sample does not reject. `attempt` fits one to some of its pixels."""
-        options = self.options
-        few = X[:: -(-len(X) // PIXELS)].double()
-        wavelengths = self.bands.used_wavelengths
-        models = rivals(m, options.hapke, options.illumination, options.negative_probability, wavelengths=wavelengths)
-        self.model, self.account.evidence["model"] = choose_model(few, m, models, lambda model: attempt(model, few))
-        title = self.model.name
-        if has_added_illumination(self.model):
-            title += " with an illumination factor"
-        self.account.notes.append(
-            f"The model {title} was chosen, as the simplest that {len(few)} pixels do not reject."
-        )
-        if options.hapke is None:
-            self.account.notes.append(ASSUMED_ANGLES)
 
     def show_adapting(self, watch: Watch, E: Tensor, objective: float) -> None:
         watch.record("adapt", objective)
@@ -150,7 +131,7 @@ class Inversion(Method):
         with torch.no_grad():
             maps["unexplained"] = unexplained(X, rmse, self.account.floor)
             if self.options.uncertainty:
-                maps |= self._uncertainty(X.detach(), z.detach())
+                maps |= self.uncertainty(self.model, self.endmembers_for(X), X, z)
         return maps
 
     def invert(self, X: Tensor, convergence: Convergence | None) -> Solution:
@@ -185,28 +166,31 @@ class Inversion(Method):
             squares = solve_pixels(problem, solution.z, steps=0).loss
         return (squares / X.shape[1]).sqrt()
 
-    def _uncertainty(self, X: Tensor, z: Tensor) -> dict[str, Tensor]:
-        X = X if widest(X.device) == torch.float64 else X.cpu()
-        rounded = z.to(X).double()  # As the result will hold it, so that it lies within its interval.
-        drift = None if self.drift is None else self.drift.to(X.device).double()
-        members = None
-        if classes := self.materials.classes:
-            members = rounded.new_tensor([[own == name for own in classes] for name in self.materials.class_names])
+    def uncertainty(self, model: Physics, E: Tensor, X: Tensor, z: Tensor) -> dict[str, Tensor]:
+        """The maps of the errors that the noise, and learned spectra, give the estimate z."""
+        X = X.detach() if widest(X.device) == torch.float64 else X.detach().cpu()
+        rounded = z.detach().to(X).double()  # As the result will hold it, so that it lies within its interval.
         error, interval, p_value, class_interval = assess(
             X,
-            self.endmembers_for(X).detach(),
+            E.detach().to(rounded),
             rounded,
-            self.model,
+            model,
             self.noise_for(X),
-            drift,
+            None if self.drift is None else self.drift.to(rounded),
             self.options.confidence,
-            members,
+            self.class_members(rounded),
         )
-        maps = self.named(error, "_std") | self.named(interval, "_interval")
+        maps = self.named(error, "_std", model) | self.named(interval, "_interval", model)
         maps["scattering_p_value"] = p_value
         if class_interval is not None:
             maps["class_abundances_interval"] = class_interval
         return maps
+
+    def class_members(self, like: Tensor) -> Tensor | None:
+        """(classes, m), with a 1 for each spectrum of each class."""
+        if not (classes := self.materials.classes):
+            return None
+        return like.new_tensor([[own == name for own in classes] for name in self.materials.class_names])
 
     def noise_for(self, X: Tensor) -> Noise:
         """On the pixels' device, in the widest type that it has."""

@@ -1,20 +1,17 @@
-"""Every endmember is given. What is left to learn is which of them to keep, the model, and the noise."""
+"""Every endmember is given. What is left to learn is which of them to keep, their albedos, and the noise."""
 
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from .._adapt import Adaptation, adapt_spectra
-from .._choice import Trial, trial_of
+from .._adapt import adapt_spectra
 from .._io.errors import flag
 from .._math.sample import SIZE
 from .._model import MultilinearMixture
-from .._models import Physics
 from .._optim.gauss_newton import GaussNewton
 from .._selection.scene import rival_materials, select
-from .._solve.pixels import MOST_STEPS, solve_pixels
-from .._solve.problem import Problem
+from .._solve.pixels import MOST_STEPS
 from .._threads import serial_torch
 from .gauge import GAUGED_PIXELS
 from .inversion import Inversion
@@ -43,21 +40,18 @@ class Known(Inversion):
         if self.options.select is not None:
             self._select(X, given)
         self.check_size(self.m)
-        spectra = given.unclipped[self.materials.library_index or slice(None)]
-        adaptation = self._adapt(X, spectra, watch) if self.options.adapt else None
-        if self.options.chooses_model:
-            self.choose_model(X, self.m, partial(_try, spectra, adaptation))
-        self.set_endmembers(self.model.clip(spectra), given.dtype)
-        if adaptation and self.options.chooses_model and not self.model.traits.bounces:
-            self.account.notes.append(
-                f"adapt left the spectra as they were, which is how {self.model.name} takes them."
-            )
-        elif adaptation:
-            self.take_adaptation(adaptation, given.dtype)
+        self.fit_model(X, given.unclipped[self.materials.library_index or slice(None)], given, watch)
         if self.options.needs_noise:
             self.measure_noise(X)
         if watch.is_on:
             self._solve_in_view(watch)
+
+    def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
+        """Settle the model and its endmembers, from the spectra that are kept, as they were given."""
+        self.set_endmembers(self.model.clip(spectra), given.dtype)
+        if self.options.adapt:
+            show = partial(self.show_adapting, watch)
+            self.take_adaptation(adapt_spectra(X, self.E, self.model, self.materials.classes, show), given.dtype)
 
     @property
     def solves(self) -> int:
@@ -82,10 +76,6 @@ class Known(Inversion):
         self.materials = given.known.subset(rows)
         self.set_endmembers(given.spectra[rows], given.dtype)
 
-    def _adapt(self, X: Tensor, spectra: Tensor, watch: Watch) -> Adaptation:
-        show = partial(self.show_adapting, watch)
-        return adapt_spectra(X, self.model.clip(spectra), self.model, self.materials.classes, show)
-
     def _solve_in_view(self, watch: Watch) -> None:
         """The maps take all of a pixel's steps in one call. For a callback, the optimizer takes them one by one."""
         X = watch.pixels
@@ -97,9 +87,3 @@ class Known(Inversion):
             watch.show(self.model, self.E, self.model.join(mixture.A, mixture.unknowns))
 
         watch.drive(GaussNewton(mixture, X, **limits), max_steps, show, WATCHED_STAGE)
-
-
-def _try(spectra: Tensor, adaptation: Adaptation | None, model: Physics, X: Tensor) -> Trial:
-    """A fit that is close enough to compare models by. Albedos are for the models in which light bounces."""
-    E = adaptation.spectra if adaptation and model.traits.bounces else model.clip(spectra)
-    return trial_of(model, X, E, solve_pixels(Problem(model, X, E), steps=40, tol=1e-5).z)

@@ -17,7 +17,7 @@ class Options:
     """The settings of `unmix` that steer a method, and that are plain values. An unmixer's file holds them."""
 
     method: str = "auto"
-    adapt: bool = False
+    adapt: bool | None = None
     finder: str = "auto"
     select: int | str | None = None
     max_per_pixel: int | None = None
@@ -30,7 +30,7 @@ class Options:
     smoothness: float | str = 0.0
     uncertainty: bool = False
     confidence: float = 0.9
-    weight_bands: bool = False
+    weight_bands: bool | None = None
     seed: int = 0
 
     @classmethod
@@ -111,6 +111,7 @@ class Given:
     dtype: torch.dtype
     names_from: Library | None = None  # on the used bands
     calibration: Calibration | None = None
+    blend: dict[str, Any] | None = None  # the content of one that was learned before
     scene: Sweepable | None = None  # for a method that reads every pixel again and again
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -135,6 +136,7 @@ class Account:
     advice: list[str] = field(default_factory=list)  # Sentences for the verdict.
     signal: float = 0.0  # The pixels' root mean square.
     floor: float = 0.0  # The RMSE that noise alone would leave.
+    error: float | None = None  # How far a typical fraction may be off, if the method can tell.
 
 
 class Sampling(NamedTuple):

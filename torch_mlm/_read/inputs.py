@@ -67,7 +67,7 @@ class Inputs:
 
     def glimpse(self) -> np.ndarray:
         """(pixels, used bands): the reflectance of a few pixels of every cube, which costs no further reading."""
-        X = np.concatenate([item.encoding.reflectance(self._glimpses[item]) for item in self.good])
+        X = np.concatenate([item.encoding.reflectance(self._glimpses[item]) for item in self.in_fixed_order])
         return X[np.isfinite(X).all(1)]
 
     def require_images(self) -> None:
@@ -85,6 +85,11 @@ class Inputs:
             first_errors = list(self.failed.values())[:3]
             raise ValueError("No cube could be read. " + " ".join(map(str, first_errors)))
         return [item for item in self.all if item not in self.failed]
+
+    @property
+    def in_fixed_order(self) -> list[Input]:
+        """The good cubes, from the darkest. What is learned from them in this order is the same in any other."""
+        return sorted(self.good, key=lambda item: float(np.nansum(self._glimpses[item], dtype=float)))
 
     @property
     def first(self) -> Input:

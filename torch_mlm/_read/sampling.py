@@ -12,8 +12,8 @@ from .._progress import Progress
 from .inputs import Inputs
 
 
-def draw_sample(inputs: Inputs, size: int, seed: int, distinct: bool = False) -> Sample:
-    """At most `size` pixels of all the cubes, the same on every rank. It takes one pass over the data."""
+def draw_sample(inputs: Inputs, cubes: list[Input], size: int, seed: int, distinct: bool = False) -> Sample:
+    """At most `size` pixels of the cubes, the same on every rank. It takes one pass over the data."""
     sample = Sample(np.zeros(0, np.int64), np.zeros((0, 0)))
     own_pixels = sum(len(inputs.own_rows(item)) * item.columns for item in inputs.good)
     progress = Progress("Sampling", own_pixels, quiet=inputs.ranks.rank > 0)
@@ -26,7 +26,7 @@ def draw_sample(inputs: Inputs, size: int, seed: int, distinct: bool = False) ->
 
     with progress:
         pixels_before = 0
-        for item in inputs.good:
+        for item in cubes:
             by_rank = inputs.each_rank(item, partial(draw, tiles(item, pixels_before), seed, size, distinct))
             if by_rank:
                 parts = [part for part in (sample, *by_rank) if len(part.index)]

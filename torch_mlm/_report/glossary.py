@@ -75,9 +75,11 @@ def glossary(layered: LayeredResult) -> dict[str, Term]:
 def what_errors_cover(layered: LayeredResult) -> str:
     """It holds for the standard error and for the interval alike."""
     if layered.result.kind == "classes":
-        return "It includes the variety of the library's spectra within each class, but not materials that it lacks."
+        return "It includes the variety of the library's spectra within each class, and how unlike the scene they are."
     if layered.result.record["settings"].get("calibration"):
         return "It includes the calibration's own error, but not ground or samples unlike those that it learned from."
+    if layered.inferred.get("physics"):
+        return "It covers the noise, and how far the mixing models disagree. It leaves out a missing material."
     return (
         "It covers the noise, and the error of learned spectra. It leaves out a wrong model, a missing material, "
         "errors in given spectra and variation within a material, which are often larger in real scenes."

@@ -164,6 +164,8 @@ def notebook_html(result: Result) -> str:
     results = {"": LayeredResult(result)}
     edge = f"border-left: 5px solid {_TONE_COLOURS[tone_of(results)]}; padding-left: 8px"
     parts = [f'<p style="{edge}">{_as_html(result.verdict or result.message)}</p>']
+    if physics := result.record["inferred"].get("physics"):
+        parts.append(f"<p>{_as_html(physics)}</p>")
     parts += [f"<p><b>Warning:</b> {_as_html(warning)}</p>" for warning in warnings_of(results)]
     for title, shares in share_tables(results).items():
         rows = "".join(f"<tr><td>{_as_html(name)}</td><td>{fraction:.1%}</td></tr>" for name, fraction in shares)

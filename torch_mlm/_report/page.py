@@ -61,11 +61,12 @@ def _words(results: Results) -> dict[str, Any]:
     return {
         "title": _title(results),
         "verdict": overview.verdict_of(results),
+        "physics": first.inferred.get("physics") or "",
         "tone": overview.tone_of(results),
         "summary": _summary(results),
         "reason": first.result.reason,
         "warnings": overview.warnings_of(results),
-        "notes": overview.notes_of(results),
+        "notes": [note for note in overview.notes_of(results) if note != first.inferred.get("physics")],
         "glossary": glossary(first),
         "errorsCover": what_errors_cover(first),
         "patch": first.inferred.get("unexplained_patch") if len(by_date(results)) == 1 else None,
@@ -107,8 +108,16 @@ def _learned(layered: LayeredResult, shown: Shown) -> dict[str, Any]:
         "endmembers": shown_rows("endmembers"),
         "endmembersBefore": shown_rows("endmembers_before"),
         "endmemberIntervals": shown_rows("endmembers_interval"),
-        "evidence": result.evidence,
+        "evidence": result.evidence | _changes_in_plain_words(result.evidence),
         "settings": settings | {"torch_mlm": result.record["versions"]["torch_mlm"]},
+    }
+
+
+def _changes_in_plain_words(evidence: dict[str, Any]) -> dict[str, Any]:
+    if "adapt" not in evidence:
+        return {}
+    return {
+        "adapt": [{"material": row["material"], "times as bright": row["brightening"]} for row in evidence["adapt"]]
     }
 
 

@@ -7,6 +7,7 @@ import torch
 
 from .._archive import pack, unpack
 from .._backend import LARGE_JOB, one_job
+from .._io.image import Input
 from .._map.maps import JointSolution
 from .._map.smoother import Smoother
 from .._map.swept import SweptScene, SweptState
@@ -34,7 +35,7 @@ def fit(job: Job, space: Workspace, device: torch.device, callbacks: Sequence[Ca
     if job.method.options.smoothness:
         inputs.require_images()
     sampling = job.method.sampling(job.given) if job.given else Sampling(SIZE, probed=GAUGED_PIXELS)
-    watched = _drawn(job, sampling) if job.settings.is_watched else None
+    watched = _drawn(job, sampling, inputs.good) if job.settings.is_watched else None
     watch = Watch(callbacks, watched, inputs.first.shape[:-1], quiet=inputs.ranks.rank > 0)
 
     if kept := inputs.ranks.first(lambda: space.fetch(FITTED)):
@@ -42,7 +43,8 @@ def fit(job: Job, space: Workspace, device: torch.device, callbacks: Sequence[Ca
     else:
         # What is learned must not depend on whether a callback had a larger sample drawn.
         probed = probed_sample(inputs, sampling.probed) if sampling.probed else None
-        X = torch.from_numpy((probed or watched or _drawn(job, sampling)).pixels)
+        sample = probed or (None if inputs.many else watched) or _drawn(job, sampling, inputs.in_fixed_order)
+        X = torch.from_numpy(sample.pixels)
         if sampling.sweeps:
             method, state = job.method, _fit_on_every_rank(job, X, watch, space, device)
         else:
@@ -57,8 +59,8 @@ def fit(job: Job, space: Workspace, device: torch.device, callbacks: Sequence[Ca
     return Fitted(method, state or smoother, watch)
 
 
-def _drawn(job: Job, sampling: Sampling) -> Sample:
-    return draw_sample(job.inputs, sampling.size, job.method.options.seed, sampling.distinct)
+def _drawn(job: Job, sampling: Sampling, cubes: list[Input]) -> Sample:
+    return draw_sample(job.inputs, cubes, sampling.size, job.method.options.seed, sampling.distinct)
 
 
 def _fit_on_first_rank(job: Job, X: torch.Tensor, watch: Watch) -> Method:

@@ -17,7 +17,8 @@ from .._models.describe import describe
 from .._models.hapke import ASSUMED_ANGLES
 from .._read.inputs import Inputs
 from .._read.libraries import Libraries, drop_uncovered_bands, read_libraries
-from .._read.wild import check_wild_bands
+from .._read.short import extend_absent_spectra
+from .._read.wild import drop_wild_bands
 from .._result import Result
 from .._settings import Settings
 from .shift import settle_shift
@@ -48,24 +49,30 @@ def plan(settings: Settings, inputs: Inputs) -> Job:
     given, bands = gather(shift.libraries, settings, inputs)
     bands = replace(bands, shift=shift.nm)
     given.notes += shift.notes
-    given.warnings += shift.warnings
     _check_count(given, bands)
     _check_settings(settings, given)
     model = _model(settings, given, bands)
-    given.warnings += _left_behind(settings, model) + _doubts_about_the_axis(settings, inputs, given)
-    return Job(settings, inputs, libraries, make_method(Options.of(settings), model, bands, given), given)
+    options = Options.of(settings)
+    if settings.leaves_model_open and given.is_complete:
+        options = replace(options, chooses_model=True)
+    given.warnings += _left_behind(settings, options, model) + _doubts_about_the_axis(settings, inputs, given)
+    return Job(settings, inputs, libraries, make_method(options, model, bands, given), given)
 
 
 def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Given, Bands]:
     """The libraries as a method takes them. From here on, the cubes are read only in the bands that those cover."""
     cube = inputs.first.cube
+    warnings: list[str] = []
+    if libraries.endmembers and not libraries.calibration:
+        extended, warnings = extend_absent_spectra(libraries.endmembers, inputs)
+        libraries = replace(libraries, endmembers=extended)
     spectra = libraries.spectra(cube.bands, settings.n_endmembers)
-    notes = libraries.notes + drop_uncovered_bands(spectra, inputs)
     held = len(libraries.endmembers.names) if libraries.endmembers else 0
     count = settings.n_endmembers or len(spectra) or None
-    wild = check_wild_bands(inputs, drop=count is None or count > held)
+    usable = inputs.used
+    notes = libraries.notes + drop_uncovered_bands(spectra, inputs) + drop_wild_bands(inputs)
     used = inputs.used
-    left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0) | wild.dropped
+    left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0) | (usable & ~used)
     bands = Bands(used, left_out, inputs.first.wavelengths, cube.widths, cube.band_names)
 
     if negative := int((spectra[:, used] < 0).sum()):
@@ -83,7 +90,7 @@ def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Gi
         names_from=libraries.names_on(used),
         calibration=libraries.calibration,
         notes=notes,
-        warnings=wild.warnings,
+        warnings=warnings,
     )
     return given, bands
 
@@ -124,20 +131,20 @@ def _model(settings: Settings, given: Given, bands: Bands) -> Physics:
     if own := given.calibration:
         return make_model(own.model, hapke=own.hapke, illumination=own.illumination, wavelengths=wavelengths)
     model = settings.physics(wavelengths)
-    if model.name == "hapke" and settings.hapke is None and isinstance(settings.model, str):
+    if model.name == "hapke" and settings.hapke is None and settings.own_model is None:
         given.notes.insert(0, ASSUMED_ANGLES)
     return model
 
 
-def _left_behind(settings: Settings, model: Physics) -> list[str]:
+def _left_behind(settings: Settings, options: Options, model: Physics) -> list[str]:
     """`endmembers=result` takes only the spectra, which mean something else under another model."""
     source: Any = settings.endmembers
-    if not isinstance(source, Result) or settings.chooses_model:
+    if not isinstance(source, Result):
         return []
     before = source.record["inferred"]
-    if before["model"]["name"] != model.name:
+    if before["model"]["name"] != model.name and not options.chooses_model:
         lost = f"model, {before['model']['name']}, and this run uses {model.name}"
-    elif before["model"]["settings"] != describe(model)["settings"]:
+    elif before["model"]["settings"] != describe(model)["settings"] and not options.chooses_model:
         lost = f"settings of the model {model.name}"
     elif before.get("factors"):
         lost = "calibration"

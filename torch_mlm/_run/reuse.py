@@ -13,11 +13,13 @@ from .._io.libraries.load import Library
 from .._io.libraries.pairing import on_bands
 from .._io.libraries.spectra import Spectra
 from .._methods import Method, make_method
+from .._methods.blended import Blended
 from .._methods.file import own_model_of
 from .._methods.records import Bands, Options
 from .._models.describe import describe, restore
 from .._read.inputs import Inputs
 from .._read.libraries import Libraries
+from .._read.wild import drop_wild_bands
 from .._settings import ADJUSTABLE, Settings
 from .job import Job, gather
 
@@ -31,26 +33,36 @@ def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
     cube = inputs.first.cube
     adjusted = _adjusted_options(settings, fitted.options)
     has_same_bands = _are_same(fitted.bands, cube)
+    notes = []
+    if has_same_bands and (fitted.bands.used & inputs.used).any():
+        inputs.restrict(fitted.bands.used)
+        notes += drop_wild_bands(inputs)
     if not has_same_bands:
         obstacle = f"The unmixer was fitted on other bands than those of {inputs.first.label}"
+    elif notes:
+        obstacle = f"The unmixer uses bands that are wild here, {describe_bands(fitted.bands.used & ~inputs.used)}"
     elif (missing := fitted.bands.used & ~inputs.used).any():
         obstacle = f"The unmixer uses the bands {describe_bands(missing)}, which this run does not"
     elif adjusted:
         obstacle = f"The unmixer was fitted with another {' and '.join(adjusted)}"
     else:
-        inputs.restrict(fitted.bands.used)
         return Job(settings, inputs, Libraries(), fitted, None)
     if fitted.tied_to_scene:
         raise ValueError(f"{obstacle}, and {fitted.tied_to_scene}. Fit a new one to this cube.")
 
-    notes = [f"{obstacle}, so only its spectra and its model were kept."]
-    values = np.where(fitted.bands.used, fitted.bands.widen(fitted.E), np.nan)
+    notes.append(f"{obstacle}, so only its spectra and its model were kept.")
+    values = np.where(fitted.bands.used, fitted.bands.widen(fitted.endmembers), np.nan)
     if not has_same_bands:
         values = _resampled(values, fitted.bands, cube, settings.responses, notes)
     known = Library(values, fitted.materials.names, fitted.materials.classes, notes)
     libraries = Libraries(known, calibration=fitted.calibration)
     given, bands = gather(libraries, settings, inputs)
+    if has_same_bands:
+        bands = replace(bands, wavelengths=fitted.bands.wavelengths, shift=fitted.bands.shift)
     kept = {name: getattr(fitted.options, name) for name in (*ADJUSTABLE, "max_per_pixel", "hapke")}
+    if isinstance(fitted, Blended):
+        given.blend = fitted.blend.content()
+        kept["chooses_model"] = True
     model = restore(describe(fitted.model), own_model_of(fitted), bands.used_wavelengths)
     method = make_method(replace(Options(**kept), **adjusted), model, bands, given)
     return Job(settings, inputs, libraries, method, given)
@@ -83,7 +95,10 @@ def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, not
             f"because {lacking} lists no wavelengths. Set {flag('wavelengths')} for that one."
         )
     if not has_wavelengths or len(bands.used) > _MULTISPECTRAL:
-        spectra = Spectra(values, bands.wavelengths if has_wavelengths else None, band_names=bands.names)
+        true_wavelengths = (
+            bands.wavelengths + bands.shift if has_wavelengths and bands.wavelengths is not None else None
+        )
+        spectra = Spectra(values, true_wavelengths, band_names=bands.names)
         return on_bands(values, spectra, cube, responses, notes)
     if cube.bands > _MULTISPECTRAL or cube.wavelengths is None:
         raise ValueError(

@@ -34,5 +34,7 @@ def on_own_bands(method: Method, job: Job, item: Input) -> Method:
 
     own = copy.deepcopy(method)
     own.bands = replace(method.bands, wavelengths=item.wavelengths, widths=item.cube.widths)
-    own.set_endmembers(method.model.clip(method.E * torch.from_numpy(ratios[rows])), job.inputs.dtype)
+    own.set_endmembers(
+        method.model.clip(method.endmembers.detach().cpu() * torch.from_numpy(ratios[rows])), job.inputs.dtype
+    )
     return own

@@ -32,6 +32,8 @@ def verdict_on(item: Input, method: Method, tally: Tally, patch: Patch | None) -
     quality = _quality(tally, account)
     noise = f" with noise of about {account.floor:.2g}" if account.floor > _NO_NOISE else ""
     sentences = [f"The fit is {quality}: its RMSE is {tally.rmse:.2g}, on a signal of {account.signal:.2g}{noise}."]
+    if account.error is not None:
+        sentences.append(f"A typical fraction may be off by about {account.error:.{2 if account.error > 0.1 else 1}g}.")
     warnings = []
     if tally.unexplained:
         sentences.append(_about_the_unexplained(item, method, tally, patch))

@@ -88,11 +88,13 @@ class CoverNetwork(nn.Module):
         network.load_state_dict(state, assign=True)
         return network.requires_grad_(False)
 
-    def forward(self, X: Tensor) -> Estimate:
+    def forward(self, X: Tensor, least_error: Tensor | None = None) -> Estimate:
+        """Each side of a class's interval is at least as wide as its `least_error` (classes,) asks."""
         components = X @ self.axes.to(X)
         found = self.predict(_features(components))
-        low = found.fractions.lerp(found.low, _WIDENING).clamp(0, 1).minimum(found.fractions)
-        high = found.fractions.lerp(found.high, _WIDENING).clamp(0, 1).maximum(found.fractions)
+        reach = 0 if least_error is None else least_error.to(X) * self.half_width.to(X)
+        low = found.fractions.lerp(found.low, _WIDENING).minimum(found.fractions - reach).clamp(0, 1)
+        high = found.fractions.lerp(found.high, _WIDENING).maximum(found.fractions + reach).clamp(0, 1)
         left = (X.square().sum(1) - components.square().sum(1)).clamp(min=torch.finfo(X.dtype).tiny)
         return Estimate(
             z=torch.cat([found.fractions, found.probability.clamp(0, MOST_SCATTERING)], 1),

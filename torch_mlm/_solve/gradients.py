@@ -15,7 +15,7 @@ from .._models.multilinear import MULTILINEAR, second_derivatives
 from .expansion import MOST_PAIRED
 from .parameters import with_parameters
 from .problem import Problem
-from .programmes import newton_step
+from .programmes import constrained_inverse, newton_step
 
 _TEMPORARIES = 8  # About so many spectra to a pixel are alive at once in the closed form.
 
@@ -57,6 +57,19 @@ def pull_back(
             totals.weights[rows] = tile.weights
         totals.parameters.add_(tile.parameters)
     return totals
+
+
+def with_gradients(problem: Problem, z: Tensor) -> Tensor:
+    """The optimum z (n, k) of any problem, as a function of all that its loss depends on.
+
+    It is a Newton step of length zero, whose derivative is the optimum's.
+    """
+    at = z.clone().requires_grad_()
+    (slope,) = torch.autograd.grad(problem.loss(at).sum(), at, create_graph=True)
+    H = torch.stack([torch.autograd.grad(column.sum(), at, retain_graph=True)[0] for column in slope.T], 1)
+    lower, upper = problem.bounds().to(z)
+    inverse = constrained_inverse(H, problem.m, free=(z > lower) & (z < upper)).nan_to_num(0, 0, 0)
+    return z - (inverse @ (slope - slope.detach()).unsqueeze(2)).squeeze(2)
 
 
 def _adjoint(H: Tensor, incoming: Tensor, free: Tensor, m: int) -> Tensor:

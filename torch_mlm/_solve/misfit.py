@@ -16,9 +16,11 @@ _EXACT = 1e-3  # A relative error below this comes from rounding and resampling,
 _FEWEST_BANDS_FOR_NOISE = 20  # With fewer, neighbouring bands say too little about each other.
 _NOISE_REMOVED = 0.75  # This share of the noise's variance is taken off the misfit. The estimate can read high.
 
-# The gradient by the spectra is exact only at each pixel's optimum.
-_PIXEL_TOLERANCE = 1e-7
-_PIXEL_STEPS = 20
+# The gradient by the spectra is exact only at each pixel's optimum, but a closer one does not improve the spectra.
+_PIXEL_TOLERANCE = 1e-4
+_FRESH_STEPS = 10
+_FURTHER_STEPS = 3
+_NEARBY = 0.1  # If no value of the spectra has moved further, the last solution is a better start than a fresh one.
 
 
 class Misfit:
@@ -34,6 +36,7 @@ class Misfit:
         noise = band_variances(X) if X.shape[1] >= _FEWEST_BANDS_FOR_NOISE else torch.zeros_like(X[0])
         self._weights = 1 / ((X.clamp(min=0) + _DARK).square() + noise / _MODEL_ERROR**2)
         self._noise = float((self._weights * noise).mean(1).sqrt().mean()) if beyond_noise else 0.0
+        self._last: tuple[Tensor, Tensor] | None = None  # The spectra that were last tried, and the pixels' unknowns.
 
     def __call__(self, E: Tensor) -> Tensor:
         """Differentiable by E. At their optimum the pixels' unknowns add nothing to the gradient, so they are held."""
@@ -50,4 +53,7 @@ class Misfit:
 
     def _solve(self, E: Tensor) -> Tensor:
         problem = Problem(self._model, self._X, E, self._weights)
-        return solve_pixels(problem, steps=_PIXEL_STEPS, tol=_PIXEL_TOLERANCE).z
+        start = self._last[1] if self._last and (E - self._last[0]).abs().max() < _NEARBY else None
+        steps = _FRESH_STEPS if start is None else _FURTHER_STEPS
+        self._last = E, solve_pixels(problem, start, steps=steps, tol=_PIXEL_TOLERANCE).z
+        return self._last[1]

@@ -118,6 +118,18 @@ class Problem(NamedTuple):
         """Values (n, bands) times the weights."""
         return values if self.weights is None else values * self.weights
 
+    def spectra(self, z: Tensor) -> Tensor:
+        """(n, bands): the model's, with the directions added. Like `loss`, it is differentiable by everything."""
+        own, amounts = z.tensor_split([z.shape[1] - self.direction_count], 1)
+        x = self.model.spectra(self.E, own)
+        return x if self.directions is None else x + amounts @ self.directions.shapes * self.directions.scale
+
+    def loss(self, z: Tensor) -> Tensor:
+        """(n,)."""
+        loss = self.weigh((self.spectra(z) - self.X).square()).sum(1)
+        price = self.whole_price()
+        return loss + (price.strength * (z - price.centre).square()).sum(1) if price else loss
+
     def lifted(self) -> "Problem":
         """The problem that stands for this one where no weights say what the noise is. See `Physics.lifted`."""
         model = self.model

@@ -25,13 +25,16 @@ const EVIDENCE_HEADINGS = {
   },
   model: {
     title: "Which mixing model",
-    about: "The simplest is taken that fits about as well as the best, whose score is 0.",
+    about: "A model is a way in which the materials' light mixes. The closer and simpler its fit, the more it counts.",
   },
   minerals: {
     title: "Which minerals",
     about: "The support is the variation that a mineral accounts for, over the noise's. Its runners-up look most like it.",
   },
-  adapt: { title: "How the spectra were adapted", about: "What was changed in each given spectrum to fit the scene." },
+  adapt: {
+    title: "How the spectra were adapted",
+    about: "A measured spectrum has lost light to bounces of its own, so the material itself is often brighter.",
+  },
 };
 const SOLID_LINES = 10; // Further spectra are dashed, because their colours are less distinct.
 
@@ -43,6 +46,7 @@ function writeWords() {
   find("#summary").textContent = data.summary;
   find("#verdict").textContent = data.verdict;
   find("#verdict").className = data.tone ?? "";
+  find("#physics").textContent = data.physics;
   find("#reason").textContent = data.reason;
   find("#errors-cover").textContent = data.errorsCover;
   for (const name of ["warnings", "notes"]) {

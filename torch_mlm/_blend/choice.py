@@ -1,14 +1,13 @@
-"""`model="auto"`: the simplest mixing model that the data do not reject. See docs/models.md."""
+"""The simplest mixing model that the data do not reject. See docs/models.md."""
 
 import math
-from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._math.noise import QUIETEST, strongest_variance
-from ._models import MODELS, Options, Physics, make_model
+from .._math.noise import QUIETEST, strongest_variance
+from .._models import MODELS, Options, Physics, make_model
 
 PIXELS = 400  # The models are compared on so many.
 _PRICE = 2.0  # Akaike's, for each variable that a pixel's fit is free to move.
@@ -20,8 +19,10 @@ _DEPENDENT = 1e-10  # An eigenvalue below this share of the largest marks a spec
 class Trial(NamedTuple):
     """One model's fit to the sample."""
 
+    model: Physics
     residuals: Tensor  # (n, bands)
     free: Tensor  # (n,), how many independent variables of each pixel are off their bounds
+    is_adapted: bool = False  # Of two fits with as many unknowns, that with the spectra as given is the simpler.
 
 
 def rivals(
@@ -47,15 +48,12 @@ def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool 
         lower[:m] = -torch.inf
     is_free = (z > lower) & (z < upper)
     free = _count_independent(model.lift(E), is_free[:, :m]) + is_free[:, m:].sum(1)
-    return Trial(X - model.spectra(E, z), free)
+    return Trial(model, X - model.spectra(E, z), free)
 
 
-def choose_model(
-    X: Tensor, m: int, models: Iterable[Physics], attempt: Callable[[Physics], Trial]
-) -> tuple[Physics, list[dict[str, Any]]]:
-    """The model for the pixels X, and a row of evidence for each that was tried."""
-    models = list(models)
-    trials = [attempt(model) for model in models]
+def choose_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, list[dict[str, Any]]]:
+    """The number of the trial that suits the pixels X, and a row of evidence for each."""
+    models = [trial.model for trial in trials]
     losses = torch.stack([trial.residuals.square().sum(1) for trial in trials]).nan_to_num(torch.inf)
     scores = _scores(X, trials, losses)
     gaps = scores - scores[scores.mean(1).argmin()]
@@ -71,9 +69,13 @@ def choose_model(
         }
         for model, loss, gap in zip(models, losses, gaps, strict=True)
     ]
-    chosen = min(evidence, key=lambda row: (row["outcome"] == "rejected", row["unknowns"], row["score"]))
-    chosen["outcome"] = "chosen"
-    return models[evidence.index(chosen)], evidence
+    ranks = [
+        (row["outcome"] == "rejected", row["unknowns"], trial.is_adapted, row["score"])
+        for row, trial in zip(evidence, trials, strict=True)
+    ]
+    chosen = ranks.index(min(ranks))
+    evidence[chosen]["outcome"] = "chosen"
+    return chosen, evidence
 
 
 def _scores(X: Tensor, trials: list[Trial], losses: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""`model="auto"`: several physics, weighed by the data in each scene and in each pixel. See docs/methods.md."""

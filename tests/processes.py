@@ -41,6 +41,7 @@ def launch(function, *each):
     ranks = []
     for rank, arguments in enumerate(each):
         environment = group | {"RANK": str(rank), "LOCAL_RANK": str(rank)} if len(each) > 1 else {}
+        environment["TORCH_MLM_BACKEND"] = os.environ.get("TORCH_MLM_BACKEND", "auto")  # The server's may be another.
         ranks.append(
             _CONTEXT.Process(target=_enter, args=(os.getcwd(), environment, f"{rank}.err", function, arguments))
         )

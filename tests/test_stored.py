@@ -35,6 +35,9 @@ def blank(**settings):
     return MultilinearMixture(torch.zeros(3, 16), torch.zeros(12, 15, 3), **settings)
 
 
+DEFAULTS_IN_THE_CHANGELOG = {"torch_mlm.unmix": {"model", "adapt", "weight_bands"}}
+
+
 @pytest.mark.parametrize("released", INTERFACES)
 def test_every_call_that_was_valid_still_is(released):
     now = interface.signatures()
@@ -45,7 +48,9 @@ def test_every_call_that_was_valid_still_is(released):
         before, later = [p for p in before if p[0][0] != "_"], {p[0]: p for p in now[name]}
         positional = [p[0] for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert list(later)[: len(positional)] == positional, name
-        assert all(later[p[0]][1] == p[1] and p[2] in (None, later[p[0]][2]) for p in before), name
+        assert all(later[p[0]][1] == p[1] for p in before), name
+        new_defaults = {p[0] for p in before if p[2] not in (None, later[p[0]][2])}
+        assert new_defaults <= DEFAULTS_IN_THE_CHANGELOG.get(name, set()), name
         assert all(p in before or p[2] is not None or p[1].startswith("VAR") for p in now[name]), name
 
 

@@ -117,10 +117,10 @@ def test_groups_are_classes_or_distinct_rows_or_clusters_of_shapes():
 
 def test_the_note_tells_of_each_change_once_and_of_nothing_else():
     E = torch.ones(4, 2)
-    change = Adaptation(E, E, tensor(0.0, 0.0, 0.6, 0.01), tensor(2.0, 2.0, 1.0, 1.0), True, 0.1, 0.04)
+    adapted = E * tensor(2.0, 2.0, 1.3, 1.01).unsqueeze(1)
+    change = Adaptation(adapted, E, tensor(0.0, 0.0, 0.6, 0.01), tensor(2.0, 2.0, 1.0, 1.0), True, 0.1, 0.04)
     note = change.note(["leaf", "leaf", "soil", "road"])
-    assert "from 10.0% to 4.0%" in note and "road" not in note
-    assert note.count("leaf returns 2.00 times") == 1 and "soil had scattered already (p = 0.60)" in note
+    assert "from 10.0% to 4.0%" in note and note.endswith("as bright as given: leaf 2.00, soil 1.30.")
     assert "left the spectra as they were" in change._replace(is_kept=False).note("abcd")
 
 

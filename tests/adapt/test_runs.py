@@ -23,22 +23,24 @@ def canopy():
 def test_traced_scenes_and_powders(data):
     errors = traced_scenes.measures()
     limits = {"traced, own spectra": 0.12, "traced, the image's": 0.116, "clay": 0.07, "RELAB": 0.04}
-    assert {title: errors[title](adapt=True) <= limit for title, limit in limits.items()} == dict.fromkeys(limits, True)
+    assert not [title for title, limit in limits.items() if errors[title](model="multilinear", adapt=True) > limit]
 
 
 @pytest.mark.parametrize("title", ["hysu", "sand", "transects"])
 def test_it_does_no_harm(data, title):
     error = traced_scenes.measures()[title]
-    assert error(adapt=True) <= 1.05 * error()
+    assert error(model="multilinear", adapt=True) <= 1.05 * error(model="multilinear")
 
 
 def test_the_verdict_recommends_it_and_the_result_tells_what_changed(canopy):
-    plain = unmix(canopy.cube, endmembers=canopy.reflectances)
-    result = unmix(canopy.cube, endmembers=canopy.reflectances, adapt=True, out="out", log_dir="runs")
+    plain = unmix(canopy.cube, endmembers=canopy.reflectances, model="multilinear")
+    result = unmix(
+        canopy.cube, endmembers=canopy.reflectances, adapt=True, model="multilinear", out="out", log_dir="runs"
+    )
     assert "adapt" in plain.verdict and "adapt" not in result.verdict
     assert rms(result.abundances - canopy.abundances) < 0.3 * rms(plain.abundances - canopy.abundances)
     assert result.evidence["adapt"][0]["scattering"] == pytest.approx(0.7, abs=0.1)
-    assert "endmember 1 had scattered already" in " ".join(result.notes)
+    assert "as bright as given: endmember 1" in " ".join(result.notes)
     np.testing.assert_allclose(np.load("out/endmembers_before.npy"), canopy.reflectances)
     assert "before adapt" in result.plot().axes[0].get_title()
     steps = [event.value for event in logged("runs").Scalars("objective/adapt")]
@@ -73,7 +75,7 @@ def test_spectra_above_one_are_taken_or_warned_of():
     for model in ("linear", "auto"):
         np.testing.assert_allclose(unmix(cube, endmembers=snow, model=model).abundances, scene.abundances, atol=1e-6)
     with pytest.warns(UserWarning, match="above 1, and were clipped. They reach 1.25"):
-        unmix(cube, endmembers=snow)
+        unmix(cube, endmembers=snow, model="multilinear")
 
 
 def test_areas_in_shadow(data):

@@ -114,11 +114,10 @@ def test_four_random_minerals(data):
 
 
 @pytest.mark.parametrize("nm", [-8, 12])
-def test_a_shift_is_warned_of_and_corrected(data, nm):
+def test_a_shift_is_corrected_unless_that_is_declined(data, nm):
     scene = rocks(201, shift=nm)
-    with pytest.warns(UserWarning, match=f"with \\{nm:+d} nm added"):
-        mapped(scene)
-    for shift in ("auto", nm):
+    assert mapped(scene, shift=0).wavelengths == pytest.approx(scene.wavelengths)
+    for shift in (None, "auto", nm):
         result = mapped(scene, shift=shift)
         assert result.wavelengths == pytest.approx(scene.wavelengths + nm, abs=2)
         assert mineral_scenes.is_right(result, scene) and not result.warnings
@@ -129,7 +128,7 @@ def test_no_shift_is_seen_where_there_is_none(data):
     results = [unmix(emit, endmembers=data / "basic_endmember_library.csv"), mapped(crop)]
     for scene in (public_data.traced("crop_varied"), public_data.truth("berlin")):
         results.append(unmix(scene.cube, endmembers=scene.library, wavelengths=scene.wavelengths))
-    assert not [text for result in results for text in result.warnings if "wavelengths" in text]
+    assert not [text for result in results for text in result.notes if "shifted" in text]
 
 
 def test_whole_spectra_leave_cuprites_names_in_doubt(data):

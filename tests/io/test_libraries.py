@@ -114,14 +114,14 @@ def test_runs_of_fill_mark_missing_bands(scene, fill):
 
 def test_the_emit_example_needs_no_flag_and_its_spectra_read_back(data):
     cube = data / "emit20250324t221005_jpl_unmix_ex"
-    result = unmix(cube, endmembers=data / "basic_endmember_library.csv", out="out")
+    result = unmix(cube, endmembers=data / "basic_endmember_library.csv", model="multilinear", out="out")
     assert result.class_names == ["SOIL", "PV", "NPV"] and result.endmembers.shape == (5, 285)
     X = np.fromfile(cube, "<f4").reshape(10, 285, 10).transpose(0, 2, 1)[..., result.bands_used]
     E = result.endmembers[:, result.bands_used]
     assert (result.rmse <= np.sqrt(np.mean((fcls(X, E) @ E - X) ** 2, -1)) + 1e-6).all()
     np.testing.assert_allclose(result.class_abundances[..., 0], result.abundances[..., :3].sum(-1), atol=1e-6)
     for spectra in (result.endmembers, "out/endmembers.csv"):
-        again = unmix(cube, endmembers=spectra)
+        again = unmix(cube, endmembers=spectra, model="multilinear")
         assert np.array_equal(again.bands_used, result.bands_used) and np.array_equal(
             again.abundances, result.abundances
         )

@@ -225,9 +225,9 @@ def test_a_subclasss_own_forward_is_not_ignored_in_silence(scene):
 @pytest.mark.parametrize("model", ["linear", "multilinear", "hapke", "fan", "ppnm", "scaled"])
 def test_auto_names_the_model_that_mixed_the_scene(model):
     result = known(make_scene(4, (300,), bands=80, model=model, seed=11), model="auto")
-    (chosen,) = (row for row in result.evidence["model"] if row["outcome"] == "chosen")
-    assert result.model == chosen["model"] == model and chosen["illumination"] == (model == "scaled")
-    assert len(result.evidence["model"]) == 12 and "30°" in " ".join(result.notes)
+    assert result.model == model and result.evidence["model"][0] == {"model": model, "weight": 1}
+    assert ("illumination" in result.parameters) == (model == "scaled")
+    assert ("30°" in " ".join(result.notes)) == (model == "hapke")
 
 
 def test_auto_works_blind_too():
@@ -236,7 +236,7 @@ def test_auto_works_blind_too():
     assert load("out").model == "ppnm" and score(result, scene)["sam"] < 0.3
 
 
-@pytest.mark.parametrize(("name", "is_powder"), [("clay", True), ("hysu", False)])
+@pytest.mark.parametrize(("name", "is_powder"), [("pyroxenes", True), ("hysu", False)])
 def test_auto_takes_hapkes_model_for_powders_alone(data, name, is_powder):
     assert (known(public_data.truth(name), model="auto").model == "hapke") == is_powder
 

@@ -23,7 +23,7 @@ def test_images_have_their_own_endmembers():
     each = torch.stack([E, 0.95 * E.flip(0)]).detach().requires_grad_()
     A, P = UnmixingLayer(dim=1)(X.movedim(-1, 1), each)
     for i in range(2):
-        expected = unmix(X[i], endmembers=each[i])
+        expected = unmix(X[i], endmembers=each[i], model="multilinear")
         torch.testing.assert_close(
             (A[i].movedim(0, -1), P[i]), (expected.abundances, expected.probability), rtol=0, atol=1e-6
         )

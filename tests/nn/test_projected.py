@@ -23,7 +23,9 @@ def test_adam_reaches_the_constrained_optimum_beside_other_parameters(closure):
         optimizer.step(evaluate if closure else evaluate())
         schedule.step()
         assert_feasible(model.E, model.A, model.P)
-    torch.testing.assert_close(model.A.data, unmix(X, endmembers=scene.endmembers).abundances, rtol=0, atol=0.01)
+    torch.testing.assert_close(
+        model.A.data, unmix(X, endmembers=scene.endmembers, model="multilinear").abundances, rtol=0, atol=0.01
+    )
     assert other.item() == pytest.approx(-2, abs=0.01)
 
 

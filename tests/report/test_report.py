@@ -54,7 +54,7 @@ def test_a_click_shows_that_pixels_spectrum_and_fractions(reader, scene, setting
         for word in ("90% interval", "P, another bounce", "RMSE", "share of light"):
             link = page.locator("#fractions a", has_text=word).first.get_attribute("href")
             assert page.inner_text(link).lower() == word.lower() and len(page.inner_text(f"{link} + dd")) > 50
-        assert "leaves out a wrong model" in page.inner_text("#errors-cover")
+        assert "how far the mixing models disagree" in page.inner_text("#errors-cover")
     else:
         assert not re.search("bounce|interval", page.inner_text("#glossary"))
     reader.click(2, 3)

@@ -73,7 +73,7 @@ def test_each_satellite_sees_the_library_through_its_own_bands(data):
     folder = data.parent / "products" / "s2a_with_s2b"
     nm = np.arange(400.0, 2400)
     library = write_library("l.csv", [0.05 + 0.5 / (1 + np.exp((730 - nm) / 15)), nm / 5000], ["leaf", "soil"], nm)
-    assert main(["unmix", str(folder), "--endmembers", library, "--out", "out"]) == 0
+    assert main(["unmix", str(folder), "--endmembers", library, "--no-adapt", "--out", "out"]) == 0
     results = [load(Path("out", name)) for name in json.loads(Path("out/run.json").read_text())["results"]]
     for result, product in zip(results, split_folder(folder), strict=True):
         own = load_library(library, open_cube(product, Choices())).values
@@ -88,7 +88,7 @@ def test_regions_may_lie_in_any_tile(scene):
     x, y = GRID * (np.array([0.5, 3.5]), np.array([1.5, 12.5]))
     Path("r.csv").write_text(f"name,x,y\nnorth,{x[0]},{y[0]}\nsouth,{x[1]},{y[1]}\n")
     first, _ = unmix_many(tiles, regions="r.csv")
-    np.testing.assert_allclose(first.endmembers, scene.cube[[1, 12], [0, 3]].clip(0, 1))
+    np.testing.assert_allclose(first.unmixer.endmembers, scene.cube[[1, 12], [0, 3]].clip(min=0))
 
 
 def test_a_full_disk_is_named(scene, monkeypatch):

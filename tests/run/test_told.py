@@ -64,8 +64,10 @@ def test_odd_values_are_counted(flat):
     assert said(result.notes, "4 values are below 0 and 1 above 1")
 
 
-def test_a_clean_run_has_nothing_to_say(solved):
-    assert not solved.warnings and not solved.notes and solved.message.startswith(f"Converged in {solved.steps} step")
+def test_a_clean_run_tells_only_of_its_physics(solved):
+    (note,) = solved.notes
+    assert "the multilinear model" in note
+    assert not solved.warnings and solved.message.startswith(f"Converged in {solved.steps} step")
 
 
 @pytest.mark.parametrize(("absent", "note"), [(1, "over 10% of endmember 4,"), (4, "4 of the 7 spectra are all but")])
@@ -108,7 +110,7 @@ def test_the_message_names_the_rule_that_ended_the_run(scene, settings, status, 
 
 def test_the_model_that_was_chosen_is_named(flat):
     result = unmix(flat.cube, endmembers=flat.endmembers, model="auto")
-    assert result.model == "linear" and said(result.notes, "The model linear was chosen")
+    assert result.model == "linear" and said(result.notes, "side by side (the linear model)")
 
 
 def test_an_unmixer_says_when_it_keeps_only_its_spectra(scene):

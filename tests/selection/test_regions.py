@@ -69,7 +69,7 @@ SOURCES = {
 def test_each_region_gives_its_mean_spectrum(scene, kind):
     result = unmix(write_tiff("c.tif", scene.cube), regions=SOURCES[kind](), out="out")
     means = [scene.cube[tuple(np.transpose(places))].mean(0) for places in PLACES.values()]
-    np.testing.assert_allclose(result.endmembers, means, atol=1e-12)
+    np.testing.assert_allclose(result.unmixer.endmembers, means, atol=1e-12)
     assert result.names == ([f"region {k}" for k in (1, 2, 3)] if "label" in kind else list("abc"))
     assert main(["unmix", "--config", "out/manifest.json", "--out", "again"]) == 0
     np.testing.assert_array_equal(load("again").abundances, result.abundances)

@@ -15,7 +15,7 @@ def test_every_pixel_reaches_scipys_optimum(m, bands, oddity, each_back_end):
     E, X, negative = scene.endmembers.copy(), scene.cube, oddity == "negative"
     E[-1] = {"near duplicate": E[0] * 0.9999, "shade": 0}.get(oddity, E[-1])
     X = mix(E, scene.abundances, scene.probability - 0.8).numpy() + 0.1 * X if negative else X
-    result = unmix(X, endmembers=E, negative_probability=negative)
+    result = unmix(X, endmembers=E, model="multilinear", negative_probability=negative)
     theirs = np.array([scipy_reference.solve(x, E, (-100 * negative, 1 - 1e-9))[1] for x in X])
     assert (result.rmse**2 * bands <= theirs * (1 + 1e-6)).all()
     assert_feasible(E, result.abundances, result.probability.clip(min=0) if negative else result.probability)
@@ -27,7 +27,9 @@ def test_illumination_keeps_shadow_out_of_p():
     light = rng.uniform(0.4, 1, 800)
     X = scene.cube * light[:, None]
     X += rng.normal(0, 0.01 * np.sqrt((X**2).mean()), X.shape)
-    plain, lit = (unmix(X, endmembers=scene.endmembers, illumination=flag) for flag in (False, True))
+    plain, lit = (
+        unmix(X, endmembers=scene.endmembers, model="multilinear", illumination=flag) for flag in (False, True)
+    )
     assert lit.probability.mean() < plain.probability.mean() / 4
     assert np.abs(lit.illumination - light).mean() < 0.02
 

@@ -236,7 +236,7 @@ def test_settings_go_to_the_step_that_they_belong_to(scene, known):
 @pytest.mark.parametrize(
     ("before", "now", "lost"),
     [
-        ({"model": "hapke"}, {}, "model, hapke, and this run uses multilinear"),
+        ({"model": "hapke"}, {"model": "multilinear"}, "model, hapke, and this run uses multilinear"),
         ({"hapke": (10, 20)}, {"model": "hapke"}, "settings of the model hapke"),
         ({"model": "hapke"}, {"model": "hapke"}, None),
     ],

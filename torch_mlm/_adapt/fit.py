@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,8 +37,16 @@ _LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
 # A step holds several updates, because L-BFGS begins each one by evaluating again where it stands.
 _UPDATES_PER_STEP = 4
 _TRIALS_PER_STEP = 15
-_MOST_TRIALS = 40
-_SETTLED = 1e-3  # The descent ends when two steps in a row lower the misfit by a smaller share.
+
+
+class _Effort(NamedTuple):
+    most_trials: int
+    settled: float  # The descent ends when two steps in a row lower the misfit by a smaller share.
+    rough: bool
+
+
+_THOROUGH = _Effort(100, 1e-4, rough=False)
+_QUICK = _Effort(40, 1e-3, rough=True)  # For one candidate among several, which every default run pays for.
 
 Watcher = Callable[[Tensor, float], None]
 
@@ -49,7 +58,7 @@ def adapt_spectra(
 
     The spectra of one class are adapted alike. After each step, `watcher` is given the spectra and the objective.
     """
-    albedos, misfit = _fit(X, E, model, classes, watcher)
+    albedos, misfit = _fit(X, E, model, classes, watcher, _THOROUGH)
     before = misfit(albedos.given).item()
     after = misfit(albedos()).item()
     with_price = objective(albedos, misfit).exp().item()
@@ -67,17 +76,17 @@ def fit_albedos(
     members = torch.nn.functional.one_hot(groups).to(E).T
     means = members @ E / members.sum(1, keepdim=True)
     show = watcher and (lambda spectra, value: watcher(E * (spectra / means).nan_to_num(1)[groups], value))
-    albedos, _ = _fit(X, means, model, None, show)
+    albedos, _ = _fit(X, means, model, None, show, _QUICK)
     rows = albedos.groups[groups]
     return albedos.scattering[rows], albedos.gain[rows]
 
 
 def _fit(
-    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: Watcher | None
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: Watcher | None, effort: _Effort
 ) -> tuple[Albedos, Misfit]:
-    albedos, misfit = _set_up(X, E, model, classes)
+    albedos, misfit = _set_up(X, E, model, classes, effort.rough)
     _take_best_start(albedos, misfit)
-    for value in _descend(albedos, misfit):
+    for value in _descend(albedos, misfit, effort):
         if watcher is not None:
             watcher(albedos(E).detach(), value)
     return albedos.requires_grad_(False), misfit
@@ -105,13 +114,15 @@ def is_much_lower(misfit: float, before: float) -> bool:
     return misfit < (1 - _LEAST_FALL) * before
 
 
-def _set_up(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None) -> tuple[Albedos, Misfit]:
+def _set_up(
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, rough: bool = False
+) -> tuple[Albedos, Misfit]:
     """The module and the misfit, on evenly spaced pixels and bands."""
     pixels = _PIXELS if model.traits.multilinear_case else _PIXELS_WITHOUT_KERNELS
     rows = torch.linspace(0, len(X) - 1, min(len(X), pixels)).long()
     stride = math.ceil(X.shape[1] / _MOST_BANDS) if model.traits.treats_bands_alike else 1
     albedos = Albedos(E[:, ::stride].double(), group_spectra(E, classes), model)
-    return albedos, Misfit(X[rows, ::stride].double(), model)
+    return albedos, Misfit(X[rows, ::stride].double(), model, rough=rough)
 
 
 def _starts(groups: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -144,7 +155,7 @@ class _LBFGS(torch.optim.LBFGS):
     add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
 
 
-def _descend(albedos: Albedos, misfit: Misfit) -> Iterator[float]:
+def _descend(albedos: Albedos, misfit: Misfit, effort: _Effort) -> Iterator[float]:
     """Take the optimizer's steps one by one, and yield the objective after each."""
     optimizer = _LBFGS(
         albedos.parameters(), max_iter=_UPDATES_PER_STEP, max_eval=_TRIALS_PER_STEP, line_search_fn="strong_wolfe"
@@ -159,10 +170,14 @@ def _descend(albedos: Albedos, misfit: Misfit) -> Iterator[float]:
         return value
 
     has_stalled = False
-    while len(tried) < _MOST_TRIALS:
+    while len(tried) < effort.most_trials:
+        start = albedos.scattering.detach(), albedos.gain.detach()
         before = optimizer.step(closure).item()
+        if not math.isfinite(tried[-1]):  # The line search divides by zero where the objective has a step.
+            albedos.move_to(*start)
+            return
         yield min(tried)
-        stalls = before - min(tried) < _SETTLED
+        stalls = before - min(tried) < effort.settled
         if stalls and has_stalled:
             return
         if stalls:  # The curvature that it has learned may be at fault, so it tries once without.

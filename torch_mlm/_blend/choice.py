@@ -12,6 +12,8 @@ from .._models import MODELS, Options, Physics, make_model
 PIXELS = 400  # The models are compared on so many.
 _PRICE = 2.0  # Akaike's, for each variable that a pixel's fit is free to move.
 _REJECTED_AT = 3.0  # Standard errors by which a model must trail the best, to be rejected.
+_CLEAR_GAP = 25.0  # No pixel counts for more, so that a few outliers decide nothing.
+_CHANCE_SPREAD = 3.0  # Noise spreads the gaps no wider. A wider spread is the worse model's own, and no excuse for it.
 _MOST_UNKNOWNS = 40  # A model with more, such as one to each pair of a large library, is not tried.
 _DEPENDENT = 1e-10  # An eigenvalue below this share of the largest marks a spectrum that is a mixture of the others.
 
@@ -93,7 +95,8 @@ def _is_within_chance(gaps: Tensor) -> bool:
     """Whether the pixels' scores (n,), less those of the best model, could have a true mean of zero."""
     if len(gaps) == 1:  # There is no spread to go by, and the price of one variable stands in.
         return bool(gaps.mean() <= _PRICE)
-    return bool(gaps.mean() <= _REJECTED_AT * gaps.std() / math.sqrt(len(gaps)))
+    gaps = gaps.clamp(-_CLEAR_GAP, _CLEAR_GAP)
+    return bool(gaps.mean() <= _REJECTED_AT * min(float(gaps.std()), _CHANCE_SPREAD) / math.sqrt(len(gaps)))
 
 
 def _count_unknowns(model: Physics, m: int) -> int:

@@ -38,6 +38,7 @@ _MOST_STRAYING = 8.0
 # With fewer bands to spare, any model's residuals look alike, unless they are as small as a sensor's noise.
 _TELLING_BANDS = 20
 _SENSOR_NOISE = 0.012  # Of the signal. At twice this, a small residual proves nothing.
+_CHANCE_SHARE = 0.07  # Of noise, a regression explains less. Of the errors on traced scenes it explains 0.2 or more.
 
 # A candidate's weight falls with its RMSE to these powers, for residuals that hold `_USUAL_NUMBERS` numbers.
 _USUAL_NUMBERS = 4.0
@@ -184,10 +185,22 @@ def _exactness(one: _Tried, scene: Scene) -> float:
         return 1.0
     spare = _spare_bands(one, len(scene.E))
     bands = scene.X.shape[1]
-    is_white = _ramp(math.log(_shape(one.residuals) * spare / bands), math.log(_SHAPED), math.log(_WHITE))
+    shape = _shape(one.residuals)
+    is_white = _ramp(math.log(shape * spare / bands), math.log(_SHAPED), math.log(_WHITE))
     is_telling = _ramp(spare, _TELLING_BANDS / 2, _TELLING_BANDS)
     is_small = _ramp(misfit * math.sqrt(bands / spare), 2 * _SENSOR_NOISE, _SENSOR_NOISE)
-    return is_white * max(is_telling, is_small)
+    is_noise = is_small * _ramp(bands / shape, _USUAL_NUMBERS, 2 * _USUAL_NUMBERS)
+    if is_noise > is_white:  # Resampling gives noise a shape too, but only a wrong model's errors follow the mixture.
+        is_noise *= _ramp(_predictable(one, len(scene.E)), 2 * _CHANCE_SHARE, _CHANCE_SHARE)
+    return max(is_white * is_telling, is_white * is_small, is_noise)
+
+
+def _predictable(one: _Tried, m: int) -> float:
+    """The share of the residuals' squares that a quadratic in the abundances explains."""
+    A = one.answer.z[:, :m]
+    sizes, basis = torch.linalg.eigh((A @ A.T).square())
+    explained = basis[:, sizes > 1e-10 * sizes[-1]].T @ one.residuals
+    return float(explained.square().sum() / one.residuals.square().sum())
 
 
 def _ramp(value: float, at_zero: float, at_one: float) -> float:

@@ -37,7 +37,7 @@ class Tuning:
     def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
         if task.m == 1 or task.held == task.m:
             return start
-        misfit = Misfit(X[: self.pixels], task.model, beyond_noise=False)
+        misfit = Misfit(X[: self.pixels], task.model, beyond_noise=False, rough=True)
 
         def cost_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
             unknowns = torch.tensor(flat, requires_grad=True)

@@ -24,19 +24,22 @@ def extend_absent_spectra(library: Library, inputs: Inputs) -> tuple[Library, li
     A short spectrum that the scene does not hold keeps its place, and its last values are carried on.
     """
     has_value = np.isfinite(library.values)
+    axis = np.arange(has_value.shape[1]) if inputs.first.wavelengths is None else inputs.first.wavelengths
+    first = np.where(has_value, axis, np.inf).min(1, keepdims=True)
+    last = np.where(has_value, axis, -np.inf).max(1, keepdims=True)
+    spans = (first <= axis) & (axis <= last)  # A gap, as at the water bands, does not make a spectrum short.
     usual = inputs.used & (has_value.mean(0) >= 0.5)
     common = inputs.used & has_value.all(0)
-    if common.sum() >= (1 - _BEARABLE_LOSS) * usual.sum() or not common.any():
+    if (usual & ~spans.all(0)).sum() <= _BEARABLE_LOSS * usual.sum() or not common.any():
         return library, []
 
-    is_short = ~has_value[:, usual].all(1)
+    is_short = ~spans[:, usual].all(1)
     X = torch.from_numpy(inputs.glimpse()[:, common[inputs.used]]).double()
     E = torch.from_numpy(library.values[:, common].clip(min=0)).double()
     A = solve_pixels(Problem(make_model(illumination=True), X, E.clamp(max=1)), tol=1e-4).z[:, : len(E)].numpy()
     is_absent = is_short & (np.quantile(A, 1 - _HARDLY_ANY, 0) < _TRACE) & (common.sum() > 2 * (A > 0).sum(1).mean())
 
     values = library.values.copy()
-    axis = np.arange(len(usual)) if inputs.first.wavelengths is None else inputs.first.wavelengths
     for row in np.flatnonzero(is_absent):
         known = np.flatnonzero(has_value[row])[axis[has_value[row]].argsort()]
         values[row, usual] = np.interp(axis[usual], axis[known], values[row, known])

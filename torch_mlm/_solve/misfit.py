@@ -1,5 +1,7 @@
 """How far pixels lie from their best mixtures, as a function that spectra can be improved by."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,10 +18,11 @@ _EXACT = 1e-3  # A relative error below this comes from rounding and resampling,
 _FEWEST_BANDS_FOR_NOISE = 20  # With fewer, neighbouring bands say too little about each other.
 _NOISE_REMOVED = 0.75  # This share of the noise's variance is taken off the misfit. The estimate can read high.
 
-# The gradient by the spectra is exact only at each pixel's optimum, but a closer one does not improve the spectra.
-_PIXEL_TOLERANCE = 1e-4
-_FRESH_STEPS = 10
-_FURTHER_STEPS = 3
+# The gradient by the spectra is exact only at each pixel's optimum.
+_EXACT_FIT: dict[str, Any] = {"steps": 20, "tol": 1e-7}
+# Where the model is only roughly right, a closer fit does not improve the spectra.
+_ROUGH_FIT: dict[str, Any] = {"steps": 10, "tol": 1e-4}
+_FURTHER_FIT = _ROUGH_FIT | {"steps": 3}
 _NEARBY = 0.1  # If no value of the spectra has moved further, the last solution is a better start than a fresh one.
 
 
@@ -30,7 +33,8 @@ class Misfit:
     a few pixels of a material that the spectra lack do not decide the fit.
     """
 
-    def __init__(self, X: Tensor, model: Physics, beyond_noise: bool = True) -> None:
+    def __init__(self, X: Tensor, model: Physics, beyond_noise: bool = True, rough: bool = False) -> None:
+        self._rough = rough
         self._X = X
         self._model = model
         noise = band_variances(X) if X.shape[1] >= _FEWEST_BANDS_FOR_NOISE else torch.zeros_like(X[0])
@@ -53,7 +57,8 @@ class Misfit:
 
     def _solve(self, E: Tensor) -> Tensor:
         problem = Problem(self._model, self._X, E, self._weights)
+        if not self._rough:
+            return solve_pixels(problem, **_EXACT_FIT).z
         start = self._last[1] if self._last and (E - self._last[0]).abs().max() < _NEARBY else None
-        steps = _FRESH_STEPS if start is None else _FURTHER_STEPS
-        self._last = E, solve_pixels(problem, start, steps=steps, tol=_PIXEL_TOLERANCE).z
+        self._last = E, solve_pixels(problem, start, **_ROUGH_FIT if start is None else _FURTHER_FIT).z
         return self._last[1]

@@ -9,7 +9,7 @@ import traced_scenes
 from public_data import rms
 from support import WAVELENGTHS, assert_same, write_tiff
 
-from torch_mlm import Unmixer, load, make_scene, mix, unmix
+from torch_mlm import Unmixer, load, make_scene, mix, unmix, unmix_many
 
 
 def canopy(seed=0, side=24):
@@ -45,9 +45,9 @@ def test_a_few_pixels_show_their_model_too(pixels):
 
 
 def test_p_is_the_multilinear_fits_whatever_carries_the_fractions():
-    scene = make_scene(3, (600,), bands=50, model="hapke")
+    scene = make_scene(3, (600,), bands=50, model="scaled")
     default, named = (unmix(scene.cube, endmembers=scene.endmembers, model=m) for m in (None, "multilinear"))
-    assert default.model == "hapke" and named.probability.mean() > 0.05
+    assert default.model == "scaled" and named.probability.mean() > 0.05
     np.testing.assert_allclose(default.probability, named.probability, atol=1e-5)
 
 
@@ -101,8 +101,8 @@ def test_the_answer_moves_smoothly_from_one_physics_to_another():
 def test_the_order_of_files_does_not_matter(fitted):
     cube, E, A, _ = fitted
     files = [write_tiff("a.tif", cube.astype("f4")), write_tiff("b.tif", (A @ E).astype("f4"))]
-    unmix(files, endmembers=E, out="forth")
-    unmix(files[::-1], endmembers=E, out="back")
+    unmix_many(files, endmembers=E, out="forth")
+    unmix_many(files[::-1], endmembers=E, out="back")
     for name in "ab":
         np.testing.assert_allclose(load(f"forth/{name}").abundances, load(f"back/{name}").abundances, atol=1e-5)
 

@@ -236,9 +236,9 @@ def test_auto_works_blind_too():
     assert load("out").model == "ppnm" and score(result, scene)["sam"] < 0.3
 
 
-@pytest.mark.parametrize(("name", "is_powder"), [("pyroxenes", True), ("hysu", False)])
-def test_auto_takes_hapkes_model_for_powders_alone(data, name, is_powder):
-    assert (known(public_data.truth(name), model="auto").model == "hapke") == is_powder
+def test_auto_takes_hapkes_model_for_a_powder_and_not_for_flat_ground(data):
+    assert known(public_data.powders(), model="auto").model == "hapke"
+    assert known(public_data.truth("hysu"), model="auto").model != "hapke"
 
 
 def test_hapkes_noise_is_in_reflectance_and_its_posterior_holds_the_truth():

@@ -66,7 +66,8 @@ class Blended(Known):
     def _weigh_bands(self, X: Tensor) -> None:
         if self.options.weight_bands:
             self.measure_noise(X)
-            self.band_weights = self.noise_for(X).weights
+            weights = self.noise_for(X).weights
+            self.band_weights = weights / weights.median()  # Under these, a residual keeps its size.
             return
         self.band_weights = weigh_bands(X, self.E, self.model)
         if self.band_weights is not None and (noisy := int((self.band_weights < 0.5).sum())):

@@ -62,6 +62,7 @@ class Task(NamedTuple):
     classes: list[str] | None
     angles: Any = None  # for Hapke's model
     adapts: bool = True
+    is_learned: bool = False  # The spectra were learned under the multilinear model, and so are adapted to it.
     watcher: Watcher | None = None
     takes_one: bool = False  # The heaviest candidate is to stand alone, as a limit on a pixel's spectra needs.
 
@@ -120,7 +121,7 @@ def learn_blend(whole: Scene, task: Task) -> Blend:
         bouncing = _try(replace(bouncing.candidate, straying=straying), scene)
     names = ("scaled" if is_lit else "linear", "shadow" if "shadow" in by_name else "scaled", "hapke")
     others = [by_name[name] for name in dict.fromkeys(names)]
-    blend = _weighed([*others, bouncing], exact, sure, scene, min(len(whole.X), _PIXELS))
+    blend = _weighed([*others, bouncing], exact, sure, scene, _price_of_adapting(bouncing, whole, task))
     if task.takes_one:
         alone = (torch.arange(len(blend.candidates)) == blend.lead).double()
         return replace(blend, sure=alone, prior=0 * alone, weights=alone)
@@ -207,7 +208,15 @@ def _ramp(value: float, at_zero: float, at_one: float) -> float:
     return min(max((value - at_zero) / (at_one - at_zero), 0.0), 1.0)
 
 
-def _weighed(averaged: list[_Tried], exact: _Tried, sure_share: float, scene: Scene, learned_from: int) -> Blend:
+def _price_of_adapting(bouncing: _Tried, whole: Scene, task: Task) -> float:
+    if (scattering := bouncing.candidate.scattering) is None:
+        return _PRICE_OF_ADAPTING * task.is_learned
+    groups = len(scattering.unique())
+    return _PRICE_OF_ADAPTING + _PRICE_OF_FEW_PIXELS * groups / min(len(whole.X), _PIXELS)
+
+
+def _weighed(averaged: list[_Tried], exact: _Tried, sure_share: float, scene: Scene, price_of_adapting: float) -> Blend:
+    """The last of the `averaged` is the multilinear one."""
     n, m = len(scene.X), len(scene.E)
     tried = averaged if any(one is exact for one in averaged) or not sure_share else [*averaged, exact]
     sure = torch.tensor([sure_share * (one is exact) for one in tried], dtype=torch.float64)
@@ -222,15 +231,8 @@ def _weighed(averaged: list[_Tried], exact: _Tried, sure_share: float, scene: Sc
     numbers = float(closest.square().sum(1).mean()) / max(strongest_variance(closest), 1e-300)
     sureness = math.sqrt(numbers / _USUAL_NUMBERS)
     trust = min(_spare_bands(averaged[-1], m) / _TELLING_BANDS, 1)
-    scattering = averaged[-1].candidate.scattering
-    adapted = 0 if scattering is None else len(scattering.unique())  # So many groups of spectra.
-    prices = sure.new_tensor(
-        [
-            _PRICE_OF_AN_UNKNOWN * len(one.candidate.model.unknowns)
-            + one.candidate.is_adapted * (_PRICE_OF_ADAPTING + _PRICE_OF_FEW_PIXELS * adapted / learned_from)
-            for one in tried
-        ]
-    )
+    prices = _PRICE_OF_AN_UNKNOWN * sure.new_tensor([len(one.candidate.model.unknowns) for one in tried])
+    prices[len(averaged) - 1] += price_of_adapting
     scores = -trust * (_SCENE_POWER * sureness * misfits.mean(1) + prices)
     scores[~is_averaged] = -math.inf
     prior = (scores.softmax(0) + _LEAST_PRIOR) * is_averaged

@@ -16,6 +16,7 @@ from .._solve.linear import linear_abundances
 from .._threads import for_each
 from .averages import nearest_average
 from .base import Finding, Stages, Step, Survey, Task, disagreement
+from .even import by_cover, drawn
 
 
 class _Shapes(NamedTuple):
@@ -43,12 +44,14 @@ class Archetypes:
     softness: float = 0.2
     bright_prior: float = 5.0  # A pixel's prior weight is this power of its norm.
     draft_pixels: int = 600
-    start_pixels: int = 2500  # Each start has a sample of its own, since one sample can favour the wrong optimum.
-    starts: int = 10
+    start_pixels: int = 1000
+    final_pixels: int = 2500
+    starts: int = 8
     draft_steps: int = 10
     start_steps: int = 16
-    finalists: int = 2  # So many of the best starts go on, with all the pixels, since two optima can be close.
-    final_steps: int = 30
+    finalists: int = 2  # So many of the best starts go on, since two optima can be close.
+    final_rounds: int = 2  # The weights of the covers follow the archetypes.
+    final_steps: int = 12
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.9  # The share, of the greatest, from which a pixel sets its archetype's brightness.
     brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.
@@ -56,29 +59,30 @@ class Archetypes:
     allowed_disagreement: float = 5.0  # and the user is warned if they differ by more degrees.
 
     def draft(self, survey: Survey) -> Finding:
-        X = torch.cat([survey.X[: self.draft_pixels], survey.X[survey.unusual[: self.draft_pixels // 20]]])
+        X = survey.X[drawn(survey.rarity, self.draft_pixels)]
         return min((self.sketch(X, survey.task) for _ in range(2)), key=lambda found: found.loss)
 
     def sketch(self, X: Tensor, task: Task) -> Finding:
         """A quick answer, from one start."""
         shapes = self._shapes(X, task)
-        return self._finding(shapes, self._start(shapes, task, self.draft_steps), task)
+        return self._finding(shapes, shapes, self._start(shapes, task, self.draft_steps), task)
 
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
         task = survey.task
         shapes = self._shapes(survey.X, task)
+        even = shapes.rows(drawn(survey.rarity, self.start_pixels))
 
         def attempt(seed: int) -> tuple[Finding, _State]:
             own = task._replace(generator=torch.Generator().manual_seed(seed))
-            state = self._start(shapes, own, self.start_steps)
-            return self._finding(shapes, state, task), state
+            state = self._start(even, own, self.start_steps)
+            return self._finding(even, even, state, task), state
 
         starts = self.starts if len(task.given) < task.m else 1
         seeds = torch.randint(1 << 62, (starts,), generator=task.generator).tolist()
         leaders = sorted(for_each(attempt, seeds), key=lambda pair: pair[0].loss)[: self.finalists]
         yield Step("archetypes", leaders[0][0].E, leaders[0][0].loss)
 
-        finals = for_each(lambda pair: self._conclude(shapes, pair[1], task), leaders)
+        finals = for_each(lambda pair: self._conclude(shapes, even, pair[1], task), leaders)
         found = min(finals, key=lambda final: final.loss)
         apart = max(largest_angle(rival.E, found.E) for rival in finals if rival.loss <= self.tie * found.loss)
         found.warnings = disagreement(apart, self.allowed_disagreement)
@@ -87,10 +91,14 @@ class Archetypes:
 
     def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
         shapes = self._shapes(X, task._replace(given=finding.E))
-        return self._conclude(shapes, _State(shapes.given, torch.zeros_like(shapes.given)), task).E
+        return self._conclude(shapes, shapes, _State(shapes.given, torch.zeros_like(shapes.given)), task).E
 
-    def _conclude(self, shapes: _Shapes, state: _State, task: Task) -> Finding:
-        return self._finding(shapes, self._descend(shapes, state, task.held, self.final_steps), task)
+    def _conclude(self, shapes: _Shapes, even: _Shapes, state: _State, task: Task) -> Finding:
+        """Now that the materials are known, each one's pixels count alike, and all the pixels may be averaged."""
+        for _ in range(self.final_rounds):
+            fitted = shapes.U[drawn(by_cover(_abundances(shapes.U, state.Z)), self.final_pixels)]
+            state = self._descend(shapes, fitted, state, task.held, self.final_steps)
+        return self._finding(shapes, even, state, task)
 
     def _shapes(self, X: Tensor, task: Task) -> _Shapes:
         unit = unit_length(X)
@@ -100,19 +108,17 @@ class Archetypes:
 
     def _start(self, shapes: _Shapes, task: Task, steps: int) -> _State:
         """Descend from the given spectra and pixels drawn by their brightness and distance, as in k-means++."""
-        few = shapes.rows(torch.randperm(len(shapes.U), generator=task.generator)[: self.start_pixels])
         Z = shapes.given
         while len(Z) < task.m:
-            odds = few.norms * torch.cdist(few.U, Z).amin(1).square() if len(Z) else few.norms
-            Z = torch.cat([Z, few.U[torch.multinomial(odds + 1e-300, 1, generator=task.generator)]])
-        return self._descend(few, _State(Z, torch.zeros_like(Z)), task.held, steps)
+            odds = shapes.norms * torch.cdist(shapes.U, Z).amin(1).square() if len(Z) else shapes.norms
+            Z = torch.cat([Z, shapes.U[torch.multinomial(odds + 1e-300, 1, generator=task.generator)]])
+        return self._descend(shapes, shapes.U, _State(Z, torch.zeros_like(Z)), task.held, steps)
 
-    def _descend(self, shapes: _Shapes, start: _State, held: int, steps: int) -> _State:
-        """Alternate between the abundances and each archetype in turn, with Nesterov's momentum.
+    def _descend(self, shapes: _Shapes, U: Tensor, start: _State, held: int, steps: int) -> _State:
+        """Fit averages of the shapes to the points U: the abundances and each archetype in turn, with momentum.
 
         Plain turns creep for hundreds of steps along the plateaus where two archetypes are alike.
         """
-        U = shapes.U
         prior = self.bright_prior * shapes.norms.log()
         Z, duals = (values.clone() for values in start)
         before = start.Z
@@ -128,21 +134,26 @@ class Archetypes:
             price = self.softness * float((U - A @ Z).square().sum(1).median()) + 1e-9
             for k in range(held, len(Z)):
                 target = Z[k] + (products[k] - gram[k] @ Z) / gram[k, k].clamp(min=1e-9)
-                duals[k], Z[k] = nearest_average(U, prior, target, price, duals[k])
+                duals[k], Z[k] = nearest_average(shapes.U, prior, target, price, duals[k])
             if (Z - before).norm(dim=1).max() < self.settled:
                 break
             streak = streak + 1 if ((Z - ahead) * (Z - before)).sum() > 0 else 0
         return _State(Z, duals)
 
-    def _finding(self, shapes: _Shapes, state: _State, task: Task) -> Finding:
-        """The archetypes as spectra, each as bright as its brighter pure pixels."""
-        A = linear_abundances(state.Z @ state.Z.T, shapes.U @ state.Z.T)
-        pure = self.pure * A.quantile(0.998, dim=0) <= A
+    def _finding(self, shapes: _Shapes, even: _Shapes, state: _State, task: Task) -> Finding:
+        """The archetypes as spectra, each as bright as its brighter pure pixels, with their loss on the even sample."""
+        A = _abundances(shapes.U, state.Z)
+        even_A = A if even is shapes else _abundances(even.U, state.Z)
+        pure = self.pure * even_A.quantile(0.998, dim=0) <= A
         level = self.brightest if task.model.traits.bounces else 0.5
         brightness = torch.stack([shapes.norms[column].quantile(level) for column in pure.T])
         weights = (self.bright_prior * shapes.norms.log() + state.duals @ shapes.U.T).softmax(1)
         E = unit_length(weights @ shapes.unit) * brightness.unsqueeze(1)
-        # A pixel counts by its brightness. At unit length a second archetype for dark, noisy water would beat a
-        # material, and in reflectance a bright material's variation would beat a dark one.
-        loss = ((shapes.U - A @ state.Z).square().sum(1) * shapes.norms).mean()
+        # At unit length a second archetype for dark, noisy water would beat a material. In reflectance, but squared,
+        # a bright material's variation would beat a dark one.
+        loss = ((even.U - even_A @ state.Z).norm(dim=1) * even.norms).mean()
         return Finding(task.with_held(E.clamp(0, 1)), "archetypes", float(loss))
+
+
+def _abundances(U: Tensor, Z: Tensor) -> Tensor:
+    return linear_abundances(Z @ Z.T, U @ Z.T)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._models import Physics
 from .._solve.noise import Noise
 from .affine_fit import AffineFit
+from .even import drawn
 
 T = TypeVar("T")
 
@@ -45,11 +46,16 @@ class Survey(NamedTuple):
 
     X: Tensor  # the pixels, shuffled and without the outliers, in float64
     unusual: Tensor  # rows of X, those furthest from the rest first
+    rarity: Tensor  # (n,), weights under which a common cover counts for no more than a rare one
     outliers: int  # how many pixels were left out as faults or outliers
     affine: AffineFit  # of some of the pixels, none of which stands out
     noise: Noise  # that this fit leaves
     task: Task
     drafts: dict["Finder", "Finding"]
+
+    def even(self, count: int) -> Tensor:
+        """At most so many distinct pixels, drawn by their rarity."""
+        return self.X[drawn(self.rarity, count).unique()]
 
     def draft(self, finder: "Finder") -> "Finding":
         """Made once, since one finder may start from another's."""

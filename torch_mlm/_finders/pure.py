@@ -24,6 +24,7 @@ class PurePixels:
 
     def draft(self, survey: Survey) -> Finding:
         X, task = survey.X, survey.task
+        even = survey.even(self.draft_pixels)
         flat = Flat.through(X, task.m)
         points = flat.coordinates(X)
         known = flat.coordinates(task.given)
@@ -31,7 +32,7 @@ class PurePixels:
         tried = []
         for rows in starts:
             E = self._averaged(X, torch.cat([task.given, X[list(rows)]]), task.held, flat)
-            losses = solve_pixels(Problem(LINEAR, X[: self.draft_pixels], E)).loss
+            losses = solve_pixels(Problem(LINEAR, even, E)).loss
             tried.append(Finding(E, "pure", float(losses.mean())))
         return min(tried, key=lambda finding: finding.loss)
 

@@ -9,6 +9,7 @@ from .._math.noise import band_variances
 from .._math.subspace import pick_extremes
 from .._threads import for_each
 from .affine_fit import as_start
+from .even import outside_heaps
 
 MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
 FEW_PIXELS = 50  # To an endmember. With no more, none can be spared.
@@ -37,7 +38,7 @@ class Screened(NamedTuple):
 
 
 def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
-    """Leave out pixels that fill a border or are mostly noise, and rank the rest by how unusual they are."""
+    """Leave out pixels that fill a border, are mostly noise or repeat others, and rank the rest as unusual."""
     lit = (pixels.amax(1) > 0).nonzero().flatten()  # A border's fill must not even change the order.
     if len(lit) < m:
         lit = torch.arange(len(pixels))
@@ -50,10 +51,11 @@ def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
     norms = X.norm(dim=1)
     least_norm = 0.0 if few else min(_LEAST_SIGNAL * (variance * bands) ** 0.5, float(norms.median()))
     dark = norms < least_norm
-    gram = gram - X[dark].T @ X[dark]
-    if dark.any():
-        X = X[~dark]
-        norms = norms[~dark]
+    dropped = dark if few else dark | ~outside_heaps(X, m, variance)
+    gram = gram - X[dropped].T @ X[dropped]
+    if dropped.any():
+        X = X[~dropped]
+        norms = norms[~dropped]
 
     # A material stands out within the first 2m principal components, where the noise does not, and a fault off them.
     mean = X.mean(0)

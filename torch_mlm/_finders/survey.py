@@ -9,6 +9,7 @@ from torch import Tensor
 from .._math.subspace import pick_extremes
 from .affine_fit import ABOVE_NOISE, AffineFit, as_start, grow, project
 from .base import Stages, Step, Survey, Task
+from .even import by_rarity
 from .marquardt import refine, refined
 from .screening import FEW_PIXELS, Screened, screen
 
@@ -37,8 +38,10 @@ class Surveyor:
         kept = self._without_outliers(screened, affine)
         new_rows = kept.cumsum(0) - 1
         affine = affine.without_outliers()
+        X = screened.X if kept.all() else screened.X[kept]
         return Survey(
-            X=screened.X if kept.all() else screened.X[kept],
+            X=X,
+            rarity=by_rarity(X, task.m),
             unusual=new_rows[screened.unusual[kept[screened.unusual]]],
             outliers=int((~kept).sum()),
             affine=affine,

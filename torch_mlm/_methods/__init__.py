@@ -3,16 +3,16 @@
 from .._models import Physics
 from .base import Method
 from .bcd import PapersDescent
-from .blended import Blended
-from .blind import Blind
+from .blind import Blind, BlindlyBlended
 from .calibrated import Calibrated
 from .cover import Cover
 from .features import Features
-from .known import Known
+from .known import Blended, Known
 from .records import Bands, Given, Options
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Known, Blended, Blind, PapersDescent, Cover, Calibrated, Features)
+    method.name: method
+    for method in (Known, Blended, Blind, BlindlyBlended, PapersDescent, Cover, Calibrated, Features)
 }
 
 
@@ -22,7 +22,7 @@ def make_method(options: Options, model: Physics, bands: Bands, given: Given) ->
     if given.calibration is not None:
         name = Calibrated.name
     elif name == "auto" and not given.is_complete:
-        name = Blind.name
+        name = BlindlyBlended.name if options.leaves_model_open else Blind.name
     elif name == "auto":
-        name = Blended.name if options.chooses_model else Known.name
+        name = Blended.name if options.chooses_model or options.leaves_model_open else Known.name
     return METHODS[name](options, model, bands)

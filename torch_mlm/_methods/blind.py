@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._adapt import adapt_found
+from .._blend import learn
 from .._blend.choice import PIXELS, choose_model, rivals, trial_of
 from .._finders.base import Finding, Task
 from .._finders.material_search import MaterialSearch
@@ -16,9 +17,9 @@ from .._finders.survey import hull_for
 from .._model import MultilinearMixture
 from .._models import Physics
 from .._models.hapke import ASSUMED_ANGLES
-from .._solve.noise import Noise
 from .._threads import serial_torch
 from .._uncertainty.endmembers import drift_of, endmember_deviations
+from .blending import Blending
 from .count import settle_count
 from .found import accept_endmembers, max_steps_of, tolerance_of
 from .gauge import title_of
@@ -58,10 +59,16 @@ class Blind(Inversion):
         if self.options.adapt:
             show = partial(self.show_adapting, watch)
             self.take_adaptation(adapt_found(searched, self.E, given.known.held, self.model, show), given.dtype)
+        if self.options.uncertainty and finding is not None:
+            self.deviations = self._measure_errors(searched, finding, given)
+        self.fit_model(searched)
         if self.options.needs_noise:
             noise = self.measure_noise(searched)
-            if self.options.uncertainty and finding is not None:
-                self._measure_errors(searched, finding, given, noise)
+            if self.deviations is not None:
+                self.drift = drift_of(searched, self.E, self.deviations, noise, self.model)
+
+    def fit_model(self, X: Tensor) -> None:
+        """The pixels are mapped by the model that the search had."""
 
     def _choose_model(self, X: Tensor, m: int, given: Given) -> None:
         """Take the simplest model that the sample does not reject."""
@@ -114,14 +121,13 @@ class Blind(Inversion):
         accept_endmembers(self, mixture.E, given, X)
         return finding
 
-    def _measure_errors(self, X: Tensor, finding: Finding, given: Given, noise: Noise) -> None:
-        """How far the endmembers may be off, and how each pixel's unknowns would follow."""
+    def _measure_errors(self, X: Tensor, finding: Finding, given: Given) -> Tensor:
+        """How far the endmembers may be off."""
         model = self.model
         lifted = model.lift(self.E)
         task = self._task(self.m, given, model.lifted)
         moves = endmember_deviations(model.lift(X), replace(finding, E=lifted), task)
-        self.deviations = model.lower(lifted + moves) - model.lower(lifted)
-        self.drift = drift_of(X, self.E, self.deviations, noise, model)
+        return model.lower(lifted + moves) - model.lower(lifted)
 
     def _task(self, m: int, given: Given, model: Physics) -> Task:
         generator = torch.Generator().manual_seed(self.options.seed)
@@ -136,6 +142,15 @@ class Blind(Inversion):
             arrays["endmembers_std"] = error
             arrays["endmembers_interval"] = np.stack([E - reach, E + reach], 2).clip(0, 1)
         return arrays
+
+
+class BlindlyBlended(Blending, Blind):
+    """The search has the multilinear model, and the map weighs several."""
+
+    name = "blindly blended"
+
+    def fit_model(self, X: Tensor) -> None:
+        self.weigh_models(X, learn.Task(self.model, None, adapts=False, is_learned=True))
 
 
 def _thinned(X: Tensor, most: int) -> Tensor:

@@ -98,7 +98,7 @@ class Inversion(Method):
             advice.append(
                 f"The spectra would fit much better as albedos, which is what this model wants. Set {flag('adapt')}."
             )
-        if not options.chooses_model and self.unadapted is None:
+        if self.unadapted is None:
             wavelengths = self.bands.used_wavelengths
             advice += better_model(X, self.E, self.model, self.account.floor, options.hapke, wavelengths)
         return advice
@@ -176,7 +176,7 @@ class Inversion(Method):
             rounded,
             model,
             self.noise_for(X),
-            None if self.drift is None else self.drift.to(rounded),
+            self.drift.to(rounded) if self.drift is not None and model is self.model else None,
             self.options.confidence,
             self.class_members(rounded),
         )

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._adapt import adapt_spectra
+from .._blend.learn import Task
 from .._io.errors import flag
 from .._math.sample import SIZE
 from .._model import MultilinearMixture
@@ -13,6 +14,7 @@ from .._optim.gauss_newton import GaussNewton
 from .._selection.scene import rival_materials, select
 from .._solve.pixels import MOST_STEPS
 from .._threads import serial_torch
+from .blending import Blending
 from .gauge import GAUGED_PIXELS
 from .inversion import Inversion
 from .records import Given, Sampling
@@ -30,7 +32,7 @@ class Known(Inversion):
         usual = super().sampling(given)
         if self.options.select is not None:  # A rare material may lie between a few rows.
             return usual
-        learns = self.options.needs_noise or self.options.chooses_model or self.options.adapt
+        learns = isinstance(self, Blending) or self.options.needs_noise or self.options.adapt
         return usual._replace(probed=SIZE if learns else GAUGED_PIXELS)
 
     @serial_torch()
@@ -87,3 +89,25 @@ class Known(Inversion):
             watch.show(self.model, self.E, self.model.join(mixture.A, mixture.unknowns))
 
         watch.drive(GaussNewton(mixture, X, **limits), max_steps, show, WATCHED_STAGE)
+
+
+class Blended(Blending, Known):
+    """Known spectra under `model="auto"`."""
+
+    name = "blended"
+
+    def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
+        options = self.options
+        self.set_endmembers(spectra, given.dtype)
+        task = Task(
+            self.model,
+            self.materials.classes,
+            options.hapke,
+            adapts=options.adapt is not False,
+            watcher=partial(self.show_adapting, watch),
+            takes_one=options.max_per_pixel is not None,
+        )
+        self.weigh_models(X, task, given.blend)
+
+    def tell_of_clipping(self, given: Given) -> None:
+        """Some candidates take spectra above 1 as they are, and win where that matters."""

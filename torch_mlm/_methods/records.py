@@ -22,6 +22,7 @@ class Options:
     select: int | str | None = None
     max_per_pixel: int | None = None
     chooses_model: bool = False
+    leaves_model_open: bool = False
     hapke: tuple[float, float] | None = None
     illumination: bool = False
     negative_probability: bool = False

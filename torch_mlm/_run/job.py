@@ -53,8 +53,6 @@ def plan(settings: Settings, inputs: Inputs) -> Job:
     _check_settings(settings, given)
     model = _model(settings, given, bands)
     options = Options.of(settings)
-    if settings.leaves_model_open and given.is_complete:
-        options = replace(options, chooses_model=True)
     given.warnings += _left_behind(settings, options, model) + _doubts_about_the_axis(settings, inputs, given)
     return Job(settings, inputs, libraries, make_method(options, model, bands, given), given)
 
@@ -142,9 +140,10 @@ def _left_behind(settings: Settings, options: Options, model: Physics) -> list[s
     if not isinstance(source, Result):
         return []
     before = source.record["inferred"]
-    if before["model"]["name"] != model.name and not options.chooses_model:
+    is_named = not (options.chooses_model or options.leaves_model_open)
+    if before["model"]["name"] != model.name and is_named:
         lost = f"model, {before['model']['name']}, and this run uses {model.name}"
-    elif before["model"]["settings"] != describe(model)["settings"] and not options.chooses_model:
+    elif before["model"]["settings"] != describe(model)["settings"] and is_named:
         lost = f"settings of the model {model.name}"
     elif before.get("factors"):
         lost = "calibration"

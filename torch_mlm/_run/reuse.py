@@ -13,7 +13,7 @@ from .._io.libraries.load import Library
 from .._io.libraries.pairing import on_bands
 from .._io.libraries.spectra import Spectra
 from .._methods import Method, make_method
-from .._methods.blended import Blended
+from .._methods.blending import Blending
 from .._methods.file import own_model_of
 from .._methods.records import Bands, Options
 from .._models.describe import describe, restore
@@ -60,7 +60,7 @@ def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
     if has_same_bands:
         bands = replace(bands, wavelengths=fitted.bands.wavelengths, shift=fitted.bands.shift)
     kept = {name: getattr(fitted.options, name) for name in (*ADJUSTABLE, "max_per_pixel", "hapke")}
-    if isinstance(fitted, Blended):
+    if isinstance(fitted, Blending):
         given.blend = fitted.blend.content()
         kept["chooses_model"] = True
     model = restore(describe(fitted.model), own_model_of(fitted), bands.used_wavelengths)

@@ -1,7 +1,6 @@
-"""Known spectra under `model="auto"`: the fractions are those of a `Blend`."""
+"""What the default methods share: the fractions are those of a `Blend`, and not of one model."""
 
 from dataclasses import replace
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -19,18 +18,16 @@ from .._models.hapke import ASSUMED_ANGLES
 from .._solve.expansion import losses_at
 from .._solve.problem import Convergence, Fit, Problem
 from .gauge import evenly, unexplained
-from .known import Known
-from .records import Bands, Given, Options
-from .watch import Watch
+from .inversion import Inversion
+from .records import Bands, Options
 
 _JUDGED_PIXELS = 64  # They give the typical error to its one digit.
 _BOUNCE_MAPS = ("probability_std", "probability_interval", "scattering_p_value")
 
 
-class Blended(Known):
+class Blending(Inversion):
     """`endmembers` are the spectra as given. `model` and `E` are the heaviest candidate's, which a result shows."""
 
-    name = "blended"
     blend: Blend
     band_weights: Tensor | None
 
@@ -40,23 +37,14 @@ class Blended(Known):
 
     # Fitting.
 
-    def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
-        options = self.options
-        self.set_endmembers(spectra, given.dtype)
-        if options.weight_bands is not False:
+    def weigh_models(self, X: Tensor, task: Task, content: dict[str, Any] | None = None) -> None:
+        """Learn the blend for the endmembers, unless its `content` is at hand."""
+        if self.options.weight_bands is not False:
             self._weigh_bands(X)
-        if given.blend is not None:
-            self.blend = Blend.from_content(given.blend, self.bands.used_wavelengths)
-        else:
-            task = Task(
-                self.model,
-                self.materials.classes,
-                options.hapke,
-                adapts=options.adapt is not False,
-                watcher=partial(self.show_adapting, watch),
-                takes_one=options.max_per_pixel is not None,
-            )
+        if content is None:
             self.blend = learn_blend(self._scene(X), task)
+        else:
+            self.blend = Blend.from_content(content, self.bands.used_wavelengths)
         self.model = self._lead.model
         if self._lead.is_adapted:
             self.unadapted = self.endmembers.detach().clone()
@@ -92,12 +80,11 @@ class Blended(Known):
 
     def _physics(self) -> str:
         adaptation = self._adaptation()
+        if self.materials.held < self.m:
+            return physics_in_words(self.blend)
         names = self.materials.classes or self.materials.names
         spectra = adaptation.changes(names) if adaptation else "The spectra were used as given."
         return f"{physics_in_words(self.blend)} {spectra}"
-
-    def tell_of_clipping(self, given: Given) -> None:
-        """Some candidates take spectra above 1 as they are, and win where that matters."""
 
     def model_advice(self, X: Tensor) -> list[str]:
         return []

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._math.scores import largest_angle, unit_length
+from .._math.scores import unit_length
 from .._math.subspace import principal_axes
 from .._solve.linear import linear_abundances
 from .._threads import for_each
 from .averages import nearest_average
-from .base import Finding, Stages, Step, Survey, Task, disagreement
+from .base import Finding, Stages, Step, Survey, Task
 from .even import by_cover, drawn
 
 
@@ -55,8 +55,7 @@ class Archetypes:
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.9  # The share, of the greatest, from which a pixel sets its archetype's brightness.
     brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.
-    tie: float = 1.01  # Starts within this factor of the least loss fit equally well,
-    allowed_disagreement: float = 5.0  # and the user is warned if they differ by more degrees.
+    tie: float = 1.01  # Starts within this factor of the least loss fit equally well.
 
     def draft(self, survey: Survey) -> Finding:
         X = survey.X[drawn(survey.rarity, self.draft_pixels)]
@@ -84,8 +83,7 @@ class Archetypes:
 
         finals = for_each(lambda pair: self._conclude(shapes, even, pair[1], task), leaders)
         found = min(finals, key=lambda final: final.loss)
-        apart = max(largest_angle(rival.E, found.E) for rival in finals if rival.loss <= self.tie * found.loss)
-        found.warnings = disagreement(apart, self.allowed_disagreement)
+        found.rivals = [rival.E for rival in finals if rival.loss <= self.tie * found.loss]
         yield Step("archetypes", found.E, found.loss)
         return found
 

@@ -77,6 +77,7 @@ class Finding:
     notes: list[str] = field(default_factory=list)
     reason: str = ""
     candidates: list[dict[str, Any]] = field(default_factory=list)
+    rivals: list[Tensor] = field(default_factory=list)  # other endmembers, which describe the scene about as well
     dark: bool = False  # whether E's last row is the mean of a heap of dark pixels, and not the finder's
 
 
@@ -102,10 +103,3 @@ def to_end(stages: Stages[T]) -> T:
             next(stages)
         except StopIteration as stop:
             return stop.value
-
-
-def disagreement(degrees: float, allowed: float) -> list[str]:
-    """A warning, if two equally good answers lie further apart than is allowed."""
-    if degrees <= allowed:
-        return []
-    return [f"Two starts fit equally well but disagree by {degrees:.1f}°. Try fewer endmembers, or give known spectra."]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._math.scores import match
+from .._math.scores import largest_angle, match
 from .archetypes import Archetypes
 from .base import Finder, Finding, Stages, Task
 from .bins import Bins
@@ -20,6 +20,7 @@ from .tuning import Tuning
 
 FINDERS: dict[str, Finder] = {"pure": PurePixels(), "simplex": LikeliestSimplex(), "archetypes": Archetypes()}
 FINDER_NAMES = ("auto", *FINDERS, *PUBLISHED)
+_DIFFERENT = 5.0  # In degrees. Proposals that lie closer find the same materials.
 
 
 def search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
@@ -39,7 +40,8 @@ def search(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
         f"{heap.share:.1%} of the pixels are nearly black, and few lie between them and the rest. They were taken "
         f"for a dark material such as water, and their mean is endmember {task.m}."
     )
-    return replace(finding, E=torch.cat([finding.E, heap.spectrum]), dark=True, notes=[*finding.notes, note])
+    E, *rivals = (torch.cat([spectra, heap.spectrum]) for spectra in (finding.E, *finding.rivals))
+    return replace(finding, E=E, rivals=rivals, dark=True, notes=[*finding.notes, note])
 
 
 def search_again(X: Tensor, finding: Finding, task: Task) -> Tensor:
@@ -64,7 +66,9 @@ def _search_in_bins(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
     finding = yield from _showing(_compete(bins.pixels, binned, finder), restored)
     E = task.with_held(bins.widen(finding.E))
     order = _order_of(E, task)
-    return replace(finding, E=E[order], spikes=None if finding.spikes is None else finding.spikes[order])
+    spikes = None if finding.spikes is None else finding.spikes[order]
+    rivals = [bins.widen(rival) for rival in finding.rivals]
+    return replace(finding, E=E[order], spikes=spikes, rivals=[rival[match(rival, E[order])[0]] for rival in rivals])
 
 
 def _showing(stages: Stages[Finding], change: Callable[[Tensor], Tensor]) -> Stages[Finding]:
@@ -95,6 +99,13 @@ def _compete(pixels: Tensor, task: Task, finder: str) -> Stages[Finding]:
     survey = yield from Surveyor().survey(pixels, task)
     judge = Judge(FINDERS if finder == "auto" else {finder: FINDERS[finder]})
     finding = yield from judge.choose(survey)
+    gaps = [largest_angle(rival, finding.E) for rival in finding.rivals]
+    finding.rivals = [rival for rival, gap in zip(finding.rivals, gaps, strict=True) if gap > _DIFFERENT]
+    if finding.rivals:
+        finding.warnings.append(
+            f"Other spectra describe the scene about as well, and differ from these by up to {max(gaps):.0f}°. "
+            "Any intervals allow for that. Try fewer endmembers, or give known spectra."
+        )
     finding.E = _tuned(survey.X, finding.E, finding.kind, task)
     if survey.outliers:
         finding.notes.append(

@@ -4,6 +4,7 @@ Where the model holds, it is the number of endmembers that leaves only noise. Wh
 it is the number that stand apart from one another by more than they vary.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,12 +22,14 @@ from .archetypes import Archetypes
 from .base import Task
 from .bins import Bins
 from .dark import dark_heap
+from .even import by_rarity, drawn
 from .flat import Flat
 from .marquardt import refined
 from .screening import Screened, screen
 
 _MOST = 16  # A blind search for more is slow and unsure.
 _USUAL_COUNT = 6  # What the screening expects, before anything is counted.
+_MOST_FAINT = 2  # So many materials may show above the noise, and yet not stand apart.
 _INTERPOLATED = 1e-3  # A band with less of the usual noise variance was interpolated, and has no noise to go by.
 _SCALED = make_model("scaled")
 _POWDER = make_model("hapke", illumination=True)
@@ -52,19 +55,20 @@ def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
     evidence: list[dict[str, float | None]] = [
         {"count": m, "rmse": misfit.rmse, "structure": misfit.structure} for m, misfit in enumerate(misfits, 1)
     ]
-    if only_noise:
-        sure = len(misfits) == 1 or misfits[-2].structure > 2 * by_noise.white
-        return Count(len(misfits), evidence, sure)
+    # Variation within the materials also sinks below the noise in the end, but by degrees.
+    if only_noise and (len(misfits) == 1 or misfits[-2].structure > 2 * by_noise.white):
+        return Count(len(misfits), evidence, sure=True)
 
     heap = dark_heap(pixels)
     if heap is not None:
         screened = screen(heap.others, _USUAL_COUNT, generator)
-    by_distance = StandingApart()
-    apart = by_distance.distances(screened, model, most, generator)
-    count = max((m for m, distance in apart.items() if distance > by_distance.least), default=min(2, most))
+    apart = StandingApart().distances(screened, model, most, generator)
+    count = max((m for m, distance in apart.items() if distance > 1), default=min(2, most))
     if heap is not None:
         count += 1
         apart = {m + 1: distance for m, distance in apart.items()}
+    if only_noise and len(misfits) <= count + _MOST_FAINT:
+        count = len(misfits)
     untried = range(len(evidence) + 1, max(apart, default=0) + 1)
     evidence += [{"count": m, "rmse": None, "structure": None} for m in untried]
     return Count(count, [row | {"apart": apart.get(m)} for m, row in enumerate(evidence, 1)], sure=False)
@@ -172,27 +176,31 @@ def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
 
 @dataclass(frozen=True)
 class StandingApart:
-    least: float = 3.0  # By so many deviations of the strongest variation, a material lies off any mixture of the rest.
-    pixels: int = 3000
-    unusual_pixels: int = 10
+    # A material lies off any mixture of the rest by more than this, in degrees. The kinds of one material lie closer.
+    distinct: float = 3.2
+    variations: float = 6.0  # Where the pixels vary little, so many times their variation is enough.
+    pixels: int = 700
 
     def distances(self, screened: Screened, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
-        """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle by which
-        the pixels vary round them all. It goes on until two counts in a row fall short."""
-        X = torch.cat([screened.X[: self.pixels], screened.X[screened.unusual[: self.unusual_pixels]]])
+        """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle that
+        makes a material. It goes on until two counts in a row fall short."""
         distances: dict[int, float] = {}
-        E = worst = nothing = X[:0]
+        E = worst = nothing = screened.X[:0]
         for m in range(2, most + 1):
+            X = screened.X[drawn(by_rarity(screened.X, m), self.pixels)]
             # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
             sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)).E for given in starts]
-            # They compete in reflectance. By their own loss, a dark shore would count as a material in half the runs.
-            fits = [(sketch, solve_pixels(Problem(_SCALED, X, sketch))) for sketch in sketches]
+            # They compete by squares in reflectance, in which a small target that is left out shows most.
+            fits = [(sketch, solve_pixels(Problem(_SCALED, X, sketch), tol=1e-4)) for sketch in sketches]
             E, fit = min(fits, key=lambda pair: float(pair[1].loss.mean()))
             worst = X[fit.loss.argmax(0, keepdim=True)]
             variation = strongest_variance(X - _SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())
-            distances[m] = min(_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)) / max(variation, 1e-12)
-            if max(distances[m], distances.get(m - 1, torch.inf)) <= self.least:
+            needed = min(math.radians(self.distinct), self.variations * variation + 1e-12)
+            angles = E.new_tensor([_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)])
+            brightness = (E.norm(dim=1) / X.norm(dim=1).mean()).clamp(max=1)  # A dark spectrum turns easily.
+            distances[m] = float((angles * brightness.sqrt()).min()) / needed
+            if max(distances[m], distances.get(m - 1, torch.inf)) <= 1:
                 break
         return distances
 

@@ -36,6 +36,7 @@ class Judge:
     reach: float = 2.5  # The deviation, in degrees, of the prior on an endmember's distance from the nearest pixel.
     least_doubt: float = 0.3  # Those two guard against a wrong model, and count for this much under white noise.
     margin: float = 6.0  # A draft that trails by more is not finished.
+    tie: float = 0.5  # A finding that trails by less is about as good.
     trimmed: float = 0.05  # The share of the best fitted pixels, and of the worst, that is not believed.
     purest: int = 30  # Pixels of each endmember among which its nearest is sought.
 
@@ -54,7 +55,8 @@ class Judge:
         candidates = [{"finder": name, **row, "outcome": outcomes[name]} for name, row in rows.items()]
         why = "which describe the scene better than the other finders' do" if len(found) > 1 else "as asked"
         reason = f"The spectra are {self.finders[best].plainly} (the finder {best}), {why}."
-        return replace(found[best], reason=reason, candidates=candidates)
+        rivals = [found[name].E for name in finalists if name != best and rows[name]["score"] <= self.tie]
+        return replace(found[best], reason=reason, candidates=candidates, rivals=found[best].rivals + rivals)
 
     def score(self, survey: Survey, found: Mapping[str, Finding], count: int) -> dict[str, dict[str, float]]:
         """Each finding's terms and score on `count` pixels. The best score is 0."""

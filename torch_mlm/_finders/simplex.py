@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._math.scores import largest_angle
 from .._math.subspace import pick_extremes
 from .._models import MULTILINEAR
 from .affine_fit import AffineFit, is_cone, project
-from .base import Finding, Stages, Step, Survey, Task, disagreement
+from .base import Finding, Stages, Step, Survey, Task
 from .cloud import Cloud
 from .enclosure import Simplex, anneal, climb
 from .marquardt import refine, refined
@@ -32,8 +31,7 @@ class LikeliestSimplex:
     polish_steps: int = 8  # The most of the flat's fit to all the pixels.
     warm_up_rounds: int = 4  # Where the flat depends on the vertices, the two take turns so often,
     warm_up_pixels: int = 2000  # on so many pixels.
-    tie: float = 0.02  # Starts within this log-likelihood per pixel fit equally well,
-    allowed_disagreement: float = 3.0  # and the user is warned if they differ by more degrees.
+    tie: float = 0.02  # Starts within this log-likelihood per pixel fit equally well.
     vaguest: float = 0.2  # The error of a typical abundance above which the user is warned.
 
     def draft(self, survey: Survey) -> Finding:
@@ -56,14 +54,13 @@ class LikeliestSimplex:
 
         E = _vertices(best, affine, task)
         rivals = [_vertices(other, affine, task) for other in dense if other.likelihood > best.likelihood - self.tie]
-        apart = max((largest_angle(rival, E) for rival in rivals), default=0.0)
         return Finding(
             E,
             "simplex",
             affine.mean_loss,
             flat=affine.model is not task.model,
             spikes=best.spikes,
-            warnings=disagreement(apart, self.allowed_disagreement),
+            rivals=rivals,
         )
 
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:

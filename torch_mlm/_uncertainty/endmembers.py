@@ -35,7 +35,7 @@ _RIDGE = 1e-4  # For each pixel of the regression. Where P is zero throughout, s
 
 
 def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
-    """(deviations, m, bands): those of a jackknife and, for a simplex, the bias that noise causes."""
+    """(deviations, m, bands): those of a jackknife, for a simplex the bias that noise causes, and the rivals'."""
     bins = Bins(X, task.model.traits.treats_bands_alike)
     pixels = screen(bins.pixels, task.m, task.generator).X
     E = bins.narrow(finding.E)
@@ -52,7 +52,10 @@ def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
     if is_simplex:
         bias = _noise_bias(pixels[: _FOR_BIAS * task.m], E, task, refit)
         deviations = torch.cat([deviations, bias.unsqueeze(0)])
-    return bins.widen(deviations.flatten(0, 1)).view(len(deviations), task.m, -1)
+    deviations = bins.widen(deviations.flatten(0, 1)).view(len(deviations), task.m, -1)
+    # Each proposal is as likely to be the right one.
+    to_rivals = [(rival - finding.E).unsqueeze(0) / math.sqrt(len(finding.rivals) + 1) for rival in finding.rivals]
+    return torch.cat([deviations, *to_rivals])
 
 
 def _jackknife(X: Tensor, E: Tensor, parts: int, refit: Callable[[Tensor], Tensor]) -> Tensor:

@@ -51,7 +51,7 @@ class Archetypes:
     start_steps: int = 16
     finalists: int = 2  # So many of the best starts go on, since two optima can be close.
     final_rounds: int = 2  # The weights of the covers follow the archetypes.
-    final_steps: int = 12
+    final_steps: int = 15
     settled: float = 3e-4  # In radians. The descent ends when no archetype moves further.
     pure: float = 0.9  # The share, of the greatest, from which a pixel sets its archetype's brightness.
     brightest: float = 0.99  # The quantile of those pixels' brightness that it gets, since P can only darken.

@@ -22,7 +22,7 @@ from .archetypes import Archetypes
 from .base import Task
 from .bins import Bins
 from .dark import dark_heap
-from .even import by_rarity, drawn
+from .even import by_room, drawn
 from .flat import Flat
 from .marquardt import refined
 from .screening import Screened, screen
@@ -178,8 +178,9 @@ def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
 class StandingApart:
     # A material lies off any mixture of the rest by more than this, in degrees. The kinds of one material lie closer.
     distinct: float = 3.2
-    variations: float = 6.0  # Where the pixels vary little, so many times their variation is enough.
+    variations: float = 5.5  # Where the pixels vary little, so many times their variation is enough.
     pixels: int = 700
+    unusual_pixels: int = 5
 
     def distances(self, screened: Screened, model: Physics, most: int, generator: torch.Generator) -> dict[int, float]:
         """For each count of archetypes: the least angle between one and a mixture of the rest, over the angle that
@@ -187,13 +188,14 @@ class StandingApart:
         distances: dict[int, float] = {}
         E = worst = nothing = screened.X[:0]
         for m in range(2, most + 1):
-            X = screened.X[drawn(by_rarity(screened.X, m), self.pixels)]
+            X = screened.X[
+                torch.cat([drawn(by_room(screened.X, m), self.pixels), screened.unusual[: self.unusual_pixels]])
+            ]
             # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
-            sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)).E for given in starts]
-            # They compete by squares in reflectance, in which a small target that is left out shows most.
-            fits = [(sketch, solve_pixels(Problem(_SCALED, X, sketch), tol=1e-4)) for sketch in sketches]
-            E, fit = min(fits, key=lambda pair: float(pair[1].loss.mean()))
+            sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)) for given in starts]
+            E = min(sketches, key=lambda sketch: sketch.loss).E
+            fit = solve_pixels(Problem(_SCALED, X, E), tol=1e-4)
             worst = X[fit.loss.argmax(0, keepdim=True)]
             variation = strongest_variance(X - _SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())
             needed = min(math.radians(self.distinct), self.variations * variation + 1e-12)

@@ -5,13 +5,18 @@ from torch import Tensor
 
 from .._math.subspace import principal_axes
 
-_REFERENCES = 1500  # Pixels among which neighbours are sought.
-_NEIGHBOURS = 0.01  # The share of them that makes a neighbourhood,
-_FEWEST_NEIGHBOURS = 10  # unless that is too few to measure one by.
-_MOST_DIMENSIONS = 3  # A scene's mixtures seldom fill more, however many materials it has.
-_TEMPER = 0.6  # At 1, the sparse fringe of each cover would outweigh its typical pixels.
-_LONELIEST = 0.9  # The quantile above which a pixel gains no more weight, so that outliers gain none.
+_REFERENCES = 1500  # The pixels that each one is compared with.
 _TILE = 2048
+
+_COVER_WIDTH = 0.5  # Of the cloud's radius. Pixels that lie closer are taken for one cover.
+_LEAST_DENSITY = 0.02  # A smaller cover gains no more weight.
+_ROUNDS = 3  # The radius must not follow the common covers either, so it is measured under the weights.
+
+_NEIGHBOURS = 20  # The furthest of so many references shows how much room a pixel has.
+_MOST_DIMENSIONS = 3  # A scene's mixtures seldom fill more, however many materials it has.
+_TEMPER = 0.45  # At 1, the sparse fringe of each cover would outweigh its typical pixels.
+_TEMPER_ALONE = 0.6  # Where the regions are not evened out first.
+_LONELIEST = 0.9  # The quantile of room above which a pixel gains no more weight, so that outliers gain none.
 
 _SAME = 1.5  # Two pixels are the same within so many times the usual distance that noise puts between them.
 _LARGEST_HEAP = 0.04  # The share of the pixels that may be the same,
@@ -32,18 +37,39 @@ def outside_heaps(X: Tensor, m: int, noise_variance: float) -> Tensor:
 
 
 def by_rarity(X: Tensor, m: int) -> Tensor:
-    """(n,): a weight that grows with the room that each of the shuffled pixels X has to itself.
+    """(n,): weights for the shuffled pixels X, which serve before any material is known.
 
-    It serves before any material is known.
+    First each broad region of the cloud counts alike, however crowded it is. Within it, a pixel counts by its room.
     """
     points = _components(X, m)
-    references = points[:_REFERENCES]
-    neighbours = min(max(round(_NEIGHBOURS * len(references)), _FEWEST_NEIGHBOURS) + 1, len(references))
-    reach = torch.cat(
-        [torch.cdist(tile, references).topk(neighbours, largest=False).values[:, -1] for tile in points.split(_TILE)]
-    ).double()
-    reach = reach.clamp(max=reach.quantile(_LONELIEST))
-    return reach ** (_TEMPER * min(m - 1, _MOST_DIMENSIONS)) + 1e-300
+    weights = _by_region(points)
+    return weights * _room(points, drawn(weights, _REFERENCES)) ** _TEMPER + 1e-300
+
+
+def by_room(X: Tensor, m: int) -> Tensor:
+    """(n,): gentler weights, under which the fringes of the cloud do not pass for materials."""
+    return _room(_components(X, m), torch.arange(len(X))[:_REFERENCES]) ** _TEMPER_ALONE + 1e-300
+
+
+def _room(points: Tensor, references: Tensor) -> Tensor:
+    """(n,): the volume that each point has to itself, among these rows."""
+    count = min(_NEIGHBOURS, len(references))
+    nearest = (torch.cdist(tile, points[references]).topk(count, largest=False) for tile in points.split(_TILE))
+    reach = torch.cat([found.values[:, -1] for found in nearest]).double()
+    return reach.clamp(max=reach[references].quantile(_LONELIEST)) ** min(points.shape[1] - 1, _MOST_DIMENSIONS)
+
+
+def _by_region(points: Tensor) -> Tensor:
+    weights = torch.ones(len(points))
+    for _ in range(_ROUNDS):
+        weights /= weights.sum()
+        radius = (weights @ (points - weights @ points).square().sum(1)).sqrt()
+        width = _COVER_WIDTH * float(radius) + 1e-12
+        shares = weights[:_REFERENCES] / weights[:_REFERENCES].sum()
+        for tile, own in zip(points.split(_TILE), weights.split(_TILE), strict=True):
+            squares = torch.cdist(tile, points[:_REFERENCES]).div_(width).square_().clamp_(max=60)
+            own /= squares.mul_(-0.5).exp_() @ shares + _LEAST_DENSITY
+    return weights
 
 
 def by_cover(A: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numpy as np
 import public_data
 import torch
 from blind_bed import finders, tails
+from boards import default, windows
 from field_plots import field_plots, weighed
 from mineral_scenes import minerals
 from other_scenes import chosen_models, classes, faults, libraries, weights
@@ -132,8 +133,8 @@ def shadow(options):
         shaded += rng.normal(0, 0.01 * rms(shaded), shaded.shape)
         lit = synthetic(seed=seed, max_probability=0.8)
         for flag in (False, True):
-            errors = score(known(lit, illumination=flag), lit)
-            mean = unmix(shaded, endmembers=clean.endmembers, illumination=flag).probability.mean()
+            errors = score(known(lit, model="multilinear", illumination=flag), lit)
+            mean = unmix(shaded, endmembers=clean.endmembers, model="multilinear", illumination=flag).probability.mean()
             yield mean, errors["nmse_abundances"], errors["nmse_probability"]
 
     found = np.median([list(measure(seed)) for seed in range(options.seeds // 2)], 0)
@@ -227,7 +228,7 @@ def autoencoder(options):
 
 
 if __name__ == "__main__":
-    measured = [adapted, shaded, weighed, field_plots, classes, minerals]
+    measured = [default, adapted, shaded, weighed, field_plots, classes, minerals]
     known_spectra = [chosen_models, libraries, shadow, smoothness, weights, uncertainty]
-    searches = [finders, blind, tails, faults, counts, rare]
+    searches = [windows, finders, blind, tails, faults, counts, rare]
     main(__doc__, [*measured, *searches, *known_spectra, autoencoder], seeds=20, models=",".join(MODELS), traced="")

@@ -176,7 +176,8 @@ def other_models(options):
         usual, *others = race(*(partial(unmix, cube, endmembers=E, **one) for one in settings.values()), rounds=3)
         return name, ms(usual), *(f"{time / usual:.1f}×" for time in others)
 
-    settings = {"multilinear": {}, "ppnm": {"model": "ppnm"}, "hapke": {"model": "hapke"}, "adapt": {"adapt": True}}
+    settings = {name: {"model": name} for name in ("multilinear", "ppnm", "hapke")}
+    settings |= {"adapt": {"model": "multilinear", "adapt": True}, "the default": {}}
     rows = [row("the paper's, 20,000 pixels", paper.cube, paper.endmembers), row("Jasper Ridge", jasper.cube, purest)]
     table("Other models, over the multilinear one's time", ["scene", *settings], rows)
 
@@ -195,7 +196,9 @@ def plots(options):
     calibration = calibrate(spectra, scene.abundances[rows], scene.endmembers)
     learning = seconds(partial(calibrate, spectra, scene.abundances[rows], scene.endmembers))
     run = partial(unmix, np.tile(scene.cube, (200, 1)))
-    plain, corrected = race(partial(run, endmembers=scene.endmembers), partial(run, calibration=calibration), rounds=3)
+    plain, corrected = race(
+        partial(run, endmembers=scene.endmembers, model="multilinear"), partial(run, calibration=calibration), rounds=3
+    )
     header = ["to learn from 10,000 plots", "speed of the map, over the plain solve's"]
     table("Field plots, six bands", header, [[ms(learning), f"{plain / corrected:.2f}×"]])
 
@@ -231,7 +234,7 @@ def gpu(options):
         return {
             "one read of the cube": lambda: X.sum(),
             "a sweep": step,
-            "known spectra": lambda: unmix(X, endmembers=E.detach(), memory="20GB").rmse.sum(),
+            "known spectra": lambda: unmix(X, endmembers=E.detach(), model="multilinear", memory="20GB").rmse.sum(),
             "the layer, forward and backward": lambda: torch.autograd.grad(UnmixingLayer()(X, E)[0].square().sum(), E)[
                 0
             ].sum(),

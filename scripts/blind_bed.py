@@ -50,7 +50,7 @@ def tuned_on():
             "gulfport": lambda: truth("gulfport"),
             "sand": lambda: truth("sand"),
             "hysu": lambda: truth("hysu"),
-            "urban, 4": lambda: urban(4),
+            **{f"urban, {count}": lambda count=count: urban(count) for count in (4, 5, 6)},
             "Samson, flipped, half of the bands": lambda: changed(real("Samson"), np.s_[::-1], np.s_[::2]),
             "Jasper Ridge, cropped": lambda: changed(real("Jasper Ridge"), np.s_[:60, 20:]),
         },
@@ -67,7 +67,7 @@ def tuned_on():
 def kept_out(traced_folder=None):
     """The folder holds eight traced scenes of another seed than the shared ones'."""
     return {
-        "real": {"urban, 5": lambda: urban(5), "urban, 6": lambda: urban(6)},
+        "real": {},
         "traced": {name: lambda name=name: traced(name, traced_folder) for name in public_data.TRACED if traced_folder},
         "synthetic": {"sim1": lambda: truth("sim1", 7), "varying": lambda: hard_scenes.varying(77)},
     }

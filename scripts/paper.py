@@ -39,7 +39,7 @@ def table_1(options):
         for name, (*variant, theirs) in VARIANTS.items():
             yield row(name, lambda s, variant=variant: descend(s.cube, vca(s.cube, 4).clip(0, 1), *variant), theirs)
         yield row("nonlinear, E free, started at the truth", lambda s: descend(s.cube, s.endmembers))
-        yield row("exact solve with the true E", lambda s: unmix(s.cube, endmembers=s.endmembers))
+        yield row("exact solve with the true E", lambda s: unmix(s.cube, endmembers=s.endmembers, model="multilinear"))
         yield row('`method="auto"`', lambda s: unmix(s.cube, 4))
 
     header = ["variant", "SAM, degrees", "NMSE E, dB", "NMSE A, dB", "NMSE P, dB"]

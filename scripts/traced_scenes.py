@@ -7,7 +7,7 @@ from tables import table
 
 from torch_mlm import unmix
 
-MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke", "shadow", "auto")
+MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke", "shadow")
 
 
 def geometric_mean(values):
@@ -65,7 +65,7 @@ def adapted(options):
     def cell(title, model):
         if model == "shadow" and title in without_wavelengths:
             return ""
-        if model in ("fan", "gbm", "ppnm", "shadow", "auto") and title == "berlin":  # 74 spectra take them minutes.
+        if model in ("fan", "gbm", "ppnm", "shadow") and title == "berlin":  # 74 spectra take them minutes.
             return ""
         return " → ".join(f"{errors[title](model=model, adapt=adapt):.3f}" for adapt in (False, True))
 
@@ -74,7 +74,13 @@ def adapted(options):
 
     exact = {"dc2": truth("dc2"), "the paper's scene": synthetic()}
     rows = (
-        [name, *(f"{error_with(scene, scene.endmembers, adapt=adapt):.4f}" for adapt in (False, True))]
+        [
+            name,
+            *(
+                f"{error_with(scene, scene.endmembers, model='multilinear', adapt=adapt):.4f}"
+                for adapt in (False, True)
+            ),
+        ]
         for name, scene in exact.items()
     )
     table("Scenes that need no adapting", ["scene", "without", "with adapt"], rows)

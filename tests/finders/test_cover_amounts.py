@@ -1,0 +1,63 @@
+"""What is found must not hang on how much of each cover a scene has."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import accuracy
+import boards
+import numpy as np
+import public_data
+import pytest
+import torch
+
+from torch_mlm import make_scene, unmix
+from torch_mlm._finders.count import count_endmembers
+from torch_mlm._finders.even import by_cover, by_rarity, drawn
+from torch_mlm._finders.judge import Judge
+from torch_mlm._models import MULTILINEAR
+
+
+@pytest.mark.parametrize("name", ["Samson", "Jasper Ridge"])
+def test_repeating_a_part_ten_times_hardly_moves_the_spectra(data, name):
+    scene = public_data.real(name)
+    pixels, m = scene.cube[::2].reshape(-1, scene.cube.shape[-1]), len(scene.endmembers)
+    part = np.tile(pixels[: len(pixels) // 6], (10, 1))
+    part += np.random.default_rng(0).normal(0, 0.001, part.shape)  # Exact copies would count once anyway.
+    once, repeated = (unmix(cube, m, model="multilinear") for cube in (pixels, np.r_[pixels, part]))
+    assert accuracy.angles_to(repeated, once).mean() < 1.5
+
+
+def test_a_cover_weighs_about_the_same_when_it_is_ten_times_as_common():
+    def share(count):
+        X = torch.cat([torch.rand(1000, 5) * 0.1, 0.6 + torch.rand(count, 5) * 0.1]).double()
+        X = X[torch.randperm(len(X))]
+        return float((X[drawn(by_rarity(X, 3), 2000), 0] > 0.5).double().mean())
+
+    assert share(10_000) == pytest.approx(share(1000), abs=0.12)
+    A = torch.eye(2)[[0] * 90 + [1] * 10]
+    assert float(by_cover(A) @ A[:, 1] / by_cover(A).sum()) == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [30, 31, 32])
+def test_one_large_field_does_not_draw_the_spectra(data, seed):
+    board = boards.scoreboard()
+    assert board.blind_error(board.field(np.random.default_rng(seed))) < 0.04
+
+
+@pytest.mark.parametrize(("family", "limit"), [("real: urban", 0.21), ("real: Jasper", 0.1)])
+def test_a_window_has_its_rare_material_found_and_counted(data, family, limit):
+    board = boards.scoreboard()
+    case = next(case for case in board.blind_cases(30) if case.family == family)
+    assert board.blind_error(case) < limit
+    assert count_endmembers(torch.tensor(case.cube).flatten(0, 1), MULTILINEAR, 0).m == 4
+
+
+def test_a_rival_answer_is_told_of_and_widens_the_intervals(monkeypatch):
+    scene = make_scene(3, (1500,), bands=40, max_probability=0.5)
+    alone = unmix(scene.cube, 3, uncertainty=True)
+    monkeypatch.setattr("torch_mlm._finders.blind._DIFFERENT", 0.5)
+    monkeypatch.setattr("torch_mlm._finders.blind.Judge", partial(Judge, margin=np.inf, tie=np.inf))
+    with pytest.warns(UserWarning, match="Other spectra describe the scene about as well"):
+        tied = unmix(scene.cube, 3, uncertainty=True)
+    assert accuracy.angles_to(tied, SimpleNamespace(endmembers=alone.endmembers)).max() < 0.1
+    assert tied.abundances_std.mean() > 2 * alone.abundances_std.mean() and not alone.warnings

@@ -80,9 +80,9 @@ def unmix(
         unmixer: a fitted `Unmixer`, its file, or a result's folder. It brings all that it has learned.
         method: "auto", "bcd" for the paper's solver, "cover" for the fractions of classes whose spectra vary, or
             "features" for minerals by their absorption features.
-        model: with known spectra the default is "auto", which adapts them and weighs several physics by the data.
-            Otherwise it is "multilinear". The others are "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow",
-            and a `MixingModel` of your own.
+        model: by default several physics are weighed by the data, as "auto" also asks with known spectra. One
+            alone is "multilinear", "linear", "scaled", "hapke", "fan", "gbm", "ppnm", "shadow", or a `MixingModel`.
+            In a blind run, "auto" takes the simplest that the data do not reject.
         adapt: False keeps the spectra as given. True adapts them under a named model too.
         finder: how spectra are learned: "pure" pixels, the likeliest "simplex", "archetypes", or "auto" for the best.
             "vca", "nfindr" and "sisal" are those papers' algorithms, for comparison.
@@ -93,7 +93,7 @@ def unmix(
         max_steps, tol: by default the method's own. Steps count over all stages, and `tol=0` runs them all.
         smoothness: the weight of the spatial prior, or "auto".
         uncertainty, confidence: also give standard errors, intervals at this level, and the significance of P.
-        weight_bands: True weighs each band by its noise, and False none. By default "auto" weighs down the noisiest.
+        weight_bands: True weighs each band by its noise, and False none. The default weighs down the noisiest.
         scale, offset: reflectance = cube / scale + offset. By default they come from the file, or are inferred.
         sensor: whose bands a bare stack holds, such as "sentinel2" or "landsat8".
         white, dark: references that turn raw counts into reflectance: images or spectra, or their paths.

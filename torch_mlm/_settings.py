@@ -46,7 +46,7 @@ class Settings:
         ("auto", "bcd", "cover", "features"),
         "bcd is the paper's solver; cover gives classes' fractions; features maps minerals by their absorptions",
     )
-    model: Any = _setting(_FIT, None, str, "one mixing model by name; with known spectra the default is auto", "NAME")
+    model: Any = _setting(_FIT, None, str, "one mixing model by name; by default several are weighed", "NAME")
     adapt: bool | None = _setting(_FIT, None, bool, "fit the spectra to the scene, as the model auto does by default")
     finder: str = _setting(
         _FIT, "auto", ("auto", "pure", "simplex", "archetypes", "vca", "nfindr", "sisal"), "how spectra are learned"
@@ -175,7 +175,7 @@ class Settings:
 
     @property
     def leaves_model_open(self) -> bool:
-        """Whether nothing names a model, so that known spectra get "auto"."""
+        """Whether nothing names a model, so that several are weighed."""
         return self.model is None and self.method == "auto" and not any(map(self.is_set, (*_MODEL, "calibration")))
 
     @property

@@ -14,6 +14,7 @@ from .._math.scores import unit_length
 from .._math.subspace import principal_axes
 from .._solve.linear import linear_abundances
 from .._threads import for_each
+from .apart import DISTINCT, least_apart
 from .averages import nearest_average
 from .base import Finding, Stages, Step, Survey, Task
 from .even import by_cover, drawn
@@ -27,7 +28,7 @@ class _Shapes(NamedTuple):
     U: Tensor
     given: Tensor  # the task's spectra, in the same components
 
-    def rows(self, index: Tensor) -> "_Shapes":
+    def rows(self, index: Tensor | slice) -> "_Shapes":
         return _Shapes(self.norms[index], self.unit[index], self.U[index], self.given)
 
 
@@ -69,34 +70,49 @@ class Archetypes:
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
         task = survey.task
         shapes = self._shapes(survey.X, task)
-        even = shapes.rows(drawn(survey.rarity, self.start_pixels))
-
-        def attempt(seed: int) -> tuple[Finding, _State]:
-            own = task._replace(generator=torch.Generator().manual_seed(seed))
-            state = self._start(even, own, self.start_steps)
-            return self._finding(even, even, state, task), state
-
-        starts = self.starts if len(task.given) < task.m else 1
-        seeds = torch.randint(1 << 62, (starts,), generator=task.generator).tolist()
-        leaders = sorted(for_each(attempt, seeds), key=lambda pair: pair[0].loss)[: self.finalists]
-        yield Step("archetypes", leaders[0][0].E, leaders[0][0].loss)
-
-        finals = for_each(lambda pair: self._conclude(shapes, even, pair[1], task), leaders)
-        found = min(finals, key=lambda final: final.loss)
-        found.rivals = [rival.E for rival in finals if rival.loss <= self.tie * found.loss]
+        found = self._best(shapes, shapes.rows(drawn(survey.rarity, self.start_pixels)), task, evenly=True)
+        if task.m > max(len(task.given), 1) and least_apart(found.E, survey.X) < DISTINCT:
+            # No rare material was found, and the even sample has spent an archetype on the fringe of a common one.
+            yield Step("archetypes", found.E, found.loss)
+            found = self._best(
+                shapes, shapes.rows(torch.arange(len(shapes.U))[: self.final_pixels]), task, evenly=False
+            )
         yield Step("archetypes", found.E, found.loss)
         return found
 
     def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
         shapes = self._shapes(X, task._replace(given=finding.E))
-        return self._conclude(shapes, shapes, _State(shapes.given, torch.zeros_like(shapes.given)), task).E
+        state = self._by_cover(shapes, _State(shapes.given, torch.zeros_like(shapes.given)), task)
+        return self._finding(shapes, shapes, state, task).E
 
-    def _conclude(self, shapes: _Shapes, even: _Shapes, state: _State, task: Task) -> Finding:
-        """Now that the materials are known, each one's pixels count alike, and all the pixels may be averaged."""
+    def _best(self, shapes: _Shapes, sample: _Shapes, task: Task, evenly: bool) -> Finding:
+        """Several starts compete on the sample. The best go on, and may then average any of the pixels."""
+
+        def attempt(seed: int) -> tuple[float, _State]:
+            own = task._replace(generator=torch.Generator().manual_seed(seed))
+            state = self._start(sample, own, self.start_steps)
+            return self._finding(sample, sample, state, task).loss, state
+
+        def conclude(leader: tuple[float, _State]) -> Finding:
+            if evenly:
+                state = self._by_cover(shapes, leader[1], task)
+            else:
+                state = self._descend(shapes, sample.U, leader[1], task.held, self.final_rounds * self.final_steps)
+            return self._finding(shapes, sample, state, task)
+
+        starts = self.starts if len(task.given) < task.m else 1
+        seeds = torch.randint(1 << 62, (starts,), generator=task.generator).tolist()
+        finals = for_each(conclude, sorted(for_each(attempt, seeds), key=lambda pair: pair[0])[: self.finalists])
+        found = min(finals, key=lambda final: final.loss)
+        found.rivals = [rival.E for rival in finals if rival.loss <= self.tie * found.loss]
+        return found
+
+    def _by_cover(self, shapes: _Shapes, state: _State, task: Task) -> _State:
+        """Now that the materials are known, each one's pixels count alike."""
         for _ in range(self.final_rounds):
             fitted = shapes.U[drawn(by_cover(_abundances(shapes.U, state.Z)), self.final_pixels)]
             state = self._descend(shapes, fitted, state, task.held, self.final_steps)
-        return self._finding(shapes, even, state, task)
+        return state
 
     def _shapes(self, X: Tensor, task: Task) -> _Shapes:
         unit = unit_length(X)
@@ -138,18 +154,18 @@ class Archetypes:
             streak = streak + 1 if ((Z - ahead) * (Z - before)).sum() > 0 else 0
         return _State(Z, duals)
 
-    def _finding(self, shapes: _Shapes, even: _Shapes, state: _State, task: Task) -> Finding:
-        """The archetypes as spectra, each as bright as its brighter pure pixels, with their loss on the even sample."""
+    def _finding(self, shapes: _Shapes, sample: _Shapes, state: _State, task: Task) -> Finding:
+        """The archetypes as spectra, each as bright as its brighter pure pixels, with their loss on the sample."""
         A = _abundances(shapes.U, state.Z)
-        even_A = A if even is shapes else _abundances(even.U, state.Z)
-        pure = self.pure * even_A.quantile(0.998, dim=0) <= A
+        sample_A = A if sample is shapes else _abundances(sample.U, state.Z)
+        pure = self.pure * sample_A.quantile(0.998, dim=0) <= A
         level = self.brightest if task.model.traits.bounces else 0.5
         brightness = torch.stack([shapes.norms[column].quantile(level) for column in pure.T])
         weights = (self.bright_prior * shapes.norms.log() + state.duals @ shapes.U.T).softmax(1)
         E = unit_length(weights @ shapes.unit) * brightness.unsqueeze(1)
         # At unit length a second archetype for dark, noisy water would beat a material. In reflectance, but squared,
         # a bright material's variation would beat a dark one.
-        loss = ((even.U - even_A @ state.Z).norm(dim=1) * even.norms).mean()
+        loss = ((sample.U - sample_A @ state.Z).norm(dim=1) * sample.norms).mean()
         return Finding(task.with_held(E.clamp(0, 1)), "archetypes", float(loss))
 
 

@@ -54,8 +54,8 @@ class Survey(NamedTuple):
     drafts: dict["Finder", "Finding"]
 
     def even(self, count: int) -> Tensor:
-        """At most so many distinct pixels, drawn by their rarity."""
-        return self.X[drawn(self.rarity, count).unique()]
+        """At most so many distinct pixels. Half are drawn by their rarity, and the rest are a check on the fringes."""
+        return self.X[torch.cat([drawn(self.rarity, count // 2), torch.arange(len(self.X))[: count // 2]]).unique()]
 
     def draft(self, finder: "Finder") -> "Finding":
         """Made once, since one finder may start from another's."""

@@ -4,7 +4,6 @@ Where the model holds, it is the number of endmembers that leaves only noise. Wh
 it is the number that stand apart from one another by more than they vary.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,12 +11,12 @@ import torch
 from torch import Tensor
 
 from .._math.noise import band_variances, strongest_variance
-from .._math.scores import unit_length
 from .._math.subspace import corners
-from .._models import LINEAR, Physics, make_model
+from .._models import LINEAR, Physics
 from .._solve.pixels import solve_pixels
 from .._solve.problem import Problem
 from .affine_fit import AffineFit, as_start, grow, noise_edge, project
+from .apart import DISTINCT, SCALED, least_apart
 from .archetypes import Archetypes
 from .base import Task
 from .bins import Bins
@@ -31,8 +30,6 @@ _MOST = 16  # A blind search for more is slow and unsure.
 _USUAL_COUNT = 6  # What the screening expects, before anything is counted.
 _MOST_FAINT = 2  # So many materials may show above the noise, and yet not stand apart.
 _INTERPOLATED = 1e-3  # A band with less of the usual noise variance was interpolated, and has no noise to go by.
-_SCALED = make_model("scaled")
-_POWDER = make_model("hapke", illumination=True)
 
 
 class Count(NamedTuple):
@@ -176,8 +173,6 @@ def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
 
 @dataclass(frozen=True)
 class StandingApart:
-    # A material lies off any mixture of the rest by more than this, in degrees. The kinds of one material lie closer.
-    distinct: float = 3.2
     variations: float = 5.5  # Where the pixels vary little, so many times their variation is enough.
     pixels: int = 700
     unusual_pixels: int = 5
@@ -195,20 +190,10 @@ class StandingApart:
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
             sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)) for given in starts]
             E = min(sketches, key=lambda sketch: sketch.loss).E
-            fit = solve_pixels(Problem(_SCALED, X, E), tol=1e-4)
+            fit = solve_pixels(Problem(SCALED, X, E), tol=1e-4)
             worst = X[fit.loss.argmax(0, keepdim=True)]
-            variation = strongest_variance(X - _SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())
-            needed = min(math.radians(self.distinct), self.variations * variation + 1e-12)
-            angles = E.new_tensor([_angle_off(E[k], E[torch.arange(m) != k]) for k in range(m)])
-            brightness = (E.norm(dim=1) / X.norm(dim=1).mean()).clamp(max=1)  # A dark spectrum turns easily.
-            distances[m] = float((angles * brightness.sqrt()).min()) / needed
+            variation = strongest_variance(X - SCALED.spectra(E, fit.z)) ** 0.5 / float(X.norm(dim=1).mean())
+            distances[m] = least_apart(E, X) / min(DISTINCT, self.variations * variation + 1e-12)
             if max(distances[m], distances.get(m - 1, torch.inf)) <= 1:
                 break
         return distances
-
-
-def _angle_off(spectrum: Tensor, others: Tensor) -> float:
-    """In radians, from the nearest mixture at any brightness, side by side or as a powder."""
-    norm = spectrum.norm().clamp(min=1e-12)
-    problems = Problem(_SCALED, spectrum[None], unit_length(others) * norm), Problem(_POWDER, spectrum[None], others)
-    return min(float(solve_pixels(problem, steps=30, tol=1e-4).loss.sqrt() / norm) for problem in problems)

@@ -10,6 +10,7 @@ _RANKING_PIXELS = 100  # Enough to tell which bands are roughest.
 _MOST_WILD = 0.2  # The share of the bands that is suspected.
 _COMPONENTS = 20  # Of the trusted bands. They hold all that a scene's materials can do.
 _WILD = 0.2  # Of a typical band's signal. The worst bands of well corrected scenes stay under 0.15.
+_USUAL_OF_BRIGHT = 0.55  # The signal is at least this share of the bright pixels', however much of the scene is dark.
 _ABOVE_TYPICAL = 5.0  # In a typical band's errors, so that a scene which is noisy throughout has no wild band.
 
 
@@ -26,7 +27,8 @@ def wild_bands(pixels: Tensor) -> Tensor:
         return wild
     roughness = _roughness(X[:: n // _RANKING_PIXELS + 1])
     suspects, trusted = roughness.argsort(descending=True).tensor_split([int(_MOST_WILD * bands)])
-    signal = X[:, trusted].square().mean(0).sqrt().median()
+    levels = X[:, trusted].square().mean(0).sqrt(), _USUAL_OF_BRIGHT * X[:, trusted].quantile(0.98, 0)
+    signal = max(level.median() for level in levels)
     if roughness.max() < _WILD * signal:
         return wild
 

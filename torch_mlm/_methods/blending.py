@@ -138,13 +138,17 @@ class Blending(Inversion):
     def forward(self, X: Tensor, z: Tensor | None = None, convergence: Convergence | None = None) -> dict[str, Tensor]:
         blend = self.blend
         fractions = self._fractions(X, convergence if z is None else None)
+        is_own_fit = z is None and blend.is_plain and self.band_weights is None
         if z is None:
             z = self._lead_unknowns(fractions)
         maps = self.named(z)
         if not self.model.traits.bounces:
             maps["probability"] = fractions.answers[blend.bouncing].z[:, self.m]
         problem = Problem(self.model, X, self.endmembers_for(X))
-        squares = problem.loss(z) if z.requires_grad else losses_at(problem, z)
+        if is_own_fit:
+            squares = fractions.answers[blend.lead].loss
+        else:
+            squares = problem.loss(z) if z.requires_grad else losses_at(problem, z)
         maps["rmse"] = (squares / X.shape[1]).sqrt()
         with torch.no_grad():
             closest = torch.stack([squares, *fractions.plain_losses]).amin(0)

@@ -17,7 +17,7 @@ from .._threads import for_each
 from .apart import DISTINCT, least_apart
 from .averages import nearest_average
 from .base import Finding, Stages, Step, Survey, Task
-from .even import by_cover, drawn
+from .even import by_cover, drawn, room
 
 
 class _Shapes(NamedTuple):
@@ -44,6 +44,8 @@ class Archetypes:
     # The price of the divergence, as a share of the median squared misfit. A mean would be that of dark, noisy water.
     softness: float = 0.2
     bright_prior: float = 5.0  # A pixel's prior weight is this power of its norm.
+    # A pixel is drawn by this power of its room. At 1, the sparse fringe of a cover would outweigh its typical pixels.
+    room_power: float = 0.45
     draft_pixels: int = 600
     start_pixels: int = 1000
     final_pixels: int = 2500
@@ -59,7 +61,7 @@ class Archetypes:
     tie: float = 1.01  # Starts within this factor of the least loss fit equally well.
 
     def draft(self, survey: Survey) -> Finding:
-        X = survey.X[drawn(survey.rarity, self.draft_pixels)]
+        X = survey.X[self._sample(survey, self.draft_pixels)]
         return min((self.sketch(X, survey.task) for _ in range(2)), key=lambda found: found.loss)
 
     def sketch(self, X: Tensor, task: Task) -> Finding:
@@ -70,7 +72,7 @@ class Archetypes:
     def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
         task = survey.task
         shapes = self._shapes(survey.X, task)
-        found = self._best(shapes, shapes.rows(drawn(survey.rarity, self.start_pixels)), task, evenly=True)
+        found = self._best(shapes, shapes.rows(self._sample(survey, self.start_pixels)), task, evenly=True)
         if task.m > max(len(task.given), 1) and least_apart(found.E, survey.X) < DISTINCT:
             # No rare material was found, and the even sample has spent an archetype on the fringe of a common one.
             yield Step("archetypes", found.E, found.loss)
@@ -84,6 +86,10 @@ class Archetypes:
         shapes = self._shapes(X, task._replace(given=finding.E))
         state = self._by_cover(shapes, _State(shapes.given, torch.zeros_like(shapes.given)), task)
         return self._finding(shapes, shapes, state, task).E
+
+    def _sample(self, survey: Survey, count: int) -> Tensor:
+        """Rows in which a rare material is well seen."""
+        return drawn(survey.weights * room(survey.X, survey.task.m, survey.weights) ** self.room_power, count)
 
     def _best(self, shapes: _Shapes, sample: _Shapes, task: Task, evenly: bool) -> Finding:
         """Several starts compete on the sample. The best go on, and may then average any of the pixels."""

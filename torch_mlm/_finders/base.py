@@ -46,7 +46,7 @@ class Survey(NamedTuple):
 
     X: Tensor  # the pixels, shuffled and without the outliers, in float64
     unusual: Tensor  # rows of X, those furthest from the rest first
-    rarity: Tensor  # (n,), weights under which a common cover counts for no more than a rare one
+    weights: Tensor  # (n,), weights under which a common cover counts for no more than a rare one
     outliers: int  # how many pixels were left out as faults or outliers
     affine: AffineFit  # of some of the pixels, none of which stands out
     noise: Noise  # that this fit leaves
@@ -54,8 +54,8 @@ class Survey(NamedTuple):
     drafts: dict["Finder", "Finding"]
 
     def even(self, count: int) -> Tensor:
-        """At most so many distinct pixels. Half are drawn by their rarity, and the rest are a check on the fringes."""
-        return self.X[torch.cat([drawn(self.rarity, count // 2), torch.arange(len(self.X))[: count // 2]]).unique()]
+        """At most so many distinct pixels, drawn by their weights."""
+        return self.X[drawn(self.weights, count).unique()]
 
     def draft(self, finder: "Finder") -> "Finding":
         """Made once, since one finder may start from another's."""

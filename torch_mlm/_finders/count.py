@@ -21,7 +21,7 @@ from .archetypes import Archetypes
 from .base import Task
 from .bins import Bins
 from .dark import dark_heap
-from .even import by_room, drawn
+from .even import drawn, room
 from .flat import Flat
 from .marquardt import refined
 from .screening import Screened, screen
@@ -174,6 +174,8 @@ def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
 @dataclass(frozen=True)
 class StandingApart:
     variations: float = 5.5  # Where the pixels vary little, so many times their variation is enough.
+    # A pixel is drawn by this power of its room. Under stronger weights, the fringes of covers pass for materials.
+    room_power: float = 0.6
     pixels: int = 700
     unusual_pixels: int = 5
 
@@ -183,9 +185,8 @@ class StandingApart:
         distances: dict[int, float] = {}
         E = worst = nothing = screened.X[:0]
         for m in range(2, most + 1):
-            X = screened.X[
-                torch.cat([drawn(by_room(screened.X, m), self.pixels), screened.unusual[: self.unusual_pixels]])
-            ]
+            rows = drawn(room(screened.X, m, torch.ones(len(screened.X))) ** self.room_power, self.pixels)
+            X = screened.X[torch.cat([rows, screened.unusual[: self.unusual_pixels]])]
             # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
             sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)) for given in starts]

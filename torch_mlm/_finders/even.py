@@ -11,11 +11,10 @@ _TILE = 2048
 _COVER_WIDTH = 0.5  # Of the cloud's radius. Pixels that lie closer are taken for one cover.
 _LEAST_DENSITY = 0.02  # A smaller cover gains no more weight.
 _ROUNDS = 3  # The radius must not follow the common covers either, so it is measured under the weights.
+_FAR = 60.0  # In squared widths. Beyond it the exponential would underflow, which is slow.
 
 _NEIGHBOURS = 20  # The furthest of so many references shows how much room a pixel has.
 _MOST_DIMENSIONS = 3  # A scene's mixtures seldom fill more, however many materials it has.
-_TEMPER = 0.45  # At 1, the sparse fringe of each cover would outweigh its typical pixels.
-_TEMPER_ALONE = 0.6  # Where the regions are not evened out first.
 _LONELIEST = 0.9  # The quantile of room above which a pixel gains no more weight, so that outliers gain none.
 
 _SAME = 1.5  # Two pixels are the same within so many times the usual distance that noise puts between them.
@@ -36,30 +35,12 @@ def outside_heaps(X: Tensor, m: int, noise_variance: float) -> Tensor:
     return torch.arange(len(X)) * alike < len(X) * most
 
 
-def by_rarity(X: Tensor, m: int) -> Tensor:
-    """(n,): weights for the shuffled pixels X, which serve before any material is known.
+def by_region(X: Tensor, m: int) -> Tensor:
+    """(n,): weights under which each broad region of the shuffled pixels X counts alike, however crowded it is.
 
-    First each broad region of the cloud counts alike, however crowded it is. Within it, a pixel counts by its room.
+    They serve before any material is known.
     """
     points = _components(X, m)
-    weights = _by_region(points)
-    return weights * _room(points, drawn(weights, _REFERENCES)) ** _TEMPER + 1e-300
-
-
-def by_room(X: Tensor, m: int) -> Tensor:
-    """(n,): gentler weights, under which the fringes of the cloud do not pass for materials."""
-    return _room(_components(X, m), torch.arange(len(X))[:_REFERENCES]) ** _TEMPER_ALONE + 1e-300
-
-
-def _room(points: Tensor, references: Tensor) -> Tensor:
-    """(n,): the volume that each point has to itself, among these rows."""
-    count = min(_NEIGHBOURS, len(references))
-    nearest = (torch.cdist(tile, points[references]).topk(count, largest=False) for tile in points.split(_TILE))
-    reach = torch.cat([found.values[:, -1] for found in nearest]).double()
-    return reach.clamp(max=reach[references].quantile(_LONELIEST)) ** min(points.shape[1] - 1, _MOST_DIMENSIONS)
-
-
-def _by_region(points: Tensor) -> Tensor:
     weights = torch.ones(len(points))
     for _ in range(_ROUNDS):
         weights /= weights.sum()
@@ -67,9 +48,18 @@ def _by_region(points: Tensor) -> Tensor:
         width = _COVER_WIDTH * float(radius) + 1e-12
         shares = weights[:_REFERENCES] / weights[:_REFERENCES].sum()
         for tile, own in zip(points.split(_TILE), weights.split(_TILE), strict=True):
-            squares = torch.cdist(tile, points[:_REFERENCES]).div_(width).square_().clamp_(max=60)
+            squares = torch.cdist(tile, points[:_REFERENCES]).div_(width).square_().clamp_(max=_FAR)
             own /= squares.mul_(-0.5).exp_() @ shares + _LEAST_DENSITY
-    return weights
+    return weights.double()
+
+
+def room(X: Tensor, m: int, weights: Tensor) -> Tensor:
+    """(n,): the volume that each pixel has to itself, among pixels that are drawn by these weights."""
+    points = _components(X, m)
+    references = drawn(weights, _REFERENCES)
+    nearest = (torch.cdist(tile, points[references]).topk(_NEIGHBOURS, largest=False) for tile in points.split(_TILE))
+    reach = torch.cat([found.values[:, -1] for found in nearest]).double()
+    return reach.clamp(max=reach[references].quantile(_LONELIEST)) ** min(m - 1, _MOST_DIMENSIONS) + 1e-300
 
 
 def by_cover(A: Tensor) -> Tensor:

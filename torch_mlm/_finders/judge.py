@@ -31,7 +31,7 @@ class Judge:
 
     finders: Mapping[str, Finder]
     draft_pixels: int = 1000  # Pixels on which drafts are scored,
-    final_pixels: int = 3000  # and on which a close contest is.
+    final_pixels: int = 2000  # and on which a close contest is.
     scattering: float = 4.0  # The price of P. Where brightness and P trade freely, it decides for the least P.
     reach: float = 2.5  # The deviation, in degrees, of the prior on an endmember's distance from the nearest pixel.
     least_doubt: float = 0.3  # Those two guard against a wrong model, and count for this much under white noise.

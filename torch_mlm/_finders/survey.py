@@ -9,7 +9,7 @@ from torch import Tensor
 from .._math.subspace import pick_extremes
 from .affine_fit import ABOVE_NOISE, AffineFit, as_start, grow, project
 from .base import Stages, Step, Survey, Task
-from .even import by_rarity
+from .even import by_region
 from .marquardt import refine, refined
 from .screening import FEW_PIXELS, Screened, screen
 
@@ -41,7 +41,7 @@ class Surveyor:
         X = screened.X if kept.all() else screened.X[kept]
         return Survey(
             X=X,
-            rarity=by_rarity(X, task.m),
+            weights=by_region(X, task.m),
             unusual=new_rows[screened.unusual[kept[screened.unusual]]],
             outliers=int((~kept).sum()),
             affine=affine,

@@ -1,6 +1,7 @@
 import itertools
 from pathlib import Path
 
+import field_plots
 import numpy as np
 import pytest
 import rasterio
@@ -124,3 +125,11 @@ def test_thousands_of_spectra_reach_their_files(format):
         np.testing.assert_allclose(file.read().transpose(1, 2, 0), result.abundances, atol=1e-7)
         assert file.transform == GRID and file.crs == "EPSG:32633" and file.descriptions[-1] == "endmember 2100"
     assert np.nanmax(result.rmse) < 1e-6 and not list(Path("out").glob("tmp*"))
+
+
+def test_covers_intervals_hold_with_a_library_from_elsewhere(data):
+    plots = field_plots.plot_sets()["potsdam's vegetation"]
+    result = unmix(plots.cube, wavelengths=plots.wavelengths, method="cover", **plots.library)
+    low, high = result.class_abundances_interval[:, result.class_names.index("vegetation")].T
+    assert np.mean((low <= plots.abundances[:, 0]) & (plots.abundances[:, 0] <= high)) >= 0.75
+    assert np.mean(high - low) < 0.55

@@ -9,7 +9,8 @@ from .._blend.candidate import Scene
 from .._blend.learn import DRAFT, Task, learn_blend
 from .._models import Physics
 from .._selection.cover import CoverNetwork, train_cover
-from .._solve.problem import Convergence
+from .._solve.pixels import solve_pixels
+from .._solve.problem import Convergence, Problem
 from .._status import Status
 from .._threads import serial_torch
 from .base import Method, Shapes
@@ -18,6 +19,10 @@ from .records import Bands, Given, Materials, Options, Sampling
 from .watch import Watch
 
 _OWN_PART = 0.9  # Of the gap between two opinions, the rest is taken to be the other's error.
+# Both opinions share the error of a library from elsewhere, which shows in how badly it fits.
+_OWN_MISFIT = 0.02  # Of a pixel's brightness. A library from the scene itself leaves about this much.
+_ERROR_PER_MISFIT = 8.0  # It makes the intervals hold with Berlin's library on Potsdam's plots.
+_MOST_ERROR = 0.2  # Fractions are seldom further off, however foreign the library.
 
 
 class Cover(Method):
@@ -41,7 +46,7 @@ class Cover(Method):
         self.materials = Materials(names, classes=names, held=len(names))
         self.set_endmembers(torch.stack([library[classes == k].mean(0) for k in range(len(names))]), given.dtype)
         self.network, losses = train_cover(X, library, classes, self.options.confidence, self.options.seed)
-        self.least_error = self._gap_to_physics(X, library, classes, given)
+        self.least_error = self._least_error(X, library, classes, given)
         for loss in losses:
             watch.record("cover", loss)
         self.account.status = Status.CONVERGED.value
@@ -51,13 +56,16 @@ class Cover(Method):
             f"{len(library)} spectra."
         )
 
-    def _gap_to_physics(self, X: Tensor, library: Tensor, classes: Tensor, given: Given) -> Tensor:
-        """The network knows only the errors that it simulated. A library from elsewhere shows in a second opinion."""
+    def _least_error(self, X: Tensor, library: Tensor, classes: Tensor, given: Given) -> Tensor:
+        """The network knows only the errors that it simulated. Others show in a second opinion, or in the misfit."""
         ordered = X[X.double().sum(1).argsort()]  # This order is the same however the scene is cut into files.
         scene = Scene(evenly(ordered, GAUGED_PIXELS).double(), library, None, self.bands.used_wavelengths)
         blend = learn_blend(scene, Task(self.model, given.known.classes))
         fractions = blend.fractions(scene, **DRAFT).abundances @ torch.nn.functional.one_hot(classes).double()
-        return _OWN_PART * (self.network(scene.X).z[:, : self.m] - fractions).square().mean(0).sqrt()
+        gap = (self.network(scene.X).z[:, : self.m] - fractions).square().mean(0).sqrt()
+        losses = solve_pixels(Problem(self.model, scene.X, library), **DRAFT).loss
+        misfit = float((losses.sqrt() / scene.X.norm(dim=1)).nanmedian().nan_to_num())
+        return (_OWN_PART * gap).clamp(min=min(_ERROR_PER_MISFIT * (misfit - _OWN_MISFIT), _MOST_ERROR))
 
     def gauge(self, X: Tensor) -> None:
         super().gauge(X)

@@ -105,7 +105,9 @@ def test_p_on_cuprite_does_not_hang_on_the_seed(data):
     assert "least scattering" in " ".join(results[0].notes)
 
 
-@pytest.mark.parametrize(("name", "counts"), [("Samson", [3]), ("Jasper Ridge", [4]), ("hysu", [6]), ("sim1", [6])])
+@pytest.mark.parametrize(
+    ("name", "counts"), [("Samson", [3]), ("Jasper Ridge", [4]), ("hysu", [6]), ("sim1", [6]), ("dc2", [9])]
+)
 def test_the_count_on_other_peoples_scenes(data, name, counts):
     cube = (public_data.truth if name.islower() else public_data.real)(name).cube
     assert count_endmembers(as_tensor(cube).flatten(0, -2), MULTILINEAR, 0).m in counts

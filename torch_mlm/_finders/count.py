@@ -28,6 +28,7 @@ from .screening import Screened, screen
 
 _MOST = 16  # A blind search for more is slow and unsure.
 _USUAL_COUNT = 6  # What the screening expects, before anything is counted.
+_CLEAN = 1e4  # The scene's strongest variance over the noise's, from which variation within a material shows.
 _MOST_FAINT = 2  # So many materials may show above the noise, and yet not stand apart.
 _INTERPOLATED = 1e-3  # A band with less of the usual noise variance was interpolated, and has no noise to go by.
 
@@ -52,9 +53,10 @@ def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
     evidence: list[dict[str, float | None]] = [
         {"count": m, "rmse": misfit.rmse, "structure": misfit.structure} for m, misfit in enumerate(misfits, 1)
     ]
-    # Variation within the materials also sinks below the noise in the end, but by degrees.
-    if only_noise and (len(misfits) == 1 or misfits[-2].structure > 2 * by_noise.white):
-        return Count(len(misfits), evidence, sure=True)
+    # In a clean scene, variation within the materials also sinks below the noise in the end, but by degrees.
+    is_sharp = len(misfits) == 1 or misfits[-2].structure > 2 * by_noise.white
+    if only_noise and (is_sharp or misfits[0].structure < _CLEAN):
+        return Count(len(misfits), evidence, sure=is_sharp)
 
     heap = dark_heap(pixels)
     if heap is not None:
@@ -173,7 +175,7 @@ def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
 
 @dataclass(frozen=True)
 class StandingApart:
-    variations: float = 5.5  # Where the pixels vary little, so many times their variation is enough.
+    variations: float = 5.0  # Where the pixels vary little, so many times their variation is enough.
     # A pixel is drawn by this power of its room. Under stronger weights, the fringes of covers pass for materials.
     room_power: float = 0.6
     pixels: int = 700

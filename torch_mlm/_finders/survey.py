@@ -23,6 +23,7 @@ class Surveyor:
     steps: int = 30  # The most of the first fit,
     refit_steps: int = 6  # and of one that starts near its end.
     lead_steps: int = 4  # The steps that the other spectra take before the last one joins them.
+    white: float = 2.0  # White residuals are less than so many times as strong in any one direction.
     outlying: float = 5.0  # A pixel is no mixture if its residual is so many times that of nine pixels in ten.
     fewest_fitting: float = 0.1  # The share of the suspects that must fit, for the rest to count as outliers.
     fewest_rare: int = 3  # Fewer pixels that fit badly are faults, and no material.
@@ -73,14 +74,19 @@ class Surveyor:
             return project(X, screened.extremes(X, count, task.given, task.generator), task.model)
 
         tol = _ROUGH * task.tol
+
+        def descent(first: AffineFit) -> list[AffineFit]:
+            return [first, *refine(first, task.held, self.steps, tol)]
+
+        tried = []
         if task.model.traits.bounces and task.m > max(len(task.given), 1):
             # The faintest material shows only once the curve is fitted. Any sooner, its spectrum is spent on the curve.
-            grown = grow(refined(start(task.m - 1), task.held, self.lead_steps, tol))
-            steps = list(refine(grown, task.held, self.steps, tol))
-            if len(steps) < self.steps // 2:  # A fit that is slow to settle is creeping along the wrong valley.
-                return (yield from shown("hull", grown, iter(steps)))
-        affine = start(task.m)
-        return (yield from shown("hull", affine, refine(affine, task.held, self.steps, tol)))
+            tried.append(descent(grow(refined(start(task.m - 1), task.held, self.lead_steps, tol))))
+        # A fit in the wrong valley is slow to settle, or leaves more than white noise.
+        if not tried or len(tried[0]) > self.steps // 2 or tried[0][-1].strongest > self.white * tried[0][-1].variance:
+            tried.append(descent(start(task.m)))
+        first, *steps = min(tried, key=lambda fits: fits[-1].total_loss)
+        return (yield from shown("hull", first, iter(steps)))
 
     def _with_rare(self, screened: Screened, affine: AffineFit, task: Task) -> Stages[AffineFit]:
         """A rare material is among the unusual pixels, but so are faults: it must mend them at no cost to the rest."""

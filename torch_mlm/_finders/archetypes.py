@@ -76,9 +76,7 @@ class Archetypes:
         if task.m > max(len(task.given), 1) and least_apart(found.E, survey.X) < DISTINCT:
             # No rare material was found, and the even sample has spent an archetype on the fringe of a common one.
             yield Step("archetypes", found.E, found.loss)
-            found = self._best(
-                shapes, shapes.rows(torch.arange(len(shapes.U))[: self.final_pixels]), task, evenly=False
-            )
+            found = self._best(shapes, shapes.rows(slice(self.final_pixels)), task, evenly=False)
         yield Step("archetypes", found.E, found.loss)
         return found
 

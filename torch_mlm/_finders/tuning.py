@@ -29,7 +29,7 @@ class Tuning:
     pixels: int = 1000
     evaluations: int = 15
     # The price of a radian. Where materials vary the fit alone would chase that, so a small gain turns nothing.
-    turning: float = 4.0
+    turning: float = 5.0
     brightening: float = 0.5  # Of a squared log ratio of norms.
     size: float = 0.1  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
     least_fall: float = 0.06  # Of the misfit. Variation within the materials allows a smaller one.

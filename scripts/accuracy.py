@@ -99,10 +99,8 @@ def counts(options):
     table("Counts", ["materials", "right, of 5"], map(row, range(3, 7)))
     results = {name: unmix(real(name).cube) for name in (*REAL, "Cuprite")}
     results |= {name: unmix(truth(name).cube) for name in ("hysu", "gulfport", "sand", "urban", "dc2", "sim1")}
-    rows = (
-        [name, len(r.endmembers), ", ".join(f"{e['rmse']:.4f}" for e in r.record["inferred"]["count_evidence"][:7])]
-        for name, r in results.items()
-    )
+    left = {name: [row["rmse"] for row in r.evidence["count"][:7] if row["rmse"]] for name, r in results.items()}
+    rows = ([name, len(r.endmembers), ", ".join(f"{rmse:.4f}" for rmse in left[name])] for name, r in results.items())
     table("Counts, real", ["scene", "estimate", "RMSE left by 1, 2, … endmembers"], rows)
 
 

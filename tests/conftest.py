@@ -49,6 +49,12 @@ def each_back_end(request, monkeypatch):
 
 
 @pytest.fixture
+def compiled(monkeypatch):
+    """For tests of many small runs, which the kernels finish sooner."""
+    monkeypatch.setenv("TORCH_MLM_BACKEND", "fused")
+
+
+@pytest.fixture
 def two_threads():
     before = torch.get_num_threads()
     torch.set_num_threads(2)

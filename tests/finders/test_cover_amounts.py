@@ -16,6 +16,8 @@ from torch_mlm._finders.even import by_cover, by_region, drawn
 from torch_mlm._finders.judge import Judge
 from torch_mlm._models import MULTILINEAR
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 @pytest.mark.parametrize("name", ["Samson", "Jasper Ridge"])
 def test_repeating_a_part_ten_times_hardly_moves_the_spectra(data, name):

@@ -28,7 +28,7 @@ from torch_mlm._models import MULTILINEAR
         ("gulfport", "archetypes", 4, 0.235),
     ],
 )
-def test_other_peoples_scenes(data, name, kind, sam, rmse):
+def test_other_peoples_scenes(data, compiled, name, kind, sam, rmse):
     scene = public_data.truth(name)
     result = unmix(scene.cube, len(scene.endmembers))
     assert result.kind == kind and score(result, scene)["sam"] <= sam
@@ -44,7 +44,7 @@ def test_each_finder_can_be_forced(finder, limit):
 
 
 @pytest.mark.parametrize("fault", hard_scenes.FAULTS)
-def test_noise_as_sensors_leave_it(data, fault):
+def test_noise_as_sensors_leave_it(data, compiled, fault):
     scenes = [hard_scenes.spoiled(fault, seed) for seed in (34, 35, 36)]
     results = [unmix(scene.cube, 4) for scene in scenes]
     assert np.median([score(*pair)["sam"] for pair in zip(results, scenes, strict=True)]) <= 0.3
@@ -99,7 +99,7 @@ def test_scattering_that_never_ends_is_recovered():
     assert np.abs(result.probability - P).mean() < 0.02 and "least scattering" not in " ".join(result.notes)
 
 
-def test_p_on_cuprite_does_not_hang_on_the_seed(data):
+def test_p_on_cuprite_does_not_hang_on_the_seed(data, compiled):
     results = [unmix(public_data.real("Cuprite").cube, 8, seed=seed) for seed in (0, 1)]
     assert np.ptp([np.median(result.probability) for result in results]) < 0.05
     assert "least scattering" in " ".join(results[0].notes)
@@ -135,7 +135,7 @@ def test_wild_bands_are_named_and_cost_nothing(data):
     assert accuracy.rms(np.sort(result.abundances) - np.sort(clean.abundances)) < 0.03
 
 
-def test_potsdams_lakes_are_a_material_of_their_own(data):
+def test_potsdams_lakes_are_a_material_of_their_own(data, compiled):
     spectra, classes, _ = field_plots.potsdam_points("landcover_potsdam_point.gpkg", "level_1")
     unmixer = Unmixer(4).fit(sorted((data / "potsdam" / "tiles").glob("*.tif")))
     A = unmixer(np.nan_to_num(spectra))["abundances"].numpy()
@@ -145,7 +145,7 @@ def test_potsdams_lakes_are_a_material_of_their_own(data):
 
 
 @pytest.mark.parametrize(("name", "limit"), [("crop", 0.085), ("city", 0.105)])
-def test_archetypes_become_albedos_where_light_was_traced(data, name, limit):
+def test_archetypes_become_albedos_where_light_was_traced(data, compiled, name, limit):
     scene = public_data.traced(name)
     assert blind_bed.errors_of(unmix(scene.cube, len(scene.endmembers)), scene)[1] < limit
 

@@ -15,8 +15,8 @@ from tables import main, table
 from traced_scenes import MODELS, adapted, shaded
 
 from torch_mlm import fcls, make_scene, sample_posterior, score, unmix, vca
-from torch_mlm._math.scores import angles, brightness_shares, match
-from torch_mlm._math.tensors import as_tensor
+from torch_mlm._common.geometry import angles, brightness_shares, match
+from torch_mlm._common.tensors import as_tensor
 
 REAL = ("Samson", "Jasper Ridge")
 

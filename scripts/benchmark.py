@@ -28,7 +28,7 @@ from torch_mlm import (
     unmix,
     vca,
 )
-from torch_mlm._math.projections import project_abundances
+from torch_mlm._models.projections import project_abundances
 from torch_mlm.nn import UnmixingLayer
 
 

@@ -13,8 +13,8 @@ from tables import table
 from traced_scenes import geometric_mean
 
 from torch_mlm import unmix
-from torch_mlm._math.scores import angles, brightness_shares, match
-from torch_mlm._math.tensors import as_tensor
+from torch_mlm._common.geometry import angles, brightness_shares, match
+from torch_mlm._common.tensors import as_tensor
 
 
 def urban(count):

@@ -6,7 +6,7 @@ from public_data import rms, synthetic, truth, usgs, usgs_names
 from tables import table
 
 from torch_mlm import score, unmix
-from torch_mlm._selection.likeness import GOOD, likeness
+from torch_mlm._methods.likeness import GOOD, likeness
 
 MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke")
 

@@ -7,9 +7,9 @@ from public_data import real, synthetic
 from tables import main, table
 
 from torch_mlm import score, unmix, vca
-from torch_mlm._math.scores import match
-from torch_mlm._math.tensors import as_tensor
-from torch_mlm._plots import Map, draw_spectra, map_sheet, picture
+from torch_mlm._common.geometry import match
+from torch_mlm._common.tensors import as_tensor
+from torch_mlm._export.plots import Map, draw_spectra, map_sheet, picture
 
 # By variant: whether it is linear, whether E is fixed, and the paper's SAM and NMSE of E, A and P.
 VARIANTS = {

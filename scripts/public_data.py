@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.io import loadmat
 
+from torch_mlm._common.ranks import Ranks
 from torch_mlm._io.image import Input, Reading
-from torch_mlm._ranks import Ranks
 from torch_mlm._scenes import make_scene
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

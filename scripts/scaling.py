@@ -14,9 +14,9 @@ from public_data import synthetic, usgs
 from tables import table
 
 from torch_mlm import make_scene, unmix
-from torch_mlm._ranks import Ranks
-from torch_mlm._read.inputs import Inputs
-from torch_mlm._settings import Settings
+from torch_mlm._common.ranks import Ranks
+from torch_mlm._run.inputs import Inputs
+from torch_mlm._run.settings import Settings
 
 COLUMNS, BANDS = 1000, 224
 

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_mlm.nn import _operator
+from torch_mlm._solvers import operator
 
 DEVICE = torch.device("meta")
 _WAITING = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "equal", "_linalg_check_errors", "is_nonzero")
@@ -45,7 +45,7 @@ class _Device(TorchDispatchMode):
         name, kwargs = function.overloadpacket.__name__, dict(kwargs or {})
         if name.startswith("optimum"):  # Look inside our own operators too.
             with self, _Literals():
-                return getattr(_operator, name)._init_fn(*args)
+                return getattr(operator, name)._init_fn(*args)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         from_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device

@@ -41,7 +41,7 @@ def test_nothing_is_overwritten(scene, solved):
 
 
 def test_a_failed_save_leaves_nothing(solved, monkeypatch):
-    monkeypatch.setattr("torch_mlm._report.page.write_report", lambda *_: Path("/", "\0").touch())
+    monkeypatch.setattr("torch_mlm._export.report.page.write_report", lambda *_: Path("/", "\0").touch())
     with pytest.raises(ValueError, match="null"):
         solved.save("out")
     assert not list(Path().iterdir())

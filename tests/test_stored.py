@@ -11,7 +11,7 @@ from support import ROOT
 
 import torch_mlm
 from torch_mlm import MultilinearMixture, load
-from torch_mlm._math.scores import match
+from torch_mlm._common.geometry import match
 from torch_mlm.lightning import CubeDataModule, MultilinearAutoencoder, UnmixingModule
 
 STORED = ROOT / "tests" / "stored"

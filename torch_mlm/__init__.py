@@ -7,27 +7,27 @@ from ._version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
-    from ._api import unmix, unmix_many
-    from ._calibrate import calibrate
-    from ._calibration import Calibration
-    from ._finders.material_search import MaterialSearch
-    from ._finders.vca import vca
+    from ._field.calibrate import calibrate
+    from ._field.summarize import summarize
+    from ._field.validate import validate
+    from ._methods.blind.optimizer import MaterialSearch
+    from ._methods.blind.published import vca
+    from ._methods.watch import Snapshot
     from ._model import MultilinearMixture
     from ._models import MixingModel, Unknown
     from ._models.multilinear import mix
-    from ._optim.bcd import ProjectedBCD
-    from ._optim.gauss_newton import GaussNewton
-    from ._optim.minibatch import MinibatchBCD
-    from ._result import Result, load
+    from ._results.calibration import Calibration
+    from ._results.data import Result, load
+    from ._results.score import score
+    from ._run.api import unmix, unmix_many
+    from ._run.unmixer import Unmixer
     from ._scenes import make_scene
-    from ._score import score
-    from ._snapshot import Snapshot
-    from ._solve.linear import fcls
-    from ._status import Status
-    from ._summary import summarize
-    from ._uncertainty.mcmc import sample_posterior
-    from ._unmixer.module import Unmixer
-    from ._validation import validate
+    from ._solvers.intervals.mcmc import sample_posterior
+    from ._solvers.optimizers.base import Status
+    from ._solvers.optimizers.bcd import ProjectedBCD
+    from ._solvers.optimizers.gauss_newton import GaussNewton
+    from ._solvers.optimizers.minibatch import MinibatchBCD
+    from ._solvers.pixels import fcls
 
 __all__ = [
     "Calibration",

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._holder import ModelHolder
-from ._math.projections import project_abundances, project_unit
-from ._math.tensors import as_tensor
+from ._common.errors import InputError
+from ._common.tensors import as_tensor
 from ._models import MULTILINEAR, MixingModel, make_model, shape_of
 from ._models.checks import check_output
+from ._models.holder import ModelHolder
+from ._models.projections import project_abundances, project_unit
 
 
 class MultilinearMixture(ModelHolder):
@@ -54,18 +55,18 @@ class MultilinearMixture(ModelHolder):
             start = as_tensor(starts.get(name, unknown.start))
             shape = (*P.shape, *shape_of(unknown, len(E)))
             if start.shape not in ((), shape):
-                raise ValueError(f"Expected {name} of shape {shape}, not {tuple(start.shape)}.")
+                raise InputError(f"Expected {name} of shape {shape}, not {tuple(start.shape)}.")
             setattr(self, block_of(name), _parameter(start.expand(shape), like=E))
 
     def _check(self, E: Tensor, A: Tensor, P: Tensor, starts: Mapping[str, Any]) -> None:
         if E.dim() != 2 or A.shape != (*P.shape, len(E)):
-            raise ValueError(
+            raise InputError(
                 "Expected E (m, bands), A (..., m) and P (...), "
                 f"not {tuple(E.shape)}, {tuple(A.shape)} and {tuple(P.shape)}."
             )
         for name in starts.keys() - self.physics.unknowns.keys():
             if name != "probability" or P.any():  # A P of zeros says no more than a model without one.
-                raise ValueError(f"The model {self.physics.name} has no unknown {name!r}. Leave it out.")
+                raise InputError(f"The model {self.physics.name} has no unknown {name!r}. Leave it out.")
         check_output(self.physics, E)
 
     def forward(self) -> Tensor:

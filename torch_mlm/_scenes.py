@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from scipy import ndimage, special
 
-from ._math.tensors import as_tensor, host_default
+from ._common.errors import InputError
+from ._common.tensors import as_tensor, host_default
 from ._models import MixingModel, Physics, Unknown, make_model, shape_of
 from ._models.checks import check_output
 
@@ -70,9 +71,9 @@ def make_scene(
     (20, 30, 50)
     """
     if layout not in _LAYOUTS:
-        raise ValueError(f"layout is {layout!r}. Choose one of {', '.join(_LAYOUTS)}.")
+        raise InputError(f"layout is {layout!r}. Choose one of {', '.join(_LAYOUTS)}.")
     if layout == "smooth" and (max_abundance < 1 or per_pixel):
-        raise ValueError("Smooth fields take no max_abundance or per_pixel. Use another layout.")
+        raise InputError("Smooth fields take no max_abundance or per_pixel. Use another layout.")
     physics = make_model(model, hapke=hapke, illumination=illumination)
     rng = np.random.default_rng(seed)
     E = _choose_spectra(rng, endmembers, n_endmembers, bands)
@@ -161,7 +162,7 @@ def _random_ground(rng: np.random.Generator, n: int, m: int, per_pixel: int, hig
     """Abundances are uniform on a face of the simplex, and are drawn again wherever one is above `highest`."""
     present = min(per_pixel, m)
     if highest < min(1.0, _ROOM_ABOVE_EVEN / present):
-        raise ValueError(f"{present} abundances can hardly sum to one below {highest}. Raise max_abundance.")
+        raise InputError(f"{present} abundances can hardly sum to one below {highest}. Raise max_abundance.")
     A = np.empty((n, m))
     todo = np.arange(n)
     while len(todo):

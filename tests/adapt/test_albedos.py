@@ -7,13 +7,11 @@ import pytest
 import torch
 
 from torch_mlm import MixingModel, make_scene, mix
-from torch_mlm._adapt import Adaptation, adapt_spectra, promises_better_fit
-from torch_mlm._adapt.albedos import albedo
-from torch_mlm._adapt.groups import MOST_GROUPS, group_spectra
+from torch_mlm._methods.adapt import MOST_GROUPS, Adaptation, adapt_spectra, albedo, group_spectra, promises_better_fit
 from torch_mlm._models import MULTILINEAR, make_model
-from torch_mlm._solve.misfit import Misfit
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Problem
+from torch_mlm._solvers.misfit import Misfit
+from torch_mlm._solvers.pixels import solve_pixels
+from torch_mlm._solvers.problem import Problem
 
 
 def tensor(*values):
@@ -126,7 +124,7 @@ def test_the_note_tells_of_each_change_once_and_of_nothing_else():
 
 def test_adapting_does_not_load_the_compiler_of_torch():
     script = (
-        "import sys, torch; from torch_mlm._adapt import adapt_spectra; from torch_mlm._models import MULTILINEAR;"
+        "import sys, torch; from torch_mlm._methods.adapt import adapt_spectra; from torch_mlm._models import MULTILINEAR;"
         "adapt_spectra(torch.rand(9, 5).double(), torch.rand(2, 5).double(), MULTILINEAR);"
         "sys.exit('torch._dynamo' in sys.modules)"
     )

@@ -59,7 +59,7 @@ def test_a_hundred_transects_split_by_site(data):
 
 
 def test_cover_does_not_depend_on_how_a_scene_is_cut(ground, monkeypatch):
-    monkeypatch.setattr("torch_mlm._selection.cover.MIXTURES", 4000)
+    monkeypatch.setattr("torch_mlm._solvers.cover_network.MIXTURES", 4000)
     settings = {"endmembers": ground.endmembers, "classes": list("aab"), "method": "cover"}
     halves = unmix_many([ground.cube[:, 12:], ground.cube[:, :12]], **settings)
     joined = np.concatenate([halves[1].abundances, halves[0].abundances], 1)

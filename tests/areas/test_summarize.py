@@ -11,8 +11,8 @@ from support import write_library, write_tiff
 
 from torch_mlm import summarize, unmix, validate
 from torch_mlm._cli import main
+from torch_mlm._field.summarize import sums
 from torch_mlm._io.places.training import TrainingPlots
-from torch_mlm._summary import tally
 
 TRUTH = fractions()
 PIXEL = 900
@@ -48,7 +48,7 @@ def test_classes_are_summed_and_shade_is_no_cover():
 
 
 def test_zones_over_tiles_and_strips(monkeypatch):
-    monkeypatch.setattr(tally, "_VALUES_AT_ONCE", 100)
+    monkeypatch.setattr(sums, "_VALUES_AT_ONCE", 100)
     tiles = [mapped(TRUTH[:, :8], "west"), mapped(TRUTH[:, 8:], "east", shifted(8))]
     shapes = [
         shapely.box(4, 0, 10.5, 6),

@@ -11,7 +11,7 @@ from support import ROOT, WAVELENGTHS, assert_same, logged, write_envi, write_li
 from torch_mlm import load, unmix
 from torch_mlm._cli import main
 from torch_mlm._cli.config import read_config
-from torch_mlm._settings import Settings
+from torch_mlm._run.settings import Settings
 
 
 @pytest.fixture(autouse=True)

@@ -14,9 +14,9 @@ from support import write_tiff
 
 from torch_mlm import load, unmix
 from torch_mlm._cli import main
-from torch_mlm._features.absorption import strongest_absorption, upper_hull
-from torch_mlm._features.minerals import minerals_of
-from torch_mlm._selection.likeness import _continuum
+from torch_mlm._methods.features import strongest_absorption, upper_hull
+from torch_mlm._methods.likeness import _continuum
+from torch_mlm._methods.minerals import minerals_of
 
 NM = np.arange(2000.0, 2461, 10)
 

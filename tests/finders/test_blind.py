@@ -10,7 +10,7 @@ import torch
 from support import assert_feasible, assert_same
 
 from torch_mlm import MaterialSearch, MultilinearMixture, Status, fcls, make_scene, score, unmix
-from torch_mlm._math import small
+from torch_mlm._common import tensors
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_one_seed_gives_one_result(scene, method, two_threads):
 
 def test_working_in_parts_changes_nothing(scene, monkeypatch):
     whole = unmix(scene.cube, 3)
-    monkeypatch.setattr(small, "_ENTRIES", 1000)
+    monkeypatch.setattr(tensors, "_ENTRIES", 1000)
     assert_same(whole, unmix(scene.cube, 3), 1e-6)
 
 

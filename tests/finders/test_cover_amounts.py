@@ -11,9 +11,9 @@ import pytest
 import torch
 
 from torch_mlm import make_scene, unmix
-from torch_mlm._finders.count import count_endmembers
-from torch_mlm._finders.even import by_cover, by_region, drawn
-from torch_mlm._finders.judge import Judge
+from torch_mlm._methods.blind.count import count_endmembers
+from torch_mlm._methods.blind.even import by_cover, by_region, drawn
+from torch_mlm._methods.blind.judge import Judge
 from torch_mlm._models import MULTILINEAR
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -57,8 +57,8 @@ def test_a_window_has_its_rare_material_found_and_counted(data, family, limit):
 def test_a_rival_answer_is_told_of_and_widens_the_intervals(monkeypatch):
     scene = make_scene(3, (1500,), bands=40, max_probability=0.5)
     alone = unmix(scene.cube, 3, uncertainty=True)
-    monkeypatch.setattr("torch_mlm._finders.blind._DIFFERENT", 0.5)
-    monkeypatch.setattr("torch_mlm._finders.blind.Judge", partial(Judge, margin=np.inf, tie=np.inf))
+    monkeypatch.setattr("torch_mlm._methods.blind.search._DIFFERENT", 0.5)
+    monkeypatch.setattr("torch_mlm._methods.blind.search.Judge", partial(Judge, margin=np.inf, tie=np.inf))
     with pytest.warns(UserWarning, match="Other spectra describe the scene about as well"):
         tied = unmix(scene.cube, 3, uncertainty=True)
     assert accuracy.angles_to(tied, SimpleNamespace(endmembers=alone.endmembers)).max() < 0.1

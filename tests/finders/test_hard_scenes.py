@@ -13,8 +13,8 @@ import torch
 from support import assert_same
 
 from torch_mlm import Unmixer, make_scene, mix, score, unmix
-from torch_mlm._finders.count import count_endmembers
-from torch_mlm._math.tensors import as_tensor
+from torch_mlm._common.tensors import as_tensor
+from torch_mlm._methods.blind.count import count_endmembers
 from torch_mlm._models import MULTILINEAR
 
 

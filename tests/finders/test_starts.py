@@ -5,7 +5,7 @@ import pytest
 import scipy_reference
 
 from torch_mlm import fcls, make_scene, score, vca
-from torch_mlm._math.sample import Sample, draw
+from torch_mlm._common.sample import Sample, draw
 
 
 @pytest.mark.parametrize("m", [2, 5, 14])

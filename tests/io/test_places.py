@@ -10,10 +10,10 @@ from pyproj import Geod
 from rasterio import Affine
 from support import GRID, write_envi, write_tiff
 
+from torch_mlm._field.summarize.sums import pixel_areas
 from torch_mlm._io.cube import Place
 from torch_mlm._io.places import Grid, lay, read_places
 from torch_mlm._io.places.sources import names_of
-from torch_mlm._summary.ground import pixel_areas
 
 
 def grid(transform=GRID, rows=12, columns=16, crs="EPSG:32633", **place):

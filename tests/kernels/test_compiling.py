@@ -34,7 +34,7 @@ def test_a_small_job_does_not_even_load_the_compiler(monkeypatch):
 
 def test_a_large_job_uses_the_kernels_however_small_its_tiles(monkeypatch):
     monkeypatch.delenv("TORCH_MLM_BACKEND", raising=False)
-    monkeypatch.setattr("torch_mlm._solve.pixels.descend", None)
+    monkeypatch.setattr("torch_mlm._solvers.pixels.descend", None)
     scene = make_scene(14, (140, 100))
     settings = {"endmembers": scene.endmembers, "model": "multilinear"}
     whole, tiled = (unmix(scene.cube, **settings, memory=memory) for memory in (None, "2MB"))
@@ -68,8 +68,10 @@ def toy(tmp_path):
     """A package with one kernel, which returns what a helper in another file does."""
     folder = tmp_path / "toy" / "_kernels"
     folder.mkdir(parents=True)
-    shutil.copy(ROOT / "torch_mlm" / "_kernels" / "compile.py", folder)
-    (folder.parent / "_threads.py").write_text("def interruptibly(job):\n    return job()\n")
+    shutil.copy(ROOT / "torch_mlm" / "_solvers" / "kernels" / "compile.py", folder)
+    for name in ("descent.py", "steps.py", "walls.py"):
+        (folder.parent / name).touch()
+    (folder.parent / "threads.py").write_text("def interruptibly(job):\n    return job()\n")
     (folder / "entry.py").write_text(
         "from .compile import kernel\nfrom .inner import value\n@kernel\ndef run(_):\n    return value()\n"
     )

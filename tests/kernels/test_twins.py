@@ -10,13 +10,13 @@ from scipy.stats import truncnorm
 
 from torch_mlm import make_scene
 from torch_mlm._models import MULTILINEAR, make_model
-from torch_mlm._optim import sweep
-from torch_mlm._solve.gradients import pull_back
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Problem
-from torch_mlm._solve.programmes import constrained_inverse
-from torch_mlm._solve.truncated import Walls, truncate
-from torch_mlm._threads import in_threads
+from torch_mlm._solvers.gradients import pull_back
+from torch_mlm._solvers.optimizers import sweep
+from torch_mlm._solvers.pixels import solve_pixels
+from torch_mlm._solvers.problem import Problem
+from torch_mlm._solvers.programmes import constrained_inverse
+from torch_mlm._solvers.threads import in_threads
+from torch_mlm._solvers.truncated import Walls, truncate
 
 
 def tensors(m, n, bands, **options):

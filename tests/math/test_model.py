@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_mlm import MultilinearMixture, mix
-from torch_mlm._math.noise import band_variances
-from torch_mlm._math.projections import project_abundances
+from torch_mlm._common.band_noise import band_variances
 from torch_mlm._models.hapke import Hapke
+from torch_mlm._models.projections import project_abundances
 
 
 def test_mix_sums_all_the_bounces():

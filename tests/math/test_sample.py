@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torch_mlm._math.sample import Sample, draw, evenly
+from torch_mlm._common.sample import Sample, draw, evenly
 
 PIXELS = np.random.default_rng(0).random((1000, 300), np.float32)
 

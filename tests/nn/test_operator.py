@@ -3,9 +3,9 @@ import torch
 
 from torch_mlm import MixingModel, Unknown, make_scene
 from torch_mlm._models import make_model
-from torch_mlm._solve.pixels import TOL, solve_pixels
-from torch_mlm._solve.problem import Problem
-from torch_mlm.nn._operator import attach_gradients, differentiable_solve
+from torch_mlm._solvers.operator import attach_gradients, differentiable_solve
+from torch_mlm._solvers.pixels import TOL, solve_pixels
+from torch_mlm._solvers.problem import Problem
 
 
 class Veiled(MixingModel):

@@ -5,7 +5,7 @@ from datetime import datetime
 import pytest
 from pyproj import CRS
 
-from torch_mlm._mosaics import Footprint, arrange, moment_of
+from torch_mlm._export.mosaics import Footprint, arrange, moment_of
 
 
 def image(name, column=0, row=0, date=None, pixel=30, crs="EPSG:32633"):

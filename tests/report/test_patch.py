@@ -23,7 +23,7 @@ def lake():
 
 @pytest.mark.parametrize("most_cells", [1 << 20, 350])
 def test_the_verdict_points_to_the_largest_patch_and_not_to_the_worst_pixel(lake, most_cells, monkeypatch):
-    monkeypatch.setattr("torch_mlm._run.patch._MOST_CELLS", most_cells)
+    monkeypatch.setattr("torch_mlm._run.verdict._MOST_CELLS", most_cells)
     with pytest.warns(UserWarning, match="largest patch.*a material is missing there: add its spectrum"):
         result = unmix(lake.cube, endmembers=lake.endmembers)
     patch = result.record["inferred"]["unexplained_patch"]

@@ -62,7 +62,7 @@ def test_a_click_shows_that_pixels_spectrum_and_fractions(reader, scene, setting
 
 
 def test_a_one_pixel_feature_gives_its_own_fractions_where_few_spectra_are_kept(reader, monkeypatch):
-    monkeypatch.setattr("torch_mlm._report.frames._MOST_SPECTRUM_VALUES", 12_000)
+    monkeypatch.setattr("torch_mlm._export.report.frames._MOST_SPECTRUM_VALUES", 12_000)
     scene = make_scene(3, (61, 70), bands=40, max_probability=0.5)
     scene.cube[41, 21] = scene.endmembers[2]
     scene.cube[40, 20] = np.nan  # The nearest of every fourth row and column.
@@ -77,7 +77,7 @@ def test_a_one_pixel_feature_gives_its_own_fractions_where_few_spectra_are_kept(
 
 
 def test_the_maps_of_a_large_scene_show_every_few_pixels_and_name_them(reader, solved, monkeypatch):
-    monkeypatch.setattr("torch_mlm._report.frames._MOST_CELLS", 100)
+    monkeypatch.setattr("torch_mlm._export.report.frames._MOST_CELLS", 100)
     solved.save("out")
     reader.open()
     reader.click(5, 10)

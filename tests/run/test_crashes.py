@@ -8,7 +8,7 @@ from processes import command, launch
 from support import assert_same
 
 from torch_mlm import load, unmix
-from torch_mlm._map.maps import Maps
+from torch_mlm._run.maps import Maps
 
 AUTO = "unmix cube.npy -n 3 --memory 500kB --out out"
 BCD = "unmix cube.npy -n 3 --memory 100kB --method bcd --max-steps 4 --out out"

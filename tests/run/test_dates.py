@@ -61,7 +61,7 @@ def test_a_stack_is_written_to_zarr_with_its_times(scene, stack):
 
 
 def test_a_large_stacks_report_keeps_the_same_pixels_of_each_date(scene, stack, monkeypatch):
-    monkeypatch.setattr("torch_mlm._map.preview._MOST_VALUES", 3000)
+    monkeypatch.setattr("torch_mlm._run.preview._MOST_VALUES", 3000)
     stack = stack[:, :7]
     unmix(stack, endmembers=scene.endmembers, out="out", memory="1MB")
     step = load("out").record["inferred"]["preview_steps"][0]
@@ -157,7 +157,7 @@ def test_a_stack_larger_than_the_workers_memory(tmp_path):
             return np.array([size for _, size in sorted(client.run(peak).items())])
 
         # What a worker needs for its imports differs between builds of torch, so only its growth counts.
-        client.run(lambda: __import__("torch_mlm._unmixer.lazy") and None)
+        client.run(lambda: __import__("torch_mlm._run.lazy") and None)
         idle = peaks()
         means = lazy.mean(["y", "x"]).compute()
         assert (peaks() - idle).max() < stack.nbytes / 4

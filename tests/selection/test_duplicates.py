@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_mlm import make_scene, unmix
-from torch_mlm._selection.duplicates import distinct_rows
+from torch_mlm._solvers.subsets import distinct_rows
 
 
 def with_copies(library, decimals):

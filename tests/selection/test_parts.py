@@ -5,11 +5,10 @@ import pytest
 import torch
 
 from torch_mlm import make_scene
+from torch_mlm._methods.known.stepwise import Revision, fit_sample
+from torch_mlm._methods.likeness import GOOD, likeness
 from torch_mlm._models import LINEAR, MULTILINEAR
-from torch_mlm._selection.likeness import GOOD, likeness
-from torch_mlm._selection.proposals import expected_gains
-from torch_mlm._selection.revision import Revision
-from torch_mlm._selection.sample_fit import fit_sample
+from torch_mlm._solvers.subsets import expected_gains
 
 LIBRARY = torch.tensor(make_scene(12, (1,), bands=40).endmembers)
 

@@ -11,10 +11,10 @@ from public_data import synthetic, truth, usgs, usgs_names
 from support import GRID, assert_same, write_library, write_tiff
 
 from torch_mlm import load, make_scene, mix, unmix
+from torch_mlm._methods.likeness import GOOD, likeness
 from torch_mlm._models import MULTILINEAR
-from torch_mlm._selection.likeness import GOOD, likeness
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Problem
+from torch_mlm._solvers.pixels import solve_pixels
+from torch_mlm._solvers.problem import Problem
 
 
 def rows_of(spectra, library):
@@ -96,7 +96,7 @@ def test_cover_on_berlin_streams_and_resumes(data, monkeypatch):
 
 
 def test_cover_is_repeatable_by_seed(scene, monkeypatch):
-    monkeypatch.setattr("torch_mlm._selection.cover.MIXTURES", 2000)
+    monkeypatch.setattr("torch_mlm._solvers.cover_network.MIXTURES", 2000)
     first, again, other = (
         unmix(scene.cube, endmembers=scene.endmembers, classes=list("aab"), method="cover", seed=seed, memory=memory)
         for seed, memory in ((0, None), (0, "1MB"), (1, None))

@@ -7,9 +7,9 @@ from accelerator import DEVICE, accelerator
 from scipy.ndimage import gaussian_filter1d
 
 from torch_mlm import MultilinearMixture, ProjectedBCD, Unmixer, make_scene, unmix
-from torch_mlm._math import tensors
-from torch_mlm._optim import sweep
-from torch_mlm._solve import expansion
+from torch_mlm._common import tensors
+from torch_mlm._solvers import expansion
+from torch_mlm._solvers.optimizers import sweep
 from torch_mlm.nn import UnmixingLayer
 
 

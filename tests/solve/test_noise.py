@@ -6,10 +6,9 @@ import torch
 
 from torch_mlm import make_scene
 from torch_mlm._models import MULTILINEAR
-from torch_mlm._solve.banded import band_of_product, multiply
-from torch_mlm._solve.noise import measure_noise
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Problem
+from torch_mlm._solvers.noise import band_of_product, measure_noise, multiply
+from torch_mlm._solvers.pixels import solve_pixels
+from torch_mlm._solvers.problem import Problem
 
 SCENE = make_scene(5, (2000,), bands=40, snr=None, max_probability=0.7)
 WHITE = np.random.default_rng(0).normal(0, 0.002, (2000, 41))

@@ -8,8 +8,8 @@ import torch
 
 from torch_mlm import make_scene, mix
 from torch_mlm._models import MULTILINEAR, make_model
-from torch_mlm._solve.pixels import solve_pixels
-from torch_mlm._solve.problem import Convergence, Directions, Price, Problem
+from torch_mlm._solvers.pixels import solve_pixels
+from torch_mlm._solvers.problem import Convergence, Directions, Price, Problem
 
 pytestmark = pytest.mark.usefixtures("each_back_end")
 

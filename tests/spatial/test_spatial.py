@@ -6,10 +6,10 @@ import torch
 from support import assert_feasible, assert_same
 
 from torch_mlm import make_scene, score, unmix
-from torch_mlm._map import smoother
-from torch_mlm._map.maps import Maps
-from torch_mlm._math import small
-from torch_mlm._spatial import balance as spatial
+from torch_mlm._common import tensors
+from torch_mlm._run import smoother
+from torch_mlm._run.maps import Maps
+from torch_mlm._solvers import spatial
 
 
 @pytest.mark.parametrize(("layout", "gain"), [("smooth", 6), ("patches", 6), ("random", -0.5)])
@@ -75,7 +75,7 @@ def test_a_wide_image_is_solved_in_blocks_that_leave_no_seam(monkeypatch):
 def test_the_parts_of_a_block_leave_no_seam(monkeypatch):
     scene = make_scene(3, (25, 20), bands=40, snr=30, layout="patches")
     whole = unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto")
-    monkeypatch.setattr(small, "_ENTRIES", 1000)
+    monkeypatch.setattr(tensors, "_ENTRIES", 1000)
     assert_same(whole, unmix(scene.cube, endmembers=scene.endmembers, smoothness="auto"), 1e-5)
 
 

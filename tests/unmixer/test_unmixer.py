@@ -51,7 +51,7 @@ def known(scene):
 @pytest.mark.parametrize("name", ["known", "selected", "smooth", "blind", "bcd", "bcd, known", "cover", "calibrated"])
 @pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_every_method_gives_its_abundances_again(scene, name, monkeypatch):
-    monkeypatch.setattr("torch_mlm._selection.cover.MIXTURES", 2000)
+    monkeypatch.setattr("torch_mlm._solvers.cover_network.MIXTURES", 2000)
     settings = settings_of(name, scene)
     result = unmix(scene.cube, **settings)
     result.unmixer.save("saved.npz")
@@ -131,7 +131,7 @@ def test_broad_bands_are_paired_and_never_interpolated(scene):
 
 
 def test_a_cover_network_refuses_other_bands(scene, monkeypatch):
-    monkeypatch.setattr("torch_mlm._selection.cover.MIXTURES", 2000)
+    monkeypatch.setattr("torch_mlm._solvers.cover_network.MIXTURES", 2000)
     unmixer = Unmixer(**settings_of("cover", scene)).fit(scene.cube)
     with pytest.raises(ValueError, match="bands 31-40.*cover network"):
         unmixer.transform(scene.cube, bands="1-30")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
-from .._io.errors import brief
+from .._common.errors import brief
 from .parser import make_parser
 
 _INTERRUPTED = 130  # The status that shells give to Ctrl-C.
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _load(options.pop("command")).run(options)
         except KeyboardInterrupt as error:
             _say("interrupted", " ".join(["Stopped.", *error.args]))
-            threads = sys.modules.get("torch_mlm._threads")  # Importing it would load torch.
+            threads = sys.modules.get("torch_mlm._solvers.threads")  # Importing it would load torch.
             if threads and threads.is_compiling():  # Python would wait for the compiler's thread before it exits.
                 sys.stdout.flush()
                 os._exit(_INTERRUPTED)

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from .._calibrate import calibrate
-from .._calibration import Calibration
-from .._paths import as_path
+from .._common.files import as_path
+from .._field.calibrate import calibrate
+from .._results.calibration import Calibration
 from .text import print_table
 
 

@@ -5,17 +5,18 @@ from typing import Any
 import torch
 
 from .. import MultilinearMixture, ProjectedBCD, make_scene
-from .._backend import LARGE_JOB, chosen_back_end, one_job
-from .._kernels.pixels import descend_each
+from .._common.errors import InputError
 from .._models import LINEAR, MULTILINEAR
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Problem
-from .._solve.truncated import Walls, truncate
+from .._solvers.backend import LARGE_JOB, chosen_back_end, one_job
+from .._solvers.kernels.pixels import descend_each
+from .._solvers.pixels import solve_pixels
+from .._solvers.problem import Problem
+from .._solvers.truncated import Walls, truncate
 
 
 def run(options: dict[str, Any]) -> int:
     if chosen_back_end()[0] == "torch":
-        raise ValueError("TORCH_MLM_BACKEND is torch, which uses no kernels. Unset it to compile them.")
+        raise InputError("TORCH_MLM_BACKEND is torch, which uses no kernels. Unset it to compile them.")
     if descend_each.folder is None:
         raise OSError("There is nowhere to keep the kernels. Set NUMBA_CACHE_DIR to a folder that can be written.")
     scene = make_scene(3, (10,), bands=20)

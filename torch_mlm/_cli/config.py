@@ -8,11 +8,11 @@ from typing import Any
 
 import yaml
 
-from .._io.errors import reading
+from .._common.errors import InputError, reading
+from .._common.files import as_path
 from .._io.text import decode
-from .._paths import as_path
-from .._settings import LIBRARIES, Settings
-from .._store import FORMAT, read_json
+from .._results.store import FORMAT, read_json
+from .._run.settings import LIBRARIES, Settings
 
 # What reads each key's text, as for its flag.
 _KINDS: dict[str, Any] = {item.name: item.metadata["kind"] for item in fields(Settings) if item.metadata["kind"]}
@@ -33,12 +33,12 @@ def read_config(path: Path) -> dict[str, Any]:
     for key, value in _entries(path):
         name = _setting_of(key, path)
         if name in settings:
-            raise ValueError(f"{path} sets {name} twice. Keep one.")
+            raise InputError(f"{path} sets {name} twice. Keep one.")
         try:
             settings[name] = _convert(name, value, path.parent)
         except (ValueError, KeyError, TypeError, AttributeError):
             advice = _HOW_TO_WRITE.get(_KINDS[name], "See torch-mlm unmix --help.")
-            raise ValueError(f"{path}: {name} cannot be {value!r:.60}. {advice}") from None
+            raise InputError(f"{path}: {name} cannot be {value!r:.60}. {advice}") from None
     return {name: value for name, value in settings.items() if value is not None}
 
 
@@ -48,7 +48,7 @@ def _setting_of(key: str, path: Path) -> str:
         return name
     near = difflib.get_close_matches(name, _KINDS, 1)
     advice = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(_KINDS)}."
-    raise ValueError(f"{path} has the unknown key {key!r:.60}. {advice}")
+    raise InputError(f"{path} has the unknown key {key!r:.60}. {advice}")
 
 
 def _entries(path: Path) -> list[tuple[str, Any]]:
@@ -60,13 +60,13 @@ def _entries(path: Path) -> list[tuple[str, Any]]:
     try:
         root = yaml.compose(text.expandtabs(2), yaml.BaseLoader)
     except RecursionError:
-        raise ValueError(f"{path} is nested too deeply. It must hold lines of the form 'key: value'.") from None
+        raise InputError(f"{path} is nested too deeply. It must hold lines of the form 'key: value'.") from None
     except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if root is None:
         return []
     if not isinstance(root, yaml.MappingNode):
-        raise ValueError(f"{path} must hold lines of the form 'key: value'.")
+        raise InputError(f"{path} must hold lines of the form 'key: value'.")
     return [(str(_text_or_list(key)), _text_or_list(value)) for key, value in root.value]
 
 

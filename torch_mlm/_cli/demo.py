@@ -5,24 +5,24 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from .. import _store
-from .._api import unmix
-from .._finders.vca import vca
-from .._math.scores import match
-from .._math.tensors import as_tensor
-from .._paths import as_path
-from .._plots import draw_spectra, picture
-from .._result import Result
+from .._common.files import as_path
+from .._common.geometry import match
+from .._common.tensors import as_tensor
+from .._export.plots import draw_spectra, picture
+from .._methods.blind.published import vca
+from .._results import store
+from .._results.data import Result
+from .._results.score import score
+from .._run.api import unmix
 from .._scenes import Scene, make_scene
-from .._score import score
-from .._solve.linear import fcls
+from .._solvers.pixels import fcls
 
 _MATERIALS = 4
 
 
 def run(options: dict[str, Any]) -> int:
     out = as_path(options["out"]) if "out" in options else _unused_folder()
-    _store.refuse_occupied(out)
+    store.refuse_occupied(out)
     print(
         f"Unmixing a generated scene: {_MATERIALS} materials, 100 × 100 pixels, 224 bands, noise at 40 dB.", flush=True
     )

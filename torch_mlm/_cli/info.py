@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._common.errors import reading
+from .._common.files import as_path
+from .._common.ranks import Ranks
 from .._io.bands import describe_bands
 from .._io.cube import Cube, Place, from_array
 from .._io.dates import split_dates
 from .._io.encoding import Encoding
-from .._io.errors import reading
 from .._io.image import Input, Reading
 from .._io.libraries import read_spectra
 from .._io.libraries.load import load_library
@@ -19,9 +21,7 @@ from .._io.libraries.recognise import is_library
 from .._io.libraries.spectra import Hint
 from .._io.scale import HIGHEST, LOWEST
 from .._io.source import File
-from .._paths import as_path
-from .._ranks import Ranks
-from .._settings import Settings
+from .._run.settings import Settings
 
 _LIBRARY_OPTIONS = {"library_scale", "classes"}  # Any other option shows that the file is meant as a cube.
 _MOST_LISTED = 50  # spectra

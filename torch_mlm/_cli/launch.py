@@ -12,6 +12,8 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from .._common.errors import InputError
+
 _MEETING = "TORCH_MLM_MEETING"  # Tells a further process the folder in which it meets the others.
 _POLL_SECONDS = 0.05
 _EXIT_SECONDS = 30  # How long the other processes get to end by themselves, once the result is written.
@@ -21,7 +23,7 @@ _EXIT_SECONDS = 30  # How long the other processes get to end by themselves, onc
 def processes(count: int, arguments: list[str]) -> Iterator[None]:
     """They meet through a file, and so need no free port and ignore what a scheduler has put in the environment."""
     if count < 1:
-        raise ValueError(f"--processes is {count}. It must be 1 or more.")
+        raise InputError(f"--processes is {count}. It must be 1 or more.")
     if _MEETING in os.environ:  # This is one of the further processes.
         folder = Path(os.environ[_MEETING])
         rank = int(os.environ["RANK"])

@@ -5,8 +5,8 @@ from collections.abc import Container
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
-from .._io.errors import brief
-from .._settings import LIBRARIES, READING, Settings
+from .._common.errors import brief
+from .._run.settings import LIBRARIES, READING, Settings
 from .._version import VERSION
 
 

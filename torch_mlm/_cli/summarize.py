@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._paths import as_path
-from .._summary import summarize
-from .._summary.files import check_target
+from .._common.files import as_path
+from .._field.summarize import summarize
+from .._field.summarize.table import check_target
 from .validate import unused_names
 
 

@@ -8,16 +8,17 @@ from typing import Any
 
 import torch.distributed as dist
 
+from .._common.errors import InputError
+from .._common.files import as_path
+from .._common.ranks import RankError
+from .._export.layers import LayeredResult
+from .._export.report import overview
 from .._io.dates import split_folder
-from .._layers import LayeredResult
-from .._paths import as_path
-from .._ranks import RankError
-from .._report import overview
-from .._result import Result
+from .._results.data import Result
+from .._results.store import RUN_SUMMARY, UNFINISHED, read_json
 from .._run.run import run as run_job
-from .._settings import Settings
-from .._store import RUN_SUMMARY, UNFINISHED, read_json
-from .._unmixer.sources import method_of_settings
+from .._run.settings import Settings
+from .._run.sources import method_of_settings
 from .config import read_config
 from .launch import processes
 from .text import print_table
@@ -39,7 +40,7 @@ def run(options: dict[str, Any]) -> int:
 def _cubes(typed: list[str] | None, configured: Any) -> list[Any]:
     cubes = typed or (configured if isinstance(configured, list) else [configured])
     if not cubes:
-        raise ValueError("No cube was named. Give its path, here or as 'cube' in the config.")
+        raise InputError("No cube was named. Give its path, here or as 'cube' in the config.")
     return cubes
 
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import _store
-from .._paths import as_path
-from .._validation import validate
+from .._common.files import as_path, writable
+from .._field.validate import validate
 
 
 def unused_names(folder: Path, stem: str, suffixes: Sequence[str]) -> list[Path]:
@@ -29,7 +28,7 @@ def run(options: dict[str, Any]) -> int:
     print(found)
     drawn = io.BytesIO()
     found.plot().savefig(drawn, format=out.suffix[1:] or "png")
-    with _store.writable(out.parent):
+    with writable(out.parent):
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_bytes(drawn.getvalue())
     print(f"The scatter plot is in {out}.")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._common.errors import InputError, flag
 from .cube import MOST_BANDS
-from .errors import flag
 
 _BAND_AXIS = re.compile(r"band|wave|wl$|wvl|channel|spectr|lambda", re.IGNORECASE)
 _EAST_AXES = ("x", "lon", "longitude", "easting")
@@ -78,7 +78,7 @@ def _most_spectral_axis(array: Any, candidates: list[int]) -> int:
     # Bands last is the convention. It stands if that axis is the longest, and no other looks more spectral.
     if len(shape) > 2 and best == last and shape[last] == max(shape):
         return last
-    raise ValueError(f"It is unclear which axis of the shape {shape} holds the bands. Set {flag('band_axis')}.")
+    raise InputError(f"It is unclear which axis of the shape {shape} holds the bands. Set {flag('band_axis')}.")
 
 
 def _irregularity(block: np.ndarray, axis: int) -> float:
@@ -144,7 +144,7 @@ def choose_variable(shapes: Mapping[str, tuple[int, ...]], chosen: str | None, u
             return chosen.strip("/")
         found = [name for name in shapes if name.endswith("/" + chosen)]
         if len(found) != 1:
-            raise ValueError(f"The file has no single variable {chosen!r}. It holds {listing}.")
+            raise InputError(f"The file has no single variable {chosen!r}. It holds {listing}.")
         return found[0]
 
     def with_long_axes(count: int) -> list[str]:
@@ -153,5 +153,5 @@ def choose_variable(shapes: Mapping[str, tuple[int, ...]], chosen: str | None, u
     candidates = with_long_axes(3) or with_long_axes(2)
     candidates = [name for name in candidates if last_name(name) in usual] or candidates
     if len(candidates) != 1:
-        raise ValueError(f"It is unclear which variable is the cube: the file holds {listing}. Set {flag('variable')}.")
+        raise InputError(f"It is unclear which variable is the cube: the file holds {listing}. Set {flag('variable')}.")
     return candidates[0]

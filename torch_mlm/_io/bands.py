@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._common.errors import InputError, flag
 from .cube import Cube
-from .errors import flag
 from .source import as_numpy
 
 _UNIT = re.compile("nm|[uµμ]m")
@@ -21,7 +21,7 @@ def choose_bands(ranges: Any, cube: Cube) -> np.ndarray:
         return _from_text(ranges, cube)
     chosen = as_numpy(ranges, "bands")
     if chosen.dtype != bool or chosen.shape != (cube.bands,):
-        raise ValueError(f'bands must be {cube.bands} booleans, or ranges such as "400-1300nm" or "1-100".')
+        raise InputError(f'bands must be {cube.bands} booleans, or ranges such as "400-1300nm" or "1-100".')
     return chosen
 
 
@@ -30,7 +30,7 @@ def _from_text(ranges: str, cube: Cube) -> np.ndarray:
     if unit is None:
         positions = np.arange(1, cube.bands + 1)
     elif cube.wavelengths is None:
-        raise ValueError(f"The cube lists no wavelengths. Give band numbers, or set {flag('wavelengths')}.")
+        raise InputError(f"The cube lists no wavelengths. Give band numbers, or set {flag('wavelengths')}.")
     else:
         positions = cube.wavelengths if unit[0] == "nm" else cube.wavelengths / 1000
 
@@ -38,7 +38,7 @@ def _from_text(ranges: str, cube: Cube) -> np.ndarray:
     for part in re.split("[,;]", "".join(_UNIT.sub("", ranges).split())):
         ends = _ends(part)
         if ends is None or (unit is None and not 1 <= ends[0] <= ends[1] <= cube.bands):
-            raise ValueError(
+            raise InputError(
                 f'{part!r:.60} is no range of bands. Write numbers from 1 to {cube.bands}, as in "1-50,60-90", or '
                 'wavelengths with their unit, as in "400-1300,1500-1750nm".'
             )

@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._paths import as_path, is_path
-from .errors import reading
+from .._common.errors import InputError, reading, warn
+from .._common.files import as_path, is_path
 from .libraries import xlsx
 from .libraries.titles import TOTAL, is_number
 from .source import File
@@ -38,7 +37,7 @@ class Column(NamedTuple):
         """NaN where a cell is blank."""
         if None in self.values:
             row = self.values.index(None)
-            raise ValueError(
+            raise InputError(
                 f"On line {self.lines[row]}, the {self.title} {self.cells[row]!r:.60} is no number. Correct it."
             )
         return np.array(self.values, float)
@@ -76,7 +75,7 @@ def read_columns(source: Any) -> Table:
             return _from_rows(read_rows(file.text, titled_separator(file.text)))
         sheets = xlsx.sheets(file)
         if len(sheets) > 1:
-            raise ValueError(f"The sheets {' and '.join(sheets)} hold numbers. Keep one.")
+            raise InputError(f"The sheets {' and '.join(sheets)} hold numbers. Keep one.")
         return _from_rows(*sheets.values())
 
 
@@ -104,7 +103,7 @@ def _from_memory(source: Any) -> Table:
         if key(title) not in (key(column[0]) for column in columns):
             columns.insert(0, [title, *_as_text(index)])
     if len({len(column) for column in columns}) != 1:
-        raise ValueError("The table's columns differ in length. Give each a value for every row.")
+        raise InputError("The table's columns differ in length. Give each a value for every row.")
     lines = [(line, list(cells)) for line, cells in enumerate(zip(*columns, strict=True), 1)]
     return _from_rows(rows_of(lines, ""))
 
@@ -139,7 +138,7 @@ def _title_row(rows: list[Row]) -> int:
             first = max((i for i in range(first) if not _has_numbers(rows[i])), default=first)
         if sum(map(is_number, rows[first].numbers)) <= len(rows[first].cells) / 2:
             return first
-    raise ValueError("The table needs a first row that names its columns. Add one.")
+    raise InputError("The table needs a first row that names its columns. Add one.")
 
 
 def _without_comments(body: list[Row], titles: list[str]) -> list[Row]:
@@ -151,10 +150,9 @@ def _without_comments(body: list[Row], titles: list[str]) -> list[Row]:
     kept = [row for row in body if not re.match(r"#($|#|\s+\D)", row.cells[0])]
     hashed = [row for row in kept if _has_hash(row)]
     if hashed and plain:
-        warnings.warn(
+        warn(
             f"Line {hashed[0].line} starts with {hashed[0].cells[0]!r:.60}, which is read as a name and not as a "
-            "comment. Delete any such line that is to be left out.",
-            stacklevel=2,
+            "comment. Delete any such line that is to be left out."
         )
     return kept
 
@@ -167,10 +165,10 @@ def _from_rows(rows: list[Row]) -> Table:
         del titles[0]
     body = _without_comments(body, titles)
     if not body:
-        raise ValueError("The table has no rows of numbers. Add them under its titles.")
+        raise InputError("The table has no rows of numbers. Add them under its titles.")
     for row in body:
         if any(row.cells[len(titles) :]):
-            raise ValueError(f"Line {row.line} has more cells than there are titles. Correct it.")
+            raise InputError(f"Line {row.line} has more cells than there are titles. Correct it.")
     body = [_padded(row, len(titles)) for row in body]
     if not titles[0] and "name" not in map(key, titles) and all(row.numbers[0] is None for row in body):
         titles[0] = "name"  # pandas and R write the rows' names under no title.
@@ -179,7 +177,7 @@ def _from_rows(rows: list[Row]) -> Table:
     lines = [row.line for row in body]
     for j, title in enumerate(titles):
         if key(title) in table:
-            raise ValueError(f"Two columns are titled {title!r:.60}. Keep one.")
+            raise InputError(f"Two columns are titled {title!r:.60}. Keep one.")
         if key(title):
             table[key(title)] = Column(title, [row.cells[j] for row in body], [row.numbers[j] for row in body], lines)
     return table

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import flag
+from .._common.errors import InputError, flag
 from .wavelengths import Wavelengths
 
 MOST_BANDS = 4096
@@ -120,22 +120,22 @@ class Cube:
 
     def __post_init__(self) -> None:
         if not self.shape or 0 in self.shape:
-            raise ValueError(f"The cube is empty: its shape is {self.shape}. Pass pixels as (..., bands).")
+            raise InputError(f"The cube is empty: its shape is {self.shape}. Pass pixels as (..., bands).")
         if self.dtype.kind not in "iuf":
-            raise ValueError(f"The cube holds {self.dtype.name} values, not real numbers. Pass reflectance.")
+            raise InputError(f"The cube holds {self.dtype.name} values, not real numbers. Pass reflectance.")
         if self.bands > MOST_BANDS:
-            raise ValueError(
+            raise InputError(
                 f"The cube has {self.bands:,} bands, and the limit is {MOST_BANDS:,}. If the last axis of {self.shape} "
                 f"is not the bands, set {flag('band_axis')}."
             )
         if self.columns * self.bands > MOST_IN_ROW or math.prod(self.shape) > MOST_VALUES:
-            raise ValueError(
+            raise InputError(
                 f"A cube of shape {self.shape} is over the limits of {MOST_IN_ROW:,} values in a row and "
                 f"{MOST_VALUES:,} in all. Check its header, or cut it into several files."
             )
         for name, values in {"wavelengths": self.wavelengths, "widths": self.widths, "bad bands": self.good}.items():
             if values is not None and np.shape(values) != (self.bands,):
-                raise ValueError(
+                raise InputError(
                     f"The cube has {self.bands} bands, but its list of {name} has {np.size(values)} entries. "
                     "Correct the list."
                 )
@@ -181,9 +181,9 @@ def from_array(array: Any, axis: int = -1, transposed: bool = False, **fields: A
     `axis` is that of the bands, and `transposed` swaps the image's last two axes. `fields` are the `Cube`'s.
     """
     if array.ndim == 0:
-        raise ValueError("The cube is empty: its shape is (). Pass pixels as (..., bands).")
+        raise InputError("The cube is empty: its shape is (). Pass pixels as (..., bands).")
     if not -array.ndim <= axis < array.ndim:
-        raise ValueError(f"band_axis is {axis}, but the cube has shape {array.shape}. Count the axes from 0.")
+        raise InputError(f"band_axis is {axis}, but the cube has shape {array.shape}. Count the axes from 0.")
     axis %= array.ndim
     image_axes = [i for i in range(array.ndim) if i != axis]
     if transposed:

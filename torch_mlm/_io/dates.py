@@ -4,10 +4,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from .._paths import as_path, is_path
+from .._common.errors import reading
+from .._common.files import as_path, is_path
 from .cubes import labelled, open_cube, reader_for
 from .cubes.dated import date_in
-from .errors import reading
 from .image import Reading
 from .source import File, OneDate
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.errors import InputError, flag
 from .bands import describe_bands
 from .cube import Cube
-from .errors import flag
 from .fills import dead_bands, find_constant_fill
 from .offsets import offset_advice, offset_warnings
 from .probe import stated_fills
@@ -73,7 +73,7 @@ def infer_encoding(
         notes.append(f"{dead.sum()} bands hold no data and were dropped: {describe_bands(dead)}.")
     used = used & ~dead
     if not used.any():
-        raise ValueError(f"No band is left to use: each is bad, empty or outside {flag('bands')}.")
+        raise InputError(f"No band is left to use: each is bad, empty or outside {flag('bands')}.")
 
     blanks = [0.0]
     fill = find_constant_fill(stored[:, used])
@@ -106,7 +106,7 @@ def infer_encoding(
 def _check_lists(cube: Cube) -> None:
     for name, values in {"gains": cube.gain, "offsets": cube.offset}.items():
         if np.size(values) not in (1, cube.bands):
-            raise ValueError(f"The cube has {cube.bands} bands, but lists {np.size(values)} {name}. Correct the list.")
+            raise InputError(f"The cube has {cube.bands} bands, but lists {np.size(values)} {name}. Correct the list.")
 
 
 def _lit(stored: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -116,7 +116,7 @@ def _lit(stored: np.ndarray, used: np.ndarray) -> np.ndarray:
         return stored
     lit = (positive & used).any(1)
     if not lit.any():
-        raise ValueError("No pixel is usable: each is masked, NaN, no-data or all zero. Check the cube and the mask.")
+        raise InputError("No pixel is usable: each is masked, NaN, no-data or all zero. Check the cube and the mask.")
     return stored if lit.all() else stored[lit]
 
 
@@ -164,7 +164,7 @@ def _check_level(cube: Cube, reflectance: np.ndarray, source: str) -> None:
     if darkest < level <= _BRIGHTEST:
         return
     openings = {"user": "On the scale that you gave, the", "file": "On the scale that the file gave, the"}
-    raise ValueError(
+    raise InputError(
         f"{openings.get(source, 'The')} cube's values reach {level:.4g}, which cannot be reflectance. Set "
         f"{flag('scale')} to the stored value of a white surface.{offset_advice(cube)}"
     )

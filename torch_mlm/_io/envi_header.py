@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._common.errors import InputError
 from .cube import Cube, Packing, Place
 from .raw import RawArray
 from .source import File
@@ -54,9 +55,9 @@ def data_file(path: Path) -> Path:
     found = beside(path, [path.stem + suffix for suffix in _PLAIN_SUFFIXES + _PACKED_SUFFIXES])
     found = [other for other in found if other.suffix.lower() not in _PACKED_SUFFIXES] or found
     if not found:
-        raise ValueError(f"The data file of {path} is missing. Put {path.stem} or {path.stem}.img beside it.")
+        raise InputError(f"The data file of {path} is missing. Put {path.stem} or {path.stem}.img beside it.")
     if len(found) > 1 and found[0].name != path.stem:
-        raise ValueError(f"{path} could describe {found[0].name} or {found[1].name}. Name the data file instead.")
+        raise InputError(f"{path} could describe {found[0].name} or {found[1].name}. Name the data file instead.")
     return found[0]
 
 
@@ -78,7 +79,7 @@ class Header:
         try:
             return np.array([float(item.replace("−", "-")) for item in items])
         except ValueError:
-            raise ValueError(f"The header's {key!r} is {value!s:.60}, not plain numbers. Correct it.") from None
+            raise InputError(f"The header's {key!r} is {value!s:.60}, not plain numbers. Correct it.") from None
 
     def whole_number(self, key: str, default: int | None = None) -> int:
         values = self.numbers(key)
@@ -86,7 +87,7 @@ class Header:
             return default
         if values is None or len(values) != 1 or not values[0].is_integer() or values[0] < 0:
             stated = self.fields.get(key)
-            raise ValueError(f"The header needs a whole number for {key!r}, but has {stated!r:.60}. Correct it.")
+            raise InputError(f"The header needs a whole number for {key!r}, but has {stated!r:.60}. Correct it.")
         return int(values[0])
 
     def is_set(self, key: str) -> bool:
@@ -170,9 +171,9 @@ class Header:
         bands = self.whole_number("bands")
         interleave = self.text("interleave").lower()
         if code not in _DATA_TYPES:
-            raise ValueError(f"The header's data type {code} is not one of the real types {list(_DATA_TYPES)}.")
+            raise InputError(f"The header's data type {code} is not one of the real types {list(_DATA_TYPES)}.")
         if interleave not in _BAND_AXES and bands > 1:
-            raise ValueError(f"The header's interleave is {interleave!r:.60}. Set it to bsq, bil or bip.")
+            raise InputError(f"The header's interleave is {interleave!r:.60}. Set it to bsq, bil or bip.")
         band_axis = _BAND_AXES.get(interleave, 0)
         shape.insert(band_axis, bands)
         byte_order = ">" if self.whole_number("byte order", 0) else "<"
@@ -187,7 +188,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
     text = decode(path).lstrip()
     if not text.upper().startswith("ENVI"):
-        raise ValueError(f"{path} does not start with the word ENVI, so it is no ENVI header.")
+        raise InputError(f"{path} does not start with the word ENVI, so it is no ENVI header.")
     # The parser takes only a file, in the locale's encoding. So it gets a copy in ASCII, with other letters escaped.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -208,7 +209,7 @@ def _check_size(array: RawArray) -> None:
     if size == array.end or _is_padded(array, size - array.end):
         return
     cause = "The file is truncated or the header is wrong" if size < array.end else "The header is wrong"
-    raise ValueError(
+    raise InputError(
         f"{array.path} has {size:,} bytes, but its header describes {array.end:,}. {cause}: check lines, samples, "
         "bands, data type and header offset."
     )

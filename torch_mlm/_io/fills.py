@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import flag
+from .._common.errors import flag
 
 _DEAD_SHARE = 0.9  # A band is dead if it has no data in this share of the pixels.
 _FEWEST_PIXELS = 16  # that must agree before a band counts as constant

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._math.sample import Sample
-from .._paths import as_path, is_path
-from .._ranks import Ranks
+from .._common.errors import InputError, reading
+from .._common.files import as_path, is_path
+from .._common.ranks import Ranks
+from .._common.sample import Sample
 from .band_names import band_keys
 from .bands import choose_bands
 from .cube import Choices, Cube
 from .cubes import open_cube
 from .encoding import infer_encoding
-from .errors import reading
 from .mask import read_mask
 from .offsets import dark_floor, may_hide_offset, mixed_offset_warnings
 from .pixels import Pixels, Tile
@@ -116,7 +116,7 @@ class Input:
         except ValueError as error:
             if self.label == "the cube" or self.label in str(error):
                 raise
-            raise ValueError(f"{self.label}: {error}") from None
+            raise InputError(f"{self.label}: {error}") from None
 
     def _dark_floors(self, probed: Sample) -> dict[str, float]:
         """The darkest level of each step of time, by its name, if the cube may hide Sentinel-2's offset."""
@@ -175,7 +175,7 @@ def _given_wavelengths(source: Any) -> Wavelengths:
         source = [number for number in cells if number is not None and not math.isnan(number)]
     found = stated_wavelengths(as_numpy(source, "wavelengths"))
     if found is None:
-        raise ValueError("wavelengths must be positive numbers in nm or µm, one to a band.")
+        raise InputError("wavelengths must be positive numbers in nm or µm, one to a band.")
     return found
 
 
@@ -187,7 +187,7 @@ def share_bands(items: list[Input]) -> np.ndarray:
     for other in items[1:]:
         difference = _difference(items[0], other)
         if difference:
-            raise ValueError(
+            raise InputError(
                 f"{difference}, so they cannot share endmembers. Resample them to the same bands, or unmix them apart."
             )
     used = np.all([item.encoding.used for item in items], 0)

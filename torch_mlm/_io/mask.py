@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._paths import as_path, is_path
+from .._common.errors import InputError, reading
+from .._common.files import as_path, is_path
 from .cube import Choices, Cube
 from .cubes import labelled, open_cube
-from .errors import reading
 from .places.grid import Grid
 from .quality import Decoder, decode_flags, decoder_by_meanings, decoder_by_name
 from .side import goes_by_map, grid_of, lay_by_map, read_known
@@ -50,7 +50,7 @@ def read_mask(source: Any, cube: Cube) -> Mask:
     pixels = cube.shape[:-1]
     own = _without_leading_ones(mask.usable.shape)
     if own not in (_without_leading_ones(pixels), pixels[-2:]):
-        raise ValueError(
+        raise InputError(
             f"The mask must be True or False for each of {pixels} pixels, but has the shape {mask.usable.shape}. Give "
             "one of the cube's size, or put both on a map."
         )
@@ -80,7 +80,7 @@ def _read(source: Any, cube: Cube) -> Mask:
 
 def _from_array(values: np.ndarray, name: str, cube: Cube) -> Mask:
     if values.dtype.kind not in "biuf":
-        raise ValueError(f"The mask must be True or False for each of {cube.shape[:-1]} pixels, not {values.dtype}.")
+        raise InputError(f"The mask must be True or False for each of {cube.shape[:-1]} pixels, not {values.dtype}.")
     if values.shape[:-1] == cube.shape[:-1] and _is_emit_mask(values):
         return Mask(_clear_in_emit_mask(values))
     return _from_codes(values, ~np.isnan(values), decoder_by_name(name))
@@ -97,7 +97,7 @@ def _from_image(source: Any, decoder: Decoder | None) -> Mask:
     elif _is_emit_mask(values):
         mask = Mask(_clear_in_emit_mask(values))
     else:
-        raise ValueError(f"The mask must be True or False for each pixel, but has {image.bands} bands. Save one.")
+        raise InputError(f"The mask must be True or False for each pixel, but has {image.bands} bands. Save one.")
     mask.grid = grid_of(image)
     mask.dates = [] if image.stack is None else image.stack.dates
     return mask
@@ -145,7 +145,7 @@ def _step_of(mask: Mask, cube: Cube) -> int:
     else:
         found = [own for own, date in enumerate(mask.dates) if date == cube.date]
     if not found:
-        raise ValueError(f"The mask has no image for {cube.date or f'step {step + 1}'}. Give it the cube's dates.")
+        raise InputError(f"The mask has no image for {cube.date or f'step {step + 1}'}. Give it the cube's dates.")
     return step if step in found else found[0]
 
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._common.errors import flag
 from .cube import Cube
-from .errors import flag
 from .sensors import LANDSAT_GAIN, SENTINEL_GAIN
 
 MOST_STACKED_BANDS = 16  # A cube with more is no multispectral satellite's.

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._threads import for_each
+from .._solvers.threads import for_each
 from .bands import runs_of
 from .cube import Cube
 from .encoding import Encoding

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.sample import Sample
-from .._ranks import Ranks
+from .._common.errors import InputError, flag
+from .._common.ranks import Ranks
+from .._common.sample import Sample
 from .cube import Cube
-from .errors import flag
 
 _STRIPS_IN_ROUND = 16
 _STRIP_PIXELS = 256  # A strip has at least so many.
@@ -45,7 +45,7 @@ def probe(cube: Cube, mask: np.ndarray | None, ranks: Ranks) -> Sample:
             break
     index = np.concatenate([strip.numbers for strip in strips])
     if not len(index):
-        raise ValueError(f"No pixel is usable: {_why_none(cube, strips)}")
+        raise InputError(f"No pixel is usable: {_why_none(cube, strips)}")
     stored = np.concatenate([strip.stored for strip in strips])
     order = index.argsort()
     return Sample(index[order], stored[order])

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._common.errors import InputError
+
 
 class RawArray:
     """A C-ordered array at an offset in a file. Slices, of step 1, read little more than they cover."""
@@ -67,7 +69,7 @@ class RawArray:
                 target = block[index].reshape(-1).view(np.uint8)
                 file.seek(corner + sum(i * stride for i, stride in zip(index, strides, strict=False)))
                 if file.readinto(target.data) != target.nbytes:
-                    raise ValueError(f"{self.path} ends early. It was cut or changed while it was read: copy it again.")
+                    raise InputError(f"{self.path} ends early. It was cut or changed while it was read: copy it again.")
         return block
 
     def write(self, start: int, values: np.ndarray) -> None:

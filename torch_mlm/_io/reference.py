@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._common.errors import InputError, reading
 from .axes import last_name
-from .errors import reading
 from .matfile import load_arrays, numeric_shapes
 from .source import File
 
@@ -31,7 +31,7 @@ def read_reference(path: Path, bands: int | None, image: tuple[int, ...] | None)
         E = _first_matrix(variables, _SPECTRA)
         A = _first_matrix(variables, _ABUNDANCES)
         if E is None and A is None:
-            raise ValueError(
+            raise InputError(
                 f"It holds {', '.join(variables)}, but no reference. Name the spectra M, E or endmembers, and the "
                 "abundances A or abundances."
             )
@@ -53,7 +53,7 @@ def _first_matrix(variables: dict[str, Any], names: tuple[str, ...]) -> np.ndarr
 
 def _bands_last(E: np.ndarray, bands: int) -> np.ndarray:
     if E.ndim != 2 or bands not in E.shape:
-        raise ValueError(f"Its spectra have the shape {E.shape}, but the estimate has {bands} bands.")
+        raise InputError(f"Its spectra have the shape {E.shape}, but the estimate has {bands} bands.")
     return E if E.shape[1] == bands else E.T
 
 
@@ -64,7 +64,7 @@ def _materials_last(A: np.ndarray, image: tuple[int, ...], is_matlab: bool) -> n
         return np.moveaxis(A, 0, -1)
     pixels = math.prod(image)
     if A.ndim != 2 or pixels not in A.shape:
-        raise ValueError(f"Its abundances have the shape {A.shape}, but the estimate's image is {image}.")
+        raise InputError(f"Its abundances have the shape {A.shape}, but the estimate's image is {image}.")
     table = A if len(A) == pixels else A.T
     # MATLAB numbers an image's pixels down its columns.
     return table.reshape(*image, -1, order="F" if is_matlab else "C")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._paths import as_path, is_path
+from .._common.errors import InputError, flag, reading
+from .._common.files import as_path, is_path
 from .columns import from_fields
-from .errors import flag, reading
 from .image import Input
 from .libraries.load import Library, distinct
 from .places import Cover, Grid, Places, read_places
@@ -32,11 +32,11 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
     items = [items] if isinstance(items, Input) else items
     regions = _find(source, items, column)
     if not regions.names:
-        raise ValueError("regions holds no region. Name some pixels, label them above 0, or draw points or polygons.")
+        raise InputError("regions holds no region. Name some pixels, label them above 0, or draw points or polygons.")
     sizes = np.bincount(Cover.joined(regions.covers).place, minlength=len(regions.names))
     if not sizes.all():
         name = regions.names[sizes.argmin()]
-        raise ValueError(f"The region {name!r:.60} lies outside the image. Check its coordinates and projection.")
+        raise InputError(f"The region {name!r:.60} lies outside the image. Check its coordinates and projection.")
 
     totals = np.zeros((len(sizes), int(items[0].encoding.used.sum())))
     counts = np.zeros(len(sizes), int)
@@ -51,7 +51,7 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
                 counts[region] += len(own)
     if not counts.all():
         name = regions.names[counts.argmin()]
-        raise ValueError(
+        raise InputError(
             f"The region {name!r:.60} is wholly masked: its pixels are no-data or outside the mask. Move it."
         )
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .errors import flag
+from .._common.errors import InputError, flag
 
 LOWEST, HIGHEST = -0.5, 3.0  # A reflectance beyond these is a fault or a fill value.
 BRIGHTEST_FRACTION = 1.5  # Reflectance as a fraction has a `bright_level` of at most this, even on sunlit snow.
@@ -34,7 +34,7 @@ def infer_scale(values: np.ndarray, what: str, advice: str) -> float:
     for scale, (low, high) in _LEVELS_BY_SCALE.items():
         if low < level <= high:
             return scale
-    raise ValueError(
+    raise InputError(
         f"{what} reach {level:.4g}, which is not reflectance as a fraction, in percent or × 10,000. Radiance and raw "
         f"counts cannot be unmixed. {advice}"
     )
@@ -47,7 +47,7 @@ def refuse_radiance(pixels: np.ndarray, wavelengths: np.ndarray | None, units: s
         sign = "its mean spectrum has the shape of sunlight"
     else:
         return
-    raise ValueError(
+    raise InputError(
         f"The cube looks like radiance: {sign}. Correct it to reflectance first. If it is reflectance, state its "
         f"scale with {flag('scale')}."
     )

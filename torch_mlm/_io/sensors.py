@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.errors import InputError, flag
 from .band_names import band_keys, nearest_to_colour
 from .cube import Cube
-from .errors import flag
 from .wavelengths import Wavelengths
 
 
@@ -88,7 +88,7 @@ def sensor_key(name: str) -> str:
             return key
     if plain in _ALIASES:
         return _ALIASES[plain]
-    raise ValueError(f"sensor is {name!r:.60}. Choose {', '.join(SENSORS)}, or set {flag('wavelengths')}.")
+    raise InputError(f"sensor is {name!r:.60}. Choose {', '.join(SENSORS)}, or set {flag('wavelengths')}.")
 
 
 def sensor_wavelengths(sensor: str, names: list[str]) -> Wavelengths:
@@ -140,7 +140,7 @@ def _usual_bands(cube: Cube, sensor: str) -> list[str]:
     omitted = _OMITTED_FIRST[len(names)]
     sizes = [len(names) - count for count in range(len(omitted) + 1)]
     if cube.bands not in sizes:
-        raise ValueError(
+        raise InputError(
             f"The cube does not name its {cube.bands} bands, and stacks of {sensor} have "
             f"{' or '.join(map(str, sizes))}. Name them in the file, or set {flag('wavelengths')} and {flag('offset')}."
         )

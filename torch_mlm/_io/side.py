@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.errors import InputError
 from .cube import Cube
 from .places.grid import Grid
 from .places.rasters import lay
@@ -51,5 +52,5 @@ def lay_by_map(values: np.ndarray, side: Grid, target: Grid, what: str) -> Laid:
     """Each of the target's pixels gets the value that lies under its centre."""
     laid = Laid(*lay(values, side, target))
     if not laid.reached.any():
-        raise ValueError(f"By its own map, {what} lies wholly outside the cube. Check its projection, or give another.")
+        raise InputError(f"By its own map, {what} lies wholly outside the cube. Check its projection, or give another.")
     return laid

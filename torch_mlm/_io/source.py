@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._common.errors import InputError
 from .text import decode
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".dat", ".spectrum")
@@ -52,7 +53,7 @@ def _signature(path: Path) -> bytes:
     with open(path, "rb") as file:
         start = file.read(_SIGNATURE_BYTES)
     if not start:
-        raise ValueError(f"{path} is empty. Copy it again.")
+        raise InputError(f"{path} is empty. Copy it again.")
     return start
 
 
@@ -91,4 +92,4 @@ def as_numpy(values: Any, what: str) -> np.ndarray:
     try:
         return np.asarray(values)
     except ValueError:
-        raise ValueError(f"{what} must be an array, but its rows differ in length.") from None
+        raise InputError(f"{what} must be an array, but its rows differ in length.") from None

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._common.errors import flag
 from .cube import Cube
-from .errors import flag
 from .offsets import MOST_STACKED_BANDS
 from .sensors import SENSORS
 

@@ -8,6 +8,8 @@ import statistics
 import unicodedata
 from typing import NamedTuple
 
+from .._common.errors import InputError
+
 _SEPARATORS = "\t;|, "  # A later one is more often part of a cell, so an earlier one that does as well is preferred.
 _NEARLY_AS_WELL = 0.9
 _SAMPLE = 100_000  # Characters that are enough to tell the separator by.
@@ -135,7 +137,7 @@ def _has_decimal_commas(cells: list[str], separator: str) -> bool:
     with_point = [cell for cell in cells if re.fullmatch(r"\d*\.\d+", cell)]
     if not with_comma:
         if separator == ";" and with_point and all(map(_GROUPED_BY_POINTS.fullmatch, with_point)):
-            raise ValueError(
+            raise InputError(
                 f"{with_point[0]} could be a fraction or thousands. Leave out the thousands marks, or separate cells "
                 "by commas."
             )
@@ -145,7 +147,7 @@ def _has_decimal_commas(cells: list[str], separator: str) -> bool:
     if with_point:
         return False
     if separator not in (";", ","):
-        raise ValueError(f"{with_comma[0]} could be a fraction or thousands. Save the numbers with decimal points.")
+        raise InputError(f"{with_comma[0]} could be a fraction or thousands. Save the numbers with decimal points.")
     return separator == ";"
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._paths import is_path
+from .._common.errors import InputError, flag
+from .._common.files import is_path
 from .bands import describe_bands
 from .cube import Choices, Cube, Packing, RowReader
 from .cubes import open_cube
-from .errors import flag
 from .side import goes_by_map, grid_of, lay_by_map, read_known
 
 _VALUES_AT_ONCE = 1 << 21
@@ -56,7 +56,7 @@ class _Reference:
         is_one_line = image.shape[:-1] == (cube.columns,) and cube.columns > 1
         counts = self._own_rows(0, image.rows)[:, 0] if is_one_line else self._mean_of_rows()
         if len(counts) not in (1, cube.columns):
-            raise ValueError(
+            raise InputError(
                 f"{self.name.capitalize()} has {len(counts)} columns and the cube {cube.columns}. Give one as wide "
                 "as the cube, or its mean spectrum."
             )
@@ -103,11 +103,11 @@ def _band_pairing(image: Cube, cube: Cube, name: str) -> _Interpolation | None:
             return None
         return _Interpolation(image.wavelengths, cube.wavelengths)
     if image.bands != cube.bands:
-        raise ValueError(
+        raise InputError(
             f"{name.capitalize()} has {image.bands} bands and the cube {cube.bands}. Take both with the same settings."
         )
     if image.wavelengths is not None and image.wavelengths[0] > image.wavelengths[-1]:
-        raise ValueError(
+        raise InputError(
             f"The wavelengths of {name} fall, and the cube lists none, so the order of their bands is unclear. Set "
             f"{flag('wavelengths')}."
         )
@@ -131,7 +131,7 @@ def with_references(cube: Cube, white: Any, dark: Any) -> Cube:
     """The cube as (counts − dark) / (white − dark). That is NaN where the white is no brighter than the dark."""
     if white is None:
         if dark is not None:
-            raise ValueError(f"A dark reference alone gives no reflectance. Set {flag('white')} too.")
+            raise InputError(f"A dark reference alone gives no reflectance. Set {flag('white')} too.")
         return cube
     with ExitStack() as handles:
         handles.callback(cube.close)
@@ -172,7 +172,7 @@ def _no_dark(start: int, stop: int) -> np.ndarray:
 
 def _check_not_swapped(span: np.ndarray) -> None:
     if (span <= 0).sum() > (span > 0).sum():
-        raise ValueError("The white reference is no brighter than the dark one. Check that they are not swapped.")
+        raise InputError("The white reference is no brighter than the dark one. Check that they are not swapped.")
 
 
 def _without_saturated(cube: Cube, saturated: np.ndarray, ceiling: float) -> Cube:
@@ -180,7 +180,7 @@ def _without_saturated(cube: Cube, saturated: np.ndarray, ceiling: float) -> Cub
         return cube
     advice = "Take it again with a shorter exposure."
     if not (cube.good_bands & ~saturated).any():
-        raise ValueError(f"The white reference is saturated at {ceiling:g} in every band. {advice}")
+        raise InputError(f"The white reference is saturated at {ceiling:g} in every band. {advice}")
     warning = (
         f"The white reference is saturated at {ceiling:g} in {saturated.sum()} bands, which were dropped: "
         f"{describe_bands(saturated)}. {advice}"

@@ -2,12 +2,12 @@
 
 from .._models import Physics
 from .base import Method
-from .bcd import PapersDescent
-from .blind import Blind, BlindlyBlended
+from .blind.method import Blind, BlindlyBlended
 from .calibrated import Calibrated
 from .cover import Cover
 from .features import Features
-from .known import Blended, Known
+from .known.method import Blended, Known
+from .paper import PapersDescent
 from .records import Bands, Given, Options
 
 METHODS: dict[str, type[Method]] = {

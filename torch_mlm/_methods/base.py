@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._calibration import Calibration
-from .._io.errors import flag
-from .._math.sample import SIZE
-from .._math.tensors import widest
+from .._common.errors import flag
+from .._common.sample import SIZE
+from .._common.tensors import widest
 from .._models import Physics, shape_of
 from .._models.checks import check_output
 from .._models.describe import describe
-from .._solve.problem import Convergence
+from .._results.calibration import Calibration
+from .._solvers.problem import Convergence
 from .gauge import GAUGED_PIXELS, evenly, noise_floor
 from .records import Account, Bands, Given, Materials, Options, Sampling
 from .watch import Watch

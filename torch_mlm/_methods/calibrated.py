@@ -7,12 +7,12 @@ import scipy
 import torch
 from torch import Tensor
 
-from .._calibration import Calibration, calibration_content, calibration_from, weigh
-from .._calibration.bands import are_alike, interpolation
-from .._math.tensors import widest
-from .._solve.problem import Convergence
+from .._common.tensors import widest
+from .._results.calibration import Calibration, calibration_content, calibration_from, weigh
+from .._results.correction import are_alike, interpolation
+from .._solvers.problem import Convergence
 from .base import Shapes
-from .known import Known
+from .known.method import Known
 from .records import Given
 from .watch import Watch
 

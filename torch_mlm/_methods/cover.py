@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._blend.candidate import Scene
-from .._blend.learn import DRAFT, Task, learn_blend
 from .._models import Physics
-from .._selection.cover import CoverNetwork, train_cover
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Convergence, Problem
-from .._status import Status
-from .._threads import serial_torch
+from .._solvers.cover_network import CoverNetwork, train_cover
+from .._solvers.optimizers.base import Status
+from .._solvers.pixels import solve_pixels
+from .._solvers.problem import Convergence, Problem
+from .._solvers.threads import serial_torch
 from .base import Method, Shapes
+from .blend.learn import DRAFT, Task, learn_blend
+from .blend.weights import Scene
 from .gauge import GAUGED_PIXELS, brightness_warnings, evenly, unexplained
 from .records import Bands, Given, Materials, Options, Sampling
 from .watch import Watch

@@ -1,13 +1,16 @@
 """`method="features"`: minerals by their absorption features. The continuum, and what all pixels share, go free."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._features.absorption import strongest_absorption
-from .._features.continuum import (
+from .._common.errors import InputError, flag
+from .._common.geometry import unit_length
+from .._common.tensors import widest
+from .._models import LINEAR, Physics
+from .._models.continuum import (
     FEWEST_BANDS,
     WIDEST_BAND,
     band_width,
@@ -16,27 +19,57 @@ from .._features.continuum import (
     shows_features,
     spectra_from,
 )
-from .._features.minerals import (
-    FEWEST_PIXELS,
-    MOST_MINERALS,
-    Choice,
-    Variation,
-    choose_minerals,
-    minerals_of,
-    shared_pattern,
-)
-from .._io.errors import flag
-from .._math.scores import unit_length
-from .._math.tensors import widest
-from .._models import LINEAR, Physics
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Convergence, Problem
-from .._threads import serial_torch
-from ..nn._operator import attach_gradients
+from .._solvers.operator import attach_gradients
+from .._solvers.pixels import solve_pixels
+from .._solvers.problem import Convergence, Problem
+from .._solvers.threads import serial_torch
 from .base import Method, Shapes
 from .gauge import unexplained
+from .minerals import FEWEST_PIXELS, MOST_MINERALS, Choice, Variation, choose_minerals, minerals_of, shared_pattern
 from .records import Bands, Given, Materials, Options
 from .watch import Watch
+
+_DARKEST = 1e-4
+_LEAST_GAP = 1e-6  # nm. Two detectors may share a wavelength.
+
+
+class Absorption(NamedTuple):
+    position: Tensor  # (n,), in nm
+    depth: Tensor  # (n,), as a share of the hull
+
+
+def strongest_absorption(X: Tensor, wavelengths: Tensor) -> Absorption:
+    """Of spectra (n, bands). A parabola through the deepest band and its neighbours places it between the bands."""
+    wavelengths, rising = wavelengths.to(X).sort()
+    X = X[:, rising].clamp(min=_DARKEST)
+    # The hull rests on the highest values, so noise would lift it. It is laid on a slightly smoothed spectrum.
+    smooth = torch.cat([X[:, :1], (X[:, :-2] + 2 * X[:, 1:-1] + X[:, 2:]) / 4, X[:, -1:]], 1)
+    depths = 1 - X / upper_hull(smooth, wavelengths)
+
+    deepest = depths[:, 1:-1].argmax(1, keepdim=True) + 1
+    before, depth, after = (depths.gather(1, deepest + step).squeeze(1) for step in (-1, 0, 1))
+    steps = ((after - before) / (2 * (2 * depth - before - after))).nan_to_num(0).clamp(-0.5, 0.5)
+    spacing = torch.minimum(wavelengths.diff()[deepest - 1], wavelengths.diff()[deepest]).squeeze(1)
+    depth = depth + steps * (after - before) / 4
+    return Absorption(wavelengths[deepest.squeeze(1)] + steps * spacing, depth.clamp(min=0))
+
+
+def upper_hull(X: Tensor, wavelengths: Tensor) -> Tensor:
+    """(n, bands), for rising wavelengths. From each corner, the next is the point that is reached most steeply."""
+    bands = torch.arange(X.shape[1], device=X.device)
+    hull = X.clone()
+    rows = torch.arange(len(X), device=X.device)
+    corner = torch.zeros_like(rows).unsqueeze(1)
+    while len(rows):
+        height = X[rows].gather(1, corner)
+        distance = (wavelengths - wavelengths[corner]).clamp(min=_LEAST_GAP)
+        slopes = ((X[rows] - height) / distance).masked_fill(bands <= corner, -torch.inf)
+        slope, following = slopes.max(1, keepdim=True)
+        hull[rows] = torch.where(bands > corner, height + slope * distance, hull[rows])
+        goes_on = following.squeeze(1) < len(bands) - 1
+        rows, corner = rows[goes_on], following[goes_on]
+    return hull
+
 
 REMAINDER = "featureless"
 _RUNNERS_UP = 3
@@ -174,13 +207,13 @@ def _evidence(choice: Choice, library: Tensor, names: list[str], classes: list[s
 def _require_narrow_bands(bands: Bands) -> None:
     wavelengths = bands.used_wavelengths
     if wavelengths is None:
-        raise ValueError(
+        raise InputError(
             f"The method features needs the bands' wavelengths, to tell features from the continuum, and the cube "
             f"lists none. Set {flag('wavelengths')}."
         )
     widths = None if bands.widths is None else bands.widths[bands.used]
     if not shows_features(wavelengths, widths):
-        raise ValueError(
+        raise InputError(
             f"The bands are too broad or too few for the method features: {len(wavelengths)} are used, about "
             f"{band_width(wavelengths, widths):.0f} nm wide or apart. Minerals' features need {FEWEST_BANDS} or more, "
             f"of at most {WIDEST_BAND:g} nm. Use more bands, or the method auto."

@@ -4,10 +4,11 @@ import copy
 import zipfile
 from typing import Any
 
-from .._archive import pack, unpack
-from .._math.tensors import host_default
+from .._common.errors import InputError
+from .._common.tensors import host_default
 from .._models import Physics
 from .._models.describe import restore
+from .._results.archive import pack, unpack
 from . import METHODS
 from .base import Method
 from .records import Bands, Options
@@ -29,18 +30,18 @@ def from_bytes(data: bytes, label: str, own_model: Any = None) -> Method:
     except (ValueError, *_DAMAGE):
         is_unmixer = False
     if not is_unmixer:
-        raise ValueError(
+        raise InputError(
             f"{label} is no unmixer, or is damaged. Name a file that Unmixer.save wrote, or a result's folder."
         )
     if content.get("format_version") != FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"{label} has format version {content.get('format_version')!s:.20}, and this release reads "
             f"{FORMAT_VERSION}. Upgrade torch_mlm."
         )
     try:
         return from_content(content, own_model)
     except _DAMAGE as error:
-        raise ValueError(f"{label} is incomplete ({error!r:.100}). Restore it, or fit again.") from None
+        raise InputError(f"{label} is incomplete ({error!r:.100}). Restore it, or fit again.") from None
 
 
 @host_default()
@@ -65,7 +66,7 @@ def _with_state(model: Physics, state: dict[str, Any]) -> Physics:
     try:
         model.load_state_dict(state)
     except RuntimeError:
-        raise ValueError(
+        raise InputError(
             f"The model {model.name} does not have the parameters that were saved, {', '.join(state)}. Pass the model "
             "that was used."
         ) from None

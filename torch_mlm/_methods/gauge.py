@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._blend.choice import rivals
-from .._io.errors import flag
-from .._math.noise import band_variances
+from .._common.band_noise import band_variances
+from .._common.errors import flag
 from .._models import Physics
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Problem
+from .._solvers.pixels import solve_pixels
+from .._solvers.problem import Problem
+from .choice import rivals
 
 GAUGED_PIXELS = 256
 

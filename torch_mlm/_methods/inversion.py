@@ -7,17 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._adapt import Adaptation, promises_better_fit
-from .._io.errors import flag
-from .._math.tensors import widest
+from .._common.errors import InputError, flag
+from .._common.tensors import widest
 from .._models import Physics
-from .._selection.per_pixel import at_most
-from .._solve.noise import Noise
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Convergence, Fit, Problem
-from .._uncertainty.assess import assess
-from .._uncertainty.noise import estimate_noise
-from ..nn._operator import attach_gradients
+from .._solvers.intervals.assess import assess
+from .._solvers.noise import Noise, estimate_noise
+from .._solvers.operator import attach_gradients
+from .._solvers.pixels import solve_pixels
+from .._solvers.problem import Convergence, Fit, Problem
+from .._solvers.subsets import at_most
+from .adapt import Adaptation, promises_better_fit
 from .base import Method, Shapes
 from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, unexplained
 from .records import Bands, Options
@@ -50,7 +49,7 @@ class Inversion(Method):
     def check_size(self, m: int) -> None:
         unknowns = len(self.model.variables(m))
         if self._needs_curvature and unknowns > _MOST_UNKNOWNS:
-            raise ValueError(
+            raise InputError(
                 f"{m} spectra make {unknowns:,} unknowns, and uncertainty, smoothness, weight_bands and the models "
                 f"fan, gbm and your own take at most {_MOST_UNKNOWNS}. Narrow the library with {flag('select')}."
             )

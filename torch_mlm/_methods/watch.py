@@ -1,20 +1,41 @@
 """Stepping an optimizer to its end, and showing each step to the callbacks."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._math.sample import Sample
+from .._common.progress import Progress
+from .._common.sample import Sample
 from .._models import Physics
-from .._optim.bcd import ProjectedBCD
-from .._optim.solver import Solver
-from .._progress import Progress
-from .._snapshot import Snapshot
-from .._solve.pixels import solve_pixels
-from .._solve.problem import Problem
-from .._status import Status
+from .._solvers.optimizers.base import Solver, Status
+from .._solvers.optimizers.bcd import ProjectedBCD
+from .._solvers.pixels import solve_pixels
+from .._solvers.problem import Problem
+
+
+@dataclass
+class Snapshot:
+    """The present estimate of a fit. Any function of a snapshot can watch one, as `LogScores` and `LogPictures` do.
+
+    Only `endmembers` (m, bands) are needed. A watcher shows what the other fields allow.
+    """
+
+    endmembers: Any
+    abundances: Any = None  # (..., m) of the whole scene, or (n, m) of the pixels in `index`
+    probability: Any = None  # (...)
+    pixels: Any = None  # (..., bands)
+    reconstruction: Any = None  # (..., bands): what the model makes of `pixels`
+    objective: Any = None  # the number that the fit lowers
+    stage: str = ""  # the name of the stage, if each stage has an objective of its own
+    step: int | None = None  # by default the trainer's
+    index: Any = None  # (n,): each pixel's number in the scene
+    shape: tuple[int, ...] | None = None  # of the scene, without its bands
+    last: bool = False  # whether the fit ends with this snapshot
+    epoch: int | None = None  # counted from 1, if an epoch has several steps
+
 
 Callback = Callable[[Snapshot], Any]
 _STEPS_FOR_A_PICTURE = 10  # So many steps of the pixel solver show what some endmembers would give.

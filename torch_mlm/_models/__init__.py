@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from .._common.errors import InputError
 from .base import MixingModel, Unknown, labels_of, shape_of
 from .checks import check_definition
 from .fan import Fan
@@ -63,7 +64,7 @@ def make_model(
     `wavelengths` are those of the bands that are used, in nm, for a model that needs them.
     """
     if hapke is not None and not _is_geometry(hapke):
-        raise ValueError(f"hapke is {hapke!r:.60}. It must be two angles in degrees from 0 to below 90.")
+        raise InputError(f"hapke is {hapke!r:.60}. It must be two angles in degrees from 0 to below 90.")
     options = Options(hapke, negative_probability, wavelengths)
     if isinstance(model, type) and issubclass(model, MixingModel):
         model = model()
@@ -86,7 +87,7 @@ def _full_name(name: Any, linear: bool, hapke: Any) -> str:
     """The key in `MODELS`. `hapke` and `linear` take the place of the default name."""
     if not isinstance(name, str) or name.lower() not in MODELS:
         names = ", ".join(MODELS)
-        raise ValueError(f"model is {name!r:.60}. Choose {names}, auto (in unmix), or a torch_mlm.MixingModel.")
+        raise InputError(f"model is {name!r:.60}. Choose {names}, auto (in unmix), or a torch_mlm.MixingModel.")
     name = name.lower()
     if linear and name == "multilinear":
         name = "linear"
@@ -99,11 +100,11 @@ def _full_name(name: Any, linear: bool, hapke: Any) -> str:
 def _check_agreement(model: Physics, linear: bool, options: Options) -> None:
     """Refuse a setting that belongs to another model."""
     if options.angles is not None and model.name != "hapke":
-        raise ValueError(f"hapke gives the angles of Hapke's model, but the model is {model.name}. Choose one.")
+        raise InputError(f"hapke gives the angles of Hapke's model, but the model is {model.name}. Choose one.")
     if linear and model.lifted.unlit.name != "linear":
-        raise ValueError(f"linear asks for the linear model, but the model is {model.name}. Choose one.")
+        raise InputError(f"linear asks for the linear model, but the model is {model.name}. Choose one.")
     if options.negative_probability and not model.traits.bounces:
-        raise ValueError(f"negative_probability frees P, which the model {model.name} holds at 0. Choose one.")
+        raise InputError(f"negative_probability frees P, which the model {model.name} holds at 0. Choose one.")
 
 
 def _is_geometry(value: Any) -> bool:

@@ -6,6 +6,7 @@ import numbers
 import torch
 from torch import Tensor, nn
 
+from .._common.errors import InputError
 from .base import PER, MixingModel, Unknown
 from .physics import Physics
 
@@ -21,19 +22,19 @@ _ONE_TO_A_PIXEL = ("probability", "illumination")  # A result offers these as ma
 def check_definition(model: MixingModel) -> None:
     """Check a user's model as far as can be done without running it."""
     if model.forward == nn.Module.forward.__get__(model):
-        raise ValueError(f"The model {model.name} has no forward(self, E, A, ...). Write one.")
+        raise InputError(f"The model {model.name} has no forward(self, E, A, ...). Write one.")
     if not hasattr(model.unknowns, "items"):
-        raise ValueError(f"The unknowns of {model.name} must be a dict from names to torch_mlm.Unknown.")
+        raise InputError(f"The unknowns of {model.name} must be a dict from names to torch_mlm.Unknown.")
     names = [str(name) for name in model.unknowns]
     for name, unknown in model.unknowns.items():
         about = f"The unknown {name!r} of the model {model.name}"
         if not isinstance(unknown, Unknown):
-            raise ValueError(f"{about} is a {type(unknown).__name__}. Use torch_mlm.Unknown(low, high, start).")
+            raise InputError(f"{about} is a {type(unknown).__name__}. Use torch_mlm.Unknown(low, high, start).")
         if not _is_free(str(name), names):
-            raise ValueError(f"{about} needs another name: a Python name that no array of a result has already.")
+            raise InputError(f"{about} needs another name: a Python name that no array of a result has already.")
         _check_bounds(unknown, about)
         if unknown.per not in PER or (name in _ONE_TO_A_PIXEL and unknown.per != "pixel"):
-            raise ValueError(f"{about} cannot have per={unknown.per!r}. Choose one of {', '.join(PER)}.")
+            raise InputError(f"{about} cannot have per={unknown.per!r}. Choose one of {', '.join(PER)}.")
 
 
 def _is_free(name: str, names: list[str]) -> bool:
@@ -48,11 +49,11 @@ def _is_free(name: str, names: list[str]) -> bool:
 
 def _check_bounds(unknown: Unknown, about: str) -> None:
     if not all(isinstance(value, numbers.Real) for value in (unknown.low, unknown.high, unknown.start)):
-        raise ValueError(f"{about} needs plain numbers for low, high and start.")
+        raise InputError(f"{about} needs plain numbers for low, high and start.")
     if not unknown.low < unknown.high:
-        raise ValueError(f"{about} has empty bounds, from {unknown.low} to {unknown.high}. Set low below high.")
+        raise InputError(f"{about} has empty bounds, from {unknown.low} to {unknown.high}. Set low below high.")
     if not (unknown.low <= unknown.start <= unknown.high and math.isfinite(unknown.start)):
-        raise ValueError(f"{about} starts at {unknown.start}. Start it within {unknown.low} to {unknown.high}.")
+        raise InputError(f"{about} starts at {unknown.start}. Start it within {unknown.low} to {unknown.high}.")
 
 
 def check_output(model: Physics, E: Tensor) -> None:
@@ -74,13 +75,13 @@ def _check_forward(model: Physics, E: Tensor, z: Tensor) -> None:
     except Exception as error:
         arguments = {"E": E, "A": z[:, : len(E)]} | model.split(z, len(E))
         shapes = ", ".join(f"{name} {tuple(values.shape)}" for name, values in arguments.items())
-        raise ValueError(f"{about} fails in forward on {shapes}, with {error!r}. Check its shapes.") from error
+        raise InputError(f"{about} fails in forward on {shapes}, with {error!r}. Check its shapes.") from error
     expected = len(z), E.shape[1]
     if not isinstance(x, Tensor) or x.shape != expected:
         found = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
-        raise ValueError(f"{about} returns {found} for {len(z)} pixels. Its forward must return a tensor {expected}.")
+        raise InputError(f"{about} returns {found} for {len(z)} pixels. Its forward must return a tensor {expected}.")
     if not x.isfinite().all():
-        raise ValueError(f"{about} gives NaN or infinity at its start. Change the start, or guard the formula.")
+        raise InputError(f"{about} gives NaN or infinity at its start. Change the start, or guard the formula.")
 
 
 def _check_derivatives(model: Physics, E: Tensor, z: Tensor) -> None:
@@ -88,6 +89,6 @@ def _check_derivatives(model: Physics, E: Tensor, z: Tensor) -> None:
     try:
         _, derivatives = model.jacobian(E, z)
     except Exception as error:
-        raise ValueError(f"{about} cannot be differentiated ({error!r}). Write forward in torch operations.") from error
+        raise InputError(f"{about} cannot be differentiated ({error!r}). Write forward in torch operations.") from error
     if not derivatives.isfinite().all():
-        raise ValueError(f"{about} has a NaN or infinite derivative at its start. Start its unknowns elsewhere.")
+        raise InputError(f"{about} has a NaN or infinite derivative at its start. Start its unknowns elsewhere.")

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from .._common.errors import InputError
 from . import make_model
 from .base import Unknown
 from .physics import Physics
@@ -60,12 +61,12 @@ def restore(description: dict[str, Any], model: Any = None, wavelengths: Any = N
     if model is None and settings:
         return make_model(**settings | {"wavelengths": wavelengths})
     if model is None:
-        raise ValueError(
+        raise InputError(
             f"This was made with the model {description['name']}, whose code is not stored. Pass it as model=."
         )
     restored = make_model(model, illumination="illumination" in description["unknowns"], wavelengths=wavelengths)
     if list(restored.unknowns) != list(description["unknowns"]):
-        raise ValueError(
+        raise InputError(
             f"The model {restored.name} has the unknowns {list(restored.unknowns)}, but {description['name']} had "
             f"{list(description['unknowns'])}. Pass the model that was used."
         )

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._math.tensors import broadcastable
+from .._common.errors import InputError
+from .._common.tensors import broadcastable
 from .base import Unknown
 from .linear import LINEAR
 from .physics import Family, Physics, Traits, blend
@@ -100,7 +101,7 @@ def check_shapes(endmembers: Tensor, abundances: Tensor, probability: Tensor) ->
     stray_axis = probability.dim() > max(abundances.dim() - 1, endmembers.dim() - 2, 1)
     leading_axes = endmembers.shape[:-2], abundances.shape[:-1], probability.shape
     if not same_count or stray_axis or not broadcastable(*leading_axes):
-        raise ValueError(
+        raise InputError(
             "Expected endmembers (..., m, bands), abundances (..., m) and probability (...) with leading axes that "
             f"broadcast, but got {tuple(endmembers.shape)}, {tuple(abundances.shape)} and {tuple(probability.shape)}."
         )

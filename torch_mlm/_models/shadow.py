@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.errors import InputError
 from .base import Unknown
 from .illuminated import BRIGHTEST
 from .physics import Family, Traits, blend
@@ -64,10 +65,10 @@ class Shadow(PostNonlinear):
     def _sun(self, y: Tensor) -> Tensor:
         """1 − k, the sun's share of the light in each band of y."""
         if self._sky is None:
-            raise ValueError(
+            raise InputError(
                 "The model shadow needs the bands' wavelengths, for the colour of the sky. Use it in unmix or an "
                 "Unmixer, on a cube that lists them or with wavelengths=."
             )
         if len(self._sky) != y.shape[-1]:
-            raise ValueError(f"The model shadow was made for {len(self._sky)} bands, but got {y.shape[-1]}.")
+            raise InputError(f"The model shadow was made for {len(self._sky)} bands, but got {y.shape[-1]}.")
         return 1 - self._sky.to(y)

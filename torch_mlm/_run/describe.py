@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _store
+from .._common.errors import InputError
 from .._io.cube import Choices
 from .._io.cubes import labelled
 from .._io.image import Input
-from .._map.maps import Maps
-from .._map.tally import Tally
 from .._methods import Method
 from .._methods.file import own_model_of, to_bytes
-from .._result import Result, assemble
-from .ending import ending_of
+from .._results import store
+from .._results.data import Result, assemble
 from .job import Job
-from .patch import largest_patch
+from .maps import Maps
 from .record import recorded_settings, versions
-from .remarks import remarks_on
-from .verdict import verdict_on
+from .tally import Tally
+from .verdict import ending_of, largest_patch, remarks_on, verdict_on
 
 _COUNTS = ("pixels", "masked", "impossible", "negative", "above_one")
 
@@ -31,7 +29,7 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
     method = maps.method
     tally = maps.tally()
     if not tally.valid:
-        raise ValueError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
+        raise InputError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
     settings, given_arrays = recorded_settings(job)
     ending = ending_of(method, maps.convergence(), tally)
     remarks = remarks_on(item, method, tally, is_alone=job.given is not None and not job.inputs.many)
@@ -52,14 +50,14 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
         "classes": method.materials.classes and list(method.materials.classes),
         "kind": method.account.kind,
         "reason": method.account.reason,
-        "evidence": _store.plain(method.account.evidence),
+        "evidence": store.plain(method.account.evidence),
         "verdict": verdict.text,
         "warnings": remarks.warnings + verdict.warnings,
         "notes": remarks.notes,
-        "settings": _store.plain(settings),
-        "inferred": _store.plain(inferred),
+        "settings": store.plain(settings),
+        "inferred": store.plain(inferred),
         "versions": dict(versions()),
-        "job": _store.plain(identity),
+        "job": store.plain(identity),
     }
     result = assemble(arrays | given_arrays | _other_arrays(item, method), manifest)
     result._own_model = own_model_of(method)
@@ -94,7 +92,7 @@ def _other_arrays(item: Input, method: Method) -> dict[str, np.ndarray]:
     """Those that are no maps."""
     arrays = {name: values.astype(f"f{item.dtype.itemsize}") for name, values in method.spectra().items()}
     arrays["bands_used"] = method.bands.used.copy()
-    arrays[_store.UNMIXER] = np.frombuffer(to_bytes(method), np.uint8)
+    arrays[store.UNMIXER] = np.frombuffer(to_bytes(method), np.uint8)
     if method.materials.library_index:
         arrays["library_index"] = np.array(method.materials.library_index)
     if item.wavelengths is not None:

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .._backend import chosen_back_end
-from .._math.tensors import host_default, no_autocast
-from .._ranks import Ranks
+from .._common.errors import InputError
+from .._common.ranks import Ranks
+from .._common.tensors import host_default, no_autocast
+from .._solvers.backend import chosen_back_end
 
 
 def choose_device(asked: Any, source: Any) -> torch.device:
@@ -21,7 +22,7 @@ def choose_device(asked: Any, source: Any) -> torch.device:
         torch.zeros(1, device=device).tolist()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         cause = str(error).splitlines()[0][:100]
-        raise ValueError(f"The device {asked!r} cannot compute here ({cause}). Use 'cpu'.") from None
+        raise InputError(f"The device {asked!r} cannot compute here ({cause}). Use 'cpu'.") from None
     return device
 
 
@@ -46,7 +47,7 @@ def join_ranks(out: Any, device: torch.device) -> Ranks:
             dist.init_process_group("gloo")
     ranks = Ranks(dist.is_initialized())
     if len(set(ranks.gather(os.path.abspath(out)))) > 1:
-        raise ValueError("The processes share one run, so all need the same out, on a file system that they share.")
+        raise InputError("The processes share one run, so all need the same out, on a file system that they share.")
     return ranks
 
 

@@ -1,26 +1,32 @@
-"""The fit step of a run: draw the sample that the method wants, fit it, and keep it for a resumed run."""
+"""The fit step of a run: draw the sample that the method wants, fit it in view of the callbacks, and keep it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
 
-from .._archive import pack, unpack
-from .._backend import LARGE_JOB, one_job
+from .._common.errors import InputError
+from .._common.files import as_path
+from .._common.sample import SIZE, Sample
 from .._io.image import Input
-from .._map.maps import JointSolution
-from .._map.smoother import Smoother
-from .._map.swept import SweptScene, SweptState
-from .._map.workspace import FITTED, Workspace
-from .._math.sample import SIZE, Sample
+from .._io.source import as_numpy
 from .._methods import Method
 from .._methods.file import from_content, own_model_of
 from .._methods.gauge import GAUGED_PIXELS
 from .._methods.inversion import Inversion
 from .._methods.records import Sampling
 from .._methods.watch import Callback, Watch
-from .._read.sampling import draw_sample, probed_sample
+from .._results.archive import pack, unpack
+from .._solvers.backend import LARGE_JOB, one_job
+from .inputs import Inputs, draw_sample, probed_sample
 from .job import Job
+from .maps import JointSolution
+from .settings import Settings
+from .smoother import Smoother
+from .swept import SweptScene, SweptState
+from .workspace import FITTED, Workspace
 
 
 class Fitted(NamedTuple):
@@ -109,3 +115,46 @@ def _smoother(method: Method, job: Job) -> Smoother | None:
     if method.prior is None:
         method.prior = smoother.choose_prior()
     return smoother
+
+
+def reference_of(given: Any, inputs: Inputs) -> Any:
+    """The user's reference on the used bands, checked against the cubes."""
+    if given is None:
+        return None
+
+    def part(name: str) -> Any:
+        values = getattr(given, name, None)
+        return None if values is None else as_numpy(values, "The reference")
+
+    E = part("endmembers")
+    bands = len(inputs.used)
+    if E is None or E.ndim != 2 or E.shape[1] != bands:
+        raise InputError(f"reference needs endmembers of shape (m, {bands}), but has {None if E is None else E.shape}.")
+    maps = {"abundances": part("abundances"), "probability": part("probability")}
+    for (name, values), per_pixel in zip(maps.items(), (len(E), 1), strict=True):
+        if values is not None and values.size != inputs.pixels * per_pixel:
+            raise InputError(f"reference has {name} of shape {values.shape}, but the cube has {inputs.pixels} pixels.")
+    return SimpleNamespace(endmembers=E[:, inputs.used].astype(float), **maps)
+
+
+@contextmanager
+def callbacks_of(settings: Settings, inputs: Inputs) -> Iterator[list[Callback]]:
+    """Only the first rank has any."""
+    reference = reference_of(settings.reference, inputs)
+    if inputs.ranks.rank > 0:
+        yield []
+        return
+    own = [] if settings.callback is None else [settings.callback]
+    if settings.log_dir is None:
+        yield own
+        return
+
+    from pytorch_lightning.loggers import TensorBoardLogger
+
+    from ..lightning import LogPictures, LogScores
+
+    logger = TensorBoardLogger(as_path(settings.log_dir), name="", default_hp_metric=False)
+    try:
+        yield [LogScores(reference, logger=logger), LogPictures(reference, logger=logger), *own]
+    finally:
+        logger.finalize("success")

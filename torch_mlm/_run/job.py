@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._backend import job_size
+from .._common.errors import InputError, flag
 from .._io.axes import looks_bands_first
 from .._io.bands import choose_bands
-from .._io.errors import flag
 from .._methods import Method, make_method
 from .._methods.records import Bands, Given, Materials, Options
 from .._models import Physics, make_model
 from .._models.describe import describe
 from .._models.hapke import ASSUMED_ANGLES
-from .._read.inputs import Inputs
-from .._read.libraries import Libraries, drop_uncovered_bands, read_libraries
-from .._read.short import extend_absent_spectra
-from .._read.wild import drop_wild_bands
-from .._result import Result
-from .._settings import Settings
+from .._results.data import Result
+from .._solvers.backend import job_size
+from .inputs import Inputs, drop_wild_bands
+from .libraries import Libraries, drop_uncovered_bands, extend_absent_spectra, read_libraries
+from .settings import Settings
 from .shift import settle_shift
 
 _USUAL_COUNT = 5  # Of endmembers, before they are counted.
@@ -97,11 +95,11 @@ def _check_count(given: Given, bands: Bands) -> None:
     if given.count is None:
         return
     if given.count < len(given.spectra):
-        raise ValueError(
+        raise InputError(
             f"n_endmembers is {given.count}, but {len(given.spectra)} spectra are given. Raise it, or leave it out."
         )
     if not given.is_complete and given.count > bands.count:
-        raise ValueError(
+        raise InputError(
             f"{given.count} endmembers cannot be learned from {bands.count} bands. Ask for {bands.count} or fewer."
         )
 
@@ -109,19 +107,19 @@ def _check_count(given: Given, bands: Bands) -> None:
 def _check_settings(settings: Settings, given: Given) -> None:
     """What `Settings` cannot check before the spectra are read."""
     if settings.method == "cover" and len(given.known.class_names) < 2:
-        raise ValueError(f"The method cover needs two or more classes of spectra. Set {flag('classes')}.")
+        raise InputError(f"The method cover needs two or more classes of spectra. Set {flag('classes')}.")
     if given.is_complete:
         if settings.finder != "auto":
-            raise ValueError("finder says how endmembers are learned, but all are given. Leave it out.")
+            raise InputError("finder says how endmembers are learned, but all are given. Leave it out.")
         if given.names_from:
-            raise ValueError("names_from names learned endmembers, but all are given. Leave it out.")
+            raise InputError("names_from names learned endmembers, but all are given. Leave it out.")
     elif settings.select is not None or settings.method in ("cover", "features") or given.calibration:
-        raise ValueError(
+        raise InputError(
             "select, calibration and the methods cover and features learn no further spectra. Leave out n_endmembers "
             "and init."
         )
     if isinstance(settings.select, int) and settings.select > given.known.held:
-        raise ValueError(f"select is {settings.select}, but only {given.known.held} spectra are given. Lower it.")
+        raise InputError(f"select is {settings.select}, but only {given.known.held} spectra are given. Lower it.")
 
 
 def _model(settings: Settings, given: Given, bands: Bands) -> Physics:

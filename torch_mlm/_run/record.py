@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._calibration import calibration_content
+from .._common.files import as_path, is_path
 from .._io.bands import choose_bands, describe_bands
 from .._io.image import Input
 from .._io.mask import load_mask
@@ -24,10 +24,10 @@ from .._io.source import OneDate, as_numpy
 from .._methods.file import own_model_of, to_bytes
 from .._models import MODELS, Physics
 from .._models.describe import describe
-from .._paths import as_path, is_path
-from .._settings import ADJUSTABLE, LIBRARIES
+from .._results.calibration import calibration_content
 from .._version import VERSION
 from .job import Job
+from .settings import ADJUSTABLE, LIBRARIES
 
 # These change how a run goes, but not what it gives.
 _INCIDENTAL = ("out", "resume", "log_dir", "callback", "reference", "memory", "device")

@@ -1,27 +1,30 @@
-"""A run with an unmixer that was fitted before, perhaps on another sensor's bands."""
+"""A fitted method on other bands: those of a later cube, or of another of Sentinel-2's satellites in one run."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
+from .._common.errors import InputError, flag
 from .._io.band_names import band_keys
 from .._io.bands import describe_bands
 from .._io.cube import Cube
-from .._io.errors import flag
-from .._io.libraries.load import Library
+from .._io.image import Input, have_same_wavelengths
+from .._io.libraries.load import Library, load_library
 from .._io.libraries.pairing import on_bands
 from .._io.libraries.spectra import Spectra
 from .._methods import Method, make_method
-from .._methods.blending import Blending
+from .._methods.blend.method import Blending
 from .._methods.file import own_model_of
+from .._methods.inversion import Inversion
 from .._methods.records import Bands, Options
 from .._models.describe import describe, restore
-from .._read.inputs import Inputs
-from .._read.libraries import Libraries
-from .._read.wild import drop_wild_bands
-from .._settings import ADJUSTABLE, Settings
+from .inputs import Inputs, drop_wild_bands
 from .job import Job, gather
+from .libraries import Libraries
+from .settings import ADJUSTABLE, Settings
 
 _SAME_WAVELENGTH = 0.5  # nm
 _MULTISPECTRAL = 16  # With up to so many bands, a spectrum says nothing of what lies between them.
@@ -48,7 +51,7 @@ def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
     else:
         return Job(settings, inputs, Libraries(), fitted, None)
     if fitted.tied_to_scene:
-        raise ValueError(f"{obstacle}, and {fitted.tied_to_scene}. Fit a new one to this cube.")
+        raise InputError(f"{obstacle}, and {fitted.tied_to_scene}. Fit a new one to this cube.")
 
     notes.append(f"{obstacle}, so only its spectra and its model were kept.")
     values = np.where(fitted.bands.used, fitted.bands.widen(fitted.endmembers), np.nan)
@@ -90,7 +93,7 @@ def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, not
     has_names = bands.names is not None and cube.band_names is not None
     if not (has_wavelengths or has_names):
         lacking = "the cube that it was fitted on" if bands.wavelengths is None else "this cube"
-        raise ValueError(
+        raise InputError(
             f"The unmixer has {len(bands.used)} bands and the cube {cube.bands}. Its spectra cannot be resampled, "
             f"because {lacking} lists no wavelengths. Set {flag('wavelengths')} for that one."
         )
@@ -101,7 +104,7 @@ def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, not
         spectra = Spectra(values, true_wavelengths, band_names=bands.names)
         return on_bands(values, spectra, cube, responses, notes)
     if cube.bands > _MULTISPECTRAL or cube.wavelengths is None:
-        raise ValueError(
+        raise InputError(
             f"The unmixer has only {len(bands.used)} bands, which do not tell what its spectra are in the cube's "
             f"{cube.bands}. Fit a new one to this cube."
         )
@@ -117,3 +120,31 @@ def _paired(values: np.ndarray, bands: Bands, cube: Cube) -> np.ndarray:
     own_widths = _USUAL_WIDTH if bands.widths is None else bands.widths[nearest]
     widths = np.minimum(own_widths, _USUAL_WIDTH if cube.widths is None else cube.widths)
     return np.where(gaps.min(1) <= widths / 2, values[:, nearest], np.nan)
+
+
+_DARKEST = 1e-4  # It keeps the ratio of two black values at 1.
+
+
+def on_own_bands(method: Method, job: Job, item: Input) -> Method:
+    """The method, which was fitted on the first cube's bands, with the library resampled to this cube's."""
+    settings = job.settings
+    first = job.inputs.first
+    if settings.endmembers is None or not isinstance(method, Inversion) or have_same_wavelengths(first, item):
+        return method
+
+    def as_seen_in(cube: Input) -> np.ndarray:
+        library = load_library(settings.endmembers, cube.cube, settings.responses, scale=settings.library_scale)
+        return library.values[:, method.bands.used].clip(_DARKEST)
+
+    # A ratio carries over to spectra that were adapted. Those of regions come after the library's, and stay.
+    ratios = np.ones((max(method.m, len(job.libraries.spectra(first.shape[-1], None))), method.bands.count))
+    of_library = np.nan_to_num(as_seen_in(item) / as_seen_in(first), nan=1)
+    ratios[: len(of_library)] = of_library
+    rows = method.materials.library_index or list(range(method.m))
+
+    own = copy.deepcopy(method)
+    own.bands = replace(method.bands, wavelengths=item.wavelengths, widths=item.cube.widths)
+    own.set_endmembers(
+        method.model.clip(method.endmembers.detach().cpu() * torch.from_numpy(ratios[rows])), job.inputs.dtype
+    )
+    return own

@@ -1,7 +1,6 @@
 """A run from end to end."""
 
 import shutil
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -9,36 +8,32 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _store
-from .._backend import one_job
+from .._common.errors import warn
+from .._common.files import as_path, naming_a_full_disk
+from .._common.progress import Progress
+from .._common.ranks import Ranks
+from .._export.folder import check_format, write, write_collection
 from .._io.cube import Choices
 from .._io.encoding import Encoding
 from .._io.image import Input
-from .._map.maps import Maps
-from .._map.tally import Tally
-from .._map.workspace import Workspace
 from .._methods import Method
 from .._methods.file import own_model_of
-from .._output.collection import write_collection
-from .._output.folder import write
-from .._output.formats import check_format
-from .._paths import as_path
-from .._progress import Progress
-from .._ranks import Ranks
-from .._read.inputs import Inputs
-from .._result import Result, load
-from .._settings import Settings
-from .._solve.problem import Convergence
+from .._results import store
+from .._results.data import Result, load
+from .._solvers.backend import one_job
+from .._solvers.problem import Convergence
 from .describe import build_result, match_input
 from .devices import choose_device, join_ranks, own_modes
-from .ending import ending_of
-from .fit import Fitted, fit
+from .fit import Fitted, callbacks_of, fit
+from .inputs import Inputs
 from .job import Job, plan
-from .log import callbacks_of
+from .maps import Maps
 from .record import fingerprint
-from .remarks import reading_warnings
-from .reuse import plan_reuse
-from .satellites import on_own_bands
+from .reuse import on_own_bands, plan_reuse
+from .settings import Settings
+from .tally import Tally
+from .verdict import ending_of, reading_warnings
+from .workspace import Workspace
 
 
 def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | None = None) -> list[Result | Exception]:
@@ -49,7 +44,7 @@ def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | Non
     space = Workspace(settings.out, settings.resume)
     ranks.first(space.claim)
     try:
-        with own_modes(device), _store.naming_a_full_disk(space.root), Inputs(sources, settings, ranks, many) as inputs:
+        with own_modes(device), naming_a_full_disk(space.root), Inputs(sources, settings, ranks, many) as inputs:
             job = _plan(settings, inputs, fitted)
             with one_job(job.size):
                 results = _results(job, space, device)
@@ -98,7 +93,7 @@ def _warn(settings: Settings, inputs: Inputs, found: Iterable[str]) -> None:
         texts.append("reference is only logged. Set log_dir too, or call torch_mlm.score on the result.")
     if inputs.ranks.rank == 0:
         for text in dict.fromkeys([*texts, *found]):
-            warnings.warn(text, stacklevel=4)  # At the user's own call.
+            warn(text)  # At the user's own call.
 
 
 def _results(job: Job, space: Workspace, device: torch.device) -> dict[Input, Result]:
@@ -190,9 +185,9 @@ def _write(job: Job, cubes: dict[Input, Maps], space: Workspace, identity: Any) 
         for item in inputs.good[ranks.rank :: ranks.size]:
             maps = cubes[item]
             folder = root / maps.folder
-            if not (folder / _store.MANIFEST).exists():
+            if not (folder / store.MANIFEST).exists():
                 with inputs.trying(item):
-                    arrays = {name: _store.open_array(folder, name) for name in maps.shapes}
+                    arrays = {name: store.open_array(folder, name) for name in maps.shapes}
                     write(build_result(job, maps, arrays, identity), folder, streamed=maps.arrays)
         return inputs.failures()
 

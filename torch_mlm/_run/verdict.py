@@ -1,14 +1,134 @@
-"""How well the delivered maps account for the pixels, in plain words."""
+"""How a run ended and how well its maps account for the pixels, in plain words."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-from .._dates import labels_of
-from .._io.errors import flag
+import numpy as np
+
+from .._common.errors import flag
 from .._io.image import Input
-from .._map.tally import Tally
+from .._io.scale import HIGHEST, LOWEST
 from .._methods import Method
+from .._methods.blind.found import match_note
+from .._methods.known.method import WATCHED_STAGE
 from .._methods.records import Account
-from .patch import Patch
+from .._results.data import labels_of
+from .._solvers.optimizers.base import Status
+from .._solvers.pixels import MOST_STEPS
+from .._solvers.problem import Convergence
+from .maps import Maps
+from .tally import USED_SHARE, Tally
+
+
+class Ending(NamedTuple):
+    history: list[dict[str, Any]]
+    status: Status
+    message: str
+
+
+def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Ending:
+    """`convergence` and `tally` are those of the mapped pixels."""
+    options, account = method.options, method.account
+    history = list(account.history)
+    if history and history[-1]["stage"] in ("pixels", WATCHED_STAGE):  # The scene takes the place of the sample.
+        smoothed_loss = tally.squares * method.bands.count
+        history[-1] = {"stage": "pixels", "objective": smoothed_loss if options.smoothness else convergence.loss}
+    elif account.status is None:
+        history += _steps_of_the_pixels(method, convergence)
+
+    unsettled = f"{convergence.unsettled:,} of {tally.valid:,} pixels"
+    steps = len(history)
+    if account.status is not None:
+        status = Status(account.status)
+    else:
+        status = Status.MAX_STEPS if convergence.unsettled or _runs_all_steps(method) else Status.CONVERGED
+
+    if status is Status.NOISE_FLOOR:
+        message = f"Stopped after {steps} steps, when the residual fell to the noise. Set tol=0 and max_steps to go on."
+    elif status is Status.CONVERGED:
+        message = "Converged in 1 step." if steps == 1 else f"Converged in {steps} steps."
+        if convergence.unsettled:
+            message += f" {unsettled} were still creeping after {MOST_STEPS} steps of their own."
+    elif options.tol == 0:
+        message = f"Ran all max_steps={steps} steps, as tol=0 asks. Raise max_steps to go on."
+    elif account.status is None:
+        message = f"Stopped at max_steps={_most_steps(method)} while {unsettled} were still improving; raise max_steps."
+    else:
+        message = f"Stopped at max_steps={steps} while still improving; raise max_steps."
+    return Ending(history, status, message)
+
+
+def _steps_of_the_pixels(method: Method, convergence: Convergence) -> list[dict[str, Any]]:
+    losses = convergence.losses()
+    if _runs_all_steps(method):  # The solver stops where nothing moves any more.
+        losses += losses[-1:] * (_most_steps(method) - len(losses))
+    return [{"stage": "pixels", "objective": loss} for loss in losses]
+
+
+def _runs_all_steps(method: Method) -> bool:
+    return method.pixel_limits().get("tol") == 0
+
+
+def _most_steps(method: Method) -> int:
+    return int(method.pixel_limits().get("steps", MOST_STEPS))
+
+
+_FEWEST_PIXELS = 5  # Glints and a sensor's faults make smaller ones.
+_MOST_CELLS = 1 << 22  # A larger image is searched at every few rows and columns.
+_AVERAGED_ROWS = 8  # So many of the patch's rows are read again for its spectrum.
+
+
+class Patch(NamedTuple):
+    pixels: int
+    top: int  # The first and last rows and columns that it reaches.
+    bottom: int
+    left: int
+    right: int
+    row: int  # The pixel that lies deepest within it.
+    column: int
+    spectrum: list[float | None]  # Its mean, with None in the unused bands.
+
+
+def largest_patch(maps: Maps) -> Patch | None:
+    from scipy import ndimage
+
+    item = maps.item
+    step = math.ceil(math.sqrt(item.rows * item.columns / _MOST_CELLS))
+    unexplained = maps.arrays["unexplained"]
+    flags = [unexplained[row * item.columns : (row + 1) * item.columns][::step] for row in range(0, item.rows, step)]
+    labels, count = ndimage.label(np.array(flags), structure=np.ones((3, 3)))
+    sizes = np.bincount(labels.ravel())[1:]
+    if not count or sizes.max() < _FEWEST_PIXELS:
+        return None
+
+    inside = labels == sizes.argmax() + 1
+    rows, columns = inside.nonzero()
+    depths = ndimage.distance_transform_cdt(np.pad(inside, 1))[1:-1, 1:-1][inside]
+    deepest = np.flatnonzero(depths == depths.max())
+    centre = deepest[len(deepest) // 2]
+    rows, columns = rows * step, columns * step
+    return Patch(
+        pixels=len(rows) * step**2,
+        top=int(rows.min()),
+        bottom=int(rows.max()),
+        left=int(columns.min()),
+        right=int(columns.max()),
+        row=int(rows[centre]),
+        column=int(columns[centre]),
+        spectrum=_mean_spectrum(maps, rows, columns),
+    )
+
+
+def _mean_spectrum(maps: Maps, rows: np.ndarray, columns: np.ndarray) -> list[Any]:
+    distinct_rows = np.unique(rows)
+    spectra = []
+    for row in distinct_rows[:: math.ceil(len(distinct_rows) / _AVERAGED_ROWS)].tolist():
+        tile = maps.item.read(range(row, row + 1))
+        spectra.append(tile.X.numpy()[np.isin(np.flatnonzero(tile.valid), columns[rows == row])])
+    spectrum = np.full(maps.item.shape[-1], None)
+    spectrum[maps.item.encoding.used] = np.concatenate(spectra).mean(0, dtype=float)
+    return spectrum.tolist()
+
 
 # Shares of the pixels that are unexplained.
 _POOR_IN_PLACES = 0.05
@@ -82,3 +202,55 @@ def _place(item: Input, row: int, column: int) -> str:
         step, row = divmod(row, item.shape[-3])
         return f"row {row}, column {column} of {labels_of(item.dates)[step]}"
     return f"row {row}, column {column}"
+
+
+_MOST_NAMED = 3  # More unused endmembers than this are only counted.
+
+
+class Remarks(NamedTuple):
+    notes: list[str]
+    warnings: list[str]
+
+
+def reading_warnings(item: Input) -> list[str]:
+    encoding = item.encoding
+    if encoding.scale_from != "inferred" or encoding.gain[0] == 1:
+        return list(encoding.warnings)
+    return [
+        *encoding.warnings,
+        f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
+        "not, set --scale (scale= in Python).",
+    ]
+
+
+def remarks_on(item: Input, method: Method, tally: Tally, is_alone: bool) -> Remarks:
+    """A cube `is_alone` if nothing but its own pixels can have given a learned endmember."""
+    notes = item.encoding.notes + method.account.notes
+    warnings = reading_warnings(item) + method.account.warnings
+    counts = tally.counts
+    if counts["masked"]:
+        notes.append(f"{counts['masked']:,} of {counts['pixels']:,} pixels are masked, and are NaN in the maps.")
+    if counts["impossible"]:
+        warnings.append(
+            f"{counts['impossible']:,} pixels were masked for reflectance below {LOWEST} or above {HIGHEST:g}."
+        )
+    if counts["negative"] or counts["above_one"]:
+        notes.append(f"{counts['negative']:,} values are below 0 and {counts['above_one']:,} above 1. They were kept.")
+
+    names = method.materials.names
+    unused = [k for k in range(method.m) if k not in tally.in_use]
+    # A scene need not hold all of a library, but it should hold whatever was learned from it.
+    suspect = [k for k in unused if is_alone and k >= method.materials.held]
+    warnings += _unused(suspect, names)
+    notes += _unused([k for k in unused if k not in suspect], names)
+    notes += [match_note(match) for match in method.materials.matches or []]
+    return Remarks(notes, warnings)
+
+
+def _unused(rows: list[int], names: list[str]) -> list[str]:
+    if len(rows) > _MOST_NAMED:
+        return [
+            f"{len(rows):,} of the {len(names):,} spectra are all but unused: no pixel holds over {USED_SHARE:.0%} of "
+            "them."
+        ]
+    return [f"No pixel holds over {USED_SHARE:.0%} of {names[k]}, so it is all but unused." for k in rows]

@@ -6,7 +6,7 @@ See docs/solvers.md and docs/networks.md.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from .._snapshot import Snapshot
+from .._methods.watch import Snapshot
 from ._flavours import load_class as _load_class
 
 if TYPE_CHECKING:

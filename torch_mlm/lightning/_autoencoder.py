@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mlm._math.reflectance import scale_problem
-from torch_mlm._math.sample import SIZE, evenly
-from torch_mlm._math.tensors import as_tensor, at_least_single
+from torch_mlm._common.errors import InputError
+from torch_mlm._common.sample import SIZE, evenly
+from torch_mlm._common.tensors import as_tensor, at_least_single, scale_problem
+from torch_mlm._methods.watch import Snapshot
 from torch_mlm._models import LINEAR, MULTILINEAR, MixingModel
-from torch_mlm._snapshot import Snapshot
 from torch_mlm.lightning._batches import Batch, unpack
 from torch_mlm.lightning._cubes import cubes_of
 from torch_mlm.lightning._losses import LOSSES, soft_root
@@ -74,9 +74,9 @@ class MultilinearAutoencoder(LightningModule):
     ) -> None:
         super().__init__()
         if endmembers is None and (n_endmembers is None or n_endmembers < 1):
-            raise ValueError("Give endmembers (m, bands), or n_endmembers to find so many in the data.")
+            raise InputError("Give endmembers (m, bands), or n_endmembers to find so many in the data.")
         if not callable(loss) and loss not in LOSSES:
-            raise ValueError(f"loss is {loss!r:.60}. Choose {', '.join(LOSSES)}, or a function.")
+            raise InputError(f"loss is {loss!r:.60}. Choose {', '.join(LOSSES)}, or a function.")
         # Only plain values are saved, so that a checkpoint loads with weights_only=True.
         endmembers = _as_lists(endmembers)
         band_weights = _as_lists(band_weights)
@@ -109,7 +109,7 @@ class MultilinearAutoencoder(LightningModule):
     def _build(self, start: Tensor) -> None:
         """Make the parts, once the endmembers are known."""
         if start.dim() != 2:
-            raise ValueError(f"Expected endmembers (m, bands), but got shape {tuple(start.shape)}.")
+            raise InputError(f"Expected endmembers (m, bands), but got shape {tuple(start.shape)}.")
         m, bands = start.shape
         features = self.hparams["features"]
         physics = self._exact.physics  # That of a linear layer is the multilinear one.
@@ -166,7 +166,7 @@ class MultilinearAutoencoder(LightningModule):
             X = torch.where(self.encoder.used > 0, X, 0)
         problem = scale_problem(X)
         if problem:
-            raise ValueError(problem)
+            raise InputError(problem)
         peaks = X.abs().amax(-1, keepdim=True)
         valid = peaks.isfinite() & (peaks > 0)
         z = self._join(*self(X if valid.all() else X.where(valid, 0)))
@@ -188,7 +188,7 @@ class MultilinearAutoencoder(LightningModule):
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not hasattr(self, "decoder"):
             if data is None:
-                raise ValueError("n_endmembers needs a data module. With a DataLoader, call from_data.")
+                raise InputError("n_endmembers needs a data module. With a DataLoader, call from_data.")
             start = endmembers_in(data, self.hparams["n_endmembers"], self._model, self.hparams["seed"])
             self._build(start.to(torch.get_default_dtype()))
         cubes = cubes_of(data)
@@ -280,7 +280,7 @@ class MultilinearAutoencoder(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         trained_with = checkpoint.get("model", MULTILINEAR.name)
         if trained_with != self._model.name:
-            raise ValueError(
+            raise InputError(
                 f"The checkpoint was trained with the model {trained_with}, and this network has {self._model.name}. "
                 "Pass the first as model=."
             )
@@ -321,5 +321,5 @@ def _checked_band_weights(given: list[float] | None, E: Tensor) -> Tensor | None
         return None
     weights = torch.tensor(given).to(E)
     if weights.shape != E.shape[1:] or not (weights >= 0).all() or not weights.any():
-        raise ValueError(f"band_weights must be {E.shape[1]} numbers of 0 or more, not all 0.")
+        raise InputError(f"band_weights must be {E.shape[1]} numbers of 0 or more, not all 0.")
     return weights

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mlm._optim.batches import split_batch
+from torch_mlm._common.errors import InputError
+from torch_mlm._solvers.optimizers.minibatch import split_batch
 
 
 class Batch(NamedTuple):
@@ -33,7 +34,7 @@ def unpack(batch: Any, band_weights: Tensor | None, dtype: torch.dtype) -> Batch
         elif given.shape in (X.shape, X.shape[-1:]):
             band_weights = given if band_weights is None else given * band_weights
         else:
-            raise ValueError(
+            raise InputError(
                 f"Spectra {tuple(X.shape)} take weights for each pixel or each band, not {tuple(given.shape)}."
             )
 

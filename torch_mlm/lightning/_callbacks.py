@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mlm._math.tensors import as_tensor, host_default
-from torch_mlm._score import score
-from torch_mlm._snapshot import Snapshot
+from torch_mlm._common.errors import InputError
+from torch_mlm._common.tensors import as_tensor, host_default
+from torch_mlm._methods.watch import Snapshot
+from torch_mlm._results.score import score
 from torch_mlm.lightning._pictures import draw_figures
 
 from ._bases import Callback, LightningModule, Trainer
@@ -29,7 +30,7 @@ class _Watcher(Callback):
     def __call__(self, snapshot: Snapshot) -> None:
         """Log one snapshot. A snapshot without a step is numbered by the calls so far."""
         if not self._loggers:
-            raise ValueError(f"Outside a Trainer, {type(self).__name__} needs logger=, such as a TensorBoardLogger.")
+            raise InputError(f"Outside a Trainer, {type(self).__name__} needs logger=, such as a TensorBoardLogger.")
         self._calls += 1
         step = self._calls if snapshot.step is None else snapshot.step
         epoch = step if snapshot.epoch is None else snapshot.epoch
@@ -90,7 +91,7 @@ class LogScores(_Watcher):
                 continue
             pixels, left_over = divmod(math.prod(values.shape), math.prod(at_a_pixel))
             if left_over or pixels < math.prod(snapshot.shape):
-                raise ValueError(f"The reference has {name} {tuple(values.shape)}, but the scene is {snapshot.shape}.")
+                raise InputError(f"The reference has {name} {tuple(values.shape)}, but the scene is {snapshot.shape}.")
             setattr(truth, name, values.reshape(pixels, *at_a_pixel)[snapshot.index])
         return truth
 

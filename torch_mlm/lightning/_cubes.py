@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mlm._common.errors import InputError
+from torch_mlm._common.files import is_path
+from torch_mlm._common.ranks import Ranks
+from torch_mlm._common.sample import SIZE
 from torch_mlm._io.image import Input, Reading, share_bands
-from torch_mlm._math.sample import SIZE
-from torch_mlm._paths import is_path
-from torch_mlm._ranks import Ranks
 from torch_mlm.lightning._pool import Pixels, Pool, Strip, read_strips
 
 _STRIPS_IN_POOL = 16  # A pool mixes about so many places, which keeps its batches typical of the scenes.
@@ -112,7 +113,7 @@ def _inspect(sources: Sequence[Any], reading: Reading, patch_size: int | None) -
             item.dtype = torch.float32
             is_image = len(item.shape) == 3
             if patch_size is not None and not (is_image and 1 <= patch_size <= min(item.shape[:2])):
-                raise ValueError(f"Patches of size {patch_size} do not fit a cube of shape {item.shape}.")
+                raise InputError(f"Patches of size {patch_size} do not fit a cube of shape {item.shape}.")
     finally:
         items[0].close()  # That closes whichever of the cubes is open.
     share_bands(items)

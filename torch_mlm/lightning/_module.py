@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_mlm._finders.material_search import MaterialSearch
-from torch_mlm._math.projections import along_simplex
-from torch_mlm._math.sample import SIZE, evenly
-from torch_mlm._math.tensors import as_tensor
+from torch_mlm._common.errors import InputError
+from torch_mlm._common.ranks import Ranks
+from torch_mlm._common.sample import SIZE, evenly
+from torch_mlm._common.tensors import as_tensor
+from torch_mlm._methods.blind.optimizer import MaterialSearch
+from torch_mlm._methods.watch import Snapshot
 from torch_mlm._model import MultilinearMixture, pixel_blocks
-from torch_mlm._optim.bcd import ProjectedBCD
-from torch_mlm._optim.solver import Solver
-from torch_mlm._ranks import Ranks
-from torch_mlm._snapshot import Snapshot
+from torch_mlm._models.projections import along_simplex
+from torch_mlm._solvers.optimizers.base import Solver
+from torch_mlm._solvers.optimizers.bcd import ProjectedBCD
 
 from ._bases import LightningModule
 
@@ -132,7 +133,7 @@ class UnmixingModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "ranks" in checkpoint and self._trainer is not None:
             if len(checkpoint["ranks"]) != self.trainer.world_size:
-                raise ValueError(
+                raise InputError(
                     f"The checkpoint holds the pixels of {len(checkpoint['ranks'])} ranks. Resume with as many."
                 )
             checkpoint["state_dict"].update(checkpoint["ranks"][self.global_rank])
@@ -184,7 +185,7 @@ def _checked_pixels(model: MultilinearMixture, pixels: Tensor) -> Tensor:
     """As (n, bands), on the model's device and in its dtype."""
     bands = model.E.shape[1]
     if pixels.numel() != model.P.numel() * bands or not pixels.isfinite().all():
-        raise ValueError(f"The model needs finite pixels of shape {(*model.P.shape, bands)}.")
+        raise InputError(f"The model needs finite pixels of shape {(*model.P.shape, bands)}.")
     return pixels.detach().to(model.E).reshape(-1, bands)
 
 

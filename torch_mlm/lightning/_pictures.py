@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mlm._math.scores import match
-from torch_mlm._plots import Map, draw_spectra, map_sheet, picture
-from torch_mlm._snapshot import Snapshot
+from torch_mlm._common.geometry import match
+from torch_mlm._export.plots import Map, draw_spectra, map_sheet, picture
+from torch_mlm._methods.watch import Snapshot
 
 _MOST_DRAWN = 17  # With P, that fills a sheet of 18 maps.
 _PIXELS_PER_CELL = 3  # In the map of a sample. Then only one cell in twenty stays empty.

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mlm._common.sample import scramble
 from torch_mlm._io.image import Input
-from torch_mlm._math.sample import scramble
 
 _PIXELS_READ_AT_ONCE = 1 << 13
 _MASKED = -1  # In place of a role.

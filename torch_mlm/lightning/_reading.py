@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mlm._common.files import is_path
+from torch_mlm._common.ranks import Ranks
+from torch_mlm._common.tensors import BRIGHTEST_TYPICAL, as_tensor
 from torch_mlm._io.cubes.labelled import is_labelled
 from torch_mlm._io.image import Input, Reading
-from torch_mlm._math.reflectance import BRIGHTEST_TYPICAL
-from torch_mlm._math.tensors import as_tensor
-from torch_mlm._paths import is_path
-from torch_mlm._ranks import Ranks
 from torch_mlm.lightning._cubes import Cubes
 from torch_mlm.lightning._pool import Strip, read_strips
 

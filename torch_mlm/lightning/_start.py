@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mlm._finders.material_search import find_endmembers
-from torch_mlm._math.sample import SIZE
+from torch_mlm._common.sample import SIZE
+from torch_mlm._methods.blind.optimizer import find_endmembers
 from torch_mlm._models import MixingModel
 from torch_mlm.lightning._batches import unpack
 from torch_mlm.lightning._cubes import cubes_of

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from .._math.tensors import broadcastable
+from .._common.errors import InputError
+from .._common.tensors import broadcastable
 
 
 def channels_last(values: Tensor, dim: int, name: str, size: int | None = None) -> Tensor:
@@ -10,7 +11,7 @@ def channels_last(values: Tensor, dim: int, name: str, size: int | None = None) 
     has_axis = -values.dim() <= dim < values.dim()
     if not has_axis or (size is not None and values.shape[dim] != size):
         wanted = "an axis" if size is None else f"{size} entries"
-        raise ValueError(f"Expected {name} with {wanted} at dim={dim}, but got shape {tuple(values.shape)}. Check dim.")
+        raise InputError(f"Expected {name} with {wanted} at dim={dim}, but got shape {tuple(values.shape)}. Check dim.")
     return values.movedim(dim, -1)
 
 
@@ -25,7 +26,7 @@ def align_endmembers(endmembers: Tensor, values: Tensor, dim: int) -> Tensor:
     if after == 0 or leading <= 0 or leading == before + after:
         return endmembers
     if leading > before:
-        raise ValueError(
+        raise InputError(
             f"Endmembers {tuple(endmembers.shape)} do not fit {tuple(values.shape)} with dim={dim}. Before (m, bands) "
             f"they may have the {before} axes that precede dim, or all {before + after} other axes."
         )
@@ -48,7 +49,7 @@ def align_weights(weights: Tensor, spectra: Tensor, dim: int) -> Tensor:
     elif fits_bands and not fits_pixels:
         aligned = weights
     if aligned is None or not broadcastable(aligned.shape, spectra.shape):
-        raise ValueError(
+        raise InputError(
             f"It is unclear how weights {tuple(weights.shape)} fit {pixels} pixels of {bands} bands. Give them as many "
             "axes as the spectra have, of size 1 where they do not vary."
         )

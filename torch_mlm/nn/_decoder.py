@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._holder import ModelHolder
-from .._math.tensors import as_tensor, at_least_single, no_autocast
+from .._common.errors import InputError
+from .._common.tensors import as_tensor, at_least_single, no_autocast
 from .._models import MULTILINEAR, MixingModel, make_model
 from .._models.checks import check_output
+from .._models.holder import ModelHolder
 from .._models.multilinear import bounce, check_shapes
 from .._models.physics import blend
 from ._axes import align_endmembers, channels_last
@@ -97,7 +98,7 @@ class MultilinearDecoder(ModelHolder):
         elif first is not None and names:  # A model with no unknowns has no use for the zeros that stand for P.
             unknowns = {names[0]: first, **unknowns}
         if sorted(unknowns) != sorted(names):
-            raise ValueError(f"The model {self.physics.name} needs the unknowns {names}, but got {list(unknowns)}.")
+            raise InputError(f"The model {self.physics.name} needs the unknowns {names}, but got {list(unknowns)}.")
         return unknowns
 
     def _mix(self, E: Tensor, A: Tensor, unknowns: dict[str, Tensor]) -> Tensor:
@@ -123,7 +124,7 @@ def _checked_start(endmembers: Any) -> Tensor:
     """A tensor keeps its dtype, and an array takes torch's default, as the rest of a network does."""
     start = as_tensor(endmembers).detach()
     if start.dim() < 2:
-        raise ValueError(f"Expected endmembers (..., m, bands), but got shape {tuple(start.shape)}.")
+        raise InputError(f"Expected endmembers (..., m, bands), but got shape {tuple(start.shape)}.")
     if not start.is_meta and not ((start > -_LEEWAY) & (start < 1 + _LEEWAY)).all():
-        raise ValueError(f"Endmembers are reflectance, 0 to 1, but these run from {start.min():g} to {start.max():g}.")
+        raise InputError(f"Endmembers are reflectance, 0 to 1, but these run from {start.min():g} to {start.max():g}.")
     return start if isinstance(endmembers, Tensor) else start.to(torch.get_default_dtype())

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from .._math.noise import band_variances
-from .._math.scores import unit_length
-from .._math.subspace import principal_axes
-from .._math.tensors import at_least_single, host_default
+from .._common.band_noise import band_variances
+from .._common.errors import InputError
+from .._common.geometry import principal_axes, unit_length
+from .._common.tensors import at_least_single, host_default
 from ._axes import channels_last
 
 _COMPONENTS = 16  # Of a spectrum's shape. Further ones hold little but noise.
@@ -76,7 +76,7 @@ class SpectralEncoder(nn.Module):
     def forward(self, spectra: Tensor) -> Tensor:
         X = channels_last(spectra, self.dim, "spectra", len(self.used))
         if self.neighbours is not None and X.dim() < 3:
-            raise ValueError(f"With context, the encoder needs rows and columns, but got shape {tuple(spectra.shape)}.")
+            raise InputError(f"With context, the encoder needs rows and columns, but got shape {tuple(spectra.shape)}.")
         inputs = self._shape_and_brightness(torch.where(self.used > 0, X, 0))
         features = self.first(inputs)
         if self.neighbours is not None:

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._holder import ModelHolder
-from .._math.tensors import at_least_single, broadcastable
+from .._common.errors import InputError
+from .._common.tensors import at_least_single, broadcastable
 from .._models import LINEAR, MULTILINEAR, MixingModel, Physics, make_model
-from .._solve.parameters import parameter_vector
+from .._models.holder import ModelHolder
+from .._solvers.gradients import parameter_vector
+from .._solvers.operator import key_of, optimum
 from ._axes import align_endmembers, align_weights, channels_last
-from ._operator import optimum
-from ._registry import key_of
 
 _LINEAR_KEY = key_of(LINEAR)
 _MULTILINEAR_KEY = key_of(MULTILINEAR)
@@ -73,7 +73,7 @@ class UnmixingLayer(ModelHolder):
         X = channels_last(pixels, self.dim, "pixels")
         E = align_endmembers(endmembers, pixels, self.dim)
         if E.dim() < 2 or E.shape[-1] != X.shape[-1] or not broadcastable(E.shape[:-2], X.shape[:-1]):
-            raise ValueError(
+            raise InputError(
                 f"Expected pixels with bands at dim={self.dim} and endmembers (..., m, bands) whose other axes "
                 f"broadcast, but got {tuple(pixels.shape)} and {tuple(endmembers.shape)}."
             )

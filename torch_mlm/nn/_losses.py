@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._math.scores import angles
-from .._math.tensors import at_least_single, broadcastable, no_autocast
+from .._common.errors import InputError
+from .._common.geometry import angles
+from .._common.tensors import at_least_single, broadcastable, no_autocast
 from ._axes import align_weights, channels_last
 
 _SHORTEST_SIDE = 1e-12  # Keeps the logarithm of a flat simplex finite.
@@ -48,9 +49,9 @@ def simplex_volume(endmembers: Tensor, weights: Tensor | None = None, *, log: bo
     tensor(0.5000)
     """
     if endmembers.dim() < 2:
-        raise ValueError(f"Expected endmembers (..., m, bands), but got shape {tuple(endmembers.shape)}.")
+        raise InputError(f"Expected endmembers (..., m, bands), but got shape {tuple(endmembers.shape)}.")
     if weights is not None and weights.shape != endmembers.shape[-1:]:
-        raise ValueError(f"Expected weights ({endmembers.shape[-1]},), one to a band, not {tuple(weights.shape)}.")
+        raise InputError(f"Expected weights ({endmembers.shape[-1]},), one to a band, not {tuple(weights.shape)}.")
     m, bands = endmembers.shape[-2:]
     E = at_least_single(endmembers)
     if weights is not None:
@@ -70,7 +71,7 @@ def _aligned(estimate: Tensor, target: Tensor, weights: Tensor | None, dim: int)
     first = at_least_single(channels_last(estimate, dim, "spectra"))
     second = at_least_single(channels_last(target, dim, "spectra"))
     if first.shape[-1] != second.shape[-1] or not broadcastable(first.shape, second.shape):
-        raise ValueError(
+        raise InputError(
             f"Spectra {tuple(estimate.shape)} and {tuple(target.shape)} do not match, with bands at dim={dim}."
         )
     first, second = torch.broadcast_tensors(first, second)
@@ -82,7 +83,7 @@ def _aligned(estimate: Tensor, target: Tensor, weights: Tensor | None, dim: int)
 
 def _reduce(values: Tensor, weights: Tensor, reduction: str) -> Tensor:
     if reduction not in ("mean", "none"):
-        raise ValueError(f"reduction is {reduction!r}. Choose 'mean' or 'none'.")
+        raise InputError(f"reduction is {reduction!r}. Choose 'mean' or 'none'.")
     return values if reduction == "none" else _safe_ratio((values * weights).sum(), weights.sum())
 
 

@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .._math.projections import along_simplex
+from .._common.errors import InputError
 from .._model import MultilinearMixture
+from .._models.projections import along_simplex
 
 Optimizer = TypeVar("Optimizer", bound=torch.optim.Optimizer)
 
@@ -26,7 +27,7 @@ def projected(optimizer: Optimizer, *modules: nn.Module) -> Optimizer:
     """
     constrained: list[Any] = [part for module in modules for part in module.modules() if hasattr(part, "project_")]
     if not constrained:
-        raise ValueError("Nothing to project. After the optimizer, pass the module that holds the mixture or decoder.")
+        raise InputError("Nothing to project. After the optimizer, pass the module that holds the mixture or decoder.")
     mixtures = [part for part in constrained if isinstance(part, MultilinearMixture)]
 
     @torch.no_grad()

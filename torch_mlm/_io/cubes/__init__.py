@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..._paths import as_path, is_path
+from ..._common.errors import InputError, flag, reading
+from ..._common.files import as_path, is_path
 from ..cube import Choices, Cube, RowReader
-from ..errors import flag, reading
 from ..source import File, OneDate, reader_of
 from . import arrays, labelled
 from .dated import date_in
@@ -43,9 +43,9 @@ def _open_file(path: Path, choices: Choices) -> Cube:
         file = File(path)
         reader = reader_for(file)
         if choices.variable is not None and "variable" not in reader.TAKES:
-            raise ValueError(f"{path} holds one cube and no named variables. Leave out {flag('variable')}.")
+            raise InputError(f"{path} holds one cube and no named variables. Leave out {flag('variable')}.")
         if choices.band_axis is not None and "band_axis" not in reader.TAKES:
-            raise ValueError(f"{path} states its own layout. Leave out {flag('band_axis')}.")
+            raise InputError(f"{path} states its own layout. Leave out {flag('band_axis')}.")
         cube = reader.read(file, choices)
 
     def naming_the_file(read: RowReader) -> RowReader:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..._common.errors import InputError
 from ..cube import Choices, Cube
 from ..source import File
 
@@ -22,4 +23,4 @@ def claims(file: File) -> bool:
 
 def read(file: File, choices: Choices) -> Cube:
     what = "holds only zipped or packed archives" if file.is_folder else "is a zipped or packed archive"
-    raise ValueError(f"{file.path} {what}. Unpack it, and name the product's folder or its image.")
+    raise InputError(f"{file.path} {what}. Unpack it, and name the product's folder or its image.")

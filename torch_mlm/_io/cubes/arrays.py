@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+from ..._common.errors import InputError, flag
 from ..axes import looks_like_batch
 from ..cube import Choices, Cube, from_array
-from ..errors import flag
 from ..source import as_numpy
 from .chunks import chunk_height, with_read_ahead
 
@@ -13,7 +13,7 @@ from .chunks import chunk_height, with_read_ahead
 def read(source: Any, choices: Choices) -> Cube:
     """The bands are in the last axis, unless the user says otherwise or the array is clearly a batch (N, C, H, W)."""
     if choices.variable is not None:
-        raise ValueError("variable= names an array in a file, but the cube is an array already. Leave it out.")
+        raise InputError("variable= names an array in a file, but the cube is an array already. Leave it out.")
     is_lazy = hasattr(source, "chunks")
     array = source if is_lazy else as_numpy(source, "The cube")
     is_batch = looks_like_batch(array) if choices.band_axis is None else False

@@ -10,6 +10,7 @@ import numpy as np
 import rasterio
 from rasterio.windows import Window
 
+from ..._common.errors import InputError
 from ..cube import Cube, Packing, Place
 from ..quality import Decoder, with_cloud_flags
 from ..sensors import SENSORS, sensor_wavelengths
@@ -30,7 +31,7 @@ def stack_bands(files: Files, sensor: str, fills: tuple[float, ...]) -> Cube:
     """
     names = [name for name in SENSORS[sensor] if name in files]
     if not names:
-        raise ValueError(NO_BANDS)
+        raise InputError(NO_BANDS)
     with ExitStack() as handles:
         rasters = [_open(files[name], handles) for name in names]
         coarsest = min(rasters, key=lambda raster: raster.width)
@@ -97,7 +98,7 @@ def _check_grid(raster: Any, shape: tuple[int, int], place: Place) -> None:
         fits &= abs(raster.transform.c - left) + abs(raster.transform.f - top) <= abs(cell) / 2
     if not fits:
         name = Path(raster.name).name
-        raise ValueError(f"{name} does not cover the same ground as the other bands. Download the product again.")
+        raise InputError(f"{name} does not cover the same ground as the other bands. Download the product again.")
 
 
 def _averaged(raster: Any, columns: int, fills: tuple[float, ...], start: int, stop: int) -> np.ndarray:

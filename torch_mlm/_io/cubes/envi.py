@@ -1,5 +1,6 @@
 """ENVI cubes."""
 
+from ..._common.errors import InputError
 from ..cube import Choices, Cube, from_array
 from ..envi_header import Header, data_file, find_header
 from ..source import File
@@ -17,7 +18,7 @@ def claims(file: File) -> bool:
         return False
     header = Header(header_path)
     if header.is_set("minor frame offsets"):
-        raise ValueError("Its minor frame offsets cannot be read. Save it again as plain ENVI.")
+        raise InputError("Its minor frame offsets cannot be read. Save it again as plain ENVI.")
     if data_file(file.path).suffix.lower() in (".tif", ".tiff"):
         return False
     return not header.is_set("file compression") and not header.is_set("major frame offsets")

@@ -13,6 +13,7 @@ import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
+from ..._common.errors import InputError
 from ..cube import Choices, Cube, Packing, Place
 from ..envi_header import Header, data_file, find_header
 from ..source import File
@@ -75,26 +76,26 @@ def _open(path: Path) -> Any:
         raster = rasterio.open(path.resolve())
     except rasterio.errors.RasterioIOError as error:
         if path.is_dir():
-            raise ValueError(
+            raise InputError(
                 f"The folder {path} holds neither a satellite product nor spectra. Name the cube's file."
             ) from None
         is_damaged = "not recognized" not in str(error) or path.suffix.lower() in (".tif", ".tiff")
         if is_damaged:
             raise
-        raise ValueError(
+        raise InputError(
             f"{path} is in no format that is known here or to GDAL. If it is ENVI, its header {path.stem}.hdr is "
             "missing: put it beside the file. If it is an archive, unpack it."
         ) from None
     if not raster.count:
         raster.close()
-        raise ValueError(f"{path} holds several images. Save the reflectance as one file with gdal_translate.")
+        raise InputError(f"{path} holds several images. Save the reflectance as one file with gdal_translate.")
     return raster
 
 
 def _with_header(cube: Cube, header: Header) -> Cube:
     listed = header.text("bands").strip()
     if listed not in ("", str(cube.bands)):
-        raise ValueError(
+        raise InputError(
             f"It has {cube.bands} bands, and {header.path.name} beside it {listed:.20}. Correct or remove the header."
         )
     return header.describe(cube)

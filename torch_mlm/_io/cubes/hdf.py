@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..cf import as_text
 from ..cube import Choices, Cube, Place
 from ..envi_header import place_of
@@ -57,7 +58,7 @@ def _emit_place(cube: Cube, layout: Layout, root: Any) -> Place | None:
         return None
     lookup = np.nan_to_num(np.stack([rows.values(), columns.values()])).clip(0).astype(np.int32)
     if (lookup.max((1, 2)) > cube.shape[:2]).any():
-        raise ValueError("The lookup table points outside the cube. After cropping, remove glt_x and glt_y.")
+        raise InputError("The lookup table points outside the cube. After cropping, remove glt_x and glt_y.")
     transform = tuple(float(value) for value in root.attrs["geotransform"])
     return Place(as_text(root.attrs.get("spatial_ref", "EPSG:4326")), transform, lookup)
 

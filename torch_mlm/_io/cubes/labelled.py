@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..cube import Choices, Cube
 from .chunks import chunk_height, with_read_ahead
 from .described import describe
@@ -36,7 +37,7 @@ def layout_of(source: Any, choices: Choices) -> Layout:
         variables = {str(name): _as_variable(array) for name, array in source.data_vars.items()}
         return Layout(coordinates | variables, choose_variables(variables, choices), choices)
     if choices.variable is not None:
-        raise ValueError("variable= names an array in a file, but the cube is an array already. Leave it out.")
+        raise InputError("variable= names an array in a file, but the cube is an array already. Leave it out.")
     name = "values" if source.name is None or source.name in coordinates else str(source.name)
     return Layout(coordinates | {name: _as_variable(source)}, [name], choices)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..axes import find_band_axis, is_time_axis, runs_east
 from ..cf import WAVELENGTH_NAMES, as_text, dates_of, is_unsigned
 from ..cube import Choices
@@ -47,7 +48,7 @@ class Layout:
             return None
         if chosen is not None:
             if not -len(axes) <= chosen < len(axes):
-                raise ValueError(f"band_axis is {chosen}, but the cube has shape {self.sizes}. Count the axes from 0.")
+                raise InputError(f"band_axis is {chosen}, but the cube has shape {self.sizes}. Count the axes from 0.")
             return chosen % len(axes)
         if self.first.is_one_band or (self.choices.is_mask and len(axes) <= 2):
             return None

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..axes import choose_variable, find_band_axis, last_name
 from ..cf import CUBE_NAMES, GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES
 from ..cube import Choices, Cube, from_array
@@ -76,7 +77,7 @@ def _folded(matrix: Any, name: str, size: _ImageSize) -> np.ndarray:
     """A matrix of bands and pixels, either way round, as (bands, rows, columns)."""
     pixels = size.rows * size.columns
     if pixels not in matrix.shape:
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {matrix.shape}, which holds no image of {size.rows} × {size.columns} pixels."
         )
     by_band = matrix[:] if matrix.shape[1] == pixels else matrix[:].T

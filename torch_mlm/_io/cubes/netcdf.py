@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from ..._common.errors import InputError
 from ..cube import Choices, Cube
 from ..source import File
 from .described import describe
@@ -27,7 +28,7 @@ def read(file: File, choices: Choices) -> Cube:
         arrays = dataset.variables
         # The library reads zeros beyond the end of a file, and would not complain.
         if sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values()) > file.path.stat().st_size:
-            raise ValueError("It is shorter than its header says, so it is truncated. Copy it again.")
+            raise InputError("It is shorter than its header says, so it is truncated. Copy it again.")
         variables = {name: Variable(array, array.dimensions, _attributes(array)) for name, array in arrays.items()}
         layout = Layout(variables, in_spectral_order(choose_variables(variables, choices)), choices)
         cube = describe(layout, _attributes(dataset))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..cf import as_text
 from ..cube import Choices, Cube, Place
 from ..hdf5 import open_hdf5
@@ -43,7 +44,7 @@ def _describe(root: Any) -> Cube:
     swath = _swath_name(root)
     level = swath.split("_")[1]
     if level not in ("L2C", "L2D"):
-        raise ValueError("This PRISMA product holds radiance. Order it at level L2D, which is reflectance.")
+        raise InputError("This PRISMA product holds radiance. Order it at level L2D, which is reflectance.")
     # Each is stored as (rows, bands, columns).
     parts = {name: root[f"HDFEOS/SWATHS/{swath}/Data Fields/{name.upper()}_Cube"] for name in _SPECTROMETERS}
     rows, _, columns = parts["Vnir"].shape

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from ..._common.errors import InputError
 from ..cube import Choices
 from ..source import File
 
@@ -32,9 +33,9 @@ def choose_product(names: Iterable[str], file: File, choices: Choices) -> str:
     if not file.is_folder:
         names = [name for name in names if file.path.name.startswith(name)] or names
     if not names:
-        raise ValueError(NO_BANDS)
+        raise InputError(NO_BANDS)
     if len(names) > 1:
-        raise ValueError(f"{file.folder} holds {names[0]} and {names[1]}. Name one's metadata file.")
+        raise InputError(f"{file.folder} holds {names[0]} and {names[1]}. Name one's metadata file.")
     return names[0]
 
 

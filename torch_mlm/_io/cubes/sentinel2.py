@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..cube import Choices, Cube, Responses
 from ..quality import clear_in_scl
 from ..sensors import SENSORS, SENTINEL_GAIN
@@ -74,7 +75,7 @@ def _metadata_file(folder: Path) -> Path | None:
         if (folder / name).is_file():
             return folder / name
     if any(folder.glob("MTD_MSIL1C.xml")):
-        raise ValueError("Level 1C is reflectance above the atmosphere. Download the L2A product.")
+        raise InputError("Level 1C is reflectance above the atmosphere. Download the L2A product.")
     return None
 
 
@@ -94,7 +95,7 @@ def _date(root: Any) -> str | None:
 def _with_own_packing(cube: Cube, root: Any) -> Cube:
     scales = numbers_in(root, "boa_quantification_value", "l2a_boa_quantification_value")
     if not scales:
-        raise ValueError("Its metadata state no BOA_QUANTIFICATION_VALUE. Download the product again.")
+        raise InputError("Its metadata state no BOA_QUANTIFICATION_VALUE. Download the product again.")
     offsets = {_BAND_ORDER[int(item.get("band_id"))]: float(item.text) for item in elements(root, "boa_add_offset")}
     offset = np.array([offsets.get(name, 0) for name in cube.band_names or []])
     return replace(cube, gain=1 / scales[0], offset=offset / scales[0], is_reflectance=True)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._common.errors import InputError, reading
 from ..cube import Choices, Cube, from_array
-from ..errors import reading
 from ..libraries import SUFFIXES, files_in, read_spectra
 from ..libraries.clean import noisy_bands
 from ..libraries.spectra import Hint, Spectra
@@ -29,7 +29,7 @@ def read(file: File, choices: Choices) -> Cube:
     first = parts[0]
     for path, part in zip(paths, parts, strict=True):
         if not _have_same_bands(first, part):
-            raise ValueError(f"{paths[0].name} and {path.name} have different bands. Unmix them apart.")
+            raise InputError(f"{paths[0].name} and {path.name} have different bands. Unmix them apart.")
 
     values = np.concatenate([part.values / (part.scale or 1) for part in parts])
     names = [name for part in parts for name in part.names or [""] * len(part.values)]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from importlib.util import find_spec
 
+from ..._common.errors import InputError
 from ..axes import find_band_axis
 from ..cf import packing_of
 from ..cube import Choices, Cube, from_array
@@ -20,7 +21,7 @@ def claims(file: File) -> bool:
 
 def read(file: File, choices: Choices) -> Cube:
     if not (find_spec("zarr") and find_spec("xarray")):
-        raise ValueError("Reading a Zarr store takes the packages zarr and xarray. Install them with pip.")
+        raise InputError("Reading a Zarr store takes the packages zarr and xarray. Install them with pip.")
     import xarray
     import zarr
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..scale import BRIGHTEST_FRACTION
 from ..source import File
 from .spectra import Hint, Spectra
@@ -46,24 +47,24 @@ def read(file: File, hint: Hint) -> Spectra:
         with np.errstate(all="ignore"):
             values = values / reference
     elif not header.is_reflectance or np.median(values) > BRIGHTEST_FRACTION:
-        raise ValueError("It holds counts or radiance, and no white reference. Export it as reflectance.")
+        raise InputError("It holds counts or radiance, and no white reference. Export it as reflectance.")
     return Spectra(values[None], header.wavelengths, scale=1.0)
 
 
 def _header(data: bytes) -> _Header:
     if not re.match(rb"as[d\d]|ASD", data) or len(data) < _HEADER_BYTES or data[_TYPE_AT] not in _TYPES:
-        raise ValueError("It has no header of an ASD spectrometer. Copy it again, or export it as text.")
+        raise InputError("It has no header of an ASD spectrometer. Copy it again, or export it as text.")
     first, step = struct.unpack_from("<ff", data, _WAVELENGTHS_AT)
     (channels,) = struct.unpack_from("<H", data, _CHANNELS_AT)
     if not (channels and 100 < first < 20_000 and 0 < step < 1000):
-        raise ValueError("Its header gives no usable wavelengths. Copy it again.")
+        raise InputError("Its header gives no usable wavelengths. Copy it again.")
     wavelengths = first + step * np.arange(channels)
     return _Header(wavelengths, np.dtype(_TYPES[data[_TYPE_AT]]), data[_KIND_AT] == _REFLECTANCE_KIND)
 
 
 def _check_length(data: bytes, end: int) -> None:
     if len(data) < end:
-        raise ValueError("It ends early, so it is truncated. Copy it again.")
+        raise InputError("It ends early, so it is truncated. Copy it again.")
 
 
 def _spectrum(data: bytes, header: _Header, start: int) -> np.ndarray:

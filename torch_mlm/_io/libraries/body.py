@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..table import Row
 from .titles import AXIS, CLASS, TOTAL, are_wavelengths, is_axis_title, is_number
 
@@ -35,7 +36,7 @@ def find_body(rows: list[Row]) -> Body:
     above = rows[: span.start]
     numeric = _without_repeated_titles(rows[span.start : span.stop], above)
     if not numeric:
-        raise ValueError("Every row of numbers is a comment. Remove the # before them.")
+        raise InputError("Every row of numbers is a comment. Remove the # before them.")
     width = 1 + max(column for row in numeric for column, cell in enumerate(row.cells) if cell)
     _check_complete(numeric, width)
 
@@ -88,7 +89,7 @@ def _span_of_numbers(rows: list[Row]) -> range:
     """From the first to the last row that is fairly full of numbers, with any sparser ones that adjoin them."""
     counts = [sum(map(is_number, row.numbers)) for row in rows]
     if not any(counts):
-        raise ValueError("The file holds no numbers. Save the spectra in rows or columns, with their wavelengths.")
+        raise InputError("The file holds no numbers. Save the spectra in rows or columns, with their wavelengths.")
     usual = np.median([count for count in counts if count])
     full = [number for number, row in enumerate(rows) if counts[number] > usual / 2 and not _is_comment(row)]
     if not full:
@@ -115,6 +116,6 @@ def _check_complete(rows: list[Row], width: int) -> None:
     needed = 1 + max(column for row in rows for column, number in enumerate(row.numbers) if is_number(number))
     for row in rows:
         if len(row.cells) < needed:
-            raise ValueError(
+            raise InputError(
                 f"Line {row.line} has {len(row.cells)} cells, but others have {width}. Complete or remove it."
             )

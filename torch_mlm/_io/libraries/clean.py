@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
+from ..._common.errors import InputError, flag
 from ..bands import runs_of
-from ..errors import flag
 from ..scale import HIGHEST, LOWEST, infer_scale
 from .spectra import Spectra
 
@@ -27,7 +27,7 @@ def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, notes
     values = spectra.values.copy()
     bands = values.shape[1]
     if spectra.wavelengths is not None and len(spectra.wavelengths) != bands:
-        raise ValueError(f"It lists {len(spectra.wavelengths)} wavelengths for {bands} bands. Correct the list.")
+        raise InputError(f"It lists {len(spectra.wavelengths)} wavelengths for {bands} bands. Correct the list.")
     values[~np.isfinite(values) | (values <= _LOW_FILL) | (values >= _HIGH_FILL)] = np.nan
     if bands >= FEWEST_FOR_GAPS:
         values[_gaps(values)] = np.nan
@@ -43,7 +43,7 @@ def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, notes
     values[(values < LOWEST) | (values > HIGHEST)] = np.nan
     empty = np.isnan(values).all(1)
     if empty.any():
-        raise ValueError(
+        raise InputError(
             f"Spectrum {empty.argmax() + 1} has no values that can be reflectance. Remove it, or check its scale."
         )
     return values

@@ -1,5 +1,6 @@
 """CSV and its relatives."""
 
+from ..._common.errors import InputError
 from ..source import File
 from ..table import read_rows
 from .layout import read_table
@@ -12,5 +13,5 @@ def claims(file: File) -> bool:
 
 def read(file: File, hint: Hint) -> Spectra:
     if file.part is not None:
-        raise ValueError(f"It holds one table, and no sheet or variable {file.part!r:.60}. Leave that name out.")
+        raise InputError(f"It holds one table, and no sheet or variable {file.part!r:.60}. Leave that name out.")
     return read_table(read_rows(file.text), hint)

@@ -2,6 +2,7 @@
 
 import re
 
+from ..._common.errors import InputError
 from ..source import File
 from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra, columns
@@ -27,7 +28,7 @@ def read(file: File, hint: Hint) -> Spectra:
     wavelengths, values = columns(lines[header_end:], 2)
     promised = fields.get("number of x values", "")
     if promised.isdigit() and len(values) < int(promised):
-        raise ValueError(
+        raise InputError(
             f"The header promises {promised} values, but {len(values)} follow. The file is truncated: copy it again."
         )
     in_percent = re.search("percent|%", fields.get("y units", ""), re.IGNORECASE)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..source import File
 from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra
@@ -26,7 +27,7 @@ def read(file: File, hint: Hint) -> Spectra:
     fields = _fields(file)
     holders = [title for title, cells in fields.items() if any(map(_is_profile, cells))]
     if not holders:
-        raise ValueError(
+        raise InputError(
             "It has no field of spectral profiles. Pass a library that EnMAP-Box saved, or use places as regions."
         )
     chosen = file.part if file.part in holders else holders[0]
@@ -57,13 +58,13 @@ def _fields(file: File) -> dict[str, list[Any]]:
     try:
         layers = [name for name, _ in pyogrio.list_layers(file.path) if name != _STYLES]
         if file.part not in layers and len(layers) != 1:
-            raise ValueError(f"Its layers are {', '.join(layers)}. Name one, as in {file.path.name}#LAYER.")
+            raise InputError(f"Its layers are {', '.join(layers)}. Name one, as in {file.path.name}#LAYER.")
         layer = file.part if file.part in layers else layers[0]
         about, _, _, columns = pyogrio.raw.read(file.path, layer=layer, read_geometry=False)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise ValueError(f"It cannot be read as a GeoPackage or GeoJSON ({error}). Save it again.") from None
+        raise InputError(f"It cannot be read as a GeoPackage or GeoJSON ({error}). Save it again.") from None
     if file.part is not None and file.part not in (layer, *about["fields"]):
-        raise ValueError(f"It has no layer or field {file.part}. Its fields are {', '.join(about['fields'])}.")
+        raise InputError(f"It has no layer or field {file.part}. Its fields are {', '.join(about['fields'])}.")
     return {title: column.tolist() for title, column in zip(about["fields"], columns, strict=True)}
 
 
@@ -75,15 +76,15 @@ def _is_profile(cell: Any) -> bool:
 
 def _profile(cell: str | bytes, row: int) -> dict[str, Any]:
     if isinstance(cell, bytes) and cell.startswith(_PICKLE):
-        raise ValueError("Its profiles are pickled, which is unsafe to open. Export it from EnMAP-Box as GeoJSON.")
+        raise InputError("Its profiles are pickled, which is unsafe to open. Export it from EnMAP-Box as GeoJSON.")
     try:
         profile = json.loads(cell)
         lists = {key: np.array(profile[key], float, ndmin=1) for key in ("x", "bbl") if profile.get(key)}
         lists["y"] = np.array(profile["y"], float, ndmin=1)
     except (ValueError, TypeError, KeyError, AttributeError):
-        raise ValueError(f"The profile of feature {row + 1} is no list of numbers. Correct or remove it.") from None
+        raise InputError(f"The profile of feature {row + 1} is no list of numbers. Correct or remove it.") from None
     if any(values.shape != (len(lists["y"]),) for values in lists.values()):
-        raise ValueError(f"The lists in the profile of feature {row + 1} differ in length. Correct or remove it.")
+        raise InputError(f"The lists in the profile of feature {row + 1} differ in length. Correct or remove it.")
     return lists | {"xUnit": str(profile.get("xUnit") or "")}
 
 
@@ -91,7 +92,7 @@ def _check_one_grid(profiles: list[dict[str, Any]]) -> None:
     grids = [_wavelengths(profile) for profile in profiles]
     for number, (profile, grid) in enumerate(zip(profiles, grids, strict=True), 1):
         if len(profile["y"]) != len(profiles[0]["y"]) or not _same(grid, grids[0]):
-            raise ValueError(
+            raise InputError(
                 f"Its profiles 1 and {number} have different bands. Save each sensor's in a file of its own, and "
                 "pass all the files."
             )

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..envi_header import Header, beside, data_file, find_header
 from ..source import File
 from ..table import read_labels
@@ -21,7 +22,7 @@ def read(file: File, hint: Hint) -> Spectra:
     """A library is stored as an image of one band, with a line to each spectrum."""
     header_path = find_header(file)
     if header_path is None:
-        raise ValueError(f"Its header {file.path.stem}.hdr is missing. Put it beside the file.")
+        raise InputError(f"Its header {file.path.stem}.hdr is missing. Put it beside the file.")
     header = Header(header_path)
     array, band_axis = header.open_values(data_file(file.path))
     stored = array[:].squeeze(band_axis)

@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
+from ..._common.errors import InputError, flag
 from ..band_names import band_keys, band_number
-from ..errors import flag
 from ..table import Row
 from .body import Body, find_body
 from .long_table import widened
@@ -30,7 +30,7 @@ def read_table(rows: list[Row], hint: Hint) -> Spectra:
                 spectra = turned
 
     if spectra.wavelengths is not None and len(set(spectra.wavelengths)) <= len(spectra.wavelengths) / 2:
-        raise ValueError("Its wavelengths repeat, as in a long table, but no column names the samples. Add one.")
+        raise InputError("Its wavelengths repeat, as in a long table, but no column names the samples. Add one.")
     spectra.labels |= {title: cells for title, cells in metadata.items() if len(cells) == len(spectra.values)}
     return without_statistics(spectra)
 
@@ -60,7 +60,7 @@ def _has_spectra_in_columns(body: Body) -> bool:
         return True
     if are_wavelengths(across):
         if not top.cells[0] and are_wavelengths(down(0)):
-            raise ValueError(
+            raise InputError(
                 "Its first row and its first column could both be wavelengths. Title the corner 'wavelength' if the "
                 f"column is, or 'name' if the row is. For a cube, {flag('band_axis')} also settles it."
             )

@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..cube import Choices
 from ..envi_header import Header, find_header
 from ..source import File
@@ -24,7 +25,7 @@ def read(file: File, hint: Hint) -> Spectra:
 
     with closing(open_cube(file.path, Choices())) as image:
         if min(image.rows, image.columns) > 1:
-            raise ValueError(
+            raise InputError(
                 f"It is an image of {image.rows} × {image.columns} pixels, not a spectral library. Pass a library, or "
                 "an image of one line with a pixel to each spectrum."
             )

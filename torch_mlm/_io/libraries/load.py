@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError, flag, reading
 from ..cube import Cube
-from ..errors import flag, reading
 from ..table import spelling
 from .clean import as_reflectance
 from .pairing import on_bands
@@ -80,9 +80,9 @@ def _column(spectra: Spectra, title: str) -> list[str]:
     found = [cells for own, cells in columns.items() if own.casefold() == title.strip().casefold()]
     if not found:
         others = f"Its columns are {', '.join(columns)}" if columns else "It has no columns of labels"
-        raise ValueError(f"The library has no column {title!r:.60} for {flag('classes')}. {others}.")
+        raise InputError(f"The library has no column {title!r:.60} for {flag('classes')}. {others}.")
     if len(found[0]) != len(spectra.values):
-        raise ValueError(
+        raise InputError(
             f"The column {title} has {len(found[0])} labels for {len(spectra.values)} spectra. Give one to each."
         )
     return found[0]
@@ -93,13 +93,13 @@ def given_labels(classes: Any, names: list[str]) -> list[str]:
     if isinstance(classes, Mapping):
         unmatched = sorted(map(str, set(classes) ^ set(names)))
         if unmatched:
-            raise ValueError(
+            raise InputError(
                 f"classes must map each spectrum's name to its class, and {unmatched[0]!r:.60} has no match."
             )
         classes = [classes[name] for name in names]
     labels = ["" if label is None or label != label else str(label) for label in np.ravel(np.array(classes, object))]
     if len(labels) != len(names):
-        raise ValueError(f"classes has {len(labels)} labels for {len(names)} spectra. Give one to each.")
+        raise InputError(f"classes has {len(labels)} labels for {len(names)} spectra. Give one to each.")
     return labels
 
 

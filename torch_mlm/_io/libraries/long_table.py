@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from ..._common.errors import InputError
 from ..table import Row, spelling
 from .body import TITLES_WITHIN
 from .titles import AXIS, CLASS, NAME, TOTAL, is_about_spectra, is_axis_title, is_number
@@ -93,7 +94,7 @@ def _value_column(titles: list[str], measured: list[int]) -> int:
         measured = [column for column in measured if _VALUE.search(titles[column])]
         measured = [column for column in measured if not _SPREAD.search(titles[column])]
     if len(measured) != 1:
-        raise ValueError(
+        raise InputError(
             "It has a row to each sample and wavelength, but which column holds the values is unclear. Title "
             "that one, and no other, 'reflectance'."
         )
@@ -112,7 +113,7 @@ def _samples(body: list[Row], roles: _Roles) -> dict[tuple[str, ...], _Sample]:
         wavelength = row.cells[roles.wavelength]
         earlier = samples.setdefault(key, {}).setdefault(wavelength, row)
         if earlier.cells != row.cells:
-            raise ValueError(
+            raise InputError(
                 f"Line {row.line} gives {' '.join(key)} a second value at {wavelength}. Give each spectrum its own "
                 "name."
             )

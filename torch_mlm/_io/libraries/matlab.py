@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..axes import last_name
 from ..cf import GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES
 from ..matfile import Arrays, find_vector, kept_bands, load_arrays, numeric_shapes
@@ -35,7 +36,7 @@ def read(file: File, hint: Hint) -> Spectra:
             if separate is not None:
                 return separate
         if len(candidates) != 1 or len(shapes[candidates[0]]) > 2:
-            raise ValueError(
+            raise InputError(
                 f"It is unclear which of {', '.join(shapes)} holds the spectra. Name that matrix E or M, or pass "
                 f"{file.path.name}#NAME."
             )

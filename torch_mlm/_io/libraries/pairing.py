@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError, flag
 from ..band_names import COLOURS, band_keys, band_number, nearest_to_colour
 from ..cube import Cube
-from ..errors import flag
 from .resample import resample, responses_of
 from .spectra import Spectra
 
@@ -27,7 +27,7 @@ def on_bands(values: np.ndarray, spectra: Spectra, cube: Cube, responses: Any, n
             return _picked(values, pairing)
         _check_in_order(spectra)
         if responses is not None:
-            raise ValueError("The library lists no wavelengths to apply the sensor responses to. Add them.")
+            raise InputError("The library lists no wavelengths to apply the sensor responses to. Add them.")
         return _by_position(values, spectra, cube, notes)
 
     if responses is None and cube.wavelengths is None:
@@ -110,7 +110,7 @@ def _check_in_order(spectra: Spectra) -> None:
     keys = band_keys(spectra.band_names) or []
     numbers = [number for number in map(band_number, keys) if number is not None]
     if numbers != sorted(numbers):
-        raise ValueError(
+        raise InputError(
             f"Its bands {', '.join(keys[:4])} … are out of order, and the cube does not name the same. Set "
             f"{flag('sensor')}, or put the columns in the cube's order."
         )
@@ -121,7 +121,7 @@ def _by_position(values: np.ndarray, spectra: Spectra, cube: Cube, notes: list[s
     if bands not in (cube.bands, cube.good_bands.sum()):
         side = "library" if spectra.wavelengths is None else "cube"
         fix = "Add its wavelengths" if side == "library" else f"Set {flag('wavelengths')} or {flag('sensor')}"
-        raise ValueError(
+        raise InputError(
             f"The cube has {cube.bands} bands and the library {bands}, and the {side} lists no wavelengths to "
             f"resample by. {fix}, or pass spectra with {cube.bands} bands."
         )

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._paths import as_path
+from ..._common.errors import InputError, reading
+from ..._common.files import as_path
 from ..cube import Cube, Responses
-from ..errors import reading
 from ..source import File
 from . import read_spectra
 from .spectra import Hint
@@ -52,7 +52,7 @@ def _from_table(table: Any, cube: Cube) -> Responses:
     with reading(path):
         found = read_spectra(File(path), Hint())
         if found.wavelengths is None or len(found.values) != cube.bands:
-            raise ValueError(
+            raise InputError(
                 f"It needs wavelengths and {cube.bands} responses, one to a band, but has {len(found.values)}."
             )
     rising = found.wavelengths.argsort()

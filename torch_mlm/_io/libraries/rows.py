@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..band_names import band_number
 from ..wavelengths import in_nanometres, is_index
 from .spectra import Spectra
@@ -36,7 +37,7 @@ def spectra_in_rows(sheet: Sheet) -> Spectra:
     table = _Table(sheet)
     bands, axis = table.find_bands()
     if not table.rows or not bands:
-        raise ValueError("The file holds no spectra. Save them in rows or columns, with their wavelengths.")
+        raise InputError("The file holds no spectra. Save them in rows or columns, with their wavelengths.")
     titles = table.titles
     others = sorted(set(table.columns) - set(bands))
     units = " ".join([titles[column] for column in others if AXIS.search(titles[column])] + [titles[bands[0]]])
@@ -96,14 +97,14 @@ class _Table:
             title = self.titles[column]
             if not self.is_text(column) and not METADATA.fullmatch(title):
                 line = self.sheet.line_of(title_row, column)
-                raise ValueError(f"On line {line}, {title!r} is no wavelength. Correct it.")
+                raise InputError(f"On line {line}, {title!r} is no wavelength. Correct it.")
 
     def values(self, bands: list[int]) -> np.ndarray:
         spectra = [[self.sheet.numbers[row][column] for column in bands] for row in self.rows]
         for row, spectrum in zip(self.rows, spectra, strict=True):
             if None in spectrum:
                 column = bands[spectrum.index(None)]
-                raise ValueError(
+                raise InputError(
                     f"On line {self.sheet.line_of(row, column)}, {self.sheet.cells[row][column]!r:.60} is no number. "
                     "Correct it, or leave the cell empty."
                 )

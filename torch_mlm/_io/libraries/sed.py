@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..source import File
 from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra, instrument_columns
@@ -22,12 +23,12 @@ def claims(file: File) -> bool:
 def read(file: File, hint: Hint) -> Spectra:
     titles_line = _TITLES_LINE.search(file.text)
     if titles_line is None:
-        raise ValueError("It has no line 'Data:' above its columns, so it is no .sed file. Copy it again.")
+        raise InputError("It has no line 'Data:' above its columns, so it is no .sed file. Copy it again.")
     titles = _titles(titles_line[1])
     table = instrument_columns(file.text[titles_line.end() :], len(titles))
     promised = _CHANNELS_LINE.search(file.text)
     if promised and int(promised[1]) > table.shape[1]:
-        raise ValueError(
+        raise InputError(
             f"It promises {promised[1]} channels, but {table.shape[1]} follow. It is truncated: copy it again."
         )
 
@@ -41,7 +42,7 @@ def read(file: File, hint: Hint) -> Spectra:
     target = column(r"\(target")
     reference = column(r"\(ref")
     if target is None or reference is None:
-        raise ValueError("It holds neither reflectance nor a reference to divide by. Save it again with reflectance.")
+        raise InputError("It holds neither reflectance nor a reference to divide by. Save it again with reflectance.")
     reflectance = table[target] / np.where(table[reference] > 0, table[reference], np.nan)
     return Spectra(reflectance[None], wavelengths, scale=1.0)
 

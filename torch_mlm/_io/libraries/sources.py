@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._paths import as_path, is_path
+from ..._common.errors import InputError, reading
+from ..._common.files import as_path, is_path
 from ..cube import Cube
-from ..errors import reading
 from ..scale import BRIGHTEST_FRACTION, LOWEST, bright_level
 from ..source import File, as_numpy
 from ..table import rows_of
@@ -52,7 +52,7 @@ def _from_path(path: Path, cube: Cube) -> Iterator[Part]:
         path = path.with_name(name or "#")
     files = files_in(path) if path.is_dir() else [path]
     if not files:
-        raise ValueError(f"The folder {path} holds no files of spectra. Name a library file.")
+        raise InputError(f"The folder {path} holds no files of spectra. Name a library file.")
     for file in files:
         with reading(file):
             spectra = read_spectra(File(file, inner), Hint(cube.bands))
@@ -84,7 +84,7 @@ def _from_dict(source: Mapping[Any, Any], cube: Cube, what: str, scale: float | 
     has_classes = any(array.ndim == 2 for array in arrays.values())
     for name, array in arrays.items():
         if array.size == 0:
-            raise ValueError(f"The class {name!r:.60} has no spectrum. Give it one, or leave it out.")
+            raise InputError(f"The class {name!r:.60} has no spectrum. Give it one, or leave it out.")
         values = _checked_array(array, cube, f"{what}[{name!r:.60}]", scale)
         names = [str(name)] * len(values)
         yield Part(Spectra(values, names=names, classes=names if has_classes else None), is_reflectance=True)
@@ -99,13 +99,13 @@ def _checked_array(source: Any, cube: Cube, what: str, scale: float | None) -> n
     if not is_matrix or values.shape[1] != cube.bands:
         is_transposed = values.ndim == 2 and len(values) == cube.bands
         fix = "It looks transposed: pass its .T." if is_transposed else "A library file with wavelengths is resampled."
-        raise ValueError(
+        raise InputError(
             f"{what} must be numbers of shape (m, {cube.bands}) to match the cube's bands, not {values.shape}. {fix}"
         )
 
     values = np.where(np.isfinite(values), values, np.nan).astype(float) / (scale or 1)
     if bright_level(values) > BRIGHTEST_FRACTION or np.nanmin(values, initial=0) < LOWEST:
-        raise ValueError(
+        raise InputError(
             f"{what} must be reflectance, 0 to 1, but runs from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}. "
             "Divide it by its scale, or set library_scale=: scale= applies to the cube alone."
         )

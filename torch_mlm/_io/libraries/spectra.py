@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..table import read_rows
 
 
@@ -44,11 +45,11 @@ def columns(lines: list[str], count: int) -> np.ndarray:
     """The first `count` columns of lines that hold only numbers, as (count, lines)."""
     rows = read_rows("\n".join(lines))
     if not rows:
-        raise ValueError("The file has a header but no data. Copy it again.")
+        raise InputError("The file has a header but no data. Copy it again.")
     for row in rows:
         if None in row.numbers or len(row.numbers) < count:
             text = " ".join(row.cells)
-            raise ValueError(f"The data hold {text[:60]!r}, not {count} or more numbers. Correct that line.")
+            raise InputError(f"The data hold {text[:60]!r}, not {count} or more numbers. Correct that line.")
     return np.array([row.numbers[:count] for row in rows], float).T
 
 

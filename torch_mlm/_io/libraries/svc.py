@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..source import File
 from ..wavelengths import in_nanometres
 from .spectra import Hint, Spectra, instrument_columns
@@ -18,7 +19,7 @@ def claims(file: File) -> bool:
 def read(file: File, hint: Hint) -> Spectra:
     data_line = _DATA_LINE.search(file.text)
     if data_line is None:
-        raise ValueError("It has no line 'data=', so it is no .sig file of Spectra Vista. Copy it again.")
+        raise InputError("It has no line 'data=', so it is no .sig file of Spectra Vista. Copy it again.")
     wavelengths, _, _, percent = instrument_columns(file.text[data_line.end() :], 4)
     kept = _without_overlaps(wavelengths)
     return Spectra(percent[None, kept], in_nanometres(wavelengths[kept]), scale=100.0)

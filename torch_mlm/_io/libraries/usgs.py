@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..source import File
 from ..text import decode
 from ..wavelengths import in_nanometres
@@ -47,5 +48,5 @@ def _wavelengths_near(path: Path, channels: int) -> np.ndarray | None:
         if len(lines) >= channels:
             grids += [grid for grid in columns(lines, 1) if len(grid) == channels]
     if any(not np.allclose(grid, grids[0]) for grid in grids):
-        raise ValueError(f"Several wavelength files beside it have {channels} channels. Keep only the right one.")
+        raise InputError(f"Several wavelength files beside it have {channels} channels. Keep only the right one.")
     return in_nanometres(grids[0]) if grids else None

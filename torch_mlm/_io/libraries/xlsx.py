@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from ..errors import flag
+from ..._common.errors import InputError, flag
 from ..source import File
 from ..table import Row, rows_of
 from .layout import read_table
@@ -26,7 +26,7 @@ def sheets(file: File) -> dict[str, list[Row]]:
     found = {title: rows for title, rows in asked.items() if any(any(map(is_number, row.numbers)) for row in rows)}
     if not found:
         which = f"sheet {file.part!r:.60}" if file.part else "sheet"
-        raise ValueError(f"It has no {which} with numbers. Its sheets are {', '.join(book.sheetnames)}.")
+        raise InputError(f"It has no {which} with numbers. Its sheets are {', '.join(book.sheetnames)}.")
     return found
 
 
@@ -51,7 +51,7 @@ def read(file: File, hint: Hint) -> Spectra:
         raise errors[0]
     first, *others = [title for title, table in tables.items() if table.wavelengths is not None] or tables
     if others:
-        raise ValueError(
+        raise InputError(
             f"The sheets {first} and {others[0]} both hold spectra. Name one, as in {file.path.name}#{first}, or for "
             f"a cube with {flag('variable')}."
         )

@@ -1,12 +1,12 @@
 """Measured fractions: which columns hold them, and on what scale."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._common.errors import InputError, warn
 from ..columns import NAME_TITLES, Column, Table, first_of, key, length, read_columns
 from .tables import PLACING_TITLES, pair_rows
 from .vocabulary import Vocabulary, warn_of_unknown
@@ -34,7 +34,7 @@ def read_fractions(source: Any, materials: Sequence[str], spectra: Sequence[str]
     rows = pair_rows(table, spectra, count)
     if spectra and (rows < 0).any():
         lacking = spectra[int(rows.argmin())]
-        raise ValueError(f"The fractions have no row with the name {lacking!r:.60}. Add one, or remove its spectrum.")
+        raise InputError(f"The fractions have no row with the name {lacking!r:.60}. Add one, or remove its spectrum.")
     labels = found.labels and [found.labels[row] for row in rows]
     sites = found.sites and [found.sites[row] for row in rows]
     return Fractions(found.names, found.values[rows], labels, sites)
@@ -48,7 +48,7 @@ def fractions_in(table: Table, vocabulary: Vocabulary) -> Fractions:
     if not matched and vocabulary.is_numbered and vocabulary.in_order(len(numeric)):
         matched = dict(zip(numeric, vocabulary.in_order(len(numeric)), strict=True))
         pairs = ", ".join(f"{columns[j].title} as {material}" for j, material in matched.items())
-        warnings.warn(f"The spectra have no names, so the columns are taken in order: {pairs}.", stacklevel=2)
+        warn(f"The spectra have no names, so the columns are taken in order: {pairs}.")
 
     if matched:
         warn_of_unknown([columns[j].title for j in numeric if j not in matched])
@@ -80,7 +80,7 @@ def _from_classes(table: Table, vocabulary: Vocabulary) -> tuple[list[str], np.n
     if column is None or not any(classes):
         titles = [column.title for title, column in table.items() if title not in _OTHER_TITLES]
         error = vocabulary.lacks(titles)
-        raise ValueError(f"{error} A column of classes must hold those names too, and not class codes.")
+        raise InputError(f"{error} A column of classes must hold those names too, and not class codes.")
     strangers = [cell for cell, name in zip(column.cells, classes, strict=True) if cell and not name]
     warn_of_unknown(list(dict.fromkeys(strangers)), "those plots count as holding none of the others")
     names = [material for material in vocabulary.names if material in classes]
@@ -104,14 +104,14 @@ def as_fractions(values: np.ndarray, titles: Sequence[str], lines: Sequence[int]
     if len(wrong):
         row, column = wrong[0]
         scale = "in percent" if percent[column] else "fractions from 0 to 1"
-        raise ValueError(
+        raise InputError(
             f"{where(row)}{titles[column]} is {values[row, column]:g}, but the column's values are taken to be "
             f"{scale}. Correct it, and leave missing values blank. If a whole column is in percent, put % in its title."
         )
     sums = np.nansum(fractions, 1)
     unscaled = np.abs(100 * sums - 1) < _CLOSES
     if percent.all() and _closes(fractions) and unscaled.any():
-        raise ValueError(
+        raise InputError(
             f"{where(int(unscaled.argmax()))}the fractions sum to 1, but the other rows are in percent and sum to 100. "
             "Give them all one scale."
         )
@@ -122,7 +122,7 @@ def _refuse_codes(values: np.ndarray, titles: Sequence[str]) -> None:
     given = values[np.isfinite(values)]
     whole = len(given) and (given == given.round()).all()
     if whole and 1 < given.max() <= _MOST_CODES and given.min() >= 0 and not any(map(_says_percent, titles)):
-        raise ValueError(
+        raise InputError(
             f"The values of {', '.join(titles[:12])} are whole numbers up to {given.max():g}, which look like class "
             "codes and not like fractions. Give fractions, or the classes by name. If they are percentages, put % in "
             "their titles."
@@ -172,7 +172,7 @@ def _in_percent(values: np.ndarray, titles: Sequence[str]) -> np.ndarray:
         return every
     if titled[plainly].all():
         return plainly
-    raise ValueError(
+    raise InputError(
         f"{titles[plainly.argmax()]} is in percent, but {titles[doubtful.argmax()]} may be in percent or from 0 to 1. "
         "Put % in the title of each column that is in percent, or give them all one scale."
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..cube import Cube, Place
 from .projections import AffineMap, ControlPoints, Pair, reproject
 
@@ -77,7 +78,7 @@ class Grid:
             return AffineMap(self.place.transform)
         if self.place.gcps:
             return ControlPoints(self.place.gcps)
-        raise ValueError("The image is not on a map, so map coordinates cannot be placed in it. Give rows and columns.")
+        raise InputError("The image is not on a map, so map coordinates cannot be placed in it. Give rows and columns.")
 
     def from_map(self, x: np.ndarray, y: np.ndarray, crs: Any = None) -> Pair:
         """(across, down). Without a `crs`, x and y are in the image's own."""

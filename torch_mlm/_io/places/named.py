@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..columns import from_fields
 from ..source import as_numpy
 from .cover import Cover
@@ -31,15 +32,15 @@ def _pixels_of(given: Any, grid: Grid, subject: str) -> np.ndarray:
     places = as_numpy(given, subject)
     is_mask = places.dtype == bool and places.size == grid.size
     if not places.size or (is_mask and not places.any()):
-        raise ValueError(f"{subject} has no pixels. Give it some.")
+        raise InputError(f"{subject} has no pixels. Give it some.")
     if is_mask and grid.columns in (1, places.shape[-1]):
         return np.flatnonzero(places)
     if places.dtype.kind not in "iuf" or places.ndim > 2 or places.shape[-1:] != (2,):
-        raise ValueError(f"{subject} must be [(row, column), ...], or a mask of {grid.rows} × {grid.columns} pixels.")
+        raise InputError(f"{subject} must be [(row, column), ...], or a mask of {grid.rows} × {grid.columns} pixels.")
     places = places.reshape(-1, 2)
     pixels = pixel_numbers(places[:, 0], places[:, 1], grid)
     if (pixels < 0).any():
-        raise ValueError(
+        raise InputError(
             f"{subject} has {tuple(places[pixels.argmin()].tolist())}, outside the image of {grid.rows} × "
             f"{grid.columns} pixels. Count rows and columns from 0."
         )

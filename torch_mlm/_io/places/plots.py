@@ -2,13 +2,13 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError, warn
 from ..columns import Column, first_of, is_table
 from .cover import Cover
 from .fractions import DATE_TITLES, fractions_in
@@ -109,7 +109,7 @@ def _on_nearest_date(covers: list[Cover], grids: Sequence[Grid], dates: Column |
     if (seen.sum(1) < 2).all():
         return covers
     if dates is None:
-        raise ValueError(
+        raise InputError(
             f"The plots lie in images of several dates, from {taken[0]} to {taken[-1]}, and do not say when they were "
             "measured. Add a column named date, or give the images of one date."
         )
@@ -123,10 +123,9 @@ def _on_nearest_date(covers: list[Cover], grids: Sequence[Grid], dates: Column |
 
 def _warn_of_repeats(grids: Sequence[Grid]) -> None:
     if grids[0].on_map and any(grid.same_as(grids[0]) for grid in grids[1:]):
-        warnings.warn(
+        warn(
             "Several images show the same ground and state no different dates, so each plot is paired with their "
-            "mean. Give only the image that the plots belong to.",
-            stacklevel=2,
+            "mean. Give only the image that the plots belong to."
         )
 
 
@@ -138,5 +137,5 @@ def _days(dates: Column) -> np.ndarray:
         try:
             days.append(datetime.date.fromisoformat("-".join(parts.groups()) if parts else cell))
         except ValueError:
-            raise ValueError(f"On line {line}, the date {cell!r:.60} is unclear. Write it as 2022-07-24.") from None
+            raise InputError(f"On line {line}, the date {cell!r:.60} is unclear. Write it as 2022-07-24.") from None
     return np.array(days, "datetime64[D]")

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
+
 DEGREES = "EPSG:4326"
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -18,7 +20,7 @@ def _transformer(source: Any, target: Any) -> Any:
     try:
         return Transformer.from_crs(source, target, always_xy=True)
     except ProjError:
-        raise ValueError(
+        raise InputError(
             f"The projection {source!s:.60} cannot be turned into the image's. Give one such as {DEGREES}."
         ) from None
 

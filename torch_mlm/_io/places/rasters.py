@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._paths import as_path, is_path
+from ..._common.errors import InputError, reading
+from ..._common.files import as_path, is_path
 from ..columns import from_fields
 from ..cube import Choices, Cube, Place
 from ..cubes import open_cube
-from ..errors import reading
 from ..source import as_numpy
 from .cover import Cover, Places
 from .grid import Grid
@@ -48,7 +48,7 @@ def read_raster(source: Any, like: Grid) -> Raster:
     pixel_axes = _squeezed(*(values.shape if values.size == like.size else values.shape[:-1]))
     transposed = len(pixel_axes) > 1 and like.columns > 1 and pixel_axes[-1] != like.columns
     if math.prod(pixel_axes) != like.size or transposed:
-        raise ValueError(
+        raise InputError(
             f"The image has {like.rows} × {like.columns} pixels, but what is laid on it has shape {values.shape}. "
             "Give an array of the same size, with any materials in its last axis."
         )
@@ -81,7 +81,7 @@ def by_map(source: Grid, target: Grid) -> bool:
     if source.on_map and target.on_map:
         return not source.same_as(target)
     if (source.rows, source.columns) != (target.rows, target.columns):
-        raise ValueError(
+        raise InputError(
             f"The image has {target.rows} × {target.columns} pixels, and the one laid on it {source.rows} × "
             f"{source.columns}. Give one of the same size, or put both on a map."
         )
@@ -186,7 +186,7 @@ def read_labels(source: Any, grids: Sequence[Grid], noun: str) -> Labels:
         return Labels(grids, raster, np.array(list(numbers.values())), list(map(str, numbers)))
     codes = codes_of(raster)
     if codes is None:
-        raise ValueError(
+        raise InputError(
             f"A label image has one band of whole numbers, with 0 for no {noun}, but this one has fractions or "
             "several bands."
         )

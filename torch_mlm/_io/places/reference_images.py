@@ -1,14 +1,13 @@
 """Plots from an image of fractions or of classes. Each pixel of the coarser image, it or the cube, is one plot."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError, flag, warn
 from ..columns import key
-from ..errors import flag
 from .cover import Cover
 from .fractions import Fractions, as_fractions
 from .grid import Grid
@@ -26,9 +25,9 @@ def read_reference(
 ) -> tuple[Fractions, list[Cover]]:
     raster = read_raster(source, grids[0])
     if any(grid.shows(grids[0]) for grid in grids[1:]):
-        raise ValueError("An image of measured fractions is of one date, and the cubes of several. Give one date's.")
+        raise InputError("An image of measured fractions is of one date, and the cubes of several. Give one date's.")
     if not all(lies_on(raster.grid, grid, grids[0]) for grid in grids):
-        raise ValueError(
+        raise InputError(
             f"There are {len(grids)} images, and the measured fractions are on no map that says where they lie. Give "
             "a georeferenced file, or one image."
         )
@@ -107,9 +106,9 @@ def _legend(raster: Raster, names: Any, vocabulary: Vocabulary, finer: bool) -> 
     if finer and materials and codes.max() == len(materials):
         legend = dict(enumerate(materials, 1))
         listed = ", ".join(f"{code}={name}" for code, name in legend.items())
-        warnings.warn(f"The class codes have no names, and are taken as {listed}. Set {flag('names')}.", stacklevel=2)
+        warn(f"The class codes have no names, and are taken as {listed}. Set {flag('names')}.")
         return legend
-    raise ValueError(
+    raise InputError(
         f"The image holds class codes ({', '.join(f'{int(code)}' for code in codes[:12])}) and not fractions. Say "
         f"which class each is with {flag('names')}, as in 1=grass 2=soil."
     )
@@ -122,7 +121,7 @@ def _in_order(codes: np.ndarray, names: Sequence[str]) -> dict[int, str]:
             return dict(zip(map(int, named), names, strict=True))
     if codes.max() <= len(names):
         return dict(enumerate(names, 1))
-    raise ValueError(
+    raise InputError(
         f"The image has {len(codes)} class codes, and there are {len(names)} names. Pair them, as in 1=grass 2=soil."
     )
 
@@ -150,7 +149,7 @@ def _fractions(raster: Raster, names: Any, vocabulary: Vocabulary) -> tuple[list
     bands = raster.values.shape[1]
     titles = vocabulary.in_order(bands) if names is None else list(names)
     if len(titles) != bands:
-        raise ValueError(
+        raise InputError(
             f"The fractions have {bands} maps, and there are {len(titles or vocabulary.lists[0])} names. Name each map "
             f"with {flag('names')}."
         )

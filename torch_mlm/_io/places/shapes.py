@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError
 from ..columns import Table, from_fields
 from .cover import Cover, Places
 from .grid import Grid
@@ -29,7 +30,7 @@ class Shapes(Places):
         self.crs = crs
         self._last: tuple[int, np.ndarray] | None = None
         if crs is None and not _share_projection(grids):
-            raise ValueError("The images are in several projections, and the places state none. Give theirs as crs.")
+            raise InputError("The images are in several projections, and the places state none. Give theirs as crs.")
 
     def dissolved(self, groups: np.ndarray) -> "Shapes":
         """One shape to each group, numbered from 0, so that ground which its members share is in it once."""
@@ -132,7 +133,7 @@ def read_vectors(path: Path, grids: Sequence[Grid], crs: Any, layer: str | None 
 
     layers = [name for name, geometry_type in list_layers(path) if geometry_type]
     if layer is not None and layer not in layers:
-        raise ValueError(f"It has no layer {layer!r:.60}. Name one of {', '.join(layers)}.")
+        raise InputError(f"It has no layer {layer!r:.60}. Name one of {', '.join(layers)}.")
     shapes: list[Any] = []
     records: list[dict[str, Any]] = []
     common = None
@@ -144,7 +145,7 @@ def read_vectors(path: Path, grids: Sequence[Grid], crs: Any, layer: str | None 
         fields = dict(zip(facts["fields"], values, strict=True))
         records += [{title: cells[row] for title, cells in fields.items()} for row in range(len(geometries))]
     if not shapes:
-        raise ValueError("It holds no points or polygons. Draw some, or give another file.")
+        raise InputError("It holds no points or polygons. Draw some, or give another file.")
     titles = dict.fromkeys(title for record in records for title in record)
     table = from_fields({title: [str(record.get(title)) for record in records] for title in titles})
     return Shapes(grids, np.array(shapes, object), common, table)

@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from ..._paths import as_path, is_path
+from ..._common.errors import InputError, reading
+from ..._common.files import as_path, is_path
 from ..columns import is_table, key, read_columns
-from ..errors import reading
 from .cover import Places
 from .grid import Grid
 from .named import from_dict
@@ -72,7 +72,7 @@ def read_places(source: Any, grids: Sequence[Grid], noun: str, crs: Any = None) 
             return read_labels(source, grids, noun)
         table = read_columns(source)
         if not has_coordinates(table):
-            raise ValueError(NEEDS_COORDINATES)
+            raise InputError(NEEDS_COORDINATES)
         return place_rows(table, grids, crs, home=grids[0])
 
 
@@ -85,7 +85,7 @@ def names_of(places: Places, column: str | None, noun: str, setting: str) -> lis
     worded = [title for title, field in fields.items() if any(field.cells) and not field.is_numeric]
     if not titles and (column or len(worded) > 1):
         listed = ", ".join(field.title for field in fields.values())
-        raise ValueError(f"It is unclear which of {listed} names the {noun}s. Set {setting} to one.")
+        raise InputError(f"It is unclear which of {listed} names the {noun}s. Set {setting} to one.")
     titles = titles or worded
     cells = fields[titles[0]].cells if titles else [""] * places.count
     return [" ".join(cell.split()) or f"{noun} {number}" for number, cell in enumerate(cells, 1)]

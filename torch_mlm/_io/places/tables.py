@@ -1,13 +1,13 @@
 """Where the rows of a table lie: by map coordinates, by row and column, or by the names of a list of spectra."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
+from ..._common.errors import InputError, warn
 from ..columns import NAME_TITLES, Column, Table, first_of, key, length
 from .cover import Cover, Places
 from .grid import Grid
@@ -116,7 +116,7 @@ def _rows_of_images(table: Table, grids: Sequence[Grid], home: Grid | None) -> l
     if home is not None:
         return [grid.shows(home) for grid in grids]
     if not all(grid.shows(grids[0]) for grid in grids):
-        raise ValueError(
+        raise InputError(
             f"There are {len(grids)} images, and rows and columns do not say in which a place lies. Add a column "
             "named image with its file's name, or give map coordinates."
         )
@@ -128,7 +128,7 @@ def _by_name(table: Table, grids: Sequence[Grid]) -> Listed:
     names = [name for grid in grids for name in grid.pixel_names or ()]
     sizes = [grid.size for grid in grids]
     if len(names) != sum(sizes) and length(table) != sum(sizes):
-        raise ValueError(NEEDS_COORDINATES)
+        raise InputError(NEEDS_COORDINATES)
     rows = pair_rows(table, names if len(names) == sum(sizes) else None, sum(sizes))
     covers = [
         Cover.whole(own, np.where(own >= 0, np.arange(len(own)), -1)) for own in np.split(rows, np.cumsum(sizes)[:-1])
@@ -156,15 +156,14 @@ def pair_rows(table: Table, names: Sequence[str] | None, count: int) -> np.ndarr
         if set(wanted) & set(cells):
             return _rows_by_name(best, cells, wanted)
     if length(table) != count:
-        raise ValueError(
+        raise InputError(
             f"There are {count} spectra and {length(table)} rows of fractions, and no names that pair them. Give a "
             "row to each, or name both alike."
         )
     if names and labels:
-        warnings.warn(
+        warn(
             f"No name in the table, such as {labels[0].cells[0]!r:.60}, is that of a spectrum, such as "
-            f"{names[0]!r:.60}, so the rows are paired with the spectra by their order. Name both alike to be sure.",
-            stacklevel=2,
+            f"{names[0]!r:.60}, so the rows are paired with the spectra by their order. Name both alike to be sure."
         )
     return np.arange(count)
 
@@ -173,7 +172,7 @@ def _rows_by_name(column: Column, cells: list[str], wanted: list[str]) -> np.nda
     rows: dict[str, int] = {}
     for row, cell in enumerate(cells):
         if cell and cell in rows:
-            raise ValueError(
+            raise InputError(
                 f"The name {column.cells[row]!r:.60} is there twice, on lines {column.lines[rows[cell]]} and "
                 f"{column.lines[row]}. Give each row a name of its own."
             )

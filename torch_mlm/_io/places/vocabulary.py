@@ -1,10 +1,10 @@
 """Which material or class a column, a band or a legend's entry names."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..._common.errors import InputError, warn
 from ..columns import key
 
 # Words that a title may have beside a material's name, as in vegetation_fraction.
@@ -41,12 +41,12 @@ class Vocabulary(NamedTuple):
                 if position in found or name is None or not of_title(title):
                     continue
                 if name in found.values():
-                    raise ValueError(f"Two columns give the fraction of {name}, and one is {title!r:.60}. Keep one.")
+                    raise InputError(f"Two columns give the fraction of {name}, and one is {title!r:.60}. Keep one.")
                 found[position] = name
         return dict(sorted(found.items()))
 
-    def lacks(self, titles: Sequence[str]) -> ValueError:
-        return ValueError(
+    def lacks(self, titles: Sequence[str]) -> InputError:
+        return InputError(
             f"None of {', '.join(titles[:_MOST_LISTED]) or 'the columns'} is the name of a material or class, which "
             f"are {', '.join(self.lists[0][:_MOST_LISTED])}. Use those names."
         )
@@ -63,4 +63,4 @@ def _cut_short(name: str) -> str:
 def warn_of_unknown(titles: Sequence[str], outcome: str = "they were left out") -> None:
     if titles:
         listed = ", ".join(titles[:_MOST_LISTED])
-        warnings.warn(f"There is no material or class named {listed}, so {outcome}.", stacklevel=2)
+        warn(f"There is no material or class named {listed}, so {outcome}.")

@@ -1,0 +1,1 @@
+"""A result as GeoTIFFs, tables, figures and a report."""

@@ -1,0 +1,78 @@
+"""The measured and fitted spectra that a report can show, and arrays as text for the page to hold.
+
+A result keeps the measured spectra of a regular grid of its pixels, as `preview`, and what the fit leaves of them, as
+`residual`. With both, the page needs no physics.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._results.data import fitted_spectra, unknowns_in
+from ..layers import LayeredResult
+from .shown import smallest_step
+
+# The printable characters that neither JSON nor a script element needs escaped.
+DIGITS = "".join(character for character in map(chr, range(35, 127)) if character not in "<\\")
+_DIGIT_BYTES = np.frombuffer(DIGITS.encode(), np.uint8)
+
+
+def pack(values: np.ndarray, digits: int) -> dict[str, Any]:
+    """Each value as its number of equal steps above the lowest, in so many `DIGITS`. The highest number is NaN."""
+    values = np.asarray(values, np.float32).ravel()
+    known = np.isfinite(values)
+    base = len(DIGITS)
+    missing = base**digits - 1
+    low = float(values[known].min()) if known.any() else 0.0
+    high = float(values[known].max()) if known.any() else 0.0
+    step = (high - low) / (missing - 1) or 1.0
+
+    steps = np.round((values - low) / step).clip(0, missing - 1)
+    numbers = np.where(known, steps, missing).astype(np.int32)
+    lowest_first = np.stack([numbers // base**place % base for place in range(digits)], 1)
+    return {"low": low, "step": step, "digits": digits, "text": _DIGIT_BYTES[lowest_first].tobytes().decode()}
+
+
+_MOST_PIXELS_AT_ONCE = 4096
+_MOST_ABUNDANCES_AT_ONCE = 1_000_000
+_SMALLEST_RESIDUAL = 1e-9
+
+
+def preview_residual(layered: LayeredResult) -> np.ndarray:
+    """Measured less fitted, of the shape of `preview`."""
+    measured = layered.arrays["preview"]
+    step = layered.inferred["preview_steps"][0]
+    needed = ("abundances", "optical_abundances", "continuum", *unknowns_in(layered.result))
+    names = [name for name in needed if name in layered.maps]
+    rows_at_once = 1
+    if step == 1:  # The rows follow each other, so several can be read together.
+        pixels_at_once = min(_MOST_PIXELS_AT_ONCE, _MOST_ABUNDANCES_AT_ONCE // len(layered.result.names))
+        rows_at_once = max(1, pixels_at_once // layered.columns)
+
+    images = len(layered.inferred.get("dates") or [None])
+    kept_rows = np.arange(layered.rows).reshape(images, -1)[:, ::step].ravel().tolist()
+    residual = np.empty(measured.shape, np.float16)
+    for row in range(0, len(measured), rows_at_once):
+        first = kept_rows[row] * layered.columns
+        pixels = {name: layered.maps[name][first : first + rows_at_once * layered.columns][::step] for name in names}
+        fitted = fitted_spectra(layered.result, pixels)[:, layered.arrays["bands_used"]]
+        rows = slice(row, row + rows_at_once)
+        residual[rows] = measured[rows] - fitted.reshape(-1, *measured.shape[1:])
+    return residual
+
+
+def packed_spectra(layered: LayeredResult, most_values: int) -> dict[str, Any]:
+    """The kept spectra for the page, thinned further if they have more than so many values."""
+    rows, columns, bands = layered.arrays["preview"].shape
+    thinning = smallest_step(rows, columns, most_values // bands)
+    measured = layered.arrays["preview"][:][::thinning, ::thinning]
+    residual = layered.arrays["residual"][:][::thinning, ::thinning].astype(np.float32)
+
+    # Relative to its own largest value, each pixel's residual needs only one digit.
+    largest = np.abs(residual).max(-1, keepdims=True).clip(_SMALLEST_RESIDUAL)
+    return {
+        "step": layered.inferred["preview_steps"][0] * thinning,
+        "measured": pack(measured, digits=2),
+        "relativeResidual": pack(residual / largest, digits=1),
+        "largestResidual": pack(largest, digits=3),
+    }

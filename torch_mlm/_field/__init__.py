@@ -1,0 +1,1 @@
+"""Maps against the ground: `calibrate`, `validate` and `summarize`."""

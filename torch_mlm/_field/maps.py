@@ -1,0 +1,162 @@
+"""Results as maps of ground cover, read pixel by pixel, so that a saved one is never loaded whole."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._common.errors import InputError, warn
+from .._common.files import as_path, is_path
+from .._io.columns import key
+from .._io.cube import Place
+from .._io.places import Grid
+from .._io.places.training import TrainingPlots
+from .._io.source import as_numpy
+from .._results import store
+from .._results.data import Result, load, split_by_date
+
+_SHADE_NAMES = ("shade", "shadow", "photometric shade")
+# A shade spectrum is zero, or a flat 1% where a tool cannot take zeros. Water may be as dark, but is not flat.
+_SHADE_BRIGHTEST = 0.0101
+_SHADE_UNEVENNESS = 1e-4
+_LEAST_LIT = 1e-3  # In a pixel with less than this beside its shade, the other fractions are rounding.
+
+
+class CoverMap:
+    """One result. Shade is no cover, so its share is taken out of every pixel and the rest are scaled to sum to 1."""
+
+    def __init__(self, result: Result, name: str) -> None:
+        self.result = result
+        inferred = result.record["inferred"]
+        place = Place(inferred["crs"], inferred["transform"], result._extras.get("lookup"), inferred.get("gcps"))
+        shape = inferred["shape"][:-1]
+        columns = shape[-1] if len(shape) > 1 else 1
+        rows = math.prod(shape) // columns
+        self.grid = Grid(place, rows, columns, name, inferred.get("date"), inferred["pixel_names"])
+        self.is_shade = _is_shade(result)
+
+    @property
+    def classes(self) -> list[str]:
+        """The classes, or without any the materials, that are not shade."""
+        return [name for name in self.result.class_names if (self.members([name])[0] & ~self.is_shade).any()]
+
+    @property
+    def shade(self) -> list[str]:
+        return [name for name, is_shade in zip(self.result.names, self.is_shade, strict=True) if is_shade]
+
+    @property
+    def training(self) -> TrainingPlots | None:
+        content = self.result.record["inferred"].get("training_plots")
+        return TrainingPlots.from_dict(content) if content else None
+
+    @property
+    def regions(self) -> Any:
+        """The `regions` that its spectra came from, if there were any and they can still be had."""
+        given = self.result.record["settings"].get("regions")
+        if is_path(given) and Path(given).is_absolute():
+            return given if Path(given.partition("#")[0]).exists() or Path(given).exists() else None
+        return self.result._extras.get("given_regions")
+
+    def members(self, names: Sequence[str]) -> np.ndarray:
+        """(names, endmembers): which make up each class or material."""
+        classes = self.result.classes or self.result.names
+        return np.array([np.array(classes if name in classes else self.result.names) == name for name in names])
+
+    def fractions(self, names: Sequence[str], pixels: np.ndarray) -> np.ndarray:
+        """(pixels, names), NaN where a pixel is masked."""
+        abundances = self._read("abundances", pixels)
+        return abundances @ self.members(names).T / self._lit(names, abundances)[:, None]
+
+    def intervals(self, name: str, pixels: np.ndarray) -> np.ndarray | None:
+        """(pixels, 2), if the result has intervals for this class or material."""
+        result = self.result
+        (endmembers,) = self.members([name])[0].nonzero()
+        if result.class_abundances_interval is not None and name in result.class_names:
+            bounds = self._read("class_abundances_interval", pixels)[:, result.class_names.index(name)]
+        elif result.abundances_interval is not None and len(endmembers) == 1:
+            bounds = self._read("abundances_interval", pixels)[:, endmembers[0]]
+        else:
+            return None
+        return bounds / self._lit([name], self._read("abundances", pixels))[:, None]
+
+    def unexplained(self, pixels: np.ndarray) -> np.ndarray:
+        """(pixels,) bool. A result of the first format marks none."""
+        if self.result.unexplained is None:
+            return np.zeros(len(pixels), bool)
+        return self._read("unexplained", pixels) > 0
+
+    def shade_notes(self, names: Sequence[str]) -> list[str]:
+        if not self.shade or self._keeps_shade(names):
+            return []
+        return [f"The share of {', '.join(self.shade)} was taken out of each pixel, and the rest were normalised."]
+
+    def _keeps_shade(self, names: Sequence[str]) -> bool:
+        """Whether shade is itself among these names, as when it was measured."""
+        return any(self.is_shade[members].all() for members in self.members(names))
+
+    def _lit(self, names: Sequence[str], abundances: np.ndarray) -> np.ndarray:
+        if not self.is_shade.any() or self._keeps_shade(names):
+            return np.ones(len(abundances))
+        lit = abundances[:, ~self.is_shade].sum(1)
+        return np.where(lit > _LEAST_LIT, lit, np.nan)
+
+    def _read(self, field: str, pixels: np.ndarray) -> np.ndarray:
+        values = as_numpy(getattr(self.result, field), field)
+        image_axes = len(self.result.record["inferred"]["shape"]) - 1
+        return np.asarray(values.reshape(self.grid.size, *values.shape[image_axes:])[pixels], float)
+
+
+def _is_shade(result: Result) -> np.ndarray:
+    spectra = as_numpy(result.endmembers, "endmembers")[:, as_numpy(result.bands_used, "bands_used")]
+    black = (np.abs(spectra).max(1) <= _SHADE_BRIGHTEST) & (np.ptp(spectra, axis=1) <= _SHADE_UNEVENNESS)
+    return black | np.array([key(name) in _SHADE_NAMES for name in result.classes or result.names])
+
+
+def open_maps(source: Any, command: str) -> list[CoverMap]:
+    """From a result, its folder, the folder of a run on several cubes, or a list of any of these."""
+    maps = [
+        CoverMap(dated, label or name)
+        for result, name in _results(source, command)
+        for label, dated in (split_by_date(result) or {"": result}).items()
+    ]
+    if not maps:
+        raise InputError(f"{command} was given no result. Pass a Result, its folder, or a list of them.")
+    first = maps[0].result.class_names
+    for other in (cover_map.result.class_names for cover_map in maps):
+        if set(other) != set(first):
+            raise InputError(
+                f"One result maps {', '.join(first[:12])} and another {', '.join(other[:12])}, so they cannot be "
+                "taken together. Unmix their cubes in one run."
+            )
+    return maps
+
+
+def _results(source: Any, command: str) -> Iterator[tuple[Result, str]]:
+    """Each with the name by which a table may refer to it."""
+    if isinstance(source, Result):
+        cube = source.record["settings"].get("cube")
+        yield source, Path(cube).stem if is_path(cube) else ""
+    elif is_path(source):
+        for folder in _folders(as_path(source)):
+            yield load(folder), folder.resolve().name
+    elif isinstance(source, list | tuple):
+        for item in source:
+            yield from _results(item, command)
+    else:
+        raise InputError(f"{command} takes a Result, its folder, or a list of them, not a {type(source).__name__}.")
+
+
+def _folders(folder: Path) -> list[Path]:
+    if not (folder / store.RUN_SUMMARY).is_file():
+        return [folder]
+    run = store.read_json(folder / store.RUN_SUMMARY)
+    if not isinstance(run, dict) or not isinstance(run.get("results"), list):
+        raise InputError(f"{folder / store.RUN_SUMMARY} does not list a run's results. Name their folders one by one.")
+    if run.get("failed"):
+        warn(
+            f"{len(run['failed']):,} of the run's cubes could not be unmixed, so their ground is left out. "
+            f"{folder / store.RUN_SUMMARY} says which."
+        )
+    return [folder / Path(str(name)).name for name in run["results"]]

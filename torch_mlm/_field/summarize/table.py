@@ -1,0 +1,232 @@
+"""What `summarize` returns, and its files."""
+
+import csv
+import math
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common.errors import InputError
+from ..._common.files import as_path, writable
+from ..._io.table import as_cell
+from .estimate import Estimate
+
+_HECTARE = 10_000  # m²
+_MOST_ZONES_SHOWN = 30
+
+
+class Outlines(NamedTuple):
+    """Where a summary's areas are, as shapely's geometries."""
+
+    crs: str | None
+    scene: Any
+    zones: dict[str, Any]
+
+
+@dataclass(repr=False, eq=False)
+class Summary(Mapping[str, dict[str, Any]]):
+    """By the name of each class or material: its "fraction" of the mapped ground, its "area", and "low" and "high".
+
+    The last two bound the fraction, and are None without enough plots. Areas are in m², or in pixels for a result
+    that is on no map. `zones` and `dates` hold a `Summary` each.
+    """
+
+    names: list[str]
+    unit: str  # "m2" or "pixels"
+    confidence: float
+    mapped: float  # the area that has fractions
+    masked: float  # the area that has none
+    unexplained: float  # the part of the mapped area that the spectra do not explain
+    uncorrected: np.ndarray  # (names,): the fractions as the map has them
+    estimate: Estimate
+    date: str | None = None
+    zone: str | None = None
+    zones: dict[str, "Summary"] = field(default_factory=dict)
+    dates: dict[str, "Summary"] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    outlines: Callable[[], Outlines] | None = None
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        if name not in self.names:
+            raise KeyError(name)
+        fraction, low, high, _ = (values[self.names.index(name)].item() for values in self.estimate)
+        return {
+            "fraction": fraction,
+            "area": fraction * self.mapped if self.mapped else 0.0,
+            "low": None if np.isnan(low) else low,
+            "high": None if np.isnan(high) else high,
+        }
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def scenes(self) -> list["Summary"]:
+        """The summaries of all the ground: this one, and each date's, without repeating any."""
+        if self.date in self.dates:
+            return list(self.dates.values())
+        return [self, *self.dates.values()]
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One to each date, zone and name, as `pandas.DataFrame` takes them."""
+        parts = (part for scene in self.scenes for part in (scene, *scene.zones.values()))
+        return [_row(part, name) for part in parts for name in self.names]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a new CSV file or GeoPackage, as the name ends in .csv or .gpkg."""
+
+        write(self, as_path(path))
+
+    def __repr__(self) -> str:
+        blocks = []
+        for scene in self.scenes:
+            zones = list(scene.zones.values())
+            blocks += [_as_text(part) for part in (scene, *zones[:_MOST_ZONES_SHOWN])]
+            if len(zones) > _MOST_ZONES_SHOWN:
+                blocks.append(f"The other {len(zones) - _MOST_ZONES_SHOWN:,} zones are in the saved table.")
+        return "\n\n".join([*blocks, "\n".join(self.notes)]).rstrip()
+
+
+def _row(part: Summary, name: str) -> dict[str, Any]:
+    found = part[name]
+    column = part.names.index(name)
+    bounded = found["low"] is not None
+    return {
+        "date": part.date,
+        "zone": part.zone,
+        "name": name,
+        "fraction": found["fraction"],
+        "low": found["low"],
+        "high": found["high"],
+        "area": found["area"],
+        "area_low": found["low"] * part.mapped if bounded else None,
+        "area_high": found["high"] * part.mapped if bounded else None,
+        "unit": part.unit,
+        "confidence": part.confidence if bounded else None,
+        "plots": int(part.estimate.plots[column]),
+        "uncorrected_fraction": float(part.uncorrected[column]),
+        "mapped_area": part.mapped,
+        "masked_area": part.masked,
+        "unexplained_area": part.unexplained,
+    }
+
+
+def _area(value: float, part: Summary) -> str:
+    """In hectares, unless the whole is too small for them."""
+    if part.unit == "pixels":
+        return f"{value:,.1f} px"
+    whole = part.mapped + part.masked
+    if whole >= 10 * _HECTARE:
+        return f"{value / _HECTARE:,.1f} ha"
+    return f"{value:,.0f} m²" if whole >= 1000 else f"{value:.4g} m²"
+
+
+def _as_text(part: Summary) -> str:
+    title = ", ".join(filter(None, [part.zone or "The scene", part.date]))
+    heading = (
+        f"{title}: {_area(part.mapped, part)} mapped, of which {_area(part.unexplained, part)} unexplained, and "
+        f"{_area(part.masked, part)} masked"
+    )
+    if not part.mapped:
+        return heading
+    rows = [_row(part, name) for name in part.names]
+    columns = {
+        "share": [f"{row['fraction']:.1%}" for row in rows],
+        "area": [_area(row["area"], part) for row in rows],
+    }
+    if part.estimate.plots.any():
+        bounded = [f"{row['low']:.1%} to {row['high']:.1%}" if row["plots"] else "" for row in rows]
+        columns[f"{part.confidence:.0%} interval"] = bounded
+        columns["plots"] = [f"{row['plots']:,}" for row in rows]
+    if not np.array_equal(part.estimate.fraction, part.uncorrected):
+        columns["uncorrected"] = [f"{row['uncorrected_fraction']:.1%}" for row in rows]
+
+    lines = [name.ljust(max(map(len, part.names))) for name in ("", *part.names)]
+    for title, cells in columns.items():
+        width = max(map(len, [title, *cells]))
+        lines = [f"{line}   {cell:>{width}}" for line, cell in zip(lines, [title, *cells], strict=True)]
+    return "\n".join([heading, *lines])
+
+
+def check_target(path: Path) -> None:
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"A summary is saved as .csv or .gpkg, and {path} is neither. Give it one of those endings.")
+    if path.exists():
+        raise FileExistsError(f"{path} exists. Choose another name: nothing is overwritten.")
+
+
+def write(summary: Summary, path: Path) -> None:
+    check_target(path)
+    with writable(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial") as scratch:
+            partial = Path(scratch).resolve() / path.name
+            _WRITERS[path.suffix.lower()](summary, partial)
+            partial.replace(path)
+
+
+def _write_csv(summary: Summary, path: Path) -> None:
+    def cell(value: Any) -> Any:
+        if isinstance(value, float) and math.isnan(value):
+            return None
+        return as_cell(value) if isinstance(value, str) else value
+
+    rows = summary.rows
+    # With a byte-order mark, Excel reads names that are not ASCII.
+    with open(path, "w", newline="", encoding="utf-8-sig", errors="replace") as file:
+        csv.writer(file).writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
+
+
+def _write_geopackage(summary: Summary, path: Path) -> None:
+    """A layer of the zones and one of the scene, with a feature to each date, so that a GIS can colour them."""
+    import shapely
+    from pyogrio import errors, raw
+
+    outlines = summary.outlines() if summary.outlines else None
+    layers = {"zones": [zone for scene in summary.scenes for zone in scene.zones.values()], "scene": summary.scenes}
+    for layer, parts in layers.items():
+        if not parts:
+            continue
+        fields = _fields(parts)
+        options: dict[str, Any] = {"geometry": None}
+        if outlines:
+            shapes = [outlines.scene if part.zone is None else outlines.zones[part.zone] for part in parts]
+            polygons = all(shape is None or shape.geom_type.endswith("Polygon") for shape in shapes)
+            options = {
+                "geometry": shapely.to_wkb(shapes),
+                "geometry_type": "MultiPolygon" if polygons else "Unknown",
+                "promote_to_multi": polygons,
+                "crs": outlines.crs,
+            }
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "'crs' was not provided")
+                raw.write(path, field_data=list(fields.values()), fields=list(fields), layer=layer, **options)
+        except (errors.DataSourceError, errors.DataLayerError) as error:
+            raise InputError(f"The GeoPackage cannot be written ({error}). Save the summary as .csv.") from None
+
+
+def _fields(parts: list[Summary]) -> dict[str, np.ndarray]:
+    fields = {title: np.array([getattr(part, title) for part in parts], object) for title in ("date", "zone", "unit")}
+    for title in ("mapped", "masked", "unexplained"):
+        fields[f"{title}_area"] = np.array([getattr(part, title) for part in parts])
+    for name in parts[0].names:
+        stem = name
+        while f"{stem}_area".lower() in map(str.lower, fields):  # A GeoPackage's titles must differ in more than case.
+            stem += "_"
+        for quantity in ("fraction", "area", "low", "high"):
+            fields[f"{stem}_{quantity}"] = np.array([part[name][quantity] for part in parts], float)
+    return fields
+
+
+_WRITERS = {".csv": _write_csv, ".gpkg": _write_geopackage}

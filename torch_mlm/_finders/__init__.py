@@ -1,1 +1,0 @@
-"""Where endmembers come from."""

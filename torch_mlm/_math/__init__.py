@@ -1,1 +1,0 @@
-"""Plain tensor functions: projections, angles, noise and samples."""

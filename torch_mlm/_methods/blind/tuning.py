@@ -1,0 +1,71 @@
+"""From what a material looks like to what it returns in one bounce.
+
+An average of pixels has bounced already, and is a little mixed. The multilinear model wants an albedo, which is
+brighter and flatter. So each spectrum may shed some scattering and some of the others, as far as the model's fit gains.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from ..._common.band_noise import QUIETEST
+from ..._common.geometry import unit_length
+from ..._solvers.misfit import Misfit
+from .base import Task
+
+_BLEND_UNIT = 0.1  # The two kinds of unknown are scaled so that a step of 1 in either is moderate.
+_ODDS_UNIT = 0.3
+_MOST_UNITS = 10.0
+_SMOOTHING = 0.003  # In radians. It rounds off the price of turning, which has a kink at zero.
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Minimises the logarithm of the misfit, plus three prices."""
+
+    pixels: int = 1000
+    evaluations: int = 15
+    # The price of a radian. Where materials vary the fit alone would chase that, so a small gain turns nothing.
+    turning: float = 5.0
+    brightening: float = 0.5  # Of a squared log ratio of norms.
+    size: float = 0.1  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
+    least_fall: float = 0.06  # Of the misfit. Variation within the materials allows a smaller one.
+
+    def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
+        if task.m == 1 or task.held == task.m:
+            return start
+        misfit = Misfit(X[: self.pixels], task.model, beyond_noise=False, rough=True)
+
+        def cost_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            unknowns = torch.tensor(flat, requires_grad=True)
+            with torch.enable_grad():
+                E = _moved(start, unknowns, task)
+                cost = misfit(E).log() + self._prices(E, start)
+                (gradient,) = torch.autograd.grad(cost, unknowns)
+            return float(cost.detach()), gradient.nan_to_num(0, 0, 0).numpy()
+
+        unmoved = np.zeros(task.m * (task.m + 1))
+        bounds = [(-_MOST_UNITS, _MOST_UNITS)] * len(unmoved)
+        options = {"maxfun": self.evaluations}
+        best = scipy.optimize.minimize(
+            cost_and_gradient, unmoved, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        tuned = _moved(start, torch.from_numpy(best.x), task)
+        return tuned if misfit(tuned) < (1 - self.least_fall) * misfit(start) else start
+
+    def _prices(self, E: Tensor, start: Tensor) -> Tensor:
+        turned = ((unit_length(E) - unit_length(start)).square().sum(1) + _SMOOTHING**2).sqrt().mean()
+        brightened = ((E.norm(dim=1) + QUIETEST) / (start.norm(dim=1) + QUIETEST)).log().square().mean()
+        sides = torch.linalg.svdvals(E - E.mean(0))[:-1]
+        return self.turning * turned + self.brightening * brightened + self.size * (sides + QUIETEST).log().mean()
+
+
+def _moved(start: Tensor, unknowns: Tensor, task: Task) -> Tensor:
+    """Add some of each spectrum to each, and then multiply each one's odds, as undoing a P does."""
+    blend, log_odds = unknowns.view(task.m, task.m + 1).tensor_split([task.m], 1)
+    E = (start + _BLEND_UNIT * blend @ start).clamp(0, 1)
+    gain = (_ODDS_UNIT * log_odds).exp()
+    return task.with_held(gain * E / (1 - E + gain * E))

@@ -1,0 +1,1 @@
+"""Every spectrum is given. `method.py` is the door."""

@@ -1,0 +1,113 @@
+"""Every endmember is given. What is left to learn is which of them to keep, their albedos, and the noise."""
+
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ..._common.errors import flag
+from ..._common.sample import SIZE
+from ..._model import MultilinearMixture
+from ..._solvers.optimizers.gauss_newton import GaussNewton
+from ..._solvers.pixels import MOST_STEPS
+from ..._solvers.threads import serial_torch
+from ..adapt import adapt_spectra
+from ..blend.learn import Task
+from ..blend.method import Blending
+from ..gauge import GAUGED_PIXELS
+from ..inversion import Inversion
+from ..records import Given, Sampling
+from ..watch import Watch
+from .select import rival_materials, select
+
+WATCHED_STAGE = "sample"
+_RIVALS_NAMED = 3
+_SOLVES_OF_A_SEARCH = 10  # Among the subsets of a library.
+
+
+class Known(Inversion):
+    name = "known"
+
+    def sampling(self, given: Given) -> Sampling:
+        usual = super().sampling(given)
+        if self.options.select is not None:  # A rare material may lie between a few rows.
+            return usual
+        learns = isinstance(self, Blending) or self.options.needs_noise or self.options.adapt
+        return usual._replace(probed=SIZE if learns else GAUGED_PIXELS)
+
+    @serial_torch()
+    def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
+        self.materials = given.known
+        self.set_endmembers(given.spectra, given.dtype)
+        if self.options.select is not None:
+            self._select(X, given)
+        self.check_size(self.m)
+        self.fit_model(X, given.unclipped[self.materials.library_index or slice(None)], given, watch)
+        if self.options.needs_noise:
+            self.measure_noise(X)
+        if watch.is_on:
+            self._solve_in_view(watch)
+
+    def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
+        """Settle the model and its endmembers, from the spectra that are kept, as they were given."""
+        self.set_endmembers(self.model.clip(spectra), given.dtype)
+        if self.options.adapt:
+            show = partial(self.show_adapting, watch)
+            self.take_adaptation(adapt_spectra(X, self.E, self.model, self.materials.classes, show), given.dtype)
+
+    @property
+    def solves(self) -> int:
+        is_searching = self.options.select is not None or self.options.max_per_pixel is not None
+        return _SOLVES_OF_A_SEARCH if is_searching else 1
+
+    def pixel_limits(self) -> dict[str, Any]:
+        limits = {"steps": self.options.max_steps, "tol": self.options.tol}
+        return {name: limit for name, limit in limits.items() if limit is not None}
+
+    def _select(self, X: Tensor, given: Given) -> None:
+        options = self.options
+        wanted = options.select if isinstance(options.select, int) else None
+        rows, self.account.reason = select(X, self.E, self.model, wanted, self.bands.used_wavelengths, options.seed)
+        labels = given.known.classes or given.known.names
+        if rivals := rival_materials(X, self.E, labels, rows, self.model):
+            self.account.advice.append(
+                "The names are in doubt: quite different materials fit about as well, such as "
+                f"{', '.join(rivals[:_RIVALS_NAMED])}. For minerals, set {flag('method')} to "
+                "features, which goes by their absorptions."
+            )
+        self.materials = given.known.subset(rows)
+        self.set_endmembers(given.spectra[rows], given.dtype)
+
+    def _solve_in_view(self, watch: Watch) -> None:
+        """The maps take all of a pixel's steps in one call. For a callback, the optimizer takes them one by one."""
+        X = watch.pixels
+        mixture = MultilinearMixture(self.E, self.E.new_full((len(X), self.m), 1 / self.m), model=self.model)
+        limits = self.pixel_limits()
+        max_steps = limits.pop("steps", MOST_STEPS)
+
+        def show() -> None:
+            watch.show(self.model, self.E, self.model.join(mixture.A, mixture.unknowns))
+
+        watch.drive(GaussNewton(mixture, X, **limits), max_steps, show, WATCHED_STAGE)
+
+
+class Blended(Blending, Known):
+    """Known spectra under `model="auto"`."""
+
+    name = "blended"
+
+    def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
+        options = self.options
+        self.set_endmembers(spectra, given.dtype)
+        task = Task(
+            self.model,
+            self.materials.classes,
+            options.hapke,
+            adapts=options.adapt is not False,
+            watcher=partial(self.show_adapting, watch),
+            takes_one=options.max_per_pixel is not None,
+        )
+        self.weigh_models(X, task, given.blend)
+
+    def tell_of_clipping(self, given: Given) -> None:
+        """Some candidates take spectra above 1 as they are, and win where that matters."""

@@ -1,1 +1,0 @@
-"""A result as files that other programs open."""

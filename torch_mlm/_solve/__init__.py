@@ -1,1 +1,0 @@
-"""The pixel solver, and its two back ends: fused CPU kernels, and plain torch."""

@@ -1,1 +1,0 @@
-"""`Unmixer`, and the places that a fitted one can come from."""

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.io import loadmat
 
 from torch_mlm._common.ranks import Ranks
-from torch_mlm._io.image import Input, Reading
+from torch_mlm._io.image import Input
+from torch_mlm._io.reading import Reading
 from torch_mlm._scenes import make_scene
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

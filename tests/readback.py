@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from torch_mlm._common.ranks import Ranks
-from torch_mlm._io.image import Input, Reading
+from torch_mlm._io.image import Input
+from torch_mlm._io.reading import Reading
 
 S2_BANDS = ["B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B11", "B12"]
 # Grass, soil and a roof in those bands.

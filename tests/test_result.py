@@ -68,3 +68,22 @@ def test_a_damaged_or_newer_result_is_refused(solved, damage, message):
     damage(json.loads(Path("out/manifest.json").read_text()))
     with pytest.raises(ValueError, match=message):
         load("out")
+
+
+def test_what_a_user_changes_in_a_result_is_saved(solved):
+    solved.names = ["grass", "soil", "roof"]
+    solved.notes.append("Flown at noon.")
+    solved.save("out")
+    again = load("out")
+    assert again.names == solved.names and again.notes[-1] == "Flown at noon."
+    assert Path("out/endmembers.csv").read_text("utf-8-sig").splitlines()[1].startswith("grass,")
+
+
+def test_the_report_goes_by_what_a_remark_is_about_and_not_by_its_words(scene):
+    result = unmix(scene.cube, endmembers=np.eye(40)[:3] / 2, model="linear", out="out")
+    manifest = json.loads(Path("out/manifest.json").read_text())
+    (poor,) = [remark for remark in manifest["remarks"] if remark["topic"] == "poor fit"]
+    assert poor["text"] in result.warnings and "row {}, column {}".format(*poor["place"]) in poor["text"]
+    poor["text"] = "In other words."
+    Path("out/manifest.json").write_text(json.dumps(manifest))
+    assert "In other words." in load("out").warnings and "In other words." not in load("out")._repr_html_()

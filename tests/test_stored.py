@@ -180,10 +180,10 @@ def test_or_says_what_it_lacks(name, lacking):
         _ = load(STORED / f"result_v2_{name}").unmixer
 
 
-@pytest.mark.parametrize("name", ["adapted", "blind", "calibrated", "features"])
+@pytest.mark.parametrize("name", ["adapted", "blind", "calibrated", "features", "blended", "blindly_blended"])
 def test_an_unmixers_file_gives_the_same_maps(name):
     found = torch_mlm.Unmixer.load(STORED / f"unmixer_v1_{name}.npz")(torch.tensor(CUBE[1]))
-    expected = torch.load(STORED / "numbers_v3.pt", weights_only=True)[name]
+    expected = torch.load(STORED / f"numbers_v{4 if 'blended' in name else 3}.pt", weights_only=True)[name]
     torch.testing.assert_close({key: found[key].float() for key in expected}, expected, rtol=1e-5, atol=1e-4)
 
 

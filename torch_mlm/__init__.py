@@ -7,6 +7,7 @@ from ._version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
+    from ._common.errors import InputError, UnmixingWarning
     from ._field.calibrate import calibrate
     from ._field.summarize import summarize
     from ._field.validate import validate
@@ -17,10 +18,9 @@ if TYPE_CHECKING:
     from ._models import MixingModel, Unknown
     from ._models.multilinear import mix
     from ._results.calibration import Calibration
-    from ._results.data import Result, load
     from ._results.score import score
-    from ._run.api import unmix, unmix_many
-    from ._run.unmixer import Unmixer
+    from ._run.api import load, unmix, unmix_many
+    from ._run.objects import Result, Unmixer
     from ._scenes import make_scene
     from ._solvers.intervals.mcmc import sample_posterior
     from ._solvers.optimizers.base import Status
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Calibration",
     "GaussNewton",
+    "InputError",
     "MaterialSearch",
     "MinibatchBCD",
     "MixingModel",
@@ -42,6 +43,7 @@ __all__ = [
     "Status",
     "Unknown",
     "Unmixer",
+    "UnmixingWarning",
     "calibrate",
     "fcls",
     "load",
@@ -58,27 +60,27 @@ __all__ = [
 
 # Names load on first use, so that `torch-mlm --help` does not wait for torch.
 _HOMES = {
+    "._common.errors": ["InputError", "UnmixingWarning"],
+    "._field.calibrate": ["calibrate"],
+    "._field.summarize": ["summarize"],
+    "._field.validate": ["validate"],
+    "._methods.blind.optimizer": ["MaterialSearch"],
+    "._methods.blind.published": ["vca"],
+    "._methods.watch": ["Snapshot"],
+    "._model": ["MultilinearMixture"],
     "._models": ["MixingModel", "Unknown"],
     "._models.multilinear": ["mix"],
-    "._score": ["score"],
-    "._model": ["MultilinearMixture"],
-    "._optim.bcd": ["ProjectedBCD"],
-    "._optim.gauss_newton": ["GaussNewton"],
-    "._finders.material_search": ["MaterialSearch"],
-    "._uncertainty.mcmc": ["sample_posterior"],
-    "._finders.vca": ["vca"],
-    "._solve.linear": ["fcls"],
-    "._result": ["Result", "load"],
-    "._api": ["unmix", "unmix_many"],
-    "._unmixer.module": ["Unmixer"],
+    "._results.calibration": ["Calibration"],
+    "._results.score": ["score"],
+    "._run.api": ["load", "unmix", "unmix_many"],
+    "._run.objects": ["Result", "Unmixer"],
     "._scenes": ["make_scene"],
-    "._calibration": ["Calibration"],
-    "._calibrate": ["calibrate"],
-    "._validation": ["validate"],
-    "._summary": ["summarize"],
-    "._optim.minibatch": ["MinibatchBCD"],
-    "._snapshot": ["Snapshot"],
-    "._status": ["Status"],
+    "._solvers.intervals.mcmc": ["sample_posterior"],
+    "._solvers.optimizers.base": ["Status"],
+    "._solvers.optimizers.bcd": ["ProjectedBCD"],
+    "._solvers.optimizers.gauss_newton": ["GaussNewton"],
+    "._solvers.optimizers.minibatch": ["MinibatchBCD"],
+    "._solvers.pixels": ["fcls"],
 }
 
 

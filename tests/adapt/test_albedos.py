@@ -124,7 +124,8 @@ def test_the_note_tells_of_each_change_once_and_of_nothing_else():
 
 def test_adapting_does_not_load_the_compiler_of_torch():
     script = (
-        "import sys, torch; from torch_mlm._methods.adapt import adapt_spectra; from torch_mlm._models import MULTILINEAR;"
+        "import sys, torch; from torch_mlm._methods.adapt import adapt_spectra;"
+        "from torch_mlm._models import MULTILINEAR;"
         "adapt_spectra(torch.rand(9, 5).double(), torch.rand(2, 5).double(), MULTILINEAR);"
         "sys.exit('torch._dynamo' in sys.modules)"
     )

@@ -13,8 +13,8 @@ import xarray as xr
 from support import WAVELENGTHS, write_envi, write_library, write_tiff
 
 from torch_mlm import load, unmix
-from torch_mlm._io.cube import Choices
 from torch_mlm._io.cubes import open_cube
+from torch_mlm._io.reading import Choices
 from torch_mlm._io.wavelengths import in_nanometres, named_wavelengths
 
 

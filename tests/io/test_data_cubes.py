@@ -13,12 +13,13 @@ from readback import S2_BANDS, assert_reads_as, inspected, read_back, s2_scene, 
 from support import GRID, write_tiff
 
 from torch_mlm._cli import main
-from torch_mlm._io.cube import Choices, from_array
+from torch_mlm._io.cube import from_array
 from torch_mlm._io.cubes import open_cube
 from torch_mlm._io.cubes.dated import date_in
 from torch_mlm._io.dates import split_dates
-from torch_mlm._io.image import Reading, share_bands
+from torch_mlm._io.image import share_bands
 from torch_mlm._io.raw import RawArray
+from torch_mlm._io.reading import Choices, Reading
 
 DATES = ["2021-07-01", "2022-03-05T10:30:00", "2023-07-01"]
 COMMON_NAMES = ["blue", "green", "red", "rededge1", "rededge2", "rededge3", "nir", "nir08", "swir16", "swir22"]

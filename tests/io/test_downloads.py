@@ -12,8 +12,9 @@ from support import write_library
 
 from torch_mlm._io.cube import from_array
 from torch_mlm._io.dates import split_dates
-from torch_mlm._io.image import Reading, have_same_wavelengths, share_bands
+from torch_mlm._io.image import have_same_wavelengths, share_bands
 from torch_mlm._io.libraries.load import load_library
+from torch_mlm._io.reading import Reading
 
 DATES = {
     "crism_label_beside_hdr": None,

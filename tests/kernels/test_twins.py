@@ -16,7 +16,8 @@ from torch_mlm._solvers.pixels import solve_pixels
 from torch_mlm._solvers.problem import Problem
 from torch_mlm._solvers.programmes import constrained_inverse
 from torch_mlm._solvers.threads import in_threads
-from torch_mlm._solvers.truncated import Walls, truncate
+from torch_mlm._solvers.truncated import truncate
+from torch_mlm._solvers.walls import Walls
 
 
 def tensors(m, n, bands, **options):

@@ -11,7 +11,7 @@ from torch_mlm._export.mosaics import Footprint, arrange, moment_of
 def image(name, column=0, row=0, date=None, pixel=30, crs="EPSG:32633"):
     """300 m square, with its corner so many pixels of 30 m from a fixed one."""
     transform = (400_000 + 30 * column, pixel, 0, 5_800_000 - 30 * row, 0, -pixel)
-    return Footprint(name, 300 // pixel, 300 // pixel, crs, transform, moment_of({"date": date}))
+    return Footprint(name, 300 // pixel, 300 // pixel, crs, transform, moment_of(date))
 
 
 def grouping(*images):
@@ -56,4 +56,4 @@ def test_dated_images_of_one_size_are_a_series_without_a_map():
 
 
 def test_a_time_zone_is_honoured():
-    assert moment_of({"date": "2024-05-01T01:00:00+02:00"}) == datetime(2024, 4, 30, 23)
+    assert moment_of("2024-05-01T01:00:00+02:00") == datetime(2024, 4, 30, 23)

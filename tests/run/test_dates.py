@@ -15,10 +15,10 @@ from support import GRID, WAVELENGTHS, write_library, write_tiff
 
 from torch_mlm import Unmixer, load, make_scene, summarize, unmix, unmix_many
 from torch_mlm._cli import main
-from torch_mlm._io.cube import Choices
 from torch_mlm._io.cubes import open_cube
 from torch_mlm._io.dates import split_folder
 from torch_mlm._io.libraries.load import load_library
+from torch_mlm._io.reading import Choices
 
 DAYS = ["2024-01-10", "2024-03-01", "2024-07-01"]
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import assert_same, logged
 
-from torch_mlm import load, mix, score, unmix, unmix_many
+from torch_mlm import InputError, load, mix, score, unmix, unmix_many
 
 
 @pytest.mark.parametrize("method", ["auto", "bcd"])
@@ -103,7 +103,7 @@ def test_slightly_impossible_values_are_kept_and_counted(scene):
     ],
 )
 def test_bad_input_is_named_and_leaves_nothing(scene, arguments, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         unmix(**{"cube": scene.cube, "n_endmembers": 3, "out": "new/out"} | arguments(scene.cube, scene.endmembers))
     assert not list(Path().iterdir())
 

@@ -13,6 +13,7 @@ from types import ModuleType
 from .._common.errors import brief
 from .parser import make_parser
 
+_HOMES = {"calibrate": "field", "validate": "field", "summarize": "field"}  # Any other has a module of its name.
 _INTERRUPTED = 130  # The status that shells give to Ctrl-C.
 
 
@@ -27,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            return _load(options.pop("command")).run(options)
+            command = options.pop("command")
+            return getattr(_load(_HOMES.get(command, command)), f"{command}_command")(options)
         except KeyboardInterrupt as error:
             _say("interrupted", " ".join(["Stopped.", *error.args]))
             threads = sys.modules.get("torch_mlm._solvers.threads")  # Importing it would load torch.
@@ -40,12 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
 
 
-def _load(command: str) -> ModuleType:
+def _load(module: str) -> ModuleType:
     """The imports make a million objects that last. Searching them for cycles, now and at the exit, takes a second."""
     is_first = "torch" not in sys.modules
     gc.disable()
     try:
-        return import_module(f".{command}", __name__)
+        return import_module(f".{module}", __name__)
     finally:
         if is_first:
             gc.freeze()

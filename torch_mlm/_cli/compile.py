@@ -11,10 +11,11 @@ from .._solvers.backend import LARGE_JOB, chosen_back_end, one_job
 from .._solvers.kernels.pixels import descend_each
 from .._solvers.pixels import solve_pixels
 from .._solvers.problem import Problem
-from .._solvers.truncated import Walls, truncate
+from .._solvers.truncated import truncate
+from .._solvers.walls import Walls
 
 
-def run(options: dict[str, Any]) -> int:
+def compile_command(options: dict[str, Any]) -> int:
     if chosen_back_end()[0] == "torch":
         raise InputError("TORCH_MLM_BACKEND is torch, which uses no kernels. Unset it to compile them.")
     if descend_each.folder is None:

@@ -2,7 +2,8 @@
 
 import difflib
 import json
-from dataclasses import fields
+import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +11,15 @@ import yaml
 
 from .._common.errors import InputError, reading
 from .._common.files import as_path
+from .._common.options import Option, options_of
 from .._io.text import decode
-from .._results.store import FORMAT, read_json
-from .._run.settings import LIBRARIES, Settings
+from .._results.archive import read_json
+from .._results.migrations import RESULT
+from .._run.settings import Settings
 
-# What reads each key's text, as for its flag.
-_KINDS: dict[str, Any] = {item.name: item.metadata["kind"] for item in fields(Settings) if item.metadata["kind"]}
-_KINDS["cube"] = "path"
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_KEYS = {name: option for name, option in options_of(Settings).items() if option.has_flag}
+_KEYS["cube"] = replace(_KEYS["endmembers"], name="cube")
 _NOTHING = ("", "~", "null", "none")
-_HOW_TO_WRITE = {
-    bool: "Write true or false.",
-    int: "Write a whole number.",
-    float: "Write a number such as 0.5.",
-}
 _MANIFEST_HEAD = 100  # A manifest names its format within so many characters.
 
 
@@ -35,19 +31,18 @@ def read_config(path: Path) -> dict[str, Any]:
         if name in settings:
             raise InputError(f"{path} sets {name} twice. Keep one.")
         try:
-            settings[name] = _convert(name, value, path.parent)
-        except (ValueError, KeyError, TypeError, AttributeError):
-            advice = _HOW_TO_WRITE.get(_KINDS[name], "See torch-mlm unmix --help.")
-            raise InputError(f"{path}: {name} cannot be {value!r:.60}. {advice}") from None
+            settings[name] = _convert(_KEYS[name], value, path.parent)
+        except (ValueError, AttributeError):
+            raise InputError(f"{path}: {name} cannot be {value!r:.60}. Write {_KEYS[name].wanted}.") from None
     return {name: value for name, value in settings.items() if value is not None}
 
 
 def _setting_of(key: str, path: Path) -> str:
     name = key.strip().lower().replace("-", "_")
-    if name in _KINDS:
+    if name in _KEYS:
         return name
-    near = difflib.get_close_matches(name, _KINDS, 1)
-    advice = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(_KINDS)}."
+    near = difflib.get_close_matches(name, _KEYS, 1)
+    advice = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(_KEYS)}."
     raise InputError(f"{path} has the unknown key {key!r:.60}. {advice}")
 
 
@@ -55,7 +50,7 @@ def _entries(path: Path) -> list[tuple[str, Any]]:
     """Values stay text, to be read as flags are: YAML's own guesses make 1e-3 a word and 10:20 the number 620."""
     with reading(path):
         text = decode(path)
-        if f'"{FORMAT}"' in text[:_MANIFEST_HEAD]:
+        if f'"{RESULT.name}"' in text[:_MANIFEST_HEAD]:
             text = json.dumps(read_json(path)["settings"], ensure_ascii=False)
     try:
         root = yaml.compose(text.expandtabs(2), yaml.BaseLoader)
@@ -81,31 +76,24 @@ def _text(node: yaml.Node) -> Any:
     return node.value if isinstance(node, yaml.ScalarNode) else {}
 
 
-def _convert(name: str, value: Any, folder: Path) -> Any:
+def _convert(option: Option, value: Any, folder: Path) -> object:
     if isinstance(value, list):
-        return _convert_list(name, value, folder)
-    kind = _KINDS[name]
+        return _convert_list(option, value, folder)
     text = value.strip()
     if text.lower() in _NOTHING:
         return None
-    if name == "hapke":
-        return [float(angle) for angle in text.strip("()").replace(",", " ").split()]
-    if kind == "path":
-        return folder / as_path(text)
-    if kind is bool:
-        return _TRUTH[text.lower()]
-    if isinstance(kind, tuple):
-        return text.lower()
-    return kind(text)
+    if tuple in option.kinds:
+        return _convert_list(option, text.strip("()").replace(",", " ").split(), folder)
+    return folder / as_path(text) if os.PathLike in option.kinds else option.parse(text)
 
 
-def _convert_list(name: str, items: list[str], folder: Path) -> Any:
-    if name in ("hapke", "wavelengths"):
-        return [float(item) for item in items]
-    if name == "bands":
-        return ",".join(items)
-    if name == "classes":
+def _convert_list(option: Option, items: list[str], folder: Path) -> object:
+    if option.repeats:
+        return [folder / as_path(item.strip()) for item in items]
+    if tuple in option.kinds or option.name == "wavelengths":
+        return [float(item.strip()) for item in items]
+    if option.name == "bands":
+        return ",".join(item.strip() for item in items)
+    if option.name == "classes":
         return [item.strip() for item in items]
-    if name in ("cube", *LIBRARIES):
-        return [folder / as_path(item) for item in items]
-    raise TypeError
+    raise ValueError("it takes one value")

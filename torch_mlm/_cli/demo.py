@@ -11,16 +11,16 @@ from .._common.tensors import as_tensor
 from .._export.plots import draw_spectra, picture
 from .._methods.blind.published import vca
 from .._results import store
-from .._results.data import Result
 from .._results.score import score
 from .._run.api import unmix
+from .._run.objects import Result
 from .._scenes import Scene, make_scene
 from .._solvers.pixels import fcls
 
 _MATERIALS = 4
 
 
-def run(options: dict[str, Any]) -> int:
+def demo_command(options: dict[str, Any]) -> int:
     out = as_path(options["out"]) if "out" in options else _unused_folder()
     store.refuse_occupied(out)
     print(

@@ -14,11 +14,12 @@ from .._io.bands import describe_bands
 from .._io.cube import Cube, Place, from_array
 from .._io.dates import split_dates
 from .._io.encoding import Encoding
-from .._io.image import Input, Reading
+from .._io.image import Input
 from .._io.libraries import read_spectra
 from .._io.libraries.load import load_library
 from .._io.libraries.recognise import is_library
 from .._io.libraries.spectra import Hint
+from .._io.reading import Reading
 from .._io.scale import HIGHEST, LOWEST
 from .._io.source import File
 from .._run.settings import Settings
@@ -33,7 +34,7 @@ class Fact(NamedTuple):
     text: str
 
 
-def run(options: dict[str, Any]) -> int:
+def info_command(options: dict[str, Any]) -> int:
     path = as_path(options.pop("file"))
     with reading(path):
         as_library = set(options) <= _LIBRARY_OPTIONS and is_library(File(path))
@@ -46,7 +47,7 @@ def run(options: dict[str, Any]) -> int:
 
 def _about_source(path: Path, settings: Settings) -> Iterator[Fact]:
     """Of a stack or a folder with several dates, the first is described."""
-    how_to_read = Reading(**{name: getattr(settings, name) for name in Reading._fields})
+    how_to_read = settings.part(Reading)
     first, *others = split_dates(path, how_to_read)
     with closing(Input(first, how_to_read, {})) as item:
         item.inspect(Ranks(False))

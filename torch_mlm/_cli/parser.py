@@ -2,11 +2,11 @@
 
 import argparse
 from collections.abc import Container
-from dataclasses import Field, fields
 from typing import Any, NoReturn
 
 from .._common.errors import brief
-from .._run.settings import LIBRARIES, READING, Settings
+from .._common.options import Option, options_of
+from .._run.settings import READING, Settings
 from .._version import VERSION
 
 
@@ -17,28 +17,28 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_settings(parser: argparse.ArgumentParser, names: Container[str] | None = None) -> None:
     """A flag for each of the named settings, or for all that have one."""
-    for setting in fields(Settings):
-        if setting.metadata["kind"] is None or (names is not None and setting.name not in names):
-            continue
-        short = ["-n"] if setting.name == "n_endmembers" else []
-        flag = "--" + setting.name.replace("_", "-")
-        parser.add_argument(*short, flag, help=setting.metadata["help"], **_how_to_read(setting))
+    for name, option in options_of(Settings).items():
+        if option.has_flag and (names is None or name in names):
+            short = ["-n"] if name == "n_endmembers" else []
+            parser.add_argument(*short, option.flag, help=option.help, **_how_to_read(option))
 
 
-def _how_to_read(setting: Field[Any]) -> dict[str, Any]:
-    """The arguments of `add_argument` that turn a flag's text into this setting's value."""
-    kind = setting.metadata["kind"]
-    if kind is bool:
-        return {"action": "store_true" if setting.default is False else argparse.BooleanOptionalAction}
-    if isinstance(kind, tuple):
-        return {"choices": kind}
-    if setting.name == "hapke":
-        return {"type": kind, "nargs": 2, "metavar": ("INCIDENCE", "EMISSION")}
-    return {
-        "type": str if kind == "path" else kind,
-        "action": "append" if setting.name in LIBRARIES else "store",
-        "metavar": setting.metadata["metavar"],
-    }
+def _how_to_read(option: Option) -> dict[str, Any]:
+    """The arguments of `add_argument` that turn a flag's text into this option's value."""
+
+    def parse(text: str) -> object:
+        try:
+            return option.parse(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {option.wanted}") from None
+
+    if bool in option.kinds:
+        return {"action": "store_true" if option.default is False else argparse.BooleanOptionalAction}
+    if not option.kinds:
+        return {"choices": option.words}
+    if tuple in option.kinds:
+        return {"type": parse, "metavar": option.metavar, "nargs": 2}
+    return {"type": parse, "metavar": option.metavar, "action": "append" if option.repeats else "store"}
 
 
 _RESULTS = "folders that unmix wrote"

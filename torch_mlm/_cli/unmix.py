@@ -14,11 +14,11 @@ from .._common.ranks import RankError
 from .._export.layers import LayeredResult
 from .._export.report import overview
 from .._io.dates import split_folder
-from .._results.data import Result
-from .._results.store import RUN_SUMMARY, UNFINISHED, read_json
-from .._run.run import run as run_job
+from .._results.data import ResultData
+from .._results.store import UNFINISHED, read_run
+from .._run.run import run
 from .._run.settings import Settings
-from .._run.sources import method_of_settings
+from .._run.workspace import CannotResume
 from .config import read_config
 from .launch import processes
 from .text import print_table
@@ -26,7 +26,7 @@ from .text import print_table
 _LONGEST_TABLE = 20  # Rows. The report has the longer ones.
 
 
-def run(options: dict[str, Any]) -> int:
+def unmix_command(options: dict[str, Any]) -> int:
     count = options.pop("processes", 1)
     arguments = options.pop("arguments")
     config = read_config(as_path(options.pop("config"))) if "config" in options else {}
@@ -46,11 +46,12 @@ def _cubes(typed: list[str] | None, configured: Any) -> list[Any]:
 
 def _unmix(cubes: list[Any], settings: Settings) -> int:
     """The exit status is 1 if a cube had to be skipped."""
+    assert settings.out is not None
     with _advising_to_resume(as_path(settings.out)):
-        results = run_job(cubes, settings, many=len(cubes) > 1, fitted=method_of_settings(settings))
+        results = run(cubes, settings, many=len(cubes) > 1)
     in_group = dist.is_available() and dist.is_initialized()
     leading = not in_group or dist.get_rank() == 0
-    done = [result for result in results if isinstance(result, Result)]
+    done = [result for result in results if isinstance(result, ResultData)]
     if leading:
         _summarise(done, len(results), Path(settings.out))
     if in_group:
@@ -64,7 +65,7 @@ def _advising_to_resume(out: Path) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, RankError, OSError, ValueError) as error:
-        is_refusal = isinstance(error, FileExistsError) or "resume" in str(error).lower()
+        is_refusal = isinstance(error, FileExistsError | CannotResume)
         if is_refusal or not (out / UNFINISHED).is_dir():
             raise OSError(error) if isinstance(error, RankError) else error from None
         advice = f"The work so far is kept in {out}: repeat the command with --resume."
@@ -83,10 +84,10 @@ def _leave() -> None:
     dist.destroy_process_group()
 
 
-def _summarise(results: list[Result], asked: int, out: Path) -> None:
-    folders = read_json(out / RUN_SUMMARY)["results"] if asked > 1 else [""]
+def _summarise(results: list[ResultData], asked: int, out: Path) -> None:
+    folders = summary.results if (summary := read_run(out)) else [""]
     layered = {folder: LayeredResult(result) for folder, result in zip(folders, results, strict=True)}
-    first = results[0]
+    first = results[0].manifest
     for note in overview.notes_of(layered):
         print(note)
     print(f"{len(first.names)} endmembers. {first.reason}")

@@ -13,7 +13,7 @@ import numpy as np
 from .._common.errors import InputError
 from .._common.files import naming_a_full_disk, writable
 from .._results import store
-from .._results.data import Result, manifest_of
+from .._results.data import ResultData
 from .layers import LayeredResult, by_date
 from .report import page
 from .report.spectra import preview_residual
@@ -73,7 +73,7 @@ def check_format(name: str) -> None:
         raise InputError("The format zarr needs the package zarr. Run pip install 'zarr>=3', or choose geotiff.")
 
 
-def save(result: Result, target: Path, format: str | None) -> None:
+def save(result: ResultData, target: Path, format: str | None) -> None:
     """Write the folder beside its place, and move it there when it is whole."""
     if format is not None:
         check_format(format)
@@ -100,7 +100,7 @@ def _move_into_place(partial: Path, target: Path) -> None:
         shutil.move(file, target / file.name)
 
 
-def write(result: Result, folder: Path, format: str | None = None, streamed: dict[str, Any] | None = None) -> None:
+def write(result: ResultData, folder: Path, format: str | None = None, streamed: dict[str, Any] | None = None) -> None:
     """Fill the folder, and end with its manifest.
 
     `streamed` holds the arrays that are in the folder already, to be read with their pixels in one axis.
@@ -115,13 +115,13 @@ def write(result: Result, folder: Path, format: str | None = None, streamed: dic
     write_endmembers(layered, folder / "endmembers.csv")
     write_patch(layered, folder / "unexplained.csv")
     if layered.is_image:
-        FORMATS[format or result.record["settings"]["format"]].write(layered, folder)
+        FORMATS[format or result.manifest.map_format].write(layered, folder)
     else:
         write_pixels(layered, folder / "abundances.csv")
     page.write_report({"": layered}, folder / "report.html")
 
     shapes = {name: array.shape for name, array in layered.arrays.items()}
-    store.write_manifest(folder, manifest_of(result) | {"arrays": shapes})
+    store.write_manifest(folder, result.manifest, shapes)
 
 
 def write_collection(root: Path, folders: Iterable[str]) -> None:
@@ -129,6 +129,5 @@ def write_collection(root: Path, folders: Iterable[str]) -> None:
     results = {folder: LayeredResult.from_folder(root / folder) for folder in folders}
     images = {folder: layered for folder, layered in results.items() if layered.is_image}
     if len(images) > 1:
-        settings = next(iter(images.values())).result.record["settings"]
-        FORMATS[settings["format"]].combine(images, root)
+        FORMATS[next(iter(images.values())).manifest.map_format].combine(images, root)
     page.write_report(results, root / "report.html")

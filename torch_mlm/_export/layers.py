@@ -1,7 +1,7 @@
 """A result's maps as named layers, which is all that files and figures know of them."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -12,7 +12,8 @@ import numpy as np
 
 from .._io.raw import RawArray
 from .._models import labels_of
-from .._results.data import Result, arrays_of, by_class, load, maps_of, shares_of, split_by_date, unknowns_in
+from .._results.data import ResultData
+from .._results.store import read_result
 
 MANY = 12  # With more spectra, figures show only the most used.
 FRACTION = (0.0, 1.0)
@@ -76,16 +77,13 @@ class LayeredResult:
     `maps` take the place of the result's own. They slice by pixel, so they may stay on the disk.
     """
 
-    def __init__(self, result: Result, maps: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, result: ResultData, maps: Mapping[str, Any] | None = None) -> None:
         self.result = result
-        self.arrays: MutableMapping[str, Any] = arrays_of(result)
-        self.maps = maps or maps_of(result)
-        self.inferred = result.record["inferred"]
-
-        image = self.inferred["shape"][:-1]
-        self.is_image = len(image) > 1
-        self.columns: int = image[-1] if self.is_image else 1  # A list of pixels is one column.
-        self.rows: int = math.prod(image) // self.columns
+        self.manifest = result.manifest
+        self.inferred = result.inferred
+        self.arrays: dict[str, Any] = dict(result.arrays)
+        self.maps = maps or result.maps
+        self.is_image, self.rows, self.columns = result.is_image, result.rows, result.columns
 
     @classmethod
     def from_folder(cls, folder: Path) -> "LayeredResult":
@@ -96,16 +94,16 @@ class LayeredResult:
             header_size = path.stat().st_size - arrays[name].nbytes
             return RawArray(path, shape, arrays[name].dtype, header_size)
 
-        result = load(folder)
-        arrays = arrays_of(result)
-        layered = cls(result, {name: on_disk(name, values.shape) for name, values in maps_of(result).items()})
+        result = read_result(folder)
+        arrays = result.arrays
+        layered = cls(result, {name: on_disk(name, values.shape) for name, values in result.maps.items()})
         for name in PREVIEWS:
             layered.arrays[name] = on_disk(name, arrays[name].shape)
         return layered
 
     def by_date(self) -> dict[str, "LayeredResult"]:
         """The dates of a stack, by their labels. Any other result is alone, with an empty label."""
-        dated = split_by_date(self.result)
+        dated = self.result.by_date()
 
         def part(array: Any, length: int, step: int) -> _Run:
             size = length // len(dated)
@@ -143,13 +141,11 @@ class LayeredResult:
     def _derived_from_abundances(self) -> Iterator[Layer]:
         result = self.result
         read = self._abundances().read
-        yield Layer("shares", Role.SHARE, result.names, result.names, lambda at: shares_of(result, read(at)), FRACTION)
+        yield Layer("shares", Role.SHARE, result.names, result.names, lambda at: result.shares(read(at)), FRACTION)
         if result.classes:
             classes = result.class_names
             titles = [f"Class: {name}" for name in classes]
-            yield Layer(
-                "class_abundances", Role.CLASS, classes, titles, lambda at: by_class(result, read(at)), FRACTION
-            )
+            yield Layer("class_abundances", Role.CLASS, classes, titles, lambda at: result.by_class(read(at)), FRACTION)
         if "dominant" in self.maps:
             yield from self._of_minerals()
         elif len(result.names) > MANY:
@@ -164,7 +160,7 @@ class LayeredResult:
         yield self._layer("absorption_depth", Role.UNKNOWN, ["absorption_depth"], ["Absorption's depth"])
 
     def _unknowns(self) -> Iterator[Layer]:
-        unknowns = unknowns_in(self.result)
+        unknowns = self.result.unknowns
         if "probability" not in unknowns:  # Every result has this map, which is then zero.
             yield self._layer("probability", Role.UNDRAWN, ["probability"])
         for name, unknown in unknowns.items():
@@ -190,7 +186,7 @@ class LayeredResult:
 
     def _flags(self) -> Iterator[Layer]:
         if "scattering_p_value" in self.maps:
-            role = Role.FLAG if "probability" in unknowns_in(self.result) else Role.UNDRAWN
+            role = Role.FLAG if "probability" in self.result.unknowns else Role.UNDRAWN
             titles = ["Significant scattering", "p-value"]
             yield Layer("scattering", role, ["significant", "p-value"], titles, self._read_scattering)
         if "unexplained" in self.maps:
@@ -198,7 +194,7 @@ class LayeredResult:
 
     def _read_scattering(self, pixels: slice) -> np.ndarray:
         p_values = self.maps["scattering_p_value"][pixels]
-        significant = p_values < 1 - self.result.record["settings"]["confidence"]
+        significant = p_values < 1 - self.manifest.confidence
         return np.stack([_masked_like(p_values, significant), p_values], 1)
 
     def _read_unexplained(self, pixels: slice) -> np.ndarray:

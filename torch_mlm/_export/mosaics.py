@@ -4,9 +4,11 @@ import itertools
 import math
 from collections import defaultdict
 from datetime import datetime, timezone
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from .._results.manifest import Inferred
 
 # Neighbouring tiles overlap at their edges. Images that share more than this of the smaller one show the same ground.
 _SAME_GROUND = 0.5
@@ -27,10 +29,9 @@ class Footprint(NamedTuple):
     moment: datetime | None = None
 
     @classmethod
-    def of(cls, name: str, inferred: dict[str, Any], size: tuple[int, int]) -> "Footprint":
-        """From a result's record."""
-        transform = tuple(inferred["transform"]) if inferred["transform"] else None
-        return cls(name, *size, inferred["crs"], transform, moment_of(inferred))
+    def of(cls, name: str, inferred: Inferred, size: tuple[int, int]) -> "Footprint":
+        """From a result's manifest."""
+        return cls(name, *size, inferred.crs, inferred.transform, moment_of(inferred.date))
 
 
 class Placement(NamedTuple):
@@ -56,11 +57,11 @@ class Mosaic(NamedTuple):
     moment: datetime | None = None
 
 
-def moment_of(inferred: dict[str, Any]) -> datetime | None:
+def moment_of(date: str | None) -> datetime | None:
     """A result's date, in UTC."""
-    if not inferred.get("date"):
+    if not date:
         return None
-    moment = datetime.fromisoformat(inferred["date"].replace("Z", "+00:00"))
+    moment = datetime.fromisoformat(date.replace("Z", "+00:00"))
     return moment.astimezone(timezone.utc).replace(tzinfo=None) if moment.tzinfo else moment
 
 

@@ -10,6 +10,8 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from .._results.manifest import HistoryEntry
+
 _MOST_IN_LEGEND = 16
 _MAPS_IN_A_ROW = 6
 _LINE_COLOURS = 10  # matplotlib's cycle has so many. Further spectra differ by their dashes.
@@ -86,7 +88,7 @@ def _shortened(name: str, length: int) -> str:
     return name if len(name) <= length else f"{name[: length - ending - 1]}…{name[-ending:]}"
 
 
-def draw_history(figure: Any, history: list[dict[str, Any]]) -> None:
+def draw_history(figure: Any, history: list[HistoryEntry]) -> None:
     """Each stage has its own objective, and so its own axes."""
     stages = list(dict.fromkeys(entry["stage"] for entry in history))
     for place, stage in enumerate(stages, 1):

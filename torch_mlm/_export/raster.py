@@ -161,9 +161,9 @@ def _describe(file: Any, layered: LayeredResult, layer: Layer) -> None:
         file.write_colormap(1, dict(enumerate(colours_of(layer.legend))))
 
     place = layered.inferred
-    if place.get("gcps"):
-        file.gcps = ([GroundControlPoint(*point) for point in place["gcps"]], place["crs"] or rasterio.CRS())
-    elif place["crs"]:
-        file.crs = place["crs"]
-    if place["transform"]:
-        file.transform = rasterio.Affine.from_gdal(*place["transform"])
+    if place.gcps:
+        file.gcps = ([GroundControlPoint(*point) for point in place.gcps], place.crs or rasterio.CRS())
+    elif place.crs:
+        file.crs = place.crs
+    if place.transform:
+        file.transform = rasterio.Affine.from_gdal(*place.transform)

@@ -23,12 +23,12 @@ def write_endmembers(layered: LayeredResult, path: Path) -> None:
 
 def write_patch(layered: LayeredResult, path: Path) -> None:
     """The mean spectrum of the largest unexplained patch, if there is one, in the endmembers' columns."""
-    patch = layered.inferred.get("unexplained_patch")
+    patch = layered.inferred.unexplained_patch
     if patch:
         labels = {"name": ["unexplained"]}
         if layered.result.classes:
             labels["class"] = ["unexplained"]
-        _write_library(path, layered, labels, np.array([patch["spectrum"]], float))
+        _write_library(path, layered, labels, np.array([patch.spectrum], float))
 
 
 def _write_library(path: Path, layered: LayeredResult, labels: dict[str, list[str]], spectra: np.ndarray) -> None:
@@ -59,7 +59,7 @@ def _column_title(layer: Layer, band: str) -> str:
 
 
 def _pixel_rows(layered: LayeredResult) -> Iterator[list[Any]]:
-    names = layered.inferred.get("pixel_names") or range(1, layered.rows + 1)
+    names = layered.inferred.pixel_names or range(1, layered.rows + 1)
     for start in range(0, layered.rows, _ROWS_AT_ONCE):
         pixels = slice(start, start + _ROWS_AT_ONCE)
         block = np.concatenate([layer.read(pixels) for layer in layered.layers.values()], 1).astype(np.float32)

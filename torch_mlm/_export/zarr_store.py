@@ -17,8 +17,8 @@ _COMPRESSOR = {"id": "zlib", "level": 1}  # Every build of GDAL has it.
 
 def write_series(results: list[LayeredResult], path: Path) -> None:
     """One store with a time axis, if the results are distinct dates on one grid. Otherwise nothing is written."""
-    moments = [moment_of(layered.inferred) for layered in results]
-    grids = [(ground_size(layered), layered.inferred["crs"], layered.inferred["transform"]) for layered in results]
+    moments = [moment_of(layered.inferred.date) for layered in results]
+    grids = [(ground_size(layered), layered.inferred.crs, layered.inferred.transform) for layered in results]
     if None in moments or len(set(moments)) < len(moments) or any(grid != grids[0] for grid in grids):
         return
     write_zarr([results[k] for k in np.array(moments, "datetime64[s]").argsort()], path)
@@ -28,7 +28,7 @@ def write_zarr(results: list[LayeredResult], path: Path) -> None:
     """One result, or several on one grid, along an axis of time."""
     group = zarr.open_group(path, mode="w", zarr_format=_FORMAT)
     place = _write_place(group, results[0])
-    moments = [moment_of(layered.inferred) for layered in results]
+    moments = [moment_of(layered.inferred.date) for layered in results]
     has_time = len(results) > 1
     if has_time and None not in moments:
         seconds = np.array(moments, "datetime64[s]").astype(np.int64)
@@ -80,7 +80,7 @@ def _band_axis(layer: Layer) -> str | None:
 
 def _write_place(group: Any, layered: LayeredResult) -> dict[str, Any]:
     """Write the coordinates and the projection. Returns the attributes by which a map refers to them."""
-    transform = layered.inferred["transform"]
+    transform = layered.inferred.transform
     spatial_ref = {}
     if transform:
         spatial_ref["GeoTransform"] = " ".join(map(repr, transform))
@@ -91,8 +91,8 @@ def _write_place(group: Any, layered: LayeredResult) -> dict[str, Any]:
             _write_coordinate(group, "y", top + y_step * (np.arange(rows) + 0.5))
 
     attributes: dict[str, Any] = {}
-    if layered.inferred["crs"]:
-        spatial_ref["crs_wkt"] = CRS.from_user_input(layered.inferred["crs"]).to_wkt()
+    if layered.inferred.crs:
+        spatial_ref["crs_wkt"] = CRS.from_user_input(layered.inferred.crs).to_wkt()
         attributes["_CRS"] = {"wkt": spatial_ref["crs_wkt"]}  # GDAL looks here, and xarray in the grid mapping.
     if spatial_ref:
         _write_coordinate(group, "spatial_ref", np.array(0), **spatial_ref)

@@ -1,6 +1,5 @@
 """Results as maps of ground cover, read pixel by pixel, so that a saved one is never loaded whole."""
 
-import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,11 @@ import numpy as np
 from .._common.errors import InputError, warn
 from .._common.files import as_path, is_path
 from .._io.columns import key
-from .._io.cube import Place
 from .._io.places import Grid
 from .._io.places.training import TrainingPlots
-from .._io.source import as_numpy
 from .._results import store
-from .._results.data import Result, load, split_by_date
+from .._results.data import ResultData, data_of
+from .._results.store import read_result
 
 _SHADE_NAMES = ("shade", "shadow", "photometric shade")
 # A shade spectrum is zero, or a flat 1% where a tool cannot take zeros. Water may be as dark, but is not flat.
@@ -27,14 +25,10 @@ _LEAST_LIT = 1e-3  # In a pixel with less than this beside its shade, the other 
 class CoverMap:
     """One result. Shade is no cover, so its share is taken out of every pixel and the rest are scaled to sum to 1."""
 
-    def __init__(self, result: Result, name: str) -> None:
+    def __init__(self, result: ResultData, name: str) -> None:
         self.result = result
-        inferred = result.record["inferred"]
-        place = Place(inferred["crs"], inferred["transform"], result._extras.get("lookup"), inferred.get("gcps"))
-        shape = inferred["shape"][:-1]
-        columns = shape[-1] if len(shape) > 1 else 1
-        rows = math.prod(shape) // columns
-        self.grid = Grid(place, rows, columns, name, inferred.get("date"), inferred["pixel_names"])
+        inferred = result.inferred
+        self.grid = Grid(result.place, result.rows, result.columns, name, inferred.date, inferred.pixel_names)
         self.is_shade = _is_shade(result)
 
     @property
@@ -48,16 +42,16 @@ class CoverMap:
 
     @property
     def training(self) -> TrainingPlots | None:
-        content = self.result.record["inferred"].get("training_plots")
+        content = self.result.inferred.training_plots
         return TrainingPlots.from_dict(content) if content else None
 
     @property
     def regions(self) -> Any:
         """The `regions` that its spectra came from, if there were any and they can still be had."""
-        given = self.result.record["settings"].get("regions")
-        if is_path(given) and Path(given).is_absolute():
+        given = self.result.manifest.settings.get("regions")
+        if isinstance(given, str) and Path(given).is_absolute():
             return given if Path(given.partition("#")[0]).exists() or Path(given).exists() else None
-        return self.result._extras.get("given_regions")
+        return self.result.arrays.get("given_regions")
 
     def members(self, names: Sequence[str]) -> np.ndarray:
         """(names, endmembers): which make up each class or material."""
@@ -73,9 +67,9 @@ class CoverMap:
         """(pixels, 2), if the result has intervals for this class or material."""
         result = self.result
         (endmembers,) = self.members([name])[0].nonzero()
-        if result.class_abundances_interval is not None and name in result.class_names:
+        if "class_abundances_interval" in result.maps and name in result.class_names:
             bounds = self._read("class_abundances_interval", pixels)[:, result.class_names.index(name)]
-        elif result.abundances_interval is not None and len(endmembers) == 1:
+        elif "abundances_interval" in result.maps and len(endmembers) == 1:
             bounds = self._read("abundances_interval", pixels)[:, endmembers[0]]
         else:
             return None
@@ -83,7 +77,7 @@ class CoverMap:
 
     def unexplained(self, pixels: np.ndarray) -> np.ndarray:
         """(pixels,) bool. A result of the first format marks none."""
-        if self.result.unexplained is None:
+        if "unexplained" not in self.result.maps:
             return np.zeros(len(pixels), bool)
         return self._read("unexplained", pixels) > 0
 
@@ -103,13 +97,11 @@ class CoverMap:
         return np.where(lit > _LEAST_LIT, lit, np.nan)
 
     def _read(self, field: str, pixels: np.ndarray) -> np.ndarray:
-        values = as_numpy(getattr(self.result, field), field)
-        image_axes = len(self.result.record["inferred"]["shape"]) - 1
-        return np.asarray(values.reshape(self.grid.size, *values.shape[image_axes:])[pixels], float)
+        return np.asarray(self.result.maps[field][pixels], float)
 
 
-def _is_shade(result: Result) -> np.ndarray:
-    spectra = as_numpy(result.endmembers, "endmembers")[:, as_numpy(result.bands_used, "bands_used")]
+def _is_shade(result: ResultData) -> np.ndarray:
+    spectra = result.arrays["endmembers"][:, result.arrays["bands_used"]]
     black = (np.abs(spectra).max(1) <= _SHADE_BRIGHTEST) & (np.ptp(spectra, axis=1) <= _SHADE_UNEVENNESS)
     return black | np.array([key(name) in _SHADE_NAMES for name in result.classes or result.names])
 
@@ -119,7 +111,7 @@ def open_maps(source: Any, command: str) -> list[CoverMap]:
     maps = [
         CoverMap(dated, label or name)
         for result, name in _results(source, command)
-        for label, dated in (split_by_date(result) or {"": result}).items()
+        for label, dated in (result.by_date() or {"": result}).items()
     ]
     if not maps:
         raise InputError(f"{command} was given no result. Pass a Result, its folder, or a list of them.")
@@ -133,14 +125,14 @@ def open_maps(source: Any, command: str) -> list[CoverMap]:
     return maps
 
 
-def _results(source: Any, command: str) -> Iterator[tuple[Result, str]]:
+def _results(source: Any, command: str) -> Iterator[tuple[ResultData, str]]:
     """Each with the name by which a table may refer to it."""
-    if isinstance(source, Result):
-        cube = source.record["settings"].get("cube")
-        yield source, Path(cube).stem if is_path(cube) else ""
+    if result := data_of(source):
+        cube = result.manifest.settings.get("cube")
+        yield result, Path(cube).stem if is_path(cube) else ""
     elif is_path(source):
         for folder in _folders(as_path(source)):
-            yield load(folder), folder.resolve().name
+            yield read_result(folder), folder.resolve().name
     elif isinstance(source, list | tuple):
         for item in source:
             yield from _results(item, command)
@@ -149,14 +141,12 @@ def _results(source: Any, command: str) -> Iterator[tuple[Result, str]]:
 
 
 def _folders(folder: Path) -> list[Path]:
-    if not (folder / store.RUN_SUMMARY).is_file():
+    run = store.read_run(folder)
+    if run is None:
         return [folder]
-    run = store.read_json(folder / store.RUN_SUMMARY)
-    if not isinstance(run, dict) or not isinstance(run.get("results"), list):
-        raise InputError(f"{folder / store.RUN_SUMMARY} does not list a run's results. Name their folders one by one.")
-    if run.get("failed"):
+    if run.failed:
         warn(
-            f"{len(run['failed']):,} of the run's cubes could not be unmixed, so their ground is left out. "
+            f"{len(run.failed):,} of the run's cubes could not be unmixed, so their ground is left out. "
             f"{folder / store.RUN_SUMMARY} says which."
         )
-    return [folder / Path(str(name)).name for name in run["results"]]
+    return [folder / name for name in run.results]

@@ -128,7 +128,7 @@ def validate(
 
     notes = []
     if intervals:
-        confidence = maps[0].result.record["settings"]["confidence"]
+        confidence = maps[0].result.manifest.confidence
         notes.append(f"Coverage is the share of the {confidence:.0%} intervals that hold the measured fraction.")
     notes += [*maps[0].shade_notes(measured), *found.notes]
     values = found.estimated[found.usable], found.plots.fractions[found.usable]

@@ -19,16 +19,6 @@ NO_LIMITS = (-math.inf, math.inf)
 RowReader = Callable[[int, int], np.ndarray]  # It takes a first row and the row after the last.
 
 
-class Choices(NamedTuple):
-    """Which part of a file or folder is the cube, where there is a choice."""
-
-    variable: str | None = None
-    band_axis: int | None = None
-    step: int | None = None  # one date of a stack, by its place along the axis of time
-    product: str | None = None  # one of a folder's satellite products, by its name
-    is_mask: bool = False  # A mask's array need have no axis of bands.
-
-
 @dataclass
 class Place:
     """Where an image is on Earth."""

@@ -8,7 +8,7 @@ from .._common.errors import reading
 from .._common.files import as_path, is_path
 from .cubes import labelled, open_cube, reader_for
 from .cubes.dated import date_in
-from .image import Reading
+from .reading import Reading
 from .source import File, OneDate
 
 _STACK_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".zarr")  # of the formats that name their axes

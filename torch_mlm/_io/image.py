@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from .._common.ranks import Ranks
 from .._common.sample import Sample
 from .band_names import band_keys
 from .bands import choose_bands
-from .cube import Choices, Cube
+from .cube import Cube
 from .cubes import open_cube
 from .encoding import infer_encoding
 from .mask import read_mask
@@ -22,6 +22,7 @@ from .offsets import dark_floor, may_hide_offset, mixed_offset_warnings
 from .pixels import Pixels, Tile
 from .probe import probe
 from .quality import without_other_layers
+from .reading import Reading
 from .sensors import SENTINEL_GAIN, is_sentinel_2, with_sensor
 from .source import OneDate, as_numpy
 from .table import read_rows
@@ -30,25 +31,6 @@ from .wavelengths import Wavelengths, stated_wavelengths
 from .white_reference import with_references
 
 _SAME_BAND = 0.5  # nm
-
-
-class Reading(NamedTuple):
-    """The settings of `unmix` that say how a cube is read."""
-
-    scale: float | None = None
-    offset: float | None = None
-    sensor: str | None = None
-    white: Any = None
-    dark: Any = None
-    mask: Any = None
-    bands: Any = None
-    wavelengths: Any = None
-    variable: str | None = None
-    band_axis: int | None = None
-
-    @property
-    def choices(self) -> Choices:
-        return Choices(self.variable, self.band_axis)
 
 
 class Input:

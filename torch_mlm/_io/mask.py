@@ -9,10 +9,11 @@ import numpy as np
 
 from .._common.errors import InputError, reading
 from .._common.files import as_path, is_path
-from .cube import Choices, Cube
+from .cube import Cube
 from .cubes import labelled, open_cube
 from .places.grid import Grid
 from .quality import Decoder, decode_flags, decoder_by_meanings, decoder_by_name
+from .reading import Choices
 from .side import goes_by_map, grid_of, lay_by_map, read_known
 from .source import as_numpy
 

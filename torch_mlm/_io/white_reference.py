@@ -10,8 +10,9 @@ import numpy as np
 from .._common.errors import InputError, flag
 from .._common.files import is_path
 from .bands import describe_bands
-from .cube import Choices, Cube, Packing, RowReader
+from .cube import Cube, Packing, RowReader
 from .cubes import open_cube
+from .reading import Choices
 from .side import goes_by_map, grid_of, lay_by_map, read_known
 
 _VALUES_AT_ONCE = 1 << 21

@@ -1,23 +1,28 @@
 """The interface of a method: it learns from a sample, and then turns pixels into maps."""
 
 import copy
-from dataclasses import asdict
 from typing import Any, ClassVar
 
+import msgspec
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._common.errors import flag
+from .._common.remarks import Remark, Remarks
 from .._common.sample import SIZE
 from .._common.tensors import widest
 from .._models import Physics, shape_of
 from .._models.checks import check_output
 from .._models.describe import describe
+from .._results.archive import Content, plain
 from .._results.calibration import Calibration
+from .._results.manifest import Learned
+from .._solvers.optimizers.base import Status
 from .._solvers.problem import Convergence
-from .gauge import GAUGED_PIXELS, evenly, noise_floor
-from .records import Account, Bands, Given, Materials, Options, Sampling
+from .gauge import GAUGED_PIXELS, noise_floor, some_rows
+from .options import MethodOptions
+from .records import Account, Bands, Given, Materials, Sampling
 from .watch import Watch
 
 _SAMPLED_VALUES = 1 << 22  # With over 256 bands a sample has fewer pixels, so that it stays at 16 or 32 MB.
@@ -29,16 +34,19 @@ Shapes = dict[str, tuple[int, ...]]
 class Method(nn.Module):
     """Everything that a run learns. Pixels and spectra have only the used bands.
 
-    A subclass writes `learn` and `forward`. Its own parameters and buffers are saved as they are. If it has any other
-    state, it extends `content` and `restore`.
+    A subclass says what it `takes`, and writes `learn` and `forward`. Its own parameters and buffers are saved as they
+    are. If it has any other state, it extends `content` and `restore`.
     """
 
     name: ClassVar[str]
+    takes: ClassVar[tuple[str, ...]]  # The options that it has a use for, beside those that any method takes.
+    refusal: ClassVar[str] = "This method has no {}. Leave it out, or use the method auto."  # of any other
+    finds_spectra: ClassVar[bool] = False  # Otherwise all must be given.
     # Why its endmembers and its model cannot stand for it on other bands or with other options, if they cannot.
     tied_to_scene: str = ""
     calibration: Calibration | None = None
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__()
         self.options = options
         self.model = model
@@ -55,7 +63,7 @@ class Method(nn.Module):
     def fit(self, X: Tensor, given: Given, watch: Watch) -> None:
         """Learn from the sample X (n, bands), which is on the CPU."""
         self._try_model(given)
-        self.account = Account(history=watch.history, notes=list(given.notes), warnings=list(given.warnings))
+        self.account = Account(history=watch.history, remarks=Remarks(given.remarks))
         self.learn(X, given, watch)
         self.tell_of_clipping(given)
         self.gauge(X)
@@ -66,7 +74,7 @@ class Method(nn.Module):
 
     def gauge(self, X: Tensor) -> None:
         """Measure what the verdict compares a scene's fit with, on a sample of that scene."""
-        few = evenly(X, GAUGED_PIXELS).double()
+        few = some_rows(X, GAUGED_PIXELS).double()
         self.account.signal = float(few.square().mean().sqrt())
         self.account.floor = noise_floor(few, self.m)
 
@@ -79,9 +87,9 @@ class Method(nn.Module):
             return
         text = f"{int(excess.count_nonzero())} values of the given spectra were above 1, and were clipped."
         if excess.mean(1).max() < _HARMLESS_EXCESS:
-            self.account.notes.append(text)
+            self.account.remarks.note(text)
         else:
-            self.account.warnings.append(
+            self.account.remarks.warn(
                 f"{text} They reach {1 + excess.max():.2f}, so the fractions may be far off. With all the spectra "
                 f"given, the models linear, scaled and shadow take them as they are: set {flag('model')}."
             )
@@ -140,6 +148,11 @@ class Method(nn.Module):
         return {name + ending: part for name, part in parts.items()}
 
     @property
+    def own_model(self) -> Physics | None:
+        """The user's model, if that is what it holds."""
+        return None if self.model.traits.built_in else self.model
+
+    @property
     def m(self) -> int:
         return len(self.endmembers)
 
@@ -179,38 +192,37 @@ class Method(nn.Module):
         E[:, self.bands.left_out] = 0
         return {"endmembers": E}
 
-    def facts(self) -> dict[str, Any]:
-        """Its entries in the result's `record["inferred"]`."""
-        return {
-            "n_endmembers": self.m,
-            "count_evidence": self.account.evidence.get("count"),
-            "model": describe(self.model),
-            "matches": self.materials.matches,
-            "smoothing_weights": None,
-            "factors": None,
-            "shift": self.bands.shift,
-        }
+    def facts(self) -> Learned:
+        return Learned(
+            n_endmembers=self.m,
+            model=describe(self.model),
+            count_evidence=self.account.evidence.get("count"),
+            matches=self.materials.matches,
+            shift=self.bands.shift,
+        )
 
     # Saving.
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         """All of it, as plain data with tensors and arrays in it."""
         return {
             "method": self.name,
-            "options": asdict(self.options),
+            "options": vars(self.options),
             "model": describe(self.model),
             "model_state": self.model.state_dict(),
             "bands": vars(self.bands),
             "materials": vars(self.materials),
-            "account": vars(self.account),
+            "account": plain(self.account),
             "parameters": dict(self.named_parameters(recurse=False)),
             "buffers": dict(self.named_buffers(recurse=False)),
         }
 
-    def restore(self, content: dict[str, Any]) -> None:
+    def restore(self, content: Content) -> None:
         """Become what `content` was made from. The options, the model and the bands are in place already."""
         self.materials = Materials(**content["materials"])
         self.account = Account(**content["account"])
+        self.account.status = self.account.status and Status(self.account.status)
+        self.account.remarks = Remarks(msgspec.convert(self.account.remarks, list[Remark]))
         for name, values in content["parameters"].items():
             self.register_parameter(name, nn.Parameter(values.detach(), requires_grad=False))
         for name, values in content["buffers"].items():

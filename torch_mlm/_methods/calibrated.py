@@ -1,6 +1,6 @@
 """`calibration=`: known spectra, whose optical fractions are turned into measured ones."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import widest
+from .._results.archive import Content
 from .._results.calibration import Calibration, calibration_content, calibration_from, weigh
 from .._results.correction import are_alike, interpolation
+from .._results.manifest import Learned
 from .._solvers.problem import Convergence
 from .base import Shapes
 from .known.method import Known
+from .options import NOISE, STEPS
 from .records import Given
 from .watch import Watch
 
@@ -24,6 +27,8 @@ class Calibrated(Known):
     """A calibration speaks of materials. Where these are classes, each one's fraction is shared among its spectra."""
 
     name = "calibrated"
+    takes = ("calibration", *STEPS, *NOISE)
+    refusal = "A calibration brings its own spectra and model, so it takes no {}. Leave it out."
     calibration: Calibration
     to_plot_bands: Tensor | None  # (used bands, the correction's bands), if they differ
 
@@ -45,14 +50,14 @@ class Calibrated(Known):
             is_usable = are_alike(own, of_plots)
         if not is_usable:
             self.calibration = calibration.uncorrected()
-            self.account.warnings.append(
+            self.account.remarks.warn(
                 f"The calibration's plots were seen in {len(of_plots)} bands that are unlike this run's {len(own)}, so "
                 "their correction was left out, and only the spectra, the model and the factors were used. Calibrate "
                 "again with cubes of these bands."
             )
         elif not np.array_equal(own, of_plots):
             self.to_plot_bands = interpolation(own, of_plots)
-            self.account.notes.append("For the correction, the pixels were interpolated to the bands of its plots.")
+            self.account.remarks.note("For the correction, the pixels were interpolated to the bands of its plots.")
 
     def model_advice(self, X: Tensor) -> list[str]:
         """The calibration holds only for its own model."""
@@ -122,15 +127,16 @@ class Calibrated(Known):
     def works_in_kernels(self) -> bool:
         return super().works_in_kernels and self.calibration.correction is None
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> Learned:
         calibration = self.calibration
-        facts = super().facts() | {"factors": calibration.members @ calibration.factors}
-        return facts | {"training_plots": calibration.plots and calibration.plots.as_dict()}
+        factors = (calibration.members @ calibration.factors).tolist()
+        plots = None if calibration.plots is None else calibration.plots.as_dict()
+        return replace(super().facts(), factors=factors, training_plots=plots)
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         return super().content() | {"calibration": calibration_content(self.calibration)}
 
-    def restore(self, content: dict[str, Any]) -> None:
+    def restore(self, content: Content) -> None:
         self.register_buffer("to_plot_bands", None)
         super().restore(content)
         self.calibration = calibration_from(content["calibration"], "The unmixer's calibration")

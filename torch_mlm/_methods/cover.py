@@ -1,11 +1,10 @@
 """`method="cover"`: the fractions of classes whose spectra vary, from a network that learned on their mixtures."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .._models import Physics
+from .._results.archive import Content
 from .._solvers.cover_network import CoverNetwork, train_cover
 from .._solvers.optimizers.base import Status
 from .._solvers.pixels import solve_pixels
@@ -14,8 +13,9 @@ from .._solvers.threads import serial_torch
 from .base import Method, Shapes
 from .blend.learn import DRAFT, Task, learn_blend
 from .blend.weights import Scene
-from .gauge import GAUGED_PIXELS, brightness_warnings, evenly, unexplained
-from .records import Bands, Given, Materials, Options, Sampling
+from .gauge import GAUGED_PIXELS, brightness_warnings, some_rows, unexplained
+from .options import KNOWN_SPECTRA, MethodOptions
+from .records import Bands, Given, Materials, Sampling
 from .watch import Watch
 
 _OWN_PART = 0.9  # Of the gap between two opinions, the rest is taken to be the other's error.
@@ -27,11 +27,13 @@ _MOST_ERROR = 0.2  # Fractions are seldom further off, however foreign the libra
 
 class Cover(Method):
     name = "cover"
+    takes = (*KNOWN_SPECTRA, "uncertainty", "confidence")
+    refusal = "The method cover has no {}. Leave it out, or use the method auto."
     tied_to_scene = "its cover network cannot follow"
     network: CoverNetwork
     least_error: Tensor | None  # (classes,), as a standard deviation
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, model, bands)
         self.register_buffer("least_error", None)
 
@@ -49,7 +51,7 @@ class Cover(Method):
         self.least_error = self._least_error(X, library, classes, given)
         for loss in losses:
             watch.record("cover", loss)
-        self.account.status = Status.CONVERGED.value
+        self.account.status = Status.CONVERGED
         self.account.kind = "classes"
         self.account.reason = (
             "Each is the mean of a class. The fractions come from a network that learned on mixtures of all "
@@ -59,7 +61,7 @@ class Cover(Method):
     def _least_error(self, X: Tensor, library: Tensor, classes: Tensor, given: Given) -> Tensor:
         """The network knows only the errors that it simulated. Others show in a second opinion, or in the misfit."""
         ordered = X[X.double().sum(1).argsort()]  # This order is the same however the scene is cut into files.
-        scene = Scene(evenly(ordered, GAUGED_PIXELS).double(), library, None, self.bands.used_wavelengths)
+        scene = Scene(some_rows(ordered, GAUGED_PIXELS).double(), library, None, self.bands.used_wavelengths)
         blend = learn_blend(scene, Task(self.model, given.known.classes))
         fractions = blend.fractions(scene, **DRAFT).abundances @ torch.nn.functional.one_hot(classes).double()
         gap = (self.network(scene.X).z[:, : self.m] - fractions).square().mean(0).sqrt()
@@ -69,9 +71,9 @@ class Cover(Method):
 
     def gauge(self, X: Tensor) -> None:
         super().gauge(X)
-        few = evenly(X, GAUGED_PIXELS).double()
+        few = some_rows(X, GAUGED_PIXELS).double()
         self.account.error = float(self(few)["abundances_std"].square().mean().sqrt())
-        self.account.warnings += brightness_warnings(self.E, X)
+        self.account.remarks.warn(*brightness_warnings(self.E, X))
 
     def outputs(self) -> Shapes:
         interval = (self.m, 2)
@@ -94,9 +96,9 @@ class Cover(Method):
             "unexplained": unexplained(X, estimate.distance, self.account.floor),
         }
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         return super().content() | {"network": self.network.state_dict()}
 
-    def restore(self, content: dict[str, Any]) -> None:
+    def restore(self, content: Content) -> None:
         super().restore(content)
         self.network = CoverNetwork.from_state(content["network"])

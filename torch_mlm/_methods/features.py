@@ -26,7 +26,8 @@ from .._solvers.threads import serial_torch
 from .base import Method, Shapes
 from .gauge import unexplained
 from .minerals import FEWEST_PIXELS, MOST_MINERALS, Choice, Variation, choose_minerals, minerals_of, shared_pattern
-from .records import Bands, Given, Materials, Options
+from .options import KNOWN_SPECTRA, MethodOptions
+from .records import Bands, Given, Materials
 from .watch import Watch
 
 _DARKEST = 1e-4
@@ -83,11 +84,13 @@ class Features(Method):
     """The last endmember is the featureless remainder."""
 
     name = "features"
+    takes = (*KNOWN_SPECTRA, "select")
+    refusal = "The method features has no {}. Leave it out, or use the method auto."
     tied_to_scene = "the pattern that its pixels share cannot follow"
     shared: Tensor  # (bands,), a factor of every pixel
     feature_noise: Tensor  # the variance of a pixel's features in any one direction
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, LINEAR, bands)
         _require_narrow_bands(bands)
         assert bands.used_wavelengths is not None
@@ -123,9 +126,9 @@ class Features(Method):
         self.account.evidence["minerals"] = [_evidence(choice, library, names, classes) for choice in chosen]
         self.account.reason = f"Of the {len(library):,} given, these account for how the scene's features vary."
         if not chosen:
-            self.account.warnings.append("No spectrum of the library shows in the scene's features, beyond the noise.")
+            self.account.remarks.warn("No spectrum of the library shows in the scene's features, beyond the noise.")
         elif not are_clear:
-            self.account.advice.append(
+            self.account.remarks.advise(
                 "The names are in doubt: more of the features' variation is left than these minerals account for. "
                 f"Narrow {flag('bands')} to where they absorb, such as 2000-2460nm, and check {flag('shift')}."
             )
@@ -136,7 +139,7 @@ class Features(Method):
         correlations = unit_length(library) @ unit_length(pattern)
         best = int(correlations.argmax())
         if correlations[best] >= _LIKE_A_MINERAL and pattern.norm() >= _NOTICEABLE * library[best].norm():
-            self.account.warnings.append(
+            self.account.remarks.warn(
                 f"All the pixels share a pattern that resembles {classes[best]}, and it was taken off. If that covers "
                 "the whole scene evenly, the maps show only what a pixel has beyond the least. Include other ground."
             )

@@ -34,14 +34,14 @@ _FEWEST_FOR_BRIGHTNESS = 30  # pixels
 _SMALL_LIBRARY = 30  # Of up to so many spectra, most are expected to be in the scene.
 
 
-def evenly(X: Tensor, most: int) -> Tensor:
+def some_rows(X: Tensor, most: int) -> Tensor:
     """At most so many rows, evenly spaced."""
     return X[:: len(X) // most + 1]
 
 
 def noise_floor(X: Tensor, m: int) -> float:
     """The RMSE that no spectra could remove: what is left of the pixels beyond their leading components."""
-    X = evenly(X, GAUGED_PIXELS).double()
+    X = some_rows(X, GAUGED_PIXELS).double()
     n, bands = X.shape
     rank = min(m + _SPARE_DIMENSIONS, _MOST_DIMENSIONS, bands // 2 + 1)
     if n < 4 * rank or bands <= rank:  # Too few pixels to find the components by.
@@ -74,7 +74,7 @@ def better_model(
 ) -> list[str]:
     """Advice, if another model fits these pixels much better with the same spectra."""
     m, bands = E.shape
-    X = evenly(X, _RIVAL_PIXELS).double()
+    X = some_rows(X, _RIVAL_PIXELS).double()
 
     def rmse_of(rival: Physics) -> float:
         z = solve_pixels(Problem(rival, X, E).lifted(), steps=8, tol=1e-3).z
@@ -113,7 +113,7 @@ def brightness_warnings(E: Tensor, X: Tensor) -> list[str]:
     if len(X) < _FEWEST_FOR_BRIGHTNESS:
         return []
     spectra = E.mean(1).numpy()
-    usual_pixel, bright_pixel = np.quantile(evenly(X, 2000).numpy().mean(1), [0.5, 0.99])
+    usual_pixel, bright_pixel = np.quantile(some_rows(X, 2000).numpy().mean(1), [0.5, 0.99])
     fix = f"Check the library's scale, {flag('library_scale')}, and the cube's, {flag('scale')}."
     below_all = bright_pixel < 0.75 * spectra.min()
     far_below_most = len(spectra) <= _SMALL_LIBRARY and bright_pixel < 0.5 * np.median(spectra)

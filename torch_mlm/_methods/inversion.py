@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common.errors import InputError, flag
 from .._common.tensors import widest
 from .._models import Physics
+from .._results.manifest import Learned
 from .._solvers.intervals.assess import assess
 from .._solvers.noise import Noise, estimate_noise
 from .._solvers.operator import attach_gradients
@@ -18,8 +19,9 @@ from .._solvers.problem import Convergence, Fit, Problem
 from .._solvers.subsets import at_most
 from .adapt import Adaptation, promises_better_fit
 from .base import Method, Shapes
-from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, evenly, unexplained
-from .records import Bands, Options
+from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, some_rows, unexplained
+from .options import MethodOptions
+from .records import Bands
 from .watch import Watch
 
 _MOST_UNKNOWNS = 1000  # Where each pixel needs a matrix of all its unknowns, which is then 8 MB.
@@ -39,7 +41,7 @@ class Inversion(Method):
     unadapted: Tensor | None  # The endmembers before `adapt` changed them.
     prior: Tensor | None  # The spatial prior's fields, which the map step measures.
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, model, bands)
         for name in ("noise_covariance", "noise_growth", "drift", "unadapted", "prior"):
             self.register_buffer(name, None)
@@ -61,7 +63,7 @@ class Inversion(Method):
     def take_adaptation(self, adaptation: Adaptation, dtype: torch.dtype) -> None:
         materials = self.materials
         self.account.evidence["adapt"] = adaptation.evidence(materials.names)
-        self.account.notes.append(adaptation.note(materials.classes or materials.names))
+        self.account.remarks.note(adaptation.note(materials.classes or materials.names))
         if adaptation.is_kept:
             self.unadapted = adaptation.given
             self.set_endmembers(adaptation.spectra, dtype)
@@ -83,11 +85,11 @@ class Inversion(Method):
                 f"{self.bands.count} bands cannot determine the abundances of {self.m} endmembers, however close the "
                 f"fit. Use fewer, or set {flag('select')}."
             )
-            self.account.advice.append(doubt)
-            self.account.warnings.append(doubt)
+            self.account.remarks.advise(doubt)
+            self.account.remarks.warn(doubt)
         if self.materials.held == self.m:
-            self.account.warnings += brightness_warnings(self.E if self.unadapted is None else self.unadapted, X)
-            self.account.advice += self.model_advice(evenly(X, GAUGED_PIXELS))
+            self.account.remarks.warn(*brightness_warnings(self.E if self.unadapted is None else self.unadapted, X))
+            self.account.remarks.advise(*self.model_advice(some_rows(X, GAUGED_PIXELS)))
 
     def model_advice(self, X: Tensor) -> list[str]:
         options = self.options
@@ -224,6 +226,5 @@ class Inversion(Method):
             arrays["noise"] = np.where(self.bands.used, deviations, np.nan)
         return arrays
 
-    def facts(self) -> dict[str, Any]:
-        slope_and_bend = None if self.prior is None else self.prior[:2]
-        return super().facts() | {"smoothing_weights": slope_and_bend}
+    def facts(self) -> Learned:
+        return replace(super().facts(), smoothing_weights=None if self.prior is None else self.prior[:2].tolist())

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import msgspec
 import torch
 from torch import Tensor
 
 from .._common.band_noise import band_variances
 from .._common.geometry import match
+from .._common.remarks import Remark, Remarks
 from .._common.sample import SIZE
 from .._model import MultilinearMixture
 from .._models import Physics
+from .._results.archive import plain
 from .._solvers.optimizers.bcd import ProjectedBCD
 from .._solvers.optimizers.sweep import USUAL_SWEEPS, Blocks, no_sums
 from .._solvers.pixels import fcls
@@ -17,7 +20,8 @@ from .._solvers.problem import Convergence
 from .blind.found import accept_endmembers, max_steps_of, settle_count, tolerance_of
 from .blind.published import vca
 from .inversion import Inversion, Solution
-from .records import Bands, Block, Given, Options, Sampling, Sweepable
+from .options import KNOWN_SPECTRA, STEPS, MethodOptions
+from .records import Bands, Block, Given, Sampling, Sweepable
 from .watch import Watch
 
 
@@ -50,10 +54,13 @@ class PapersDescent(Inversion):
     """
 
     name = "bcd"
+    takes = (*KNOWN_SPECTRA, "init", "names_from", "model", "linear", "hapke", *STEPS)
+    refusal = "The paper's solver has no {}. Leave it out, or use the method auto."
+    finds_spectra = True
     path: Tensor  # (sweeps, m, bands): the lifted E before each sweep. It has one row if E never moved.
     sweeps: Tensor
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, model, bands)
         self.register_buffer("path", torch.zeros(1, 0, bands.count))
         self.register_buffer("sweeps", torch.tensor(0))
@@ -66,7 +73,7 @@ class PapersDescent(Inversion):
         assert scene is not None
         state = scene.recall() or scene.ranks.first(lambda: self._start(X, given))
         self.account.evidence = state["evidence"]
-        self.account.warnings = state["warnings"]
+        self.account.remarks = Remarks(msgspec.convert(state["remarks"], list[Remark]))
         watch.history += state["history"]
         path = list(state["path"].to(scene.device))
 
@@ -85,7 +92,7 @@ class PapersDescent(Inversion):
             scene.checkpoint(solver.steps, lambda: state | {"path": torch.stack(path), "history": watch.history})
 
         scene.begin(len(mixture.E), self._lift, lambda pixels: _first_guess(pixels, path[0]))
-        self.account.status = watch.drive(solver, max_steps_of(self), between_sweeps).value
+        self.account.status = watch.drive(solver, max_steps_of(self), between_sweeps)
         scene.finish()
 
         self.path = torch.stack(path).cpu()
@@ -110,7 +117,7 @@ class PapersDescent(Inversion):
             "noise": float(band_variances(X).mean()),
             "history": [],
             "evidence": self.account.evidence,
-            "warnings": self.account.warnings,
+            "remarks": plain(self.account.remarks),
         }
 
     @property

@@ -1,16 +1,20 @@
 """What a method is told, and what it tells of its fit."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.ranks import Ranks
+from .._common.remarks import Remarks
 from .._io.libraries.load import Library
+from .._results.archive import Content
 from .._results.calibration import Calibration
+from .._results.manifest import HistoryEntry, Table
+from .._solvers.optimizers.base import Status
 
 
 class Block(NamedTuple):
@@ -27,7 +31,7 @@ class Sweepable(Protocol):
     ranks: Ranks
     device: torch.device
 
-    def recall(self) -> dict[str, Any] | None:
+    def recall(self) -> Content | None:
         """What the last checkpoint of an interrupted run was given."""
 
     def begin(self, m: int, lift: Callable[[Tensor], Tensor], start: Callable[[Tensor], Block]) -> None:
@@ -36,42 +40,11 @@ class Sweepable(Protocol):
     def blocks(self) -> Iterator[Block]:
         """One sweep. Whatever is written into a block's A and P is kept."""
 
-    def checkpoint(self, sweeps: int, progress: Callable[[], dict[str, Any]]) -> None:
+    def checkpoint(self, sweeps: int, progress: Callable[[], Content]) -> None:
         """Save A, P and the solver's `progress`, if it is time to."""
 
     def finish(self) -> None:
         """Keep A and P for the maps."""
-
-
-@dataclass(frozen=True)
-class Options:
-    """The settings of `unmix` that steer a method, and that are plain values. An unmixer's file holds them."""
-
-    method: str = "auto"
-    adapt: bool | None = None
-    finder: str = "auto"
-    select: int | str | None = None
-    max_per_pixel: int | None = None
-    chooses_model: bool = False
-    leaves_model_open: bool = False
-    hapke: tuple[float, float] | None = None
-    illumination: bool = False
-    negative_probability: bool = False
-    max_steps: int | None = None
-    tol: float | None = None
-    smoothness: float | str = 0.0
-    uncertainty: bool = False
-    confidence: float = 0.9
-    weight_bands: bool | None = None
-    seed: int = 0
-
-    @classmethod
-    def of(cls, settings: Any) -> "Options":
-        return cls(**{option.name: getattr(settings, option.name) for option in fields(cls)})
-
-    @property
-    def needs_noise(self) -> bool:
-        return bool(self.uncertainty or self.smoothness or self.weight_bands)
 
 
 @dataclass(frozen=True)
@@ -115,7 +88,7 @@ class Materials:
     held: int = 0  # So many leading endmembers were given, and not learned.
     unused_bands: np.ndarray | None = None  # (held, unused bands): the given values there, NaN where there were none
     library_index: list[int] | None = None  # Their rows in a library from which they were selected.
-    matches: list[dict[str, Any]] | None = None  # How each learned endmember compares with `names_from`.
+    matches: Table | None = None  # How each learned endmember compares with `names_from`.
 
     @property
     def class_names(self) -> list[str]:
@@ -143,10 +116,9 @@ class Given:
     dtype: torch.dtype
     names_from: Library | None = None  # on the used bands
     calibration: Calibration | None = None
-    blend: dict[str, Any] | None = None  # the content of one that was learned before
+    blend: Content | None = None  # the content of one that was learned before
     scene: Sweepable | None = None  # for a method that reads every pixel again and again
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
 
     @property
     def is_complete(self) -> bool:
@@ -160,12 +132,10 @@ class Account:
 
     kind: str = "given"  # Where the endmembers came from.
     reason: str = "The spectra were given."
-    status: str | None = None  # A value of `Status`, or None where the mapped pixels alone decide it.
-    history: list[dict[str, Any]] = field(default_factory=list)
-    evidence: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    advice: list[str] = field(default_factory=list)  # Sentences for the verdict.
+    status: Status | None = None  # None where the mapped pixels alone decide it.
+    history: list[HistoryEntry] = field(default_factory=list)
+    evidence: dict[str, Table] = field(default_factory=dict)
+    remarks: Remarks = field(default_factory=Remarks)
     signal: float = 0.0  # The pixels' root mean square.
     floor: float = 0.0  # The RMSE that noise alone would leave.
     error: float | None = None  # How far a typical fraction may be off, if the method can tell.

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common.progress import Progress
 from .._common.sample import Sample
 from .._models import Physics
+from .._results.manifest import HistoryEntry
 from .._solvers.optimizers.base import Solver, Status
 from .._solvers.optimizers.bcd import ProjectedBCD
 from .._solvers.pixels import solve_pixels
@@ -37,7 +38,7 @@ class Snapshot:
     epoch: int | None = None  # counted from 1, if an epoch has several steps
 
 
-Callback = Callable[[Snapshot], Any]
+Callback = Callable[[Snapshot], object]
 _STEPS_FOR_A_PICTURE = 10  # So many steps of the pixel solver show what some endmembers would give.
 
 
@@ -54,7 +55,7 @@ class Watch:
         shape: tuple[int, ...] | None = None,
         quiet: bool = False,
     ) -> None:
-        self.history: list[dict[str, Any]] = []
+        self.history: list[HistoryEntry] = []
         self.sample = sample
         self._callbacks = callbacks
         self._shape = shape
@@ -72,14 +73,14 @@ class Watch:
     def record(self, stage: str, objective: float) -> None:
         self.history.append({"stage": stage, "objective": objective})
 
-    def drive(self, solver: Solver, max_steps: int, between_steps: Callable[[], None], stage: str = "") -> Status:
-        """Step until the solver's own rules stop it. By default the steps are recorded under the solver's stage."""
+    def drive(self, solver: Solver, max_steps: int, between_steps: Callable[[], None]) -> Status:
+        """Step until the solver's own rules stop it."""
         is_sweeping = isinstance(solver, ProjectedBCD)  # The other solvers end long before their limit.
         title = "Sweeps" if is_sweeping else "Steps"
         with Progress(title, max_steps - solver.steps if is_sweeping else None, self._quiet, "step") as progress:
             while solver.steps < max_steps:
                 objective = float(solver.step())
-                self.record(stage or solver.stage, objective)
+                self.record(solver.stage, objective)
                 progress.advance()
                 if status := solver.status():
                     return status

@@ -1,7 +1,7 @@
 """A model as plain data, which is how results and calibrations store it."""
 
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 from .._common.errors import InputError
 from . import make_model
@@ -9,8 +9,13 @@ from .base import Unknown
 from .physics import Physics
 
 
-def describe(model: Physics) -> dict[str, Any]:
-    """Its `settings` are the arguments of `make_model` that make a built-in model again, and None for a user's."""
+class ModelDescription(TypedDict):
+    name: str
+    settings: dict[str, Any] | None  # The arguments of `make_model` that make a built-in model again.
+    unknowns: dict[str, dict[str, Any]]  # The fields of each `Unknown`.
+
+
+def describe(model: Physics) -> ModelDescription:
     return {
         "name": model.name,
         "settings": _settings_of(model) if model.traits.built_in else None,
@@ -37,7 +42,7 @@ def _fields_of(unknown: Unknown) -> dict[str, Any]:
     return {"low": low, "high": high, "start": unknown.start, "per": unknown.per, "title": unknown.title}
 
 
-def unknowns_of(description: dict[str, Any]) -> dict[str, Unknown]:
+def unknowns_of(description: ModelDescription) -> dict[str, Unknown]:
     """The unknowns of a described model, which need none of its code."""
     return {name: _unknown_from(fields) for name, fields in description["unknowns"].items()}
 
@@ -49,7 +54,7 @@ def _unknown_from(fields: dict[str, Any]) -> Unknown:
     return Unknown(**bounded)
 
 
-def restore(description: dict[str, Any], model: Any = None, wavelengths: Any = None) -> Physics:
+def restore(description: ModelDescription, model: object = None, wavelengths: Any = None) -> Physics:
     """The inverse of `describe`.
 
     `model` is the user's own, which no description can stand in for. `wavelengths`, in nm, put the model on other

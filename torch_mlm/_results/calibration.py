@@ -1,7 +1,6 @@
 """A calibration, and its file."""
 
 import json
-import os
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,14 +9,13 @@ import scipy
 import torch
 
 from .._common.errors import InputError
-from .._common.files import as_path, is_path, writable
+from .._common.files import FilePath, as_path, is_path, write_new_file
 from .._io.places.training import TrainingPlots
 from .._io.text import check_text_size
-from . import store
+from .archive import Content, plain, read_json
 from .correction import Correction
-
-_FORMAT = "torch_mlm.calibration"
-_VERSION = 2
+from .manifest import Table
+from .migrations import CALIBRATION
 
 
 def weigh(abundances: Any, factors: Any) -> Any:
@@ -40,7 +38,7 @@ class Calibration:
     mixtures: int  # how many mixtures or plots it learned from
     rmse: float | None  # that is expected on others like them; None without any
     errors: np.ndarray | None  # (materials,): the same by material, NaN for one that was not measured
-    evidence: list[dict[str, Any]]  # a row to each model that was tried
+    evidence: Table  # a row to each model that was tried
     classes: list[str] | None = None  # of each spectrum, if the materials are classes
     correction: Correction | None = None  # where there were plots enough to learn one
     plots: TrainingPlots | None = None  # so that `validate` and `summarize` know them again
@@ -77,22 +75,18 @@ class Calibration:
         error = float(self.correction.physical_error)
         return replace(self, rmse=error, errors=np.full(len(self.materials), error), correction=None, plots=None)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write it as JSON, to a new file."""
-        if (target := as_path(path)).exists():
-            raise FileExistsError(f"{target} exists. Choose another name: nothing is overwritten.")
-        with writable(target.parent):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            store.write_json(target, calibration_content(self))
+        write_new_file(as_path(path), json.dumps(calibration_content(self), indent=1).encode())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Calibration":
+    def load(cls, path: FilePath) -> "Calibration":
         """Open a saved calibration."""
         if not (source := as_path(path)).is_file():
             raise FileNotFoundError(f"There is no file {source}. Name the one that torch-mlm calibrate wrote.")
         check_text_size(source)
         # A result keeps the calibration that it was given as text among its arrays.
-        content = json.loads(str(np.load(source))) if source.suffix == ".npy" else store.read_json(source)
+        content = json.loads(str(np.load(source))) if source.suffix == ".npy" else read_json(source)
         return calibration_from(content, str(source))
 
     def __repr__(self) -> str:
@@ -106,31 +100,27 @@ class Calibration:
         return f"<Calibration of {', '.join(self.materials)}: {physics}{error}>"
 
 
-def as_calibration(source: Any) -> Calibration:
-    if not (is_path(source) or isinstance(source, Calibration)):
+def as_calibration(source: object) -> Calibration:
+    if is_path(source):
+        return Calibration.load(source)
+    if not isinstance(source, Calibration):
         raise InputError(f"calibration is a {type(source).__name__}. Pass what calibrate returned, or its file.")
-    return Calibration.load(source) if is_path(source) else source
+    return source
 
 
-def calibration_content(calibration: Calibration) -> dict[str, Any]:
+def calibration_content(calibration: Calibration) -> Content:
     """All of it, as plain data for JSON."""
     content = {field.name: getattr(calibration, field.name) for field in fields(Calibration)}
     content["correction"] = calibration.correction and calibration.correction.content()
     content["plots"] = calibration.plots and calibration.plots.as_dict()
-    return store.plain({"format": _FORMAT, "format_version": _VERSION} | content)
+    return plain(CALIBRATION.stamp(content))
 
 
-def calibration_from(content: Any, label: str) -> Calibration:
+def calibration_from(content: object, label: str) -> Calibration:
     """From what `calibration_content` gave, in this release or an earlier one. Errors call it `label`."""
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+    if not CALIBRATION.is_of(content):
         raise InputError(f"{label} is no calibration. Name the file that torch-mlm calibrate wrote.")
-    version = content.get("format_version")
-    if version not in range(1, _VERSION + 1):
-        raise InputError(
-            f"{label} has format version {version!s:.20}, and this release reads up to {_VERSION}. Upgrade torch_mlm."
-        )
-    if version == 1:  # It had only factors.
-        content = content | {"classes": None, "correction": None, "plots": None}
+    content = CALIBRATION.migrate(content, label)
     try:
         calibration = _restored(content)
         _check(calibration)
@@ -139,7 +129,7 @@ def calibration_from(content: Any, label: str) -> Calibration:
     return calibration
 
 
-def _restored(content: dict[str, Any]) -> Calibration:
+def _restored(content: Content) -> Calibration:
     values = {field.name: content[field.name] for field in fields(Calibration)}
     for name in ("endmembers", "wavelengths", "factors", "errors"):
         values[name] = None if values[name] is None else np.array(values[name], float)

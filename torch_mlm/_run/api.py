@@ -1,33 +1,30 @@
-"""`unmix` and `unmix_many`."""
+"""`unmix`, `unmix_many` and `load`."""
 
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._common.errors import InputError
-from .._common.files import is_path
+from .._common.files import FilePath, as_path, is_path
+from .._common.options import Source
 from .._methods.watch import Snapshot
 from .._models import MixingModel
-from .._results.data import Result
-from .run import run
+from .._results.store import read_result
+from .objects import Result, results_for
 from .settings import Settings
-from .sources import method_of_settings
-
-_Path = str | os.PathLike[str]
 
 
 def unmix(
-    cube: Any,
+    cube: Source,
     n_endmembers: int | None = None,
     *,
-    endmembers: Any = None,
-    init: Any = None,
-    regions: Any = None,
-    classes: Any = None,
+    endmembers: Source = None,
+    init: Source = None,
+    regions: Source = None,
+    classes: str | object = None,
     select: int | str | None = None,
     max_per_pixel: int | None = None,
-    calibration: Any = None,
-    unmixer: Any = None,
+    calibration: Source = None,
+    unmixer: Source = None,
     method: str = "auto",
     model: str | MixingModel | None = None,
     adapt: bool | None = None,
@@ -45,26 +42,26 @@ def unmix(
     scale: float | None = None,
     offset: float | None = None,
     sensor: str | None = None,
-    white: Any = None,
-    dark: Any = None,
+    white: Source = None,
+    dark: Source = None,
     library_scale: float | None = None,
-    mask: Any = None,
-    bands: Any = None,
-    wavelengths: Any = None,
+    mask: Source = None,
+    bands: str | object = None,
+    wavelengths: Source = None,
     variable: str | None = None,
     band_axis: int | None = None,
-    responses: _Path | None = None,
-    names_from: Any = None,
+    responses: FilePath | None = None,
+    names_from: Source = None,
     shift: float | str | None = None,
-    out: _Path | None = None,
+    out: FilePath | None = None,
     format: str = "geotiff",
     memory: int | str | None = None,
     resume: bool = False,
-    reference: Any = None,
+    reference: object = None,
     seed: int = 0,
-    device: Any = None,
-    log_dir: _Path | None = None,
-    callback: Callable[[Snapshot], Any] | None = None,
+    device: str | object = None,
+    log_dir: FilePath | None = None,
+    callback: Callable[[Snapshot], object] | None = None,
 ) -> Result:
     """Find a cube's materials, each pixel's abundances, and its probability of another bounce.
 
@@ -123,12 +120,12 @@ def unmix(
     settings = Settings(**{name: value for name, value in locals().items() if name != "cube"})
     if isinstance(cube, list | tuple) and cube and all(map(is_path, cube)):
         raise InputError("unmix takes one cube. Pass several files to torch_mlm.unmix_many.")
-    (result,) = run([cube], settings, many=False, fitted=method_of_settings(settings))
+    (result,) = results_for([cube], settings, many=False)
     assert isinstance(result, Result)
     return result
 
 
-def unmix_many(cubes: Iterable[Any], n_endmembers: int | None = None, **settings: Any) -> list[Result | Exception]:
+def unmix_many(cubes: Iterable[Source], n_endmembers: int | None = None, **settings: Any) -> list[Result | Exception]:
     """Unmix cubes that have the same bands with one set of endmembers. The settings are those of `unmix`.
 
     Returns each cube's result, in order, or the error that kept it from being read. With `out`, each result has its
@@ -136,5 +133,9 @@ def unmix_many(cubes: Iterable[Any], n_endmembers: int | None = None, **settings
     """
     if is_path(cubes) or not (cubes := list(cubes)):
         raise InputError("unmix_many takes a list of one or more cubes. Pass a single one to torch_mlm.unmix.")
-    checked = Settings(n_endmembers=n_endmembers, **settings)
-    return run(cubes, checked, many=True, fitted=method_of_settings(checked))
+    return results_for(cubes, Settings(n_endmembers=n_endmembers, **settings), many=True)
+
+
+def load(folder: FilePath) -> Result:
+    """Open a saved result, as numpy arrays. The maps are memory-mapped."""
+    return Result._of(read_result(as_path(folder)))

@@ -1,5 +1,6 @@
 """The fit step of a run: draw the sample that the method wants, fit it in view of the callbacks, and keep it."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -12,27 +13,33 @@ from .._common.files import as_path
 from .._common.sample import SIZE, Sample
 from .._io.image import Input
 from .._io.source import as_numpy
-from .._methods import Method
-from .._methods.file import from_content, own_model_of
+from .._methods.base import Method
 from .._methods.gauge import GAUGED_PIXELS
 from .._methods.inversion import Inversion
 from .._methods.records import Sampling
+from .._methods.registry import from_content
 from .._methods.watch import Callback, Watch
 from .._results.archive import pack, unpack
 from .._solvers.backend import LARGE_JOB, one_job
+from .._solvers.pixels import MOST_STEPS
+from .._solvers.problem import WatchedConvergence
 from .inputs import Inputs, draw_sample, probed_sample
 from .job import Job
-from .maps import JointSolution
+from .maps import JointSolution, Solved, on_device
 from .settings import Settings
 from .smoother import Smoother
 from .swept import SweptScene, SweptState
 from .workspace import FITTED, Workspace
+
+WATCHED_STAGE = "sample"
+_VISIBLE_FALL = 1e-8  # Of the loss. The last few pixels may creep on for dozens of steps that no chart would show.
 
 
 class Fitted(NamedTuple):
     method: Method
     joint: JointSolution | None  # What has the scene's unknowns, if its pixels are not solved one by one.
     watch: Watch
+    solved: Solved | None = None  # The watched pixels, if the callbacks have seen them solved.
 
 
 def fit(job: Job, space: Workspace, device: torch.device, callbacks: Sequence[Callback]) -> Fitted:
@@ -62,7 +69,30 @@ def fit(job: Job, space: Workspace, device: torch.device, callbacks: Sequence[Ca
         slot = None if state is None else state.slot
         progress = {"method": method.content(), "slot": slot, "failed": inputs.failures()}
         inputs.ranks.first(lambda: space.keep(FITTED, pack(progress)))
-    return Fitted(method, state or smoother, watch)
+    is_all_in_the_pixels = method.account.status is None
+    solved = _solve_in_view(method, watch, device) if watch.is_on and is_all_in_the_pixels else None
+    return Fitted(method, state or smoother, watch, solved)
+
+
+def _solve_in_view(method: Method, watch: Watch, device: torch.device) -> Solved:
+    """Map the watched pixels ahead of any others, and show the callbacks each point that their solve passed."""
+    convergence = WatchedConvergence()
+    maps = method(on_device(watch.pixels, device), None, convergence)
+    limits = method.pixel_limits()
+    assert convergence.trail is not None
+    before_last = limits.get("steps", MOST_STEPS) - 1
+    steps = list(itertools.islice(convergence.trail.points(), before_last))
+    if limits.get("tol") == 0:  # The solver stops where nothing moves any more.
+        steps += steps[-1:] * (before_last - len(steps))
+    else:
+        steps = steps[:1] + [(z, loss) for z, loss in steps[1:] if loss > (1 + _VISIBLE_FALL) * convergence.loss]
+
+    watch.history = method.account.history
+    for z, loss in steps:
+        watch.record(WATCHED_STAGE, loss)
+        watch.show(method.model, method.E, z[:, : len(method.model.variables(method.m))])
+    watch.record(WATCHED_STAGE, convergence.loss)
+    return Solved(watch.pixels, maps, convergence)
 
 
 def _drawn(job: Job, sampling: Sampling, cubes: list[Input]) -> Sample:
@@ -84,7 +114,7 @@ def _fit_on_first_rank(job: Job, X: torch.Tensor, watch: Watch) -> Method:
         return method.content()
 
     content = ranks.first(learn)
-    return method if ranks.rank == 0 else from_content(content, own_model_of(method))
+    return method if ranks.rank == 0 else from_content(content, method.own_model)
 
 
 def _fit_on_every_rank(job: Job, X: torch.Tensor, watch: Watch, space: Workspace, device: torch.device) -> SweptState:
@@ -98,7 +128,7 @@ def _fit_on_every_rank(job: Job, X: torch.Tensor, watch: Watch, space: Workspace
 
 def _resume(job: Job, space: Workspace, kept: dict[str, Any]) -> tuple[Method, SweptState | None]:
     job.inputs.set_aside(kept["failed"])
-    method = from_content(kept["method"], own_model_of(job.method))
+    method = from_content(kept["method"], job.method.own_model)
     if kept["slot"] is None:
         return method, None
     state = SweptState(job.inputs, space, method.m, kept["slot"])

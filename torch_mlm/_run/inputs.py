@@ -19,10 +19,11 @@ from .._common.ranks import Ranks
 from .._common.sample import Sample, draw
 from .._io.bands import describe_bands
 from .._io.cube import Cube
-from .._io.image import Input, Reading, share_bands
+from .._io.image import Input, share_bands
+from .._io.reading import Reading
 from .._io.scale import HIGHEST, LOWEST
 from .._io.source import OneDate
-from .settings import READING, Settings
+from .settings import Settings
 
 _COPIES_OF_A_TILE = 25  # The budget holds a tile many times over: as stored, as reflectance, and in temporaries.
 _LARGEST_TILE = 16 << 20  # bytes. On a CPU, larger ones are no faster.
@@ -36,7 +37,7 @@ class Inputs:
 
     def __init__(self, sources: list[Any], settings: Settings, ranks: Ranks, many: bool) -> None:
         opened: dict[Input, Cube] = {}
-        reading = Reading(**{name: getattr(settings, name) for name in READING})
+        reading = settings.part(Reading)
         self.all = [Input(source, reading, opened) for source in sources]
         self.failed: dict[Input, Exception] = {}
         self.many = many
@@ -118,11 +119,11 @@ class Inputs:
                 raise
             self.failed[item] = error
 
-    def failures(self) -> dict[int, str]:
+    def failures(self) -> dict[str, str]:
         """The errors by the cubes' numbers, to tell another rank or a later run."""
-        return {self.all.index(item): str(error) for item, error in self.failed.items()}
+        return {str(self.all.index(item)): str(error) for item, error in self.failed.items()}
 
-    def set_aside(self, failures: dict[Any, str]) -> None:
+    def set_aside(self, failures: dict[str, str]) -> None:
         for number, message in failures.items():
             self.failed.setdefault(self.all[int(number)], InputError(message))
 

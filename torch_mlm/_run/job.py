@@ -1,20 +1,21 @@
 """Everything that is settled before any work: the method, and what it is given."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
 from .._common.errors import InputError, flag
+from .._common.remarks import Remark, Remarks
 from .._io.axes import looks_bands_first
 from .._io.bands import choose_bands
-from .._methods import Method, make_method
-from .._methods.records import Bands, Given, Materials, Options
+from .._methods.base import Method
+from .._methods.records import Bands, Given, Materials
+from .._methods.registry import choose_method
 from .._models import Physics, make_model
 from .._models.describe import describe
 from .._models.hapke import ASSUMED_ANGLES
-from .._results.data import Result
+from .._results.data import data_of
 from .._solvers.backend import job_size
 from .inputs import Inputs, drop_wild_bands
 from .libraries import Libraries, drop_uncovered_bands, extend_absent_spectra, read_libraries
@@ -35,9 +36,8 @@ class Job:
     @property
     def size(self) -> int:
         """That of all the cubes, whichever rank or tile their pixels fall to."""
-        pixels = sum(item.rows * item.columns for item in self.inputs.good)
         spectra = self.method.m if self.given is None else self.given.count or _USUAL_COUNT
-        return self.method.solves * job_size(pixels, self.method.bands.count, spectra)
+        return self.method.solves * job_size(self.inputs.pixels, self.method.bands.count, spectra)
 
 
 def plan(settings: Settings, inputs: Inputs) -> Job:
@@ -46,33 +46,34 @@ def plan(settings: Settings, inputs: Inputs) -> Job:
     shift = settle_shift(libraries, settings, inputs)
     given, bands = gather(shift.libraries, settings, inputs)
     bands = replace(bands, shift=shift.nm)
-    given.notes += shift.notes
+    given.remarks.note(*shift.notes)
+    kind = choose_method(settings, given)
     _check_count(given, bands)
-    _check_settings(settings, given)
+    _check_settings(settings, given, kind)
     model = _model(settings, given, bands)
-    options = Options.of(settings)
-    given.warnings += _left_behind(settings, options, model) + _doubts_about_the_axis(settings, inputs, given)
-    return Job(settings, inputs, libraries, make_method(options, model, bands, given), given)
+    given.remarks.warn(*_left_behind(settings, model), *_doubts_about_the_axis(settings, inputs, given))
+    return Job(settings, inputs, libraries, kind(settings.for_method, model, bands), given)
 
 
 def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Given, Bands]:
     """The libraries as a method takes them. From here on, the cubes are read only in the bands that those cover."""
     cube = inputs.first.cube
-    warnings: list[str] = []
+    remarks = Remarks()
     if libraries.endmembers and not libraries.calibration:
         extended, warnings = extend_absent_spectra(libraries.endmembers, inputs)
         libraries = replace(libraries, endmembers=extended)
+        remarks.warn(*warnings)
     spectra = libraries.spectra(cube.bands, settings.n_endmembers)
     held = len(libraries.endmembers.names) if libraries.endmembers else 0
     count = settings.n_endmembers or len(spectra) or None
     usable = inputs.used
-    notes = libraries.notes + drop_uncovered_bands(spectra, inputs) + drop_wild_bands(inputs)
+    remarks.note(*libraries.notes, *drop_uncovered_bands(spectra, inputs), *drop_wild_bands(inputs))
     used = inputs.used
     left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0) | (usable & ~used)
     bands = Bands(used, left_out, inputs.first.wavelengths, cube.widths, cube.band_names)
 
     if negative := int((spectra[:, used] < 0).sum()):
-        notes.append(f"{negative} values of the given spectra were below 0, and were clipped.")
+        remarks.note(f"{negative} values of the given spectra were below 0, and were clipped.")
     unclipped = torch.from_numpy(spectra[:, used].clip(min=0)).to(inputs.dtype).double()
     known = Materials()
     if library := libraries.endmembers:
@@ -85,8 +86,7 @@ def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Gi
         dtype=inputs.dtype,
         names_from=libraries.names_on(used),
         calibration=libraries.calibration,
-        notes=notes,
-        warnings=warnings,
+        remarks=remarks,
     )
     return given, bands
 
@@ -104,20 +104,15 @@ def _check_count(given: Given, bands: Bands) -> None:
         )
 
 
-def _check_settings(settings: Settings, given: Given) -> None:
+def _check_settings(settings: Settings, given: Given, kind: type[Method]) -> None:
     """What `Settings` cannot check before the spectra are read."""
     if settings.method == "cover" and len(given.known.class_names) < 2:
         raise InputError(f"The method cover needs two or more classes of spectra. Set {flag('classes')}.")
-    if given.is_complete:
-        if settings.finder != "auto":
-            raise InputError("finder says how endmembers are learned, but all are given. Leave it out.")
-        if given.names_from:
-            raise InputError("names_from names learned endmembers, but all are given. Leave it out.")
-    elif settings.select is not None or settings.method in ("cover", "features") or given.calibration:
-        raise InputError(
-            "select, calibration and the methods cover and features learn no further spectra. Leave out n_endmembers "
-            "and init."
-        )
+    settings.suit(kind.takes, kind.refusal)
+    if given.is_complete and given.names_from:
+        raise InputError("names_from names learned endmembers, but all are given. Leave it out.")
+    if not (given.is_complete or kind.finds_spectra):
+        raise InputError(f"The method {kind.name} learns no further spectra. Leave out n_endmembers and init.")
     if isinstance(settings.select, int) and settings.select > given.known.held:
         raise InputError(f"select is {settings.select}, but only {given.known.held} spectra are given. Lower it.")
 
@@ -128,24 +123,23 @@ def _model(settings: Settings, given: Given, bands: Bands) -> Physics:
         return make_model(own.model, hapke=own.hapke, illumination=own.illumination, wavelengths=wavelengths)
     model = settings.physics(wavelengths)
     if model.name == "hapke" and settings.hapke is None and settings.own_model is None:
-        given.notes.insert(0, ASSUMED_ANGLES)
+        given.remarks.insert(0, Remark(ASSUMED_ANGLES))
     return model
 
 
-def _left_behind(settings: Settings, options: Options, model: Physics) -> list[str]:
+def _left_behind(settings: Settings, model: Physics) -> list[str]:
     """`endmembers=result` takes only the spectra, which mean something else under another model."""
-    source: Any = settings.endmembers
-    if not isinstance(source, Result):
+    source = data_of(settings.endmembers)
+    if source is None:
         return []
-    before = source.record["inferred"]
-    is_named = not (options.chooses_model or options.leaves_model_open)
-    if before["model"]["name"] != model.name and is_named:
-        lost = f"model, {before['model']['name']}, and this run uses {model.name}"
-    elif before["model"]["settings"] != describe(model)["settings"] and is_named:
+    before = source.inferred.model
+    if before["name"] != model.name and not settings.weighs_models:
+        lost = f"model, {before['name']}, and this run uses {model.name}"
+    elif before["settings"] != describe(model)["settings"] and not settings.weighs_models:
         lost = f"settings of the model {model.name}"
-    elif before.get("factors"):
+    elif source.inferred.factors:
         lost = "calibration"
-    elif source.kind == "classes" and settings.method != "cover":
+    elif source.manifest.kind == "classes" and settings.method != "cover":
         lost = "cover network"
     else:
         return []

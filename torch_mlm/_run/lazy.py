@@ -10,15 +10,15 @@ import torch
 
 from .._common.errors import InputError
 from .._common.sample import SIZE
-from .._io.cube import Choices
 from .._io.cubes import labelled, open_cube
 from .._io.encoding import Encoding
-from .._io.image import Reading, open_as
+from .._io.image import open_as
 from .._io.pixels import Pixels
-from .._methods import Method
+from .._io.reading import Choices, Reading
+from .._methods.base import Method
 from .._solvers.backend import job_size, one_job
 from .run import prepare_reuse
-from .settings import READING, Settings
+from .settings import Settings
 
 _SAMPLED_CHUNKS = 8  # A sample comes from at least so many chunks, spread over the image's axes.
 _SAMPLED_PIXELS = 4 * SIZE  # Some may be cloud or fill, and the fit draws its own sample from the rest.
@@ -101,7 +101,7 @@ def lazy_abundances(source: Any, method: Method, given: dict[str, Any]) -> Any:
     settings = Settings(**given)
     chunks = _Chunks.of(source, settings)
     settings.band_axis = chunks.band_axis
-    reading = Reading(**{name: getattr(settings, name) for name in READING})
+    reading = settings.part(Reading)
     with closing(open_cube(chunks.cube, reading.choices)) as cube:
         dtype = np.float64 if cube.dtype == np.float64 else np.float32
 

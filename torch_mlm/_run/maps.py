@@ -2,7 +2,8 @@
 
 import math
 import threading
-from typing import Any, Protocol
+from dataclasses import asdict
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from .._common.progress import Progress
 from .._common.tensors import widest
 from .._export.layers import MANY
 from .._io.image import Input
-from .._methods import Method
+from .._methods.base import Method
 from .._solvers.backend import compiles
 from .._solvers.problem import Convergence
 from .._solvers.threads import side_by_side
@@ -45,6 +46,14 @@ class JointSolution(Protocol):
         """z (pixels, k) of all the pixels in these rows, masked ones too."""
 
 
+class Solved(NamedTuple):
+    """Pixels that were mapped already. A scene that has no others is not solved again."""
+
+    X: Tensor
+    maps: dict[str, Tensor]
+    convergence: Convergence
+
+
 class Maps:
     """One cube's arrays. `folder` is its result's place in the workspace."""
 
@@ -56,6 +65,7 @@ class Maps:
         space: Workspace,
         device: torch.device,
         joint: JointSolution | None = None,
+        solved: Solved | None = None,
     ) -> None:
         self.method = method
         self.item = item
@@ -64,6 +74,7 @@ class Maps:
         self._space = space
         self._device = device
         self._joint = joint
+        self._solved = solved
         self._files = threading.Lock()  # No reader or writer of files is made for two threads at once.
         self._number = inputs.all.index(item)
         self._tile_pixels = tile_pixels(inputs, method, device)
@@ -132,7 +143,10 @@ class Maps:
         with self._files:
             tile = self.item.read(rows)
         maps = {}
-        if len(tile.X):
+        if z is None and self._solved and torch.equal(self._solved.X, tile.X):
+            maps = self._solved.maps
+            convergence.add(**asdict(self._solved.convergence))
+        elif len(tile.X):
             if z is not None:
                 z = on_device(z[torch.from_numpy(tile.valid)], self._device)
             maps = self.method(on_device(tile.X, self._device), z, convergence)

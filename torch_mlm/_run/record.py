@@ -15,19 +15,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._common.files import as_path, is_path
+from .._common.files import FilePath, as_path, is_path
 from .._io.bands import choose_bands, describe_bands
 from .._io.image import Input
 from .._io.mask import load_mask
 from .._io.regions import as_records
 from .._io.source import OneDate, as_numpy
-from .._methods.file import own_model_of, to_bytes
+from .._methods.options import NOISE
+from .._methods.registry import to_bytes
 from .._models import MODELS, Physics
 from .._models.describe import describe
+from .._results.archive import Content
 from .._results.calibration import calibration_content
 from .._version import VERSION
 from .job import Job
-from .settings import ADJUSTABLE, LIBRARIES
+from .settings import LIBRARIES
 
 # These change how a run goes, but not what it gives.
 _INCIDENTAL = ("out", "resume", "log_dir", "callback", "reference", "memory", "device")
@@ -41,7 +43,7 @@ def versions() -> dict[str, str]:
     return {"torch_mlm": VERSION, "python": platform.python_version()} | libraries
 
 
-def recorded_settings(job: Job) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def recorded_settings(job: Job) -> tuple[Content, dict[str, np.ndarray]]:
     """The settings as a config holds them, and the arrays among them, which are saved beside it."""
     record = {"cube": _cube_paths(job)}
     arrays = {}
@@ -63,7 +65,7 @@ def recorded_settings(job: Job) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return record, arrays
 
 
-def _absolute(path: Any) -> str:
+def _absolute(path: FilePath) -> str:
     return os.path.abspath(as_path(path))
 
 
@@ -78,7 +80,7 @@ def _cube_paths(job: Job) -> Any:
 
 
 def _plain_setting(job: Job, name: str, value: Any) -> Any:
-    if name in ADJUSTABLE:  # An unmixer brings its own.
+    if name in NOISE:  # An unmixer brings its own.
         return getattr(job.method.options, name)
     if name == "wavelengths":
         return job.inputs.first.wavelengths
@@ -113,7 +115,7 @@ def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
     return np.array(as_numpy(value, name))
 
 
-def fingerprint(job: Job) -> dict[str, Any]:
+def fingerprint(job: Job) -> Content:
     """Equal for two runs only if one may finish the other. Files count by what they hold, and not by their paths."""
     record, arrays = recorded_settings(job)
     found = {name: value for name, value in record.items() if name not in ("cube", *_FILES)}
@@ -127,7 +129,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     found["unmixer"] = None if job.given else zlib.crc32(to_bytes(job.method))
     mask = load_mask(job.settings.mask, job.inputs.first.cube)
     found["mask"] = None if mask is None else _digest(np.packbits(mask))
-    if model := own_model_of(job.method):
+    if model := job.method.own_model:
         found["model"] = _identity_of_model(model, job.method.bands.count)
     found["input"] = [_identity_of_cube(job, item) for item in job.inputs.all]
     found["version of torch_mlm"] = VERSION

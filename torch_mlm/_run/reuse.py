@@ -15,16 +15,18 @@ from .._io.image import Input, have_same_wavelengths
 from .._io.libraries.load import Library, load_library
 from .._io.libraries.pairing import on_bands
 from .._io.libraries.spectra import Spectra
-from .._methods import Method, make_method
+from .._methods.base import Method
 from .._methods.blend.method import Blending
-from .._methods.file import own_model_of
+from .._methods.calibrated import Calibrated
 from .._methods.inversion import Inversion
-from .._methods.records import Bands, Options
+from .._methods.known.method import Blended, Known
+from .._methods.options import NOISE, MethodOptions
+from .._methods.records import Bands
 from .._models.describe import describe, restore
 from .inputs import Inputs, drop_wild_bands
 from .job import Job, gather
 from .libraries import Libraries
-from .settings import ADJUSTABLE, Settings
+from .settings import Settings
 
 _SAME_WAVELENGTH = 0.5  # nm
 _MULTISPECTRAL = 16  # With up to so many bands, a spectrum says nothing of what lies between them.
@@ -62,18 +64,18 @@ def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
     given, bands = gather(libraries, settings, inputs)
     if has_same_bands:
         bands = replace(bands, wavelengths=fitted.bands.wavelengths, shift=fitted.bands.shift)
-    kept = {name: getattr(fitted.options, name) for name in (*ADJUSTABLE, "max_per_pixel", "hapke")}
+    kept = {name: getattr(fitted.options, name) for name in (*NOISE, "max_per_pixel", "hapke")}
+    kind = Known if fitted.calibration is None else Calibrated
     if isinstance(fitted, Blending):
-        given.blend = fitted.blend.content()
-        kept["chooses_model"] = True
-    model = restore(describe(fitted.model), own_model_of(fitted), bands.used_wavelengths)
-    method = make_method(replace(Options(**kept), **adjusted), model, bands, given)
+        kind, given.blend = Blended, fitted.blend.content()
+    model = restore(describe(fitted.model), fitted.own_model, bands.used_wavelengths)
+    method = kind(MethodOptions(**kept | adjusted), model, bands)
     return Job(settings, inputs, libraries, method, given)
 
 
-def _adjusted_options(settings: Settings, options: Options) -> dict[str, Any]:
+def _adjusted_options(settings: Settings, options: MethodOptions) -> dict[str, Any]:
     """Those that the user has set for this run, and that the unmixer did not have."""
-    asked = {name: getattr(settings, name) for name in ADJUSTABLE if settings.is_set(name)}
+    asked = {name: getattr(settings, name) for name in NOISE if settings.is_set(name)}
     return {name: value for name, value in asked.items() if value != getattr(options, name)}
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,17 +13,18 @@ from .._common.errors import warn
 from .._common.files import as_path, naming_a_full_disk
 from .._common.progress import Progress
 from .._common.ranks import Ranks
+from .._common.remarks import Level, Remark, sentences
 from .._export.folder import check_format, write, write_collection
-from .._io.cube import Choices
 from .._io.encoding import Encoding
 from .._io.image import Input
-from .._methods import Method
-from .._methods.file import own_model_of
+from .._methods.base import Method
 from .._results import store
-from .._results.data import Result, load
+from .._results.archive import Content
+from .._results.data import ResultData
+from .._results.store import RunSummary
 from .._solvers.backend import one_job
 from .._solvers.problem import Convergence
-from .describe import build_result, match_input
+from .describe import build_result
 from .devices import choose_device, join_ranks, own_modes
 from .fit import Fitted, callbacks_of, fit
 from .inputs import Inputs
@@ -31,13 +33,15 @@ from .maps import Maps
 from .record import fingerprint
 from .reuse import on_own_bands, plan_reuse
 from .settings import Settings
+from .sources import method_of
 from .tally import Tally
-from .verdict import ending_of, reading_warnings
+from .verdict import ending_of, remarks_on_reading
 from .workspace import Workspace
 
 
-def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | None = None) -> list[Result | Exception]:
-    """Each source's result, or the error that it was set aside for. `fitted` is the method of `settings.unmixer`."""
+def run(sources: list[Any], settings: Settings, many: bool) -> list[ResultData | Exception]:
+    """Each source's result, or the error that it was set aside for."""
+    fitted = _fitted_before(settings)
     check_format(settings.format)
     device = choose_device(settings.device, sources[0])
     ranks = join_ranks(settings.out, device)
@@ -53,24 +57,22 @@ def run(sources: list[Any], settings: Settings, many: bool, fitted: Method | Non
         raise
     finally:
         space.release()
-    _warn(settings, inputs, (text for result in results.values() for text in result.warnings))
-    choices = Choices(settings.variable, settings.band_axis)
-    return [
-        match_input(results[item], item.source, choices) if item in results else inputs.failed[item]
-        for item in inputs.all
-    ]
+    _warn(settings, inputs, [remark for result in results.values() for remark in result.manifest.remarks])
+    return [results.get(item) or inputs.failed[item] for item in inputs.all]
 
 
-def fit_only(sources: list[Any], settings: Settings, many: bool, fitted: Method | None = None) -> Method:
+def fit_only(sources: list[Any], settings: Settings, many: bool) -> Method:
     """The same run without its map step."""
+    fitted = _fitted_before(settings)
     device = choose_device(settings.device, sources[0])
     with own_modes(device), Inputs(sources, settings, Ranks(False), many) as inputs:
         job = _plan(settings, inputs, fitted)
         with one_job(job.size), callbacks_of(settings, inputs) as callbacks:
-            method, _, watch = fit(job, Workspace(None, resume=False), device, callbacks)
+            method, _, watch, solved = fit(job, Workspace(None, resume=False), device, callbacks)
             if watch.is_on:
-                watch.show_last(method.model, method.E, method(watch.pixels))
-    _warn(settings, inputs, [text for item in inputs.good for text in reading_warnings(item)] + method.account.warnings)
+                watch.show_last(method.model, method.E, solved.maps if solved else method(watch.pixels))
+    of_reading = [remark for item in inputs.good for remark in remarks_on_reading(item)]
+    _warn(settings, inputs, of_reading + method.account.remarks)
     return method
 
 
@@ -79,24 +81,28 @@ def prepare_reuse(source: Any, settings: Settings, fitted: Method) -> tuple[Meth
     device = torch.device("cpu")
     with own_modes(device), Inputs([source], settings, Ranks(False), many=False) as inputs:
         method = fit(plan_reuse(settings, inputs, fitted), Workspace(None, resume=False), device, []).method
-    _warn(settings, inputs, reading_warnings(inputs.first))
+    _warn(settings, inputs, remarks_on_reading(inputs.first))
     return method, inputs.first.encoding, inputs.dtype
+
+
+def _fitted_before(settings: Settings) -> Method | None:
+    return None if settings.unmixer is None else method_of(settings.unmixer, settings.own_model)
 
 
 def _plan(settings: Settings, inputs: Inputs, fitted: Method | None) -> Job:
     return plan(settings, inputs) if fitted is None else plan_reuse(settings, inputs, fitted)
 
 
-def _warn(settings: Settings, inputs: Inputs, found: Iterable[str]) -> None:
+def _warn(settings: Settings, inputs: Inputs, remarks: Iterable[Remark]) -> None:
     texts = [f"Skipped: {error}" for error in inputs.failed.values()]
     if settings.reference is not None and settings.log_dir is None:
         texts.append("reference is only logged. Set log_dir too, or call torch_mlm.score on the result.")
     if inputs.ranks.rank == 0:
-        for text in dict.fromkeys([*texts, *found]):
-            warn(text)  # At the user's own call.
+        for text in dict.fromkeys([*texts, *sentences(remarks, Level.WARNING)]):
+            warn(text)
 
 
-def _results(job: Job, space: Workspace, device: torch.device) -> dict[Input, Result]:
+def _results(job: Job, space: Workspace, device: torch.device) -> dict[Input, ResultData]:
     inputs, ranks = job.inputs, job.inputs.ranks
     if space.root is None:
         return _fit_and_map(job, space, device, identity=None)
@@ -107,23 +113,24 @@ def _results(job: Job, space: Workspace, device: torch.device) -> dict[Input, Re
         _fit_and_map(job, space, device, identity)
         if inputs.many:
             ranks.first(partial(write_collection, space.root, [inputs.folders[item] for item in inputs.good]))
-    summary = {"results": [inputs.folders[item] for item in inputs.good], "failed": inputs.failures(), "job": identity}
+    summary = RunSummary([inputs.folders[item] for item in inputs.good], inputs.failures(), identity)
     ranks.first(lambda: space.finish(summary if inputs.many else None))
-    results = {item: load(space.root / inputs.folders[item]) for item in inputs.good}
-    for result in results.values():
-        result._own_model = own_model_of(job.method)
-    return results
+    stored = {item: store.read_result(space.root / inputs.folders[item]) for item in inputs.good}
+    return {item: replace(result, own_model=job.method.own_model) for item, result in stored.items()}
 
 
-def _fit_and_map(job: Job, space: Workspace, device: torch.device, identity: Any) -> dict[Input, Result]:
+def _fit_and_map(job: Job, space: Workspace, device: torch.device, identity: Content | None) -> dict[Input, ResultData]:
     """Returns the results of a run in memory. Otherwise they are written."""
     inputs = job.inputs
     if job.settings.log_dir is not None:
-        inputs.ranks.first(lambda: space.make_folder(as_path(job.settings.log_dir)))
+        inputs.ranks.first(partial(space.make_folder, as_path(job.settings.log_dir)))
     with callbacks_of(job.settings, inputs) as callbacks:
         fitted = fit(job, space, device, callbacks)
         methods = {item: on_own_bands(fitted.method, job, item) for item in inputs.good}
-        cubes = {item: Maps(method, item, inputs, space, device, fitted.joint) for item, method in methods.items()}
+        cubes = {
+            item: Maps(method, item, inputs, space, device, fitted.joint, fitted.solved)
+            for item, method in methods.items()
+        }
         _fill(cubes, inputs)
         if fitted.watch.is_on:
             _show_maps(fitted, [cubes[item] for item in inputs.good])
@@ -143,7 +150,7 @@ def _fill(cubes: dict[Input, Maps], inputs: Inputs) -> None:
 
 def _show_maps(fitted: Fitted, cubes: list[Maps]) -> None:
     """The last step that the callbacks see has the delivered maps."""
-    method, _, watch = fitted
+    method, watch = fitted.method, fitted.watch
     assert watch.sample is not None
     index = watch.sample.index
     convergence = Convergence()
@@ -164,7 +171,7 @@ def _show_maps(fitted: Fitted, cubes: list[Maps]) -> None:
         watch.show_last(method.model, method.E, maps)
 
 
-def _in_memory(job: Job, cubes: dict[Input, Maps]) -> dict[Input, Result]:
+def _in_memory(job: Job, cubes: dict[Input, Maps]) -> dict[Input, ResultData]:
     results = {}
     for item in job.inputs.good:
         maps = cubes[item]
@@ -174,14 +181,14 @@ def _in_memory(job: Job, cubes: dict[Input, Maps]) -> dict[Input, Result]:
     return results
 
 
-def _write(job: Job, cubes: dict[Input, Maps], space: Workspace, identity: Any) -> None:
+def _write(job: Job, cubes: dict[Input, Maps], space: Workspace, identity: Content | None) -> None:
     """The ranks share the cubes' exports and reports. A cube that has failed leaves no folder."""
     inputs = job.inputs
     ranks = inputs.ranks
     root = space.root
     assert root is not None
 
-    def write_own() -> dict[int, str]:
+    def write_own() -> dict[str, str]:
         for item in inputs.good[ranks.rank :: ranks.size]:
             maps = cubes[item]
             folder = root / maps.folder

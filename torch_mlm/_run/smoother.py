@@ -86,7 +86,7 @@ class Smoother:
                 samples += own
         if not samples:
             raise InputError(f"No part of the cubes could be read. {next(iter(inputs.failed.values()))}")
-        return torch.stack(choose_prior(samples, self._method.m, self._method.options.smoothness))
+        return torch.stack(choose_prior(samples, self._method.m, self._method.options.smoothness or 0))
 
     def _measure(self, item: Input, number: int) -> list[dict[tuple[int, int], Tensor]]:
         strips = self.pieces(item)

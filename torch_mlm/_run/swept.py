@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.errors import InputError
 from .._io.image import Input
 from .._methods.records import Block
 from .._results.archive import pack, unpack
 from .._solvers.problem import Convergence
 from .inputs import Inputs
 from .maps import on_device
-from .workspace import DESCENT, Workspace
+from .workspace import DESCENT, CannotResume, Workspace
 
 _BETWEEN_CHECKPOINTS = 4e9  # Values swept by each rank: a few seconds' work.
 
@@ -47,7 +46,7 @@ class SweptState:
             path = self.array(item, self.slot).path
             if (None, path.stem) in self._space.new:
                 path.unlink()
-                raise InputError(
+                raise CannotResume(
                     f"{path} is missing or cut short, so the run cannot be resumed. Run it again into a new folder."
                 )
 

@@ -6,22 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.errors import flag
+from .._common.remarks import Level, Remark, Remarks, Topic, sentences
 from .._io.image import Input
 from .._io.scale import HIGHEST, LOWEST
-from .._methods import Method
+from .._methods.base import Method
 from .._methods.blind.found import match_note
-from .._methods.known.method import WATCHED_STAGE
 from .._methods.records import Account
-from .._results.data import labels_of
+from .._results.data import date_labels
+from .._results.manifest import HistoryEntry, Patch, Quality
 from .._solvers.optimizers.base import Status
 from .._solvers.pixels import MOST_STEPS
 from .._solvers.problem import Convergence
+from .fit import WATCHED_STAGE
 from .maps import Maps
 from .tally import USED_SHARE, Tally
 
 
 class Ending(NamedTuple):
-    history: list[dict[str, Any]]
+    history: list[HistoryEntry]
     status: Status
     message: str
 
@@ -38,10 +40,8 @@ def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Ending:
 
     unsettled = f"{convergence.unsettled:,} of {tally.valid:,} pixels"
     steps = len(history)
-    if account.status is not None:
-        status = Status(account.status)
-    else:
-        status = Status.MAX_STEPS if convergence.unsettled or _runs_all_steps(method) else Status.CONVERGED
+    is_cut_short = convergence.unsettled or _runs_all_steps(method)
+    status = account.status or (Status.MAX_STEPS if is_cut_short else Status.CONVERGED)
 
     if status is Status.NOISE_FLOOR:
         message = f"Stopped after {steps} steps, when the residual fell to the noise. Set tol=0 and max_steps to go on."
@@ -58,7 +58,7 @@ def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Ending:
     return Ending(history, status, message)
 
 
-def _steps_of_the_pixels(method: Method, convergence: Convergence) -> list[dict[str, Any]]:
+def _steps_of_the_pixels(method: Method, convergence: Convergence) -> list[HistoryEntry]:
     losses = convergence.losses()
     if _runs_all_steps(method):  # The solver stops where nothing moves any more.
         losses += losses[-1:] * (_most_steps(method) - len(losses))
@@ -76,17 +76,6 @@ def _most_steps(method: Method) -> int:
 _FEWEST_PIXELS = 5  # Glints and a sensor's faults make smaller ones.
 _MOST_CELLS = 1 << 22  # A larger image is searched at every few rows and columns.
 _AVERAGED_ROWS = 8  # So many of the patch's rows are read again for its spectrum.
-
-
-class Patch(NamedTuple):
-    pixels: int
-    top: int  # The first and last rows and columns that it reaches.
-    bottom: int
-    left: int
-    right: int
-    row: int  # The pixel that lies deepest within it.
-    column: int
-    spectrum: list[float | None]  # Its mean, with None in the unused bands.
 
 
 def largest_patch(maps: Maps) -> Patch | None:
@@ -142,35 +131,37 @@ _NO_NOISE = 1e-6
 
 
 class Verdict(NamedTuple):
-    quality: str
+    quality: Quality
     text: str
-    warnings: list[str]
+    remarks: list[Remark]
 
 
 def verdict_on(item: Input, method: Method, tally: Tally, patch: Patch | None) -> Verdict:
     account = method.account
     quality = _quality(tally, account)
     noise = f" with noise of about {account.floor:.2g}" if account.floor > _NO_NOISE else ""
-    sentences = [f"The fit is {quality}: its RMSE is {tally.rmse:.2g}, on a signal of {account.signal:.2g}{noise}."]
+    said = [f"The fit is {quality.value}: its RMSE is {tally.rmse:.2g}, on a signal of {account.signal:.2g}{noise}."]
     if account.error is not None:
-        sentences.append(f"A typical fraction may be off by about {account.error:.{2 if account.error > 0.1 else 1}g}.")
-    warnings = []
+        said.append(f"A typical fraction may be off by about {account.error:.{2 if account.error > 0.1 else 1}g}.")
     if tally.unexplained:
-        sentences.append(_about_the_unexplained(item, method, tally, patch))
-    if quality.startswith("poor"):
-        warnings.append(f"The fit is {quality}. {sentences[-1]}")
-    return Verdict(quality, " ".join(sentences + account.advice), warnings)
+        said.append(_about_the_unexplained(item, method, tally, patch))
+    remarks = []
+    if quality.is_poor:
+        worst = patch or tally.worst
+        text = f"The fit is {quality.value}. {said[-1]}"
+        remarks.append(Remark(text, Level.WARNING, Topic.POOR_FIT, (worst.row, worst.column)))
+    return Verdict(quality, " ".join(said + sentences(account.remarks, Level.ADVICE)), remarks)
 
 
-def _quality(tally: Tally, account: Account) -> str:
+def _quality(tally: Tally, account: Account) -> Quality:
     share = tally.unexplained / tally.valid
     if share > _POOR:
-        return "poor"
+        return Quality.POOR
     if share > _POOR_IN_PLACES:
-        return "poor in places"
+        return Quality.POOR_IN_PLACES
     if tally.rmse <= max(_NEAR_THE_NOISE * account.floor, _ROUNDING):
-        return "as close as the noise allows"
-    return "good" if tally.rmse < _GOOD * account.signal else "fair"
+        return Quality.AT_THE_NOISE
+    return Quality.GOOD if tally.rmse < _GOOD * account.signal else Quality.FAIR
 
 
 def _about_the_unexplained(item: Input, method: Method, tally: Tally, patch: Patch | None) -> str:
@@ -200,51 +191,49 @@ def _place(item: Input, row: int, column: int) -> str:
         return f"spectrum {row}, counted from 0"
     if item.dates:
         step, row = divmod(row, item.shape[-3])
-        return f"row {row}, column {column} of {labels_of(item.dates)[step]}"
+        return f"row {row}, column {column} of {date_labels(item.dates)[step]}"
     return f"row {row}, column {column}"
 
 
 _MOST_NAMED = 3  # More unused endmembers than this are only counted.
 
 
-class Remarks(NamedTuple):
-    notes: list[str]
-    warnings: list[str]
-
-
-def reading_warnings(item: Input) -> list[str]:
+def remarks_on_reading(item: Input) -> Remarks:
     encoding = item.encoding
-    if encoding.scale_from != "inferred" or encoding.gain[0] == 1:
-        return list(encoding.warnings)
-    return [
-        *encoding.warnings,
-        f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
-        "not, set --scale (scale= in Python).",
-    ]
+    remarks = Remarks()
+    remarks.note(*encoding.notes)
+    remarks.warn(*encoding.warnings)
+    if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
+        remarks.warn(
+            f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
+            "not, set --scale (scale= in Python)."
+        )
+    return remarks
 
 
 def remarks_on(item: Input, method: Method, tally: Tally, is_alone: bool) -> Remarks:
     """A cube `is_alone` if nothing but its own pixels can have given a learned endmember."""
-    notes = item.encoding.notes + method.account.notes
-    warnings = reading_warnings(item) + method.account.warnings
+    remarks = remarks_on_reading(item)
+    remarks += [remark for remark in method.account.remarks if remark.level is not Level.ADVICE]
     counts = tally.counts
     if counts["masked"]:
-        notes.append(f"{counts['masked']:,} of {counts['pixels']:,} pixels are masked, and are NaN in the maps.")
+        text = f"{counts['masked']:,} of {counts['pixels']:,} pixels are masked, and are NaN in the maps."
+        remarks.note(text, topic=Topic.MASKED_PIXELS)
     if counts["impossible"]:
-        warnings.append(
+        remarks.warn(
             f"{counts['impossible']:,} pixels were masked for reflectance below {LOWEST} or above {HIGHEST:g}."
         )
     if counts["negative"] or counts["above_one"]:
-        notes.append(f"{counts['negative']:,} values are below 0 and {counts['above_one']:,} above 1. They were kept.")
+        remarks.note(f"{counts['negative']:,} values are below 0 and {counts['above_one']:,} above 1. They were kept.")
 
     names = method.materials.names
     unused = [k for k in range(method.m) if k not in tally.in_use]
     # A scene need not hold all of a library, but it should hold whatever was learned from it.
     suspect = [k for k in unused if is_alone and k >= method.materials.held]
-    warnings += _unused(suspect, names)
-    notes += _unused([k for k in unused if k not in suspect], names)
-    notes += [match_note(match) for match in method.materials.matches or []]
-    return Remarks(notes, warnings)
+    remarks.warn(*_unused(suspect, names))
+    remarks.note(*_unused([k for k in unused if k not in suspect], names))
+    remarks.note(*map(match_note, method.materials.matches or []))
+    return remarks
 
 
 def _unused(rows: list[int], names: list[str]) -> list[str]:

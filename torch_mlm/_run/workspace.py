@@ -10,14 +10,20 @@ import filelock
 import numpy as np
 
 from .._common.errors import InputError
-from .._common.files import as_path, writable, write_bytes
+from .._common.files import FilePath, as_path, writable, write_bytes
 from .._io.raw import RawArray
 from .._results import store
+from .._results.archive import Content, plain, read_json, write_json
+from .._results.store import RunSummary
 
 # Files of unfinished/ that hold work: the fitted method, and the paper's solver's last checkpoint.
 FITTED = "fitted.npz"
 DESCENT = "descent.npz"
 _JOB = "job.json"
+
+
+class CannotResume(InputError):
+    """The folder's run cannot be finished by this one."""
 
 
 class MemoryArray:
@@ -39,12 +45,12 @@ class Workspace:
     Only the first rank calls `claim`, `agree` and `finish`.
     """
 
-    def __init__(self, out: Any, resume: bool) -> None:
+    def __init__(self, out: FilePath | None, resume: bool) -> None:
         self.root = None if out is None else as_path(out)
         self.new: set[tuple[str | None, str]] = set()  # The arrays that were not there, or not whole.
         self._resume = resume
         self._arrays: dict[tuple[str | None, str], Any] = {}
-        self._done: dict[int, list[tuple[range, dict[str, Any]]]] = {}
+        self._done: dict[int, list[tuple[range, Content]]] = {}
         self._lock: Any = None
         self._created: list[Path] = []  # The folders that this run has made, the innermost first.
         self._is_fresh = False
@@ -77,25 +83,25 @@ class Workspace:
         self._created = missing
         self._is_fresh = not (self._scratch / _JOB).exists()
 
-    def agree(self, job: dict[str, Any] | None) -> dict[str, Any] | None:
+    def agree(self, job: Content | None) -> Content | None:
         """Record what the run is, or check that it is the recorded one. Returns the ending of a finished run."""
         if self.root is None:
             return None
         if ending := self._ending():
-            ended = store.read_json(ending)
+            ended = read_json(ending)
             self._require_same(job, ended.get("job") or {})
             return ended
         if (self._scratch / _JOB).exists():
-            self._require_same(job, store.read_json(self._scratch / _JOB))
+            self._require_same(job, read_json(self._scratch / _JOB))
         else:
-            store.write_json(self._scratch / _JOB, job)
+            write_json(self._scratch / _JOB, job)
         return None
 
-    def _require_same(self, job: Any, before: dict[str, Any]) -> None:
-        job = store.plain(job)
+    def _require_same(self, job: Any, before: Content) -> None:
+        job = plain(job)
         changed = [key for key in job | before if job.get(key) != before.get(key)]
         if changed:
-            raise InputError(
+            raise CannotResume(
                 f"{self.root} holds a run with a different {', '.join(changed[:4])}. Resume with the same input and "
                 "settings, or choose another folder."
             )
@@ -129,38 +135,38 @@ class Workspace:
             self.new.add((folder, name))
         return RawArray(file.path, by_pixel, file.dtype, file.offset)
 
-    def mark(self, cube: int, rows: range, found: dict[str, Any]) -> None:
+    def mark(self, cube: int, rows: range, found: Content) -> None:
         """These rows of the cube with this number are in the arrays."""
         if self.root is None:
             self._done.setdefault(cube, []).append((rows, found))
         else:
             self._marks(cube).mkdir(exist_ok=True)
-            store.write_json(self._marks(cube) / f"{rows.start}-{rows.stop}.json", found)
+            write_json(self._marks(cube) / f"{rows.start}-{rows.stop}.json", found)
 
     def forget(self, cube: int) -> None:
         """None of its rows are."""
         if self.root is not None:
             shutil.rmtree(self._marks(cube), ignore_errors=True)
 
-    def done(self, cube: int) -> list[tuple[range, dict[str, Any]]]:
+    def done(self, cube: int) -> list[tuple[range, Content]]:
         """What was marked, from the top of the image."""
         if self.root is None:
             return sorted(self._done.get(cube, []), key=lambda mark: mark[0].start)
         marks = []
         for path in self._marks(cube).glob("[0-9]*.json"):
             start, stop = path.stem.split("-")
-            marks.append((range(int(start), int(stop)), store.read_json(path)))
+            marks.append((range(int(start), int(stop)), read_json(path)))
         return sorted(marks, key=lambda mark: mark[0].start)
 
     def _marks(self, cube: int) -> Path:
         return self._scratch / f"done-{cube}"
 
-    def finish(self, summary: dict[str, Any] | None) -> None:
+    def finish(self, summary: RunSummary | None) -> None:
         """A run on several cubes ends with their `summary`. A single result has ended with its own manifest."""
         if self.root is None:
             return
         if summary is not None:
-            store.write_json(self.root / store.RUN_SUMMARY, summary)
+            write_json(self.root / store.RUN_SUMMARY, summary)
         self.release()
         shutil.rmtree(self._scratch, ignore_errors=True)
 

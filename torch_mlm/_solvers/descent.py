@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import is_host
-from .problem import Ending, Problem, Stopping
+from .problem import Ending, Problem, Stopping, Witness
 from .programmes import take
 from .steps import Chart, Steps
 
@@ -63,7 +63,9 @@ def eased(tol: float, taken: Tensor) -> Tensor:
     return tol * EASING ** (taken - PATIENCE).clamp(0, MOST_EASINGS)
 
 
-def descend(problem: Problem, z: Tensor, losses: Tensor, bounds: Tensor, stopping: Stopping) -> Ending:
+def descend(
+    problem: Problem, z: Tensor, losses: Tensor, bounds: Tensor, stopping: Stopping, witness: Witness | None = None
+) -> Ending:
     """Move the unknowns z (n, k) within `bounds` (2, k), and fill in their `losses`. The work is in z's type."""
     n = len(z)
     eps = torch.finfo(z.dtype).eps
@@ -141,6 +143,8 @@ def descend(problem: Problem, z: Tensor, losses: Tensor, bounds: Tensor, stoppin
             settled=settled,
             going=going,
         )
+        if witness:
+            witness(turn, now.pixels, chart.unknowns_at(now.best))
 
         if is_host(z.device) or turn in (*_LOOKS, last_turn) or (turn + 1) % _LATER_LOOKS_EVERY == 0:
             staying = going.nonzero()[:, 0] if turn < last_turn else now.pixels[:0]

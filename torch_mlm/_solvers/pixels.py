@@ -12,7 +12,7 @@ from .._models import LINEAR
 from .backend import compiles, one_job, whole_size
 from .descent import descend
 from .expansion import fit_at, losses_at
-from .problem import Convergence, Ending, Fit, Problem, Stopping
+from .problem import Convergence, Ending, Fit, Problem, Stopping, Trail, WatchedConvergence
 from .programmes import solve_programmes
 from .start import head_start
 
@@ -59,12 +59,15 @@ def solve_pixels(
         if start is not None and steps > 0:  # A sum that is off by float32's rounding would make every step look bad.
             z[:, : problem.m] /= z[:, : problem.m].sum(1, keepdim=True)
 
+        trail = None
+        if isinstance(convergence, WatchedConvergence):
+            trail = convergence.trail = Trail(problem, z)
         solve = _solve_in_torch
         if problem.model.family is not None and compiles(X.device):
             from .kernels.solver import solve  # type: ignore[assignment]
         # Inference mode makes each of the many small operations cheaper, but a user's model needs autograd.
         with torch.inference_mode() if problem.model.traits.post_nonlinear and is_host(X.device) else nullcontext():
-            endings = solve(problem, bounds, Stopping(int(steps), float(tol)), fit, is_cold)
+            endings = solve(problem, bounds, Stopping(int(steps), float(tol)), fit, is_cold, trail)
             if curvature:
                 _add_curvature(problem, fit)
 
@@ -81,17 +84,20 @@ def _from_linear_optimum(problem: Problem) -> Tensor:
     return torch.cat([A, A.new_tensor(problem.other_starts()).expand(len(A), -1)], 1)
 
 
-def _solve_in_torch(problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool) -> list[Ending]:
+def _solve_in_torch(
+    problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool, trail: Trail | None
+) -> list[Ending]:
     """Fill in the fit, from its z. A `cold` solve of a multilinear case makes its own start."""
     z = fit.z
     if cold and problem.model.traits.multilinear_case:
         for rows in tile_rows(len(z), max(problem.X.shape[1] // 2, z.shape[1]), z.device):
-            z[rows] = head_start(problem.rows(rows), bounds)
+            z[rows] = head_start(problem.rows(rows), bounds, trail.witness(rows.start) if trail else None)
 
     endings = []
     if stopping.steps > 0:
         for rows in tile_rows(len(z), _STATE_PER_UNKNOWN * z.shape[1], z.device):
-            endings.append(descend(problem.rows(rows), z[rows], fit.loss[rows], bounds, stopping))
+            witness = trail.witness(rows.start) if trail else None
+            endings.append(descend(problem.rows(rows), z[rows], fit.loss[rows], bounds, stopping, witness))
     elif len(fit.H) == 0:
         fit.loss[:] = losses_at(problem, z)
     return endings

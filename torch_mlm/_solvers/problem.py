@@ -4,7 +4,7 @@ There are n pixels and m spectra. Each pixel has k unknowns, which lie in one ve
 mixing model's own, and last the amounts of any extra directions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from torch.nn.functional import pad
 from .._common.tensors import tile_rows, widest
 from .._models import Physics
 from .backend import job_size
+
+_LONGEST_TRAIL = 1 << 24  # values
 
 
 class Price(NamedTuple):
@@ -179,6 +181,36 @@ class Fit(NamedTuple):
     g: Tensor  # (n, k): Jᵀr
 
 
+Witness = Callable[[int, Tensor, Tensor], None]  # It is told a turn, some pixels' numbers, and their unknowns.
+
+
+class Trail:
+    """The points that a solve passes through, for callbacks to see. Turn −1 is the first guess, and 0 the start."""
+
+    def __init__(self, problem: Problem, z: Tensor) -> None:
+        self._problem = problem
+        self._z = z
+        self._points: dict[int, Tensor] = {}
+
+    def witness(self, first_pixel: int) -> Witness:
+        """For a run of the pixels that is solved by itself."""
+
+        def note(turn: int, pixels: Tensor, z: Tensor) -> None:
+            if turn not in self._points and len(self._points) * self._z.numel() < _LONGEST_TRAIL:
+                self._points[turn] = torch.full_like(self._z, torch.nan)
+            if turn in self._points:
+                self._points[turn][first_pixel + pixels] = pad(z, (0, self._z.shape[1] - z.shape[1])).to(self._z)
+
+        return note
+
+    def points(self) -> Iterator[tuple[Tensor, float]]:
+        """z and the loss at each turn. A pixel that has ended stays where it is."""
+        z = self._z
+        for _, point in sorted(self._points.items()):
+            z = point.where(point.isfinite(), z)
+            yield z, sum(float(part.to(z.dtype).loss(z[rows]).sum()) for rows, part in self._problem.tiles(4))
+
+
 @dataclass
 class Convergence:
     """How the solves of some pixels went. It adds up over tiles and ranks."""
@@ -200,3 +232,9 @@ class Convergence:
         """The loss after each step, of which there is at least one."""
         still_to_fall = np.cumsum([0.0, *reversed(self.falls[1:])])[::-1]
         return (self.loss + still_to_fall).tolist()
+
+
+class WatchedConvergence(Convergence):
+    """It also asks a solve for its trail."""
+
+    trail: Trail | None = None

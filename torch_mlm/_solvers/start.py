@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from .._common.tensors import at_least_single, widest
 from .._models import LINEAR
 from .backend import whole_size
-from .problem import Problem
+from .problem import Problem, Witness
 from .steps import Chart, Steps, holds_few
 
 _HIGHEST_P = 0.999  # Nearer to 1 the model is black, and says little about the abundances.
@@ -81,7 +81,7 @@ def in_bins(problem: Problem) -> Problem:
     return Problem(problem.model, averaged(problem.X), averaged(problem.E), weights, problem.allowed)
 
 
-def head_start(problem: Problem, bounds: Tensor) -> Tensor:
+def head_start(problem: Problem, bounds: Tensor, witness: Witness | None = None) -> Tensor:
     """The first guess, after some unguarded steps. Most pixels then need only be checked."""
     dtype = widest(problem.X.device)
     if not problem.model.traits.bounces or holds_few(problem, bounds):
@@ -92,6 +92,8 @@ def head_start(problem: Problem, bounds: Tensor) -> Tensor:
     coarse = in_bins(fine)
     own_bounds = bounds[:, : bounds.shape[1] - problem.direction_count]
     guess = first_guess(coarse, own_bounds, _one_step)
+    if witness:
+        witness(-1, torch.arange(len(guess), device=guess.device), guess)
     z = _step_blindly([coarse] * COARSE_STEPS + [fine] * _FINE_STEPS * is_hurried, guess, own_bounds)
     z = pad(z.to(dtype), (0, problem.direction_count))
     z[:, : problem.m] /= z[:, : problem.m].sum(1, keepdim=True)

@@ -12,7 +12,8 @@ from torch_mlm._common.errors import InputError
 from torch_mlm._common.files import is_path
 from torch_mlm._common.ranks import Ranks
 from torch_mlm._common.sample import SIZE
-from torch_mlm._io.image import Input, Reading, share_bands
+from torch_mlm._io.image import Input, share_bands
+from torch_mlm._io.reading import Reading
 from torch_mlm.lightning._pool import Pixels, Pool, Strip, read_strips
 
 _STRIPS_IN_POOL = 16  # A pool mixes about so many places, which keeps its batches typical of the scenes.

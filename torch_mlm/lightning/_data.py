@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torch_mlm._common.errors import InputError
+from torch_mlm._common.options import DEFAULT_MEMORY, size_in_bytes
 from torch_mlm._common.tensors import host_default
-from torch_mlm._io.image import Reading
-from torch_mlm._run.settings import DEFAULT_MEMORY, to_bytes
+from torch_mlm._io.reading import Reading
 from torch_mlm.lightning._cubes import Cubes
 from torch_mlm.lightning._pool import Pool, Role
 
@@ -68,13 +68,11 @@ class CubeDataModule(LightningDataModule):
         self.reading = Reading(**reading)
         if not 0 <= held_out < 1:
             raise InputError(f"held_out is {held_out}. It must be from 0 to below 1.")
-        if self.reading.scale is not None and not self.reading.scale > 0:
-            raise InputError(f"scale is {self.reading.scale}. It must be above 0.")
         self.patch_size = patch_size
         self.batch_size = batch_size or max(1, _PIXELS_IN_BATCH // self._pixels_in_patch)
         self.seed = seed
         self.held_out = held_out
-        self.cubes = Cubes(cube, self.reading, to_bytes(memory) // 2, patch_size, held_out, seed)
+        self.cubes = Cubes(cube, self.reading, size_in_bytes(memory) // 2, patch_size, held_out, seed)
         self._drawn = 0  # Training batches so far, which is all that resuming needs.
         self._turn: _Turn | None = None
 

@@ -14,7 +14,8 @@ from torch_mlm._common.files import is_path
 from torch_mlm._common.ranks import Ranks
 from torch_mlm._common.tensors import BRIGHTEST_TYPICAL, as_tensor
 from torch_mlm._io.cubes.labelled import is_labelled
-from torch_mlm._io.image import Input, Reading
+from torch_mlm._io.image import Input
+from torch_mlm._io.reading import Reading
 from torch_mlm.lightning._cubes import Cubes
 from torch_mlm.lightning._pool import Strip, read_strips
 
@@ -24,7 +25,7 @@ _BRIGHT_QUANTILE = 0.9  # Of the pixels' peaks: high enough to pass over water a
 
 def habits_of(cubes: Cubes) -> dict[str, Any]:
     """How these cubes were read. Their mask is left out, since it is of them alone."""
-    settings = {name: value for name, value in cubes.reading._asdict().items() if value is not None}
+    settings = {name: value for name, value in vars(cubes.reading).items() if value is not None}
     settings.pop("mask", None)
     return settings | {"stored": cubes.are_scaled}
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._results.data import Result
+from ..._results.data import ResultData
 from ..layers import MANY, Layer, LayeredResult, Role
 from ..plots import Map, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
 from .overview import mean_abundances
@@ -14,7 +14,7 @@ _MAP_HEIGHT = 2.3
 _NOT_MAPPED = (Role.SHARE, Role.INTERVAL, Role.UNDRAWN)
 
 
-def plot(result: Result) -> Picture:
+def plot(result: ResultData) -> Picture:
     layered = LayeredResult(result)
     shown = Shown.by_use(layered, mean_abundances({"": layered}))
     layers = [layer for layer in shown_layers(layered, shown) if layer.role not in _NOT_MAPPED]
@@ -33,13 +33,13 @@ def plot(result: Result) -> Picture:
     draw_spectra(
         left.subplots(), spectra("endmembers"), names, layered.arrays.get("wavelengths"), before, "before adapt"
     )
-    draw_history(right, result.history)
+    draw_history(right, result.manifest.history)
     draw_maps(bottom, maps)
     return figure
 
 
 def _maps_of(layered: LayeredResult, layer: Layer, shown: Shown) -> list[Map]:
-    step = layered.inferred["preview_steps"][1]
+    step = layered.inferred.preview_steps[1]
     values = thumbnail(layered, layer, np.arange(0, layered.rows, step), np.arange(0, layered.columns, step))
     if not layered.is_image:
         values = as_image(values[:, 0])

@@ -71,7 +71,7 @@ def packed_maps(results: Results, mosaics: list[Mosaic], shown: Shown) -> dict[s
 def _sample(results: Results, mosaic: Mosaic, shown: Shown, most_cells: int) -> _Frame:
     step = smallest_step(mosaic.rows, mosaic.columns, most_cells)
     if len(results) == 1:  # With a multiple of the composite's step, its cells are the same pixels as the maps'.
-        kept_step = results[mosaic.tiles[0].name].inferred["preview_steps"][1]
+        kept_step = results[mosaic.tiles[0].name].inferred.preview_steps[1]
         step = kept_step * math.ceil(step / kept_step)
 
     def blank(bands: int) -> np.ndarray:
@@ -140,6 +140,6 @@ def _pack_tile(tile: Placement, layered: LayeredResult, spectrum_values: int) ->
     return tile._asdict() | {
         "wavelengths": None if wavelengths is None else wavelengths.astype(float).round(2),
         "bandsUsed": layered.arrays["bands_used"].astype(int),
-        "pixelNames": layered.inferred["pixel_names"],
+        "pixelNames": layered.inferred.pixel_names,
         "spectra": packed_spectra(layered, spectrum_values),
     }

@@ -66,7 +66,7 @@ def glossary(layered: LayeredResult) -> dict[str, Term]:
     if "continuum" in layered.maps:
         terms["abundances"] = _OPTICAL_STRENGTH
     if any(layer.role is Role.INTERVAL for layer in drawn):
-        level = f"{100 * layered.result.record['settings']['confidence']:g}%"
+        level = f"{100 * layered.manifest.confidence:g}%"
         meaning = f"The range that should hold the true value in {level} of pixels. {what_errors_cover(layered)}"
         terms["interval"] = Term(f"{level} interval", meaning)
     return terms
@@ -74,11 +74,11 @@ def glossary(layered: LayeredResult) -> dict[str, Term]:
 
 def what_errors_cover(layered: LayeredResult) -> str:
     """It holds for the standard error and for the interval alike."""
-    if layered.result.kind == "classes":
+    if layered.manifest.kind == "classes":
         return "It includes the variety of the library's spectra within each class, and how unlike the scene they are."
-    if layered.result.record["settings"].get("calibration"):
+    if layered.manifest.is_calibrated:
         return "It includes the calibration's own error, but not ground or samples unlike those that it learned from."
-    if layered.inferred.get("physics"):
+    if layered.inferred.physics:
         return "It covers the noise, and how far the mixing models disagree. It leaves out a missing material."
     return (
         "It covers the noise, and the error of learned spectra. It leaves out a wrong model, a missing material, "

@@ -3,12 +3,12 @@
 import json
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..._results.data import by_class
-from ..._results.store import plain
+from ..._common.remarks import Topic
+from ..._results.archive import Content, plain
+from ..._results.manifest import HistoryEntry
 from ..layers import LayeredResult, by_date
 from ..mosaics import Mosaic
 from . import overview
@@ -38,7 +38,7 @@ def write_report(results: Results, path: Path) -> None:
         file.writelines(['<script>\n"use strict";\n', scripts, "</script>", after])
 
 
-def _content(results: Results) -> dict[str, Any]:
+def _content(results: Results) -> Content:
     """What was learned is the same in all the results, so the first speaks for them."""
     first = next(iter(results.values()))
     shown = Shown.by_use(first, overview.mean_abundances(results))
@@ -56,48 +56,48 @@ def _content(results: Results) -> dict[str, Any]:
     }
 
 
-def _words(results: Results) -> dict[str, Any]:
+def _words(results: Results) -> Content:
     first = next(iter(results.values()))
     return {
         "title": _title(results),
         "verdict": overview.verdict_of(results),
-        "physics": first.inferred.get("physics") or "",
+        "physics": first.inferred.physics or "",
         "tone": overview.tone_of(results),
         "summary": _summary(results),
-        "reason": first.result.reason,
-        "warnings": overview.warnings_of(results),
-        "notes": [note for note in overview.notes_of(results) if note != first.inferred.get("physics")],
+        "reason": first.manifest.reason,
+        "warnings": [str(remark) for remark in overview.warnings_of(results)],
+        "notes": [str(note) for note in overview.notes_of(results) if note.topic is not Topic.PHYSICS],
         "glossary": glossary(first),
         "errorsCover": what_errors_cover(first),
-        "patch": first.inferred.get("unexplained_patch") if len(by_date(results)) == 1 else None,
+        "patch": first.inferred.unexplained_patch if len(by_date(results)) == 1 else None,
     }
 
 
 def _title(results: Results) -> str:
     if len(results) > 1:
         return f"{len(results):,} unmixed cubes"
-    source = next(iter(results.values())).inferred["source"]
+    source = next(iter(results.values())).inferred.source
     return Path(source).name if source else "Unmixed cube"
 
 
 def _summary(results: Results) -> str:
     first = next(iter(results.values()))
     used = first.arrays["bands_used"]
-    fit = f"{used.sum()} of {len(used)} bands, {len(first.result.names):,} endmembers, {first.result.model} model."
+    fit = f"{used.sum()} of {len(used)} bands, {len(first.result.names):,} endmembers, {first.manifest.model} model."
     if len(results) > 1:
         return f"{sum(layered.rows * layered.columns for layered in results.values()):,} pixels, {fit}"
-    size = " × ".join(f"{length:,}" for length in first.inferred["shape"][:-1]) or "1"
-    return f"{size} pixels, {fit} {first.result.message}"
+    size = " × ".join(f"{length:,}" for length in first.inferred.shape[:-1]) or "1"
+    return f"{size} pixels, {fit} {first.manifest.message}"
 
 
-def _learned(layered: LayeredResult, shown: Shown) -> dict[str, Any]:
+def _learned(layered: LayeredResult, shown: Shown) -> Content:
     def shown_rows(name: str) -> np.ndarray | None:
         return layered.arrays[name][shown.materials].astype(float).round(5) if name in layered.arrays else None
 
     result = layered.result
     settings = {
         name: value
-        for name, value in result.record["settings"].items()
+        for name, value in result.manifest.settings.items()
         if value is not None and name != "wavelengths" and len(str(value)) < _LONGEST_SETTING
     }
     return {
@@ -108,12 +108,12 @@ def _learned(layered: LayeredResult, shown: Shown) -> dict[str, Any]:
         "endmembers": shown_rows("endmembers"),
         "endmembersBefore": shown_rows("endmembers_before"),
         "endmemberIntervals": shown_rows("endmembers_interval"),
-        "evidence": result.evidence | _changes_in_plain_words(result.evidence),
-        "settings": settings | {"torch_mlm": result.record["versions"]["torch_mlm"]},
+        "evidence": result.manifest.evidence | _changes_in_plain_words(result.manifest.evidence),
+        "settings": settings | {"torch_mlm": result.manifest.versions["torch_mlm"]},
     }
 
 
-def _changes_in_plain_words(evidence: dict[str, Any]) -> dict[str, Any]:
+def _changes_in_plain_words(evidence: Content) -> Content:
     if "adapt" not in evidence:
         return {}
     return {
@@ -121,9 +121,9 @@ def _changes_in_plain_words(evidence: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _history(results: Results) -> list[dict[str, Any]]:
+def _history(results: Results) -> list[HistoryEntry]:
     """Of several cubes, the stages that they share. Each has its own for its pixels."""
-    history = next(iter(results.values())).result.history
+    history = next(iter(results.values())).manifest.history
     return history if len(results) == 1 else [entry for entry in history if entry["stage"] != "pixels"]
 
 
@@ -131,12 +131,11 @@ def _shares_of_frame(results: Results, mosaic: Mosaic, shown: Shown) -> np.ndarr
     return _main_shares({tile.name: results[tile.name] for tile in mosaic.tiles}, shown)
 
 
-def _cube(name: str, layered: LayeredResult, shown: Shown) -> dict[str, Any]:
-    quality = overview.quality_of(layered.result)
+def _cube(name: str, layered: LayeredResult, shown: Shown) -> Content:
     return {
         "name": name,
-        "date": layered.inferred.get("date"),
-        "quality": quality,
+        "date": layered.inferred.date,
+        "quality": layered.inferred.quality,
         "tone": overview.tone_of({name: layered}),
         "shares": _main_shares({name: layered}, shown),
     }
@@ -146,5 +145,5 @@ def _main_shares(results: Results, shown: Shown) -> np.ndarray:
     """The mean fractions of the shown classes, or without classes, of the shown materials."""
     means = overview.mean_abundances(results)
     if shown.classes:
-        return by_class(next(iter(results.values())).result, means)[shown.classes].round(4)
+        return next(iter(results.values())).result.by_class(means)[shown.classes].round(4)
     return means[shown.materials].round(4)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._results.data import by_class
 from ..layers import MANY, Layer, LayeredResult, Role
 from ..mosaics import Placement
 from .overview import has_own_classes, most_used
@@ -30,7 +29,7 @@ class Shown(NamedTuple):
     def by_use(cls, layered: LayeredResult, mean_abundances: np.ndarray) -> "Shown":
         if not has_own_classes(layered.result):
             return cls(most_used(mean_abundances), [])
-        return cls(most_used(mean_abundances), most_used(by_class(layered.result, mean_abundances)))
+        return cls(most_used(mean_abundances), most_used(layered.result.by_class(mean_abundances)))
 
 
 def shown_layers(layered: LayeredResult, shown: Shown) -> list[Layer]:
@@ -129,7 +128,7 @@ def thumbnail(layered: LayeredResult, layer: Layer, rows: np.ndarray, columns: n
 
 def composite(layered: LayeredResult, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """(rows, columns, 3): the colours of the nearest pixels above and to the left that the result keeps."""
-    step = layered.inferred["preview_steps"][1]
+    step = layered.inferred.preview_steps[1]
     return layered.arrays["composite"][:][np.ix_(rows // step, columns // step)].astype(np.float32)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._results.data import fitted_spectra, unknowns_in
 from ..layers import LayeredResult
 from .shown import smallest_step
 
@@ -41,21 +40,21 @@ _SMALLEST_RESIDUAL = 1e-9
 def preview_residual(layered: LayeredResult) -> np.ndarray:
     """Measured less fitted, of the shape of `preview`."""
     measured = layered.arrays["preview"]
-    step = layered.inferred["preview_steps"][0]
-    needed = ("abundances", "optical_abundances", "continuum", *unknowns_in(layered.result))
+    step = layered.inferred.preview_steps[0]
+    needed = ("abundances", "optical_abundances", "continuum", *layered.result.unknowns)
     names = [name for name in needed if name in layered.maps]
     rows_at_once = 1
     if step == 1:  # The rows follow each other, so several can be read together.
         pixels_at_once = min(_MOST_PIXELS_AT_ONCE, _MOST_ABUNDANCES_AT_ONCE // len(layered.result.names))
         rows_at_once = max(1, pixels_at_once // layered.columns)
 
-    images = len(layered.inferred.get("dates") or [None])
+    images = len(layered.inferred.dates or [None])
     kept_rows = np.arange(layered.rows).reshape(images, -1)[:, ::step].ravel().tolist()
     residual = np.empty(measured.shape, np.float16)
     for row in range(0, len(measured), rows_at_once):
         first = kept_rows[row] * layered.columns
         pixels = {name: layered.maps[name][first : first + rows_at_once * layered.columns][::step] for name in names}
-        fitted = fitted_spectra(layered.result, pixels)[:, layered.arrays["bands_used"]]
+        fitted = layered.result.fitted(pixels)[:, layered.arrays["bands_used"]]
         rows = slice(row, row + rows_at_once)
         residual[rows] = measured[rows] - fitted.reshape(-1, *measured.shape[1:])
     return residual
@@ -71,7 +70,7 @@ def packed_spectra(layered: LayeredResult, most_values: int) -> dict[str, Any]:
     # Relative to its own largest value, each pixel's residual needs only one digit.
     largest = np.abs(residual).max(-1, keepdims=True).clip(_SMALLEST_RESIDUAL)
     return {
-        "step": layered.inferred["preview_steps"][0] * thinning,
+        "step": layered.inferred.preview_steps[0] * thinning,
         "measured": pack(measured, digits=2),
         "relativeResidual": pack(residual / largest, digits=1),
         "largestResidual": pack(largest, digits=3),

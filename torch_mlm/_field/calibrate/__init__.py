@@ -11,9 +11,9 @@ from ..._common.files import is_path
 from ..._common.ranks import Ranks
 from ..._common.tensors import host_default
 from ..._io.dates import split_dates
-from ..._io.image import Reading
 from ..._io.libraries.load import Library, load_library
 from ..._io.places.training import TrainingPlots
+from ..._io.reading import Reading
 from ..._models import Physics, make_model
 from ..._models.describe import describe
 from ..._results.calibration import Calibration
@@ -161,7 +161,7 @@ def _spectra(library: Library, labels: list[str], used: np.ndarray) -> Spectra:
 
 def _model_fields(model: Physics) -> dict[str, Any]:
     """A model such as "scaled" has its brightness factor by its name, and so is not said to have illumination."""
-    settings = describe(model)["settings"]
+    settings = describe(model)["settings"] or {}
     return {
         "model": model.name,
         "hapke": settings["hapke"] and tuple(map(float, settings["hapke"])),

@@ -1,6 +1,5 @@
 """`summarize`: each class's share and area, by zone and by date, corrected by plots."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -163,7 +162,7 @@ def summarize(
     """
     mosaic = Mosaic(open_maps(result, "summarize"))
     if confidence is None:
-        confidence = mosaic.maps[0].result.record["settings"]["confidence"]
+        confidence = mosaic.maps[0].result.manifest.confidence
     if not isinstance(confidence, float | np.floating) or not 0 < confidence < 1:
         raise InputError(f"confidence is {confidence!r:.60}. Give a number between 0 and 1, such as 0.9.")
     areas = None if zones is None else Zones(zones, mosaic.grids, zone_names, crs)

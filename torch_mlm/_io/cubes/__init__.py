@@ -10,7 +10,8 @@ from typing import Any
 
 from ..._common.errors import InputError, flag, reading
 from ..._common.files import as_path, is_path
-from ..cube import Choices, Cube, RowReader
+from ..cube import Cube, RowReader
+from ..reading import Choices
 from ..source import File, OneDate, reader_of
 from . import arrays, labelled
 from .dated import date_in

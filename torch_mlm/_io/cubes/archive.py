@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from ..._common.errors import InputError
-from ..cube import Choices, Cube
+from ..cube import Cube
+from ..reading import Choices
 from ..source import File
 
 TAKES = ("variable", "band_axis")

@@ -5,7 +5,8 @@ from typing import Any
 
 from ..._common.errors import InputError, flag
 from ..axes import looks_like_batch
-from ..cube import Choices, Cube, from_array
+from ..cube import Cube, from_array
+from ..reading import Choices
 from ..source import as_numpy
 from .chunks import chunk_height, with_read_ahead
 

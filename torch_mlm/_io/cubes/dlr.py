@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube import Choices, Cube
+from ..cube import Cube
 from ..quality import clear_where_zero
+from ..reading import Choices
 from ..source import File
 from . import envi
 from .dated import date_in

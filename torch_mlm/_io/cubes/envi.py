@@ -1,8 +1,9 @@
 """ENVI cubes."""
 
 from ..._common.errors import InputError
-from ..cube import Choices, Cube, from_array
+from ..cube import Cube, from_array
 from ..envi_header import Header, data_file, find_header
+from ..reading import Choices
 from ..source import File
 from .dated import date_in
 

@@ -14,8 +14,9 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
 from ..._common.errors import InputError
-from ..cube import Choices, Cube, Packing, Place
+from ..cube import Cube, Packing, Place
 from ..envi_header import Header, data_file, find_header
+from ..reading import Choices
 from ..source import File
 from ..wavelengths import Wavelengths, named_wavelengths, stated_wavelengths
 from .dated import date_in

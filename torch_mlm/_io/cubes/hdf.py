@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import as_text
-from ..cube import Choices, Cube, Place
+from ..cube import Cube, Place
 from ..envi_header import place_of
 from ..hdf5 import datasets_of, open_hdf5
+from ..reading import Choices
 from ..source import File
 from .described import describe
 from .layout import Layout

@@ -3,8 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ..cube import Choices, Cube
+from ..cube import Cube
 from ..quality import clear_in_fmask
+from ..reading import Choices
 from ..source import File
 from .dated import date_in
 from .product import Files, choose_product, group_files

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Choices, Cube
+from ..cube import Cube
+from ..reading import Choices
 from .chunks import chunk_height, with_read_ahead
 from .described import describe
 from .layout import Layout

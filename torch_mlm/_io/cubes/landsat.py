@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..cube import Choices, Cube
+from ..cube import Cube
 from ..quality import clear_in_qa_pixel
+from ..reading import Choices
 from ..sensors import LANDSAT_GAIN, LANDSAT_OFFSET, sensor_key
 from ..source import File
 from ..text import decode

@@ -9,7 +9,7 @@ import numpy as np
 from ..._common.errors import InputError
 from ..axes import find_band_axis, is_time_axis, runs_east
 from ..cf import WAVELENGTH_NAMES, as_text, dates_of, is_unsigned
-from ..cube import Choices
+from ..reading import Choices
 from .variables import Variable, Variables, nearby, nearest
 from .views import OneStep, Stacked, Unsigned
 

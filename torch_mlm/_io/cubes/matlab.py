@@ -9,8 +9,9 @@ import numpy as np
 from ..._common.errors import InputError
 from ..axes import choose_variable, find_band_axis, last_name
 from ..cf import CUBE_NAMES, GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES
-from ..cube import Choices, Cube, from_array
+from ..cube import Cube, from_array
 from ..matfile import Arrays, find_vector, kept_bands, load_arrays, numeric_shapes
+from ..reading import Choices
 from ..source import File
 from ..wavelengths import stated_wavelengths
 

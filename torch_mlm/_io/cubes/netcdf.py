@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from ..._common.errors import InputError
-from ..cube import Choices, Cube
+from ..cube import Cube
+from ..reading import Choices
 from ..source import File
 from .described import describe
 from .layout import Layout

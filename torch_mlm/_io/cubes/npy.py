@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..axes import find_band_axis
-from ..cube import Choices, Cube, from_array
+from ..cube import Cube, from_array
 from ..raw import RawArray
+from ..reading import Choices
 from ..source import File
 
 TAKES = ("band_axis",)

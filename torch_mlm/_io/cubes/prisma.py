@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import as_text
-from ..cube import Choices, Cube, Place
+from ..cube import Cube, Place
 from ..hdf5 import open_hdf5
+from ..reading import Choices
 from ..source import File
 from . import hdf
 from .dated import date_in

@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..._common.errors import InputError
-from ..cube import Choices
+from ..reading import Choices
 from ..source import File
 
 Files = dict[str, Path]  # One product's, by what they hold, in upper case: "B4", "QA_PIXEL", "METADATA".

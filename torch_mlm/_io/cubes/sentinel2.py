@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Choices, Cube, Responses
+from ..cube import Cube, Responses
 from ..quality import clear_in_scl
+from ..reading import Choices
 from ..sensors import SENSORS, SENTINEL_GAIN
 from ..source import File
 from .dated import date_in

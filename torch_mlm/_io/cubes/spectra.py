@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from ..._common.errors import InputError, reading
-from ..cube import Choices, Cube, from_array
+from ..cube import Cube, from_array
 from ..libraries import SUFFIXES, files_in, read_spectra
 from ..libraries.clean import noisy_bands
 from ..libraries.spectra import Hint, Spectra
+from ..reading import Choices
 from ..source import File
 
 TAKES = ("band_axis", "variable")

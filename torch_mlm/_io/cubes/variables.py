@@ -10,7 +10,7 @@ import numpy as np
 from ..axes import choose_variable, is_map_or_time_axis, last_name
 from ..band_names import COLOURS, band_key, band_number, is_not_reflectance
 from ..cf import CUBE_NAMES, WAVELENGTH_NAMES
-from ..cube import Choices
+from ..reading import Choices
 from ..wavelengths import named_wavelengths
 
 _MASK_NAMES = ("mask", "scl", "qa_pixel", "fmask")

@@ -6,7 +6,8 @@ from importlib.util import find_spec
 from ..._common.errors import InputError
 from ..axes import find_band_axis
 from ..cf import packing_of
-from ..cube import Choices, Cube, from_array
+from ..cube import Cube, from_array
+from ..reading import Choices
 from ..source import File
 from . import labelled
 from .chunks import chunk_height, with_read_ahead

@@ -5,8 +5,8 @@ from contextlib import closing
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Choices
 from ..envi_header import Header, find_header
+from ..reading import Choices
 from ..source import File
 from .spectra import Hint, Spectra
 

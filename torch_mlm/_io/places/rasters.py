@@ -9,8 +9,9 @@ import numpy as np
 from ..._common.errors import InputError, reading
 from ..._common.files import as_path, is_path
 from ..columns import from_fields
-from ..cube import Choices, Cube, Place
+from ..cube import Cube, Place
 from ..cubes import open_cube
+from ..reading import Choices
 from ..source import as_numpy
 from .cover import Cover, Places
 from .grid import Grid

@@ -2,20 +2,23 @@
 
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._common.remarks import Topic
 from ..._common.tensors import widest
 from ..._models import Physics
 from ..._models.hapke import ASSUMED_ANGLES
+from ..._results.archive import Content
+from ..._results.manifest import Learned
 from ..._solvers.expansion import losses_at
 from ..._solvers.problem import Convergence, Fit, Problem
 from ..adapt import Adaptation
-from ..gauge import evenly, unexplained
+from ..gauge import some_rows, unexplained
 from ..inversion import Inversion
-from ..records import Bands, Options
+from ..options import MethodOptions
+from ..records import Bands
 from .learn import DRAFT, Task, learn_blend, weigh_bands
 from .weights import Blend, Candidate, Fractions, Scene, physics_in_words, weights_by_name
 
@@ -27,15 +30,16 @@ class Blending(Inversion):
     """`endmembers` are the spectra as given. `model` and `E` are the heaviest candidate's, which a result shows."""
 
     blend: Blend
+    _is_weighed = False  # Until it is, there is no `blend`.
     band_weights: Tensor | None
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, model, bands)
         self.register_buffer("band_weights", None)
 
     # Fitting.
 
-    def weigh_models(self, X: Tensor, task: Task, content: dict[str, Any] | None = None) -> None:
+    def weigh_models(self, X: Tensor, task: Task, content: Content | None = None) -> None:
         """Learn the blend for the endmembers, unless its `content` is at hand."""
         if self.options.weight_bands is not False:
             self._weigh_bands(X)
@@ -43,6 +47,7 @@ class Blending(Inversion):
             self.blend = learn_blend(self._scene(X), task)
         else:
             self.blend = Blend.from_content(content, self.bands.used_wavelengths)
+        self._is_weighed = True
         self.model = self._lead.model
         if self._lead.is_adapted:
             self.unadapted = self.endmembers.detach().clone()
@@ -57,7 +62,7 @@ class Blending(Inversion):
             return
         self.band_weights = weigh_bands(X, self.E, self.model)
         if self.band_weights is not None and (noisy := int((self.band_weights < 0.5).sum())):
-            self.account.notes.append(f"{noisy} bands are much noisier than the rest, and count for less.")
+            self.account.remarks.note(f"{noisy} bands are much noisier than the rest, and count for less.")
 
     def _give_account(self) -> None:
         account = self.account
@@ -65,9 +70,9 @@ class Blending(Inversion):
         account.evidence["model"] = [{"model": name, "weight": weight} for name, weight in weights.items()]
         if adaptation := self._adaptation():
             account.evidence["adapt"] = adaptation.evidence(self.materials.names)
-        account.notes.append(self._physics())
+        account.remarks.note(self._physics(), topic=Topic.PHYSICS)
         if self.model.name == "hapke" and self.options.hapke is None:
-            account.notes.append(ASSUMED_ANGLES)
+            account.remarks.note(ASSUMED_ANGLES)
 
     def _adaptation(self) -> Adaptation | None:
         """That of the heaviest candidate."""
@@ -90,7 +95,7 @@ class Blending(Inversion):
     @torch.no_grad()
     def gauge(self, X: Tensor) -> None:
         super().gauge(X)
-        scene = self._scene(evenly(X, _JUDGED_PIXELS).double())
+        scene = self._scene(some_rows(X, _JUDGED_PIXELS).double())
         fractions = self.blend.fractions(scene, with_plausible=True, **DRAFT)
         members = self.class_members(scene.X)
         by_noise = self.blend.noise_factor * self._move_by_noise(scene, fractions)
@@ -113,7 +118,7 @@ class Blending(Inversion):
     @property
     def E(self) -> Tensor:
         given = super().E
-        return self._lead.spectra(given) if hasattr(self, "blend") else self.model.clip(given)
+        return self._lead.spectra(given) if self._is_weighed else self.model.clip(given)
 
     def endmembers_for(self, X: Tensor) -> Tensor:
         return self._lead.spectra(super().endmembers_for(X))
@@ -197,12 +202,13 @@ class Blending(Inversion):
 
     # What a result shows of it, and saving.
 
-    def facts(self) -> dict[str, Any]:
-        return super().facts() | {"physics": self._physics()}
+    def facts(self) -> Learned:
+        return replace(super().facts(), physics=self._physics())
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         return super().content() | {"blend": self.blend.content()}
 
-    def restore(self, content: dict[str, Any]) -> None:
+    def restore(self, content: Content) -> None:
         super().restore(content)
         self.blend = Blend.from_content(content["blend"], self.bands.used_wavelengths)
+        self._is_weighed = True

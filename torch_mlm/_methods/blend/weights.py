@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._models import Physics
 from ..._models.describe import describe, restore
+from ..._results.archive import Content
 from ..._solvers.expansion import losses_at
 from ..._solvers.gradients import with_gradients
 from ..._solvers.pixels import solve_pixels
@@ -81,11 +82,11 @@ class Candidate:
         brightness = weighted.norm(dim=1, keepdim=True) / len(positions) ** 0.5
         return Directions(shapes, X / brightness.clamp(min=_BLACK))
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         return vars(self) | {"model": describe(self.model)}
 
     @classmethod
-    def from_content(cls, content: dict[str, Any], wavelengths: Any) -> "Candidate":
+    def from_content(cls, content: Content, wavelengths: Any) -> "Candidate":
         return replace(cls(**content), model=restore(content["model"], None, wavelengths))
 
 
@@ -176,11 +177,11 @@ class Blend:
         """What the errors that the residuals show are multiplied by."""
         return 1 + (_HIDDEN_ERROR - 1) * float(1 - self.sure.sum())
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         return vars(self) | {"candidates": [candidate.content() for candidate in self.candidates]}
 
     @classmethod
-    def from_content(cls, content: dict[str, Any], wavelengths: Any) -> "Blend":
+    def from_content(cls, content: Content, wavelengths: Any) -> "Blend":
         """On the bands with these wavelengths, which need not be those that it was learned on."""
         candidates = [Candidate.from_content(candidate, wavelengths) for candidate in content["candidates"]]
         return replace(cls(**content), candidates=candidates)

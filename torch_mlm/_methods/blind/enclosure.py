@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..._common.tensors import parts
 from ..._solvers.noise import Noise
-from ..._solvers.truncated import Truncated, Walls, truncate
+from ..._solvers.truncated import truncate
+from ..._solvers.walls import Truncated, Walls
 from .affine_fit import AffineFit
 
 # A point counts if 1 − P is so many times the typical error of P. Below that, its own error is far from Gaussian.

@@ -36,7 +36,7 @@ def _estimate(X: Tensor, model: Physics, seed: int, account: Account) -> int:
         )
     m, account.evidence["count"], is_sure = count_endmembers(model.lift(X), model.lifted, seed)
     if not is_sure:
-        account.warnings.append(
+        account.remarks.warn(
             f"The number of materials is not sharply defined in this scene, and {m} is an estimate. The "
             "evidence is in the report. Set -n (n_endmembers=) to try another."
         )
@@ -124,9 +124,9 @@ def accept_endmembers(method: Method, E: Tensor, given: Given, X: Tensor) -> Non
     found = E.detach().cpu().double().clamp(0, 1)[held:]
     method.set_endmembers(torch.cat([given.spectra[:held], found]), given.dtype)
     method.materials = name_endmembers(X, method.E, given, method.bands.used_wavelengths)
-    method.account.warnings += _twins(method.E, held)
+    method.account.remarks.warn(*_twins(method.E, held))
     if pixels < _PIXELS_FOR_EACH * len(found):
-        method.account.advice.append(
+        method.account.remarks.advise(
             f"{pixels} pixels are too few to learn {len(found)} spectra reliably. Give more pixels, or known spectra."
         )
 

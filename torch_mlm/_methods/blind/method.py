@@ -8,6 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..._common.sample import evenly
 from ..._model import MultilinearMixture
 from ..._models import Physics
 from ..._models.hapke import ASSUMED_ANGLES
@@ -19,7 +20,8 @@ from ..blend.method import Blending
 from ..choice import PIXELS, choose_model, rivals, trial_of
 from ..gauge import title_of
 from ..inversion import Inversion
-from ..records import Bands, Given, Options, Sampling
+from ..options import KNOWN_SPECTRA, MODEL, NOISE, STEPS, MethodOptions
+from ..records import Bands, Given, Sampling
 from ..watch import Watch
 from .base import Finding, Task
 from .errors import endmember_deviations
@@ -36,9 +38,12 @@ class Blind(Inversion):
     """`max_steps` and `tol` limit the search. The pixels are always solved to the end."""
 
     name = "blind"
+    takes = (*KNOWN_SPECTRA, "init", "names_from", "finder", "adapt", "max_per_pixel", *MODEL, *STEPS, *NOISE)
+    refusal = "{} is for spectra that are all given, and learns no further ones. Leave out n_endmembers and init."
+    finds_spectra = True
     deviations: Tensor | None  # (draws, m, bands), whose squares sum to the endmembers' squared error
 
-    def __init__(self, options: Options, model: Physics, bands: Bands) -> None:
+    def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, model, bands)
         self.register_buffer("deviations", None)
 
@@ -73,7 +78,7 @@ class Blind(Inversion):
     def _choose_model(self, X: Tensor, m: int, given: Given) -> None:
         """Take the simplest model that the sample does not reject."""
         options = self.options
-        few = X[:: -(-len(X) // PIXELS)].double()
+        few = X[evenly(len(X), PIXELS)].double()
         models = rivals(
             m, options.hapke, options.illumination, options.negative_probability, self.bands.used_wavelengths
         )
@@ -82,11 +87,11 @@ class Blind(Inversion):
         ]
         chosen, self.account.evidence["model"] = choose_model(few, m, trials)
         self.model = models[chosen]
-        self.account.notes.append(
+        self.account.remarks.note(
             f"The model {title_of(self.model)} was chosen, as the simplest that {len(few)} pixels do not reject."
         )
         if options.hapke is None:
-            self.account.notes.append(ASSUMED_ANGLES)
+            self.account.remarks.note(ASSUMED_ANGLES)
 
     def _search(self, X: Tensor, m: int, given: Given, watch: Watch) -> Finding | None:
         """Find the endmembers. There is no finding if `max_steps` stops the search before it has chosen."""
@@ -110,14 +115,14 @@ class Blind(Inversion):
             watch.show(self.model, mixture.E, z)
 
         account = self.account
-        account.status = watch.drive(search, max_steps_of(self), show).value
+        account.status = watch.drive(search, max_steps_of(self), show)
         account.kind = search.kind or "unfinished"
         account.reason = search.reason or "The search was stopped before it chose."
         finding = search.finding
         if finding is not None:
             account.evidence["finder"] = finding.candidates
-            account.warnings += finding.warnings
-            account.notes += finding.notes
+            account.remarks.warn(*finding.warnings)
+            account.remarks.note(*finding.notes)
         accept_endmembers(self, mixture.E, given, X)
         return finding
 

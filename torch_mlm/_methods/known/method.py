@@ -1,39 +1,50 @@
 """Every endmember is given. What is left to learn is which of them to keep, their albedos, and the noise."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from ..._common.errors import flag
 from ..._common.sample import SIZE
-from ..._model import MultilinearMixture
-from ..._solvers.optimizers.gauss_newton import GaussNewton
-from ..._solvers.pixels import MOST_STEPS
 from ..._solvers.threads import serial_torch
 from ..adapt import adapt_spectra
 from ..blend.learn import Task
 from ..blend.method import Blending
 from ..gauge import GAUGED_PIXELS
 from ..inversion import Inversion
+from ..options import KNOWN_SPECTRA, MODEL, NOISE, STEPS
 from ..records import Given, Sampling
 from ..watch import Watch
 from .select import rival_materials, select
 
-WATCHED_STAGE = "sample"
 _RIVALS_NAMED = 3
 _SOLVES_OF_A_SEARCH = 10  # Among the subsets of a library.
 
 
 class Known(Inversion):
     name = "known"
+    takes: ClassVar[tuple[str, ...]] = (
+        *KNOWN_SPECTRA,
+        "init",
+        "select",
+        "adapt",
+        "max_per_pixel",
+        *MODEL,
+        *STEPS,
+        *NOISE,
+    )
+    refusal = "{} is for spectra that are learned, but all are given. Leave it out."
 
     def sampling(self, given: Given) -> Sampling:
         usual = super().sampling(given)
         if self.options.select is not None:  # A rare material may lie between a few rows.
             return usual
-        learns = isinstance(self, Blending) or self.options.needs_noise or self.options.adapt
-        return usual._replace(probed=SIZE if learns else GAUGED_PIXELS)
+        return usual._replace(probed=SIZE if self.learns_from_pixels else GAUGED_PIXELS)
+
+    @property
+    def learns_from_pixels(self) -> bool:
+        return bool(self.options.needs_noise or self.options.adapt)
 
     @serial_torch()
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
@@ -45,8 +56,6 @@ class Known(Inversion):
         self.fit_model(X, given.unclipped[self.materials.library_index or slice(None)], given, watch)
         if self.options.needs_noise:
             self.measure_noise(X)
-        if watch.is_on:
-            self._solve_in_view(watch)
 
     def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
         """Settle the model and its endmembers, from the spectra that are kept, as they were given."""
@@ -70,7 +79,7 @@ class Known(Inversion):
         rows, self.account.reason = select(X, self.E, self.model, wanted, self.bands.used_wavelengths, options.seed)
         labels = given.known.classes or given.known.names
         if rivals := rival_materials(X, self.E, labels, rows, self.model):
-            self.account.advice.append(
+            self.account.remarks.advise(
                 "The names are in doubt: quite different materials fit about as well, such as "
                 f"{', '.join(rivals[:_RIVALS_NAMED])}. For minerals, set {flag('method')} to "
                 "features, which goes by their absorptions."
@@ -78,23 +87,12 @@ class Known(Inversion):
         self.materials = given.known.subset(rows)
         self.set_endmembers(given.spectra[rows], given.dtype)
 
-    def _solve_in_view(self, watch: Watch) -> None:
-        """The maps take all of a pixel's steps in one call. For a callback, the optimizer takes them one by one."""
-        X = watch.pixels
-        mixture = MultilinearMixture(self.E, self.E.new_full((len(X), self.m), 1 / self.m), model=self.model)
-        limits = self.pixel_limits()
-        max_steps = limits.pop("steps", MOST_STEPS)
-
-        def show() -> None:
-            watch.show(self.model, self.E, self.model.join(mixture.A, mixture.unknowns))
-
-        watch.drive(GaussNewton(mixture, X, **limits), max_steps, show, WATCHED_STAGE)
-
 
 class Blended(Blending, Known):
     """Known spectra under `model="auto"`."""
 
     name = "blended"
+    learns_from_pixels = True
 
     def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
         options = self.options

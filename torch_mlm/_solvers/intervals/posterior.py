@@ -13,7 +13,8 @@ from torch import Tensor
 from ..._models import Physics
 from ..problem import Fit
 from ..programmes import constrained_inverse
-from ..truncated import Truncated, Walls, truncate
+from ..truncated import truncate
+from ..walls import Truncated, Walls
 
 # The offset is so many standard deviations of p, within these limits.
 _OFFSET_DEVIATIONS = 3.0

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._common.tensors import at_least_single
 from ..backend import as_array
 from ..descent import LONGEST_RECORD
-from ..problem import Ending, Fit, Price, Problem, Stopping
+from ..problem import Ending, Fit, Price, Problem, Stopping, Trail
 from ..start import COARSE_STEPS, first_guess, in_bins
 from ..steps import NEWCOMERS, Chart
 from ..threads import in_turns, serial_torch, thread_count
@@ -34,8 +34,10 @@ _MOST_FINE_STEPS = 6  # and one that needs more than this needs a guard.
 
 
 @serial_torch()
-def solve(problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool) -> list[Ending]:
-    """As `_solve_in_torch`."""
+def solve(
+    problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool, trail: Trail | None = None
+) -> list[Ending]:
+    """As `_solve_in_torch`. A kernel takes all of a pixel's steps at once, so the trail has only their start."""
     traits = problem.model.traits
     chart = Chart(problem, bounds, fit.z)
     arrays = _Arrays(problem, chart, stopping)
@@ -49,6 +51,8 @@ def solve(problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: 
     if cold and traits.multilinear_case:
         guess = first_guess((coarse or problem).to(fit.z.dtype), bounds, _near_linear_optimum)
         fit.z.zero_()[:, : guess.shape[1]] = guess
+    if trail:
+        trail.witness(0)(0, torch.arange(len(fit.z)), fit.z)
     points = as_array(chart.point_of(fit.z).T)
     losses = fit.loss.numpy()
     settled = np.full(len(points), stopping.steps == 0 or is_linear)

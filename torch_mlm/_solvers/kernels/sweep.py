@@ -1,4 +1,4 @@
-"""The twin of `_solvers/optimizers/sweep.py`. It reads each pixel once, and does all of a tile's work while that is in the cache.
+"""The twin of `optimizers/sweep.py`. It reads each pixel once, and does a tile's work while that is in the cache.
 
 A pixel's objective is L = ‖w y − x‖², with y = a E and w = 1 − p (1 − x) in each band.
 """

@@ -31,7 +31,7 @@ def signatures():
     for module in (torch_mlm, torch_mlm.nn, torch_mlm.lightning):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
-            if not (inspect.isclass(thing) and issubclass(thing, enum.Enum)):
+            if not (inspect.isclass(thing) and issubclass(thing, enum.Enum | Exception)):
                 found[path] = _parameters(thing)
             if inspect.isclass(thing):
                 found |= {f"{path}.{member}": value for member, value in _members(thing).items()}

@@ -14,8 +14,9 @@ def test_every_field_survives_saving(scene):
     result = unmix(scene.cube, 3, uncertainty=True, illumination=True, wavelengths=np.linspace(0.4, 2.4, 40))
     result.save("out")
     load("out").save("again", format="envi")
-    for name in (item.name for item in fields(result) if item.name != "_convert"):
+    for name in (item.name for item in fields(result) if not item.name.startswith("_")):
         np.testing.assert_equal(getattr(load("again"), name), getattr(result, name), name)
+    assert all(file.read_bytes() == Path("again", file.name).read_bytes() for file in Path("out").glob("*.npy"))
 
 
 def test_format_version_1_still_opens():

@@ -200,7 +200,7 @@ def test_its_file_has_no_pickle_and_overwrites_nothing(known):
     with np.load("saved", allow_pickle=False) as members:
         arrays = dict(members)
     header = json.loads(arrays["content"].tobytes())
-    assert (header["format"], header["format_version"]) == ("torch_mlm.unmixer", 1)
+    assert (header["format"], header["format_version"]) == ("torch_mlm.unmixer", 2)
     with pytest.raises(FileExistsError, match="nothing is overwritten"):
         known.save("saved")
     assert Path("saved").read_bytes() == content and zipfile.is_zipfile("saved")

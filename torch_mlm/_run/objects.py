@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,6 +105,7 @@ class Result:
     _remarks: list[Remark] = field(default_factory=list)  # behind `warnings` and `notes`
     _convert: Converter = _as_it_is
     _own_model: object = None
+    _unmixer: "Unmixer | None" = field(default=None, init=False)  # It is made when it is first asked for.
 
     @classmethod
     def _of(cls, data: ResultData, convert: Converter = _as_it_is) -> "Result":
@@ -132,10 +133,12 @@ class Result:
         in_numpy = {name: as_numpy(values, name) for name, values in arrays.items() if values is not None}
         return ResultData(in_numpy, manifest, self._own_model)
 
-    @cached_property
+    @property
     def unmixer(self) -> "Unmixer":
         """All that the run has learned, to apply to other cubes. It gives this result's abundances again."""
-        return Unmixer.load(self)
+        if self._unmixer is None:
+            self._unmixer = Unmixer.load(self)
+        return self._unmixer
 
     @property
     def shares(self) -> Array:

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from torch_mlm._common.ranks import Ranks
+from torch_mlm._common.remarks import Level, sentences
 from torch_mlm._io.image import Input
 from torch_mlm._io.reading import Reading
 
@@ -35,6 +36,10 @@ def inspected(source, **settings):
     return item
 
 
+def told(holder, level=Level.NOTE):
+    return " ".join(sentences(holder.remarks, level))
+
+
 def read_back(source, **settings):
     """The cube's `values` as reflectance with NaN for what is left out, and all that was said about it."""
     item = inspected(source, **settings)
@@ -49,8 +54,8 @@ def read_back(source, **settings):
         values=values.reshape(cube.shape),
         valid=valid.reshape(cube.shape[:-1]),
         used=item.encoding.used,
-        notes=" ".join(item.encoding.notes),
-        warnings=" ".join(item.encoding.warnings),
+        notes=told(item.encoding, Level.NOTE),
+        warnings=told(item.encoding, Level.WARNING),
     )
 
 

@@ -15,11 +15,11 @@ from support import GRID, write_tiff
 from torch_mlm._cli import main
 from torch_mlm._io.cube import from_array
 from torch_mlm._io.cubes import open_cube
-from torch_mlm._io.cubes.dated import date_in
 from torch_mlm._io.dates import split_dates
 from torch_mlm._io.image import share_bands
 from torch_mlm._io.raw import RawArray
 from torch_mlm._io.reading import Choices, Reading
+from torch_mlm._io.source import date_in
 
 DATES = ["2021-07-01", "2022-03-05T10:30:00", "2023-07-01"]
 COMMON_NAMES = ["blue", "green", "red", "rededge1", "rededge2", "rededge3", "nir", "nir08", "swir16", "swir22"]
@@ -135,7 +135,7 @@ def test_an_offset_in_only_some_dates_is_named():
     assert "image 3" in read_back(mixed.values).warnings
     items = [inspected(source) for source in split_dates(mixed / 1e4, Reading())]
     share_bands(items)
-    assert all("2023-07-01" in item.encoding.warnings[-1] for item in items)
+    assert all("2023-07-01" in item.encoding.remarks[-1].text for item in items)
     assert not read_back(mixed, offset=0).warnings
     assert "Only" not in read_back(stack(times_10000(X, 1000))).warnings
 

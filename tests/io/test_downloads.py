@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from readback import assert_reads_as, inspected, read_back
+from readback import assert_reads_as, inspected, read_back, told
 from support import write_library
 
 from torch_mlm._io.cube import from_array
@@ -77,7 +77,7 @@ def test_sentinel_2a_and_2b_go_together_and_keep_their_own_bands(products):
         (newer, older), np.load(products / "s2a_with_s2b/expected.npz")["wavelengths"], strict=True
     ):
         library = load_library(ramp, item.cube)
-        assert np.array_equal(item.wavelengths, centres) and "responses that the product lists" in library.notes[0]
+        assert np.array_equal(item.wavelengths, centres) and "responses that the product lists" in told(library)
         np.testing.assert_allclose(library.values[0] * 1e4, centres, atol=0.6)
 
 

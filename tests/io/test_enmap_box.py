@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torch_mlm._io.libraries import read_spectra
-from torch_mlm._io.libraries.spectra import Hint
 from torch_mlm._io.source import File
+from torch_mlm._io.spectra import read_spectra
+from torch_mlm._io.spectra.base import Hint
 
 GRASS = {"x": [0.5, 0.6, 0.8], "y": [0.1, 0.05, 0.5], "xUnit": "Micrometers"}
 
@@ -44,7 +44,7 @@ def test_geojson_with_bad_bands_an_empty_feature_and_a_second_field():
     np.testing.assert_array_equal(found.values, [GRASS["y"], [np.nan, np.nan, 0.3]])
     assert found.wavelengths.tolist() == [500, 600, 800]
     assert found.labels == {"name": ["grass", "road"], "code": ["1", "20"]}
-    assert "#white" in found.notes[0] and "no profile" in found.notes[1]
+    assert "#white" in found.remarks[0].text and "no profile" in found.remarks[1].text
     assert read(path, "white").values.tolist() == [[1, 1]]
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from readback import told
 from scipy.io import savemat
 from support import WAVELENGTHS, assert_same, write_envi, write_library
 
@@ -150,4 +151,4 @@ def test_one_class_in_several_spellings_stays_one():
     Path("library.csv").write_text("name,class,400,500,600,700,800\n" + "".join(lines), encoding="utf-8")
     library = read("library.csv")
     assert library.classes == 4 * ["SOIL"] + 2 * ["Grün"]
-    assert "The class 'Soil' was taken to be 'SOIL'." in library.notes
+    assert "The class 'Soil' was taken to be 'SOIL'." in told(library)

@@ -1,5 +1,8 @@
 """Products built to their documented layouts, from a scene whose abundances are known."""
 
+import io
+import re
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import h5py
@@ -24,7 +27,12 @@ def check(source, scene, hidden=(), **settings):
     result = unmix(source, **{"endmembers": scene.endmembers} | settings)
     assert np.argwhere(np.isnan(result.rmse)).tolist() == list(hidden)
     assert np.nanmax(abs(result.abundances - scene.abundances)) < 0.004
-    assert settings or main(["info", str(source)]) == 0
+    printed = io.StringIO()
+    with redirect_stdout(printed):
+        assert main(["info", str(source), *(f"--{name}={value}" for name, value in settings.items())]) == 0
+    assert f"12 × 18 pixels, {scene.cube.shape[-1]} bands" in printed.getvalue()
+    mean = float(re.search(r"mean ([\d.]+), in a sample", printed.getvalue())[1])
+    assert mean == pytest.approx(scene.cube.mean(), abs=0.002)
     return result
 
 

@@ -18,11 +18,11 @@ from torch_mlm._cli.config import read_config
 from torch_mlm._io.columns import read_columns
 from torch_mlm._io.cube import from_array
 from torch_mlm._io.cubes import open_cube
-from torch_mlm._io.libraries import read_spectra
 from torch_mlm._io.libraries.load import load_library
-from torch_mlm._io.libraries.spectra import Hint
 from torch_mlm._io.reading import Choices
 from torch_mlm._io.source import File
+from torch_mlm._io.spectra import read_spectra
+from torch_mlm._io.spectra.base import Hint
 
 E = np.array([np.linspace(0.1, 0.5, 40), np.linspace(0.6, 0.2, 40) ** 2]).round(4)
 CUBE, W = from_array(E, wavelengths=WAVELENGTHS), WAVELENGTHS

@@ -10,18 +10,18 @@ import numpy as np
 from .._common.errors import reading
 from .._common.files import as_path
 from .._common.ranks import Ranks
+from .._common.remarks import Level, Remarks, sentences
 from .._io.bands import describe_bands
 from .._io.cube import Cube, Place, from_array
 from .._io.dates import split_dates
 from .._io.encoding import Encoding
 from .._io.image import Input
-from .._io.libraries import read_spectra
-from .._io.libraries.load import load_library
-from .._io.libraries.recognise import is_library
-from .._io.libraries.spectra import Hint
+from .._io.libraries.load import load_library, read_library_file
 from .._io.reading import Reading
 from .._io.scale import HIGHEST, LOWEST
 from .._io.source import File
+from .._io.spectra import is_library
+from .._io.spectra.base import Hint
 from .._run.settings import Settings
 
 _LIBRARY_OPTIONS = {"library_scale", "classes"}  # Any other option shows that the file is meant as a cube.
@@ -54,7 +54,7 @@ def _about_source(path: Path, settings: Settings) -> Iterator[Fact]:
         if others:
             yield Fact("images", f"{len(others) + 1}, of which this is the first: {item.label}")
         yield from _about_cube(item)
-        notes = list(item.encoding.notes)
+        remarks = Remarks(item.encoding.remarks)
         if settings.endmembers is not None:
             library = load_library(
                 settings.endmembers,
@@ -64,12 +64,11 @@ def _about_source(path: Path, settings: Settings) -> Iterator[Fact]:
                 classes=settings.classes,
             )
             yield from (Fact("endmember", name) for name in library.names[:_MOST_LISTED])
-            notes += library.notes
+            remarks += library.remarks
             uncovered = item.encoding.used & np.isnan(library.values).any(0)
             if uncovered.any():
-                notes.append(f"The given spectra do not cover the bands {describe_bands(uncovered)}.")
-    yield from (Fact("note", note) for note in notes)
-    yield from (Fact("warning", warning) for warning in item.encoding.warnings)
+                remarks.note(f"The given spectra do not cover the bands {describe_bands(uncovered)}.")
+    yield from _told(remarks)
 
 
 def _about_cube(item: Input) -> Iterator[Fact]:
@@ -92,7 +91,7 @@ def _about_cube(item: Input) -> Iterator[Fact]:
 
 def _about_library(path: Path, options: dict[str, Any]) -> Iterator[Fact]:
     with reading(path):
-        spectra = read_spectra(File(path), Hint())
+        spectra = read_library_file(File(path), Hint())
     own_bands = from_array(spectra.values, wavelengths=spectra.wavelengths, band_names=spectra.band_names)
     library = load_library(path, own_bands, scale=options.get("library_scale"), classes=options.get("classes"))
     yield Fact("format", f"{len(library.names)} spectra of {own_bands.bands} bands, for use as a library or as a cube")
@@ -102,7 +101,11 @@ def _about_library(path: Path, options: dict[str, Any]) -> Iterator[Fact]:
     for k, values in enumerate(library.values[:_MOST_LISTED]):
         name = f"{library.names[k]} (class {library.classes[k]})" if library.classes else library.names[k]
         yield Fact("spectrum", f"{name}: {_spread(values)}, {np.isnan(values).sum()} bands missing")
-    yield from (Fact("note", note) for note in library.notes)
+    yield from _told(library.remarks)
+
+
+def _told(remarks: Remarks) -> Iterator[Fact]:
+    return (Fact(level.value, text) for level in (Level.NOTE, Level.WARNING) for text in sentences(remarks, level))
 
 
 def _wavelengths(cube: Cube) -> str:

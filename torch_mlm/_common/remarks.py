@@ -48,6 +48,10 @@ class Remarks(list[Remark]):
         self.extend(Remark(text, Level.ADVICE) for text in texts)
 
 
+def noted(*texts: str, topic: Topic = Topic.OTHER) -> Remarks:
+    return Remarks(Remark(text, Level.NOTE, topic) for text in texts)
+
+
 def sentences(remarks: Iterable[Remark], level: Level) -> list[str]:
     return [str(remark) for remark in remarks if remark.level is level]
 

@@ -71,7 +71,7 @@ def band_key(name: str | None) -> str:
     return _SYNONYMS.get(word, word)
 
 
-def band_keys(names: Sequence[str | None] | None) -> list[str] | None:
+def distinct_keys(names: Sequence[str | None] | None) -> list[str] | None:
     """The names' keys, or None unless each band has one of its own."""
     keys = [band_key(name) for name in names or ()]
     return keys if keys and all(keys) and len(set(keys)) == len(keys) else None

@@ -1,7 +1,7 @@
 """A cube as every reader presents it: rows × columns × bands, read by rows, with what the file says about it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.errors import InputError, flag
+from .._common.remarks import Remarks
+from .reading import Choices
+from .source import File
 from .wavelengths import Wavelengths
 
 MOST_BANDS = 4096
@@ -105,8 +108,7 @@ class Cube:
     step: int | None = None  # which step of a stack this cube is
 
     # What the user should be told about how it was read.
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
 
     def __post_init__(self) -> None:
         if not self.shape or 0 in self.shape:
@@ -213,3 +215,24 @@ def _boxes(sizes: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slic
             for box in _boxes(sizes[1:], within, end):
                 yield (slice(outer, outer + 1), *box)
             start += end - within
+
+
+def read_known(image: Cube, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The stored values of these rows, and True for each of them that is data by all that its file says."""
+    values = image.read(start, stop)
+    known = ~np.isnan(values) & (values >= image.limits[0]) & (values <= image.limits[1])
+    with np.errstate(over="ignore"):
+        for fill in image.nodata:
+            known &= values != fill
+    if image.unmasked is not None:
+        known &= image.unmasked(start, stop)[..., None]
+    return values, known
+
+
+class CubeFormat(NamedTuple):
+    """A kind of file or folder that holds a cube."""
+
+    claims: Callable[[File], bool]
+    read: Callable[[File, Choices], Cube]
+    takes: tuple[str, ...] = ()  # the `Choices` that it leaves open
+    products: Callable[[Path], Iterable[str]] | None = None  # the names of a folder's satellite products

@@ -6,10 +6,9 @@ from typing import Any
 
 from .._common.errors import reading
 from .._common.files import as_path, is_path
-from .cubes import labelled, open_cube, reader_for
-from .cubes.dated import date_in
+from .cubes import format_of, labelled, open_cube
 from .reading import Reading
-from .source import File, OneDate
+from .source import File, OneDate, date_in
 
 _STACK_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".zarr")  # of the formats that name their axes
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".hdr", ".nc", ".h5", ".he5", ".vrt")
@@ -42,12 +41,11 @@ def _steps(source: Any, settings: Reading) -> list[Any]:
 
 def _parts_of_folder(folder: File) -> list[Any]:
     """Its products, whether their files lie together or each in a folder of its own, or else its dated images."""
-    reader = reader_for(folder)
-    if hasattr(reader, "products"):
-        names = sorted(reader.products(folder.path), key=lambda name: date_in(name) or "")
+    if products := format_of(folder).products:
+        names = sorted(products(folder.path), key=lambda name: date_in(name) or "")
         return [OneDate(folder.path, date_in(name), product=name) for name in names] if len(names) > 1 else []
     inside = sorted(path for path in folder.path.iterdir() if not path.name.startswith("."))
-    parts = [path for path in inside if path.is_dir() and hasattr(reader_for(File(path)), "products")]
+    parts = [path for path in inside if path.is_dir() and format_of(File(path)).products]
     parts = parts or _dated_images(inside)
     return sorted(parts, key=lambda path: date_in(path.name) or "")
 

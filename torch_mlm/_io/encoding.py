@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.errors import InputError, flag
+from .._common.remarks import Remarks
 from .bands import describe_bands
 from .cube import Cube
-from .fills import dead_bands, find_constant_fill
 from .offsets import offset_advice, offset_warnings
 from .probe import stated_fills
 from .scale import BRIGHTEST_FRACTION, bright_level, infer_scale, refuse_radiance
 from .sensors import LANDSAT_GAIN, LANDSAT_OFFSET
-from .strays import band_order_warnings, bright_band_warnings, stray_bands
+from .strays import band_order_warnings, bright_band_warnings, dead_bands, find_constant_fill, stray_bands
 
 _LEVELLED_PIXELS = 512  # About so many of the probed pixels give the level of the values.
 # Reflectance must reach between these levels. A scale that was stated is doubted sooner than one that was inferred.
@@ -35,8 +35,7 @@ class Encoding:
     offset: np.ndarray
     used: np.ndarray
     scale_from: str  # "file", "user" or "inferred"
-    notes: list[str]
-    warnings: list[str]
+    remarks: Remarks
     fills: np.ndarray  # A pixel is masked if any used band stores one of these,
     blanks: tuple[float, ...]  # or if all of them store the same one of these.
 
@@ -60,17 +59,16 @@ def infer_encoding(
 ) -> Encoding:
     """From the probed pixels' stored values, and from the scale, offset and bands that the user may have set."""
     _check_lists(cube)
-    notes = list(cube.notes)
-    warnings = list(cube.warnings)
+    remarks = Remarks(cube.remarks)
     if not cube.good_bands.all():
         bad = ~cube.good_bands
-        notes.append(f"The file marks {bad.sum()} bands as bad: {describe_bands(bad)}.")
+        remarks.note(f"The file marks {bad.sum()} bands as bad: {describe_bands(bad)}.")
     used = cube.good_bands if chosen is None else cube.good_bands & chosen
     stored = _lit(stored, used)
 
     dead = used & dead_bands(stored)
     if dead.any():
-        notes.append(f"{dead.sum()} bands hold no data and were dropped: {describe_bands(dead)}.")
+        remarks.note(f"{dead.sum()} bands hold no data and were dropped: {describe_bands(dead)}.")
     used = used & ~dead
     if not used.any():
         raise InputError(f"No band is left to use: each is bad, empty or outside {flag('bands')}.")
@@ -78,28 +76,28 @@ def infer_encoding(
     blanks = [0.0]
     fill = find_constant_fill(stored[:, used])
     if fill is not None:
-        warnings.append(fill.warning)
+        remarks.warn(fill.warning)
         blanks += [fill.value] if fill.is_certain else []
         stored = stored[~fill.pixels]
     stored = stored[:: len(stored) // _LEVELLED_PIXELS | 1]
     if chosen is None:
         for band, warning in stray_bands(stored, used).items():
             used[band] = False
-            warnings.append(warning)
+            remarks.warn(warning)
 
     found = _stated_scale(cube, stored, used, offset) if scale is None else _users_scale(cube, scale, offset)
     fills = _fills(cube, found)
-    encoding = Encoding(found.gain, found.offset, used, found.source, notes, warnings, fills, tuple(blanks))
+    encoding = Encoding(found.gain, found.offset, used, found.source, remarks, fills, tuple(blanks))
     reflectance = encoding.reflectance(stored)
     _check_level(cube, reflectance, found.source)
     if scale is not None and offset is None and np.any(cube.offset):
-        warnings.append(
+        remarks.warn(
             f"The scale replaces the file's offset of {np.mean(cube.offset):g} too. To keep it, set {flag('offset')}."
         )
-    warnings += _level_warnings(reflectance)
-    warnings += offset_warnings(cube, stored[:, used], found.gain[used], found.offset[used], offset)
-    warnings += band_order_warnings(cube, stored)
-    warnings += bright_band_warnings(reflectance, used) if chosen is None else []
+    remarks.warn(*_level_warnings(reflectance))
+    remarks.warn(*offset_warnings(cube, stored[:, used], found.gain[used], found.offset[used], offset))
+    remarks.warn(*band_order_warnings(cube, stored))
+    remarks.warn(*bright_band_warnings(reflectance, used) if chosen is None else [])
     return encoding
 
 

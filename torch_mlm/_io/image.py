@@ -11,15 +11,16 @@ import torch
 from .._common.errors import InputError, reading
 from .._common.files import as_path, is_path
 from .._common.ranks import Ranks
+from .._common.remarks import Remarks
 from .._common.sample import Sample
-from .band_names import band_keys
+from .band_names import distinct_keys
 from .bands import choose_bands
 from .cube import Cube
 from .cubes import open_cube
 from .encoding import infer_encoding
 from .mask import read_mask
 from .offsets import dark_floor, may_hide_offset, mixed_offset_warnings
-from .pixels import Pixels, Tile
+from .pixels import Tile, TileReader
 from .probe import probe
 from .quality import without_other_layers
 from .reading import Reading
@@ -70,7 +71,7 @@ class Input:
         self.date = cube.date
         self.dates = cube.stack.dates if cube.stack and len(cube.shape) == 4 else None
         self.wavelengths = cube.wavelengths
-        self.band_keys = band_keys(cube.band_names)
+        self.band_keys = distinct_keys(cube.band_names)
         self.is_sentinel_2 = is_sentinel_2(cube)
         self.dtype = torch.float64 if cube.dtype.kind == "f" and cube.dtype.itemsize >= 8 else torch.float32
 
@@ -81,15 +82,14 @@ class Input:
             probed = probe(cube, self.mask, ranks)
             self.encoding = infer_encoding(cube, probed.pixels, settings.scale, settings.offset, chosen)
         if mask is not None:
-            self.encoding.notes += mask.notes
-            self.encoding.warnings += mask.warnings
+            self.encoding.remarks += mask.remarks
 
         blank = self.encoding.is_blank(probed.pixels)
         if blank.any() and not blank.all():
             probed = Sample(probed.index[~blank], probed.pixels[~blank])
         self.probed: Sample | None = probed  # with their stored values
         self.dark_floors = self._dark_floors(probed)
-        self.encoding.warnings += mixed_offset_warnings(self.dark_floors)
+        self.encoding.remarks.warn(*mixed_offset_warnings(self.dark_floors))
 
     @contextmanager
     def _named_in_errors(self) -> Iterator[None]:
@@ -117,7 +117,7 @@ class Input:
         return {name: floor for name, floor in floors.items() if floor is not None}
 
     def read(self, rows: range) -> Tile:
-        return Pixels(self.cube, self.mask, self.encoding, self.dtype).read(rows.start, rows.stop)
+        return TileReader(self.cube, self.mask, self.encoding, self.dtype).read(rows.start, rows.stop)
 
     def tiles(self, rows: range, pixels: int) -> Iterator[range]:
         """Runs of whole rows, of about this many pixels."""
@@ -176,7 +176,8 @@ def share_bands(items: list[Input]) -> np.ndarray:
     warnings = mixed_offset_warnings(_dark_floors_of_all(items)) if len(items) > 1 else []
     for item in items:
         item.encoding.used = used
-        item.encoding.warnings += [warning for warning in warnings if warning not in item.encoding.warnings]
+        item.encoding.remarks.warn(*warnings)
+        item.encoding.remarks = Remarks(dict.fromkeys(item.encoding.remarks))
     return used
 
 

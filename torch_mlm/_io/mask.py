@@ -9,12 +9,13 @@ import numpy as np
 
 from .._common.errors import InputError, reading
 from .._common.files import as_path, is_path
-from .cube import Cube
+from .._common.remarks import Level, Remark, Remarks, noted
+from .cube import Cube, read_known
 from .cubes import labelled, open_cube
 from .places.grid import Grid
 from .quality import Decoder, decode_flags, decoder_by_meanings, decoder_by_name
 from .reading import Choices
-from .side import goes_by_map, grid_of, lay_by_map, read_known
+from .side import goes_by_map, grid_of, lay_by_map
 from .source import as_numpy
 
 # The bands of EMIT's mask file that are flags: cloud, cirrus, water, spacecraft, dilated cloud, and all together.
@@ -31,8 +32,7 @@ class Mask:
     usable: np.ndarray
     grid: Grid | None = None  # of the mask's own image, until it is laid on a cube
     dates: list[str | None] = field(default_factory=list)  # if it has an image to each step of time
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
 
 
 def load_mask(source: Any, cube: Cube) -> np.ndarray | None:
@@ -125,7 +125,7 @@ def _from_codes(values: np.ndarray, known: np.ndarray, decoder: Decoder | None) 
     codes = np.unique(values[nonzero])
     if decoder is not None and not np.isin(codes, _PLAIN_VALUES).all():
         note = "The mask was read as quality flags. Pixels that it flags as cloud, shadow or no data are masked."
-        return Mask(known & decode_flags(values, decoder), notes=[note])
+        return Mask(known & decode_flags(values, decoder), remarks=noted(note))
     if len(codes) <= 1:
         return Mask(nonzero)
     listed = ", ".join(f"{code:g}" for code in codes[:_MOST_LISTED]) + (" …" if len(codes) > _MOST_LISTED else "")
@@ -133,7 +133,7 @@ def _from_codes(values: np.ndarray, known: np.ndarray, decoder: Decoder | None) 
         f"The mask holds several values ({listed}), as codes or flags do, but only pixels where it is 0 were left "
         "out. Give one that is True where the ground is clear, or put SCL, QA_PIXEL or Fmask in its name."
     )
-    return Mask(nonzero, warnings=[warning])
+    return Mask(nonzero, remarks=Remarks([Remark(warning, Level.WARNING)]))
 
 
 def _step_of(mask: Mask, cube: Cube) -> int:
@@ -156,9 +156,9 @@ def _lay_on(mask: Mask, target: Grid) -> None:
     by_pixel = np.moveaxis(mask.usable.reshape(math.prod(steps), rows, columns), 0, -1)
     laid = lay_by_map(by_pixel, mask.grid, target, "the mask")
     mask.usable = np.moveaxis(laid.values, -1, 0).reshape(*steps, target.rows, target.columns)
-    mask.notes.append("The mask was laid on the cube by its own map.")
+    mask.remarks.note("The mask was laid on the cube by its own map.")
     if not laid.reached.all():
-        mask.warnings.append(
+        mask.remarks.warn(
             f"By its own map, the mask does not reach {(~laid.reached).sum():,} of the cube's pixels, and those were "
             "left out. Give one that covers the cube's whole extent."
         )

@@ -1,16 +1,46 @@
-"""MATLAB files, v5 and v7.3, and NumPy archives: named arrays with no stated layout."""
+"""Files of named arrays: HDF5, MATLAB's v5 and v7.3, and NumPy's archives."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .axes import last_name
-from .hdf5 import datasets_of, open_hdf5
 from .source import File
 
+# The cache holds a row of chunks, so that each is decompressed once. HDF5 asks for a prime number of slots.
+_CACHE_BYTES = 48 << 20
+_CACHE_SLOTS = 100_003
+
 Arrays = dict[str, Any]  # Arrays by their names, or things that slice like them. A struct's field is "struct/field".
+
+
+def open_hdf5(path: Path, handles: ExitStack) -> Any:
+    """HDF5 refuses a file that this process has open with other flags, so the likely ones are tried in turn."""
+    import h5py
+
+    for locking in (False, None):
+        with suppress(OSError):
+            file = h5py.File(path, "r", rdcc_nbytes=_CACHE_BYTES, rdcc_nslots=_CACHE_SLOTS, locking=locking)
+            return handles.enter_context(file)
+    stream = handles.enter_context(open(path, "rb"))  # noqa: SIM115
+    return handles.enter_context(h5py.File(stream, "r"))
+
+
+def datasets_of(file: Any) -> dict[str, Any]:
+    """Every dataset in the file, by its path."""
+    import h5py
+
+    found = {}
+
+    def collect(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            found[name] = item
+
+    file.visititems(collect)
+    return found
 
 
 class _Reversed:

@@ -30,7 +30,7 @@ class Tile(NamedTuple):
 
 
 @dataclass
-class Pixels:
+class TileReader:
     """A cube with its mask and its encoding, read tile by tile."""
 
     cube: Cube

@@ -86,8 +86,8 @@ def decode_flags(codes: np.ndarray, decoder: Decoder) -> np.ndarray:
 def with_cloud_flags(cube: Cube, name: str, codes: RowReader, decoder: Decoder) -> Cube:
     """The cube, masked where these flags say that the ground is hidden. `codes` reads them by rows."""
     masked = cube.with_mask(lambda start, stop: decode_flags(codes(start, stop), decoder))
-    note = f"Pixels that {name} flags as cloud, shadow or no data are masked."
-    return replace(masked, cloud_flags=(*cube.cloud_flags, name), notes=[*cube.notes, note])
+    masked.remarks.note(f"Pixels that {name} flags as cloud, shadow or no data are masked.")
+    return replace(masked, cloud_flags=(*cube.cloud_flags, name))
 
 
 def without_other_layers(cube: Cube) -> Cube:
@@ -97,8 +97,8 @@ def without_other_layers(cube: Cube) -> Cube:
         return cube
     good = cube.good_bands.copy()
     good[list(others)] = False
-    note = f"These bands hold no reflectance, and were left out: {', '.join(others.values())}."
-    cube = replace(cube, good=good, notes=[*cube.notes, note])
+    cube.remarks.note(f"These bands hold no reflectance, and were left out: {', '.join(others.values())}.")
+    cube = replace(cube, good=good)
     for index, name in others.items():
         cube = _masked_by_band(cube, index, name)
     return cube

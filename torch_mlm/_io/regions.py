@@ -1,24 +1,26 @@
 """Spectra from places in the images themselves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.errors import InputError, flag, reading
 from .._common.files import as_path, is_path
+from .._common.remarks import noted
 from .columns import from_fields
 from .image import Input
 from .libraries.load import Library, distinct
 from .places import Cover, Grid, Places, read_places
 from .places.named import Named
 from .places.sources import names_of
-from .places.spectra import read_covered
 
 _MOST_KEPT = 60  # Pixels of a region that stand for its variety.
 # Regions that were given in memory, as a result stores them: one record to each pixel of each region.
 _RECORD_FIELDS = ("name", "image", "pixel")
+
+_VALUES_AT_ONCE = 1 << 20
 
 
 class Regions(NamedTuple):
@@ -42,7 +44,7 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
     counts = np.zeros(len(sizes), int)
     kept: list[list[np.ndarray]] = [[] for _ in sizes]
     for cover, item in zip(regions.covers, items, strict=True):
-        for part, spectra in read_covered(cover, item):
+        for part, spectra in _read_covered(cover, item):
             for region in np.unique(part.place):
                 own = spectra[part.place == region]
                 step = math.ceil(sizes[region] / _MOST_KEPT)
@@ -59,8 +61,8 @@ def load_regions(source: Any, items: Input | Sequence[Input], column: str | None
     names = [name for name, group in zip(regions.names, groups, strict=True) for _ in group]
     values = np.full((len(names), items[0].shape[-1]), np.nan)
     values[:, items[0].encoding.used] = np.concatenate(groups)
-    notes = [_note(*facts) for facts in zip(regions.names, counts, regions.outside, strict=True)]
-    return Library(values, distinct(names), names if each_pixel else None, notes)
+    remarks = noted(*map(_note, regions.names, counts, regions.outside))
+    return Library(values, distinct(names), names if each_pixel else None, remarks)
 
 
 def as_records(source: Any, items: Input | Sequence[Input], column: str | None = None) -> np.ndarray:
@@ -124,3 +126,33 @@ def _from_records(records: np.ndarray, grids: list[Grid]) -> Places:
         here = (records["image"] == image) & (records["pixel"] < grid.size)
         covers.append(Cover.whole(place, np.where(here, records["pixel"], -1)))
     return Named(grids, len(names), from_fields({"name": names[order]}), covers)
+
+
+def _read_covered(cover: Cover, item: Input) -> Iterator[tuple[Cover, np.ndarray]]:
+    """Part by part: the entries whose pixels are usable, and their spectra (entries, used bands).
+
+    Only the runs of rows that hold some place are read.
+    """
+    cover = cover.where(np.argsort(cover.pixel, kind="stable"))
+    rows = cover.pixel // item.columns
+    height = max(1, _VALUES_AT_ONCE // (item.columns * item.shape[-1]))
+    start = 0
+    while start < len(rows):
+        stop = int(np.searchsorted(rows, rows[start] + height))
+        tile = item.read(range(rows[start], rows[stop - 1] + 1))
+        in_tile = cover.pixel[start:stop] - rows[start] * item.columns
+        usable = tile.valid[in_tile]
+        among_valid = tile.valid.cumsum() - 1
+        yield cover.where(np.arange(start, stop)[usable]), tile.X.numpy()[among_valid[in_tile[usable]]]
+        start = stop
+
+
+def mean_spectra(covers: Sequence[Cover], items: Sequence[Input], count: int) -> np.ndarray:
+    """(places, used bands), weighted by what each place covers. NaN for a place with no usable pixel."""
+    totals = np.zeros((count, int(items[0].encoding.used.sum())))
+    weights = np.zeros(count)
+    for cover, item in zip(covers, items, strict=True):
+        for part, spectra in _read_covered(cover, item):
+            np.add.at(totals, part.place, part.weight[:, None] * spectra)
+            np.add.at(weights, part.place, part.weight)
+    return totals / np.where(weights > 0, weights, np.nan)[:, None]

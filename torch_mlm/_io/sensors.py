@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.errors import InputError, flag
-from .band_names import band_keys, nearest_to_colour
+from .band_names import distinct_keys, nearest_to_colour
 from .cube import Cube
 from .wavelengths import Wavelengths
 
 
-class Band(NamedTuple):
+class _Band(NamedTuple):
     """A band's centre, and its full width at half maximum, in nm."""
 
     centre: float
@@ -20,36 +20,36 @@ class Band(NamedTuple):
 
 
 _MSI = {
-    "B1": Band(443, 21),
-    "B2": Band(492, 66),
-    "B3": Band(560, 36),
-    "B4": Band(665, 31),
-    "B5": Band(704, 15),
-    "B6": Band(740, 15),
-    "B7": Band(783, 20),
-    "B8": Band(833, 106),
-    "B8A": Band(865, 21),
-    "B9": Band(945, 20),
-    "B10": Band(1374, 31),
-    "B11": Band(1614, 91),
-    "B12": Band(2202, 175),
+    "B1": _Band(443, 21),
+    "B2": _Band(492, 66),
+    "B3": _Band(560, 36),
+    "B4": _Band(665, 31),
+    "B5": _Band(704, 15),
+    "B6": _Band(740, 15),
+    "B7": _Band(783, 20),
+    "B8": _Band(833, 106),
+    "B8A": _Band(865, 21),
+    "B9": _Band(945, 20),
+    "B10": _Band(1374, 31),
+    "B11": _Band(1614, 91),
+    "B12": _Band(2202, 175),
 }
 _OLI = {
-    "B1": Band(443, 16),
-    "B2": Band(482, 60),
-    "B3": Band(561, 57),
-    "B4": Band(655, 37),
-    "B5": Band(865, 28),
-    "B6": Band(1609, 85),
-    "B7": Band(2201, 187),
+    "B1": _Band(443, 16),
+    "B2": _Band(482, 60),
+    "B3": _Band(561, 57),
+    "B4": _Band(655, 37),
+    "B5": _Band(865, 28),
+    "B6": _Band(1609, 85),
+    "B7": _Band(2201, 187),
 }
 _TM = {
-    "B1": Band(485, 70),
-    "B2": Band(560, 80),
-    "B3": Band(660, 60),
-    "B4": Band(835, 130),
-    "B5": Band(1650, 200),
-    "B7": Band(2220, 260),
+    "B1": _Band(485, 70),
+    "B2": _Band(560, 80),
+    "B3": _Band(660, 60),
+    "B4": _Band(835, 130),
+    "B5": _Band(1650, 200),
+    "B7": _Band(2220, 260),
 }
 # HLS adjusts these bands of Sentinel-2 to what these bands of Landsat 8 would have seen.
 _ADJUSTED_TO_OLI = {"B1": "B1", "B2": "B2", "B3": "B3", "B4": "B4", "B8A": "B5", "B11": "B6", "B12": "B7"}
@@ -74,7 +74,7 @@ _ALIASES = {
 }
 # A stack with fewer bands than its sensor has left out the first of these that the sensor has, since they see the air.
 _OMITTED_FIRST = {len(_MSI): ("B10", "B9", "B1"), len(_OLI): ("B1",), len(_TM): ()}
-_FOREIGN_BAND = Band(11_000, 1000)  # It stands in for a band that is not the sensor's, which is most often thermal.
+_FOREIGN_BAND = _Band(11_000, 1000)  # It stands in for a band that is not the sensor's, which is most often thermal.
 
 LANDSAT_GAIN, LANDSAT_OFFSET = 2.75e-5, -0.2  # of Collection 2
 SENTINEL_GAIN = 1e-4
@@ -100,7 +100,7 @@ def is_sentinel_2(cube: Cube) -> bool:
     """Whether the cube says so, or has bands with names that no other sensor uses."""
     if cube.sensor is not None:
         return cube.sensor == "sentinel2"
-    keys = band_keys(cube.band_names)
+    keys = distinct_keys(cube.band_names)
     if keys is None:
         return False
     reflective = {key for key, good in zip(keys, cube.good_bands, strict=True) if good}
@@ -117,10 +117,10 @@ def with_sensor(cube: Cube, sensor: str | None) -> Cube:
         return cube
     names = _named_bands(cube, sensor) or _usual_bands(cube, sensor)
     known = np.isin(names, list(SENSORS[sensor]))
-    note = f"The bands were taken to be {sensor}'s {', '.join(np.array(names)[known])}."
+    cube.remarks.note(f"The bands were taken to be {sensor}'s {', '.join(np.array(names)[known])}.")
     good = cube.good if known.all() else known & cube.good_bands
     cube = cube.with_wavelengths(sensor_wavelengths(sensor, names))
-    return replace(cube, sensor=sensor, band_names=names, good=good, notes=[*cube.notes, note])
+    return replace(cube, sensor=sensor, band_names=names, good=good)
 
 
 def _named_bands(cube: Cube, sensor: str) -> list[str] | None:
@@ -128,7 +128,7 @@ def _named_bands(cube: Cube, sensor: str) -> list[str] | None:
     names = list(SENSORS[sensor])
     centres = sensor_wavelengths(sensor, names).centres
     found = []
-    for key in band_keys(cube.band_names) or ():
+    for key in distinct_keys(cube.band_names) or ():
         nearest = nearest_to_colour(key, centres)
         found.append(key if nearest is None else names[nearest])
     return found if set(found) & set(names) else None

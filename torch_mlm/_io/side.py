@@ -17,18 +17,6 @@ class Laid(NamedTuple):
     reached: np.ndarray  # (rows, columns), False where the side input does not cover the image
 
 
-def read_known(image: Cube, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """The stored values of these rows, and True for each of them that is data by all that its file says."""
-    values = image.read(start, stop)
-    known = ~np.isnan(values) & (values >= image.limits[0]) & (values <= image.limits[1])
-    with np.errstate(over="ignore"):
-        for fill in image.nodata:
-            known &= values != fill
-    if image.unmasked is not None:
-        known &= image.unmasked(start, stop)[..., None]
-    return values, known
-
-
 def grid_of(cube: Cube) -> Grid:
     """The grid of the cube's image. A stack's is that of each of its steps."""
     place = cube.place if cube.stack is None else cube.stack.place

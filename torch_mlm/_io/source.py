@@ -1,8 +1,10 @@
 """What readers are given: a file or a folder, one date of either, or values in memory."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, datetime
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,9 @@ from .text import decode
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".dat", ".spectrum")
 _SIGNATURE_BYTES = 16
 _HEAD_CHARACTERS = 20_000
+
+_DAY = re.compile(r"(?<!\d)((?:19[789]|20\d)\d)([-_:]?)(\d\d)\2(\d\d)(?:\d{6})?(?!\d)")  # perhaps with a time after it
+_DAY_OF_YEAR = re.compile(r"\.(20\d{5})T\d{6}")  # as HLS has it
 
 
 class File:
@@ -39,6 +44,10 @@ class File:
     def folder(self) -> Path:
         """The path itself if it is a folder, and otherwise the folder that holds it."""
         return self.path if self.is_folder else self.path.parent
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.suffix in (".xlsx", ".xlsm")
 
     @property
     def is_hdf5(self) -> bool:
@@ -72,12 +81,6 @@ class OneDate:
         return self.product or self.date or f"step {(self.step or 0) + 1}"
 
 
-def reader_of(file: File, package: str, readers: tuple[str, ...]) -> Any:
-    """The first of these modules that claims the file. Each is imported only when its turn comes."""
-    modules = (import_module(f".{name}", package) for name in readers)
-    return next((module for module in modules if module.claims(file)), None)
-
-
 def as_numpy(values: Any, what: str) -> np.ndarray:
     """An array, a tensor or nested lists as an array, copied only where it has to be. Masked entries become NaN."""
     if hasattr(values, "detach"):
@@ -93,3 +96,14 @@ def as_numpy(values: Any, what: str) -> np.ndarray:
         return np.asarray(values)
     except ValueError:
         raise InputError(f"{what} must be an array, but its rows differ in length.") from None
+
+
+def date_in(text: str) -> str | None:
+    """The first day that the text names, in ISO 8601. A product's name has the day of its image before any other."""
+    for year, _, month, day in _DAY.findall(text):
+        with suppress(ValueError):
+            return date(int(year), int(month), int(day)).isoformat()
+    for year_and_day in _DAY_OF_YEAR.findall(text):
+        with suppress(ValueError):
+            return datetime.strptime(year_and_day, "%Y%j").date().isoformat()
+    return None

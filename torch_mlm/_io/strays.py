@@ -1,4 +1,6 @@
-"""Bands of a multispectral stack that are not what they are taken for: an index, a temperature, or out of order."""
+"""What lies among reflectances although the file does not say so: fill values, an index or a temperature."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,8 +9,14 @@ from .cube import Cube
 from .offsets import MOST_STACKED_BANDS
 from .sensors import SENSORS
 
+_DEAD_SHARE = 0.9  # A band is dead if it has no data in this share of the pixels.
+_FEWEST_PIXELS = 16  # that must agree before a band counts as constant
+_FEWEST_FOR_FILLS = 5  # With fewer, a constant band or a flat spectrum is no rarity.
+_LARGEST_INT16 = 32767
+_FEWEST_FILLED = 3  # pixels
+_NEARLY_FLAT = 0.1  # A pixel is near a flat spectrum if all its bands are within this share of that level.
+
 _FEWEST_BANDS = 4  # With fewer, the others do not show what is usual.
-_FEWEST_PIXELS = 16
 _OTHER_UNITS = 50  # No surface is so many times brighter in one band than in the brightest of its others.
 _INDEX_RANGE = 1.5  # An index lies within this of 0,
 _LEAST_SCALED_LEVEL = 100  # and so stands out among bands that reach this.
@@ -17,6 +25,53 @@ _INDEX_SCALES = (1, 10_000)
 _INDEX_ROUNDING = 2e-3
 # Scaled as reflectance, Landsat's temperature is above the first of these. Most ground is below the second.
 _THERMAL_LEVEL, _GROUND_LEVEL = 0.8, 0.5
+
+
+class ConstantFill(NamedTuple):
+    value: float
+    pixels: np.ndarray  # True for each that has the value in every band
+
+    @property
+    def is_certain(self) -> bool:
+        """A fraction such as 0.5 could also be the grey of a simulated scene."""
+        return self.value < 0 or self.value.is_integer()
+
+    @property
+    def warning(self) -> str:
+        found = f"Some pixels hold the same value, {self.value:g}, in every band."
+        if self.is_certain:
+            return f"{found} They were taken for a no-data fill, and masked."
+        return f"{found} If they are a no-data fill, leave them out with {flag('mask')}."
+
+
+def dead_bands(stored: np.ndarray) -> np.ndarray:
+    """True for each band that has hardly any data in these pixels, or one value that is no reflectance."""
+    pixels, bands = stored.shape
+    empty = np.isnan(stored).sum(0) >= _DEAD_SHARE * pixels
+    if pixels < _FEWEST_PIXELS or bands < _FEWEST_FOR_FILLS:
+        return empty
+    low = np.fmin.reduce(stored, 0, initial=np.inf)
+    high = np.fmax.reduce(stored, 0, initial=-np.inf)
+    filled = (low == high) & ((low <= 0) | (low == _LARGEST_INT16))
+    has_other_values = (low < high.max(initial=0)).any()
+    return empty | (filled & has_other_values)
+
+
+def find_constant_fill(stored: np.ndarray) -> ConstantFill | None:
+    """The value that several pixels have in every band, unless other pixels come close to it.
+
+    A real grey surface has such neighbours: its noisy pixels, and its mixtures with what lies around it.
+    """
+    if stored.shape[1] < _FEWEST_FOR_FILLS:
+        return None
+    low, high = stored.min(1), stored.max(1)
+    values, counts = np.unique(low[low == high], return_counts=True)
+    if not len(values) or counts.max() < _FEWEST_FILLED:
+        return None
+    value = float(values[counts.argmax()])
+    filled = (low == value) & (high == value)
+    near = np.maximum(high - value, value - low) < _NEARLY_FLAT * abs(value)
+    return None if filled.all() or (near & ~filled).any() else ConstantFill(value, filled)
 
 
 def _is_stack(stored: np.ndarray) -> bool:

@@ -6,9 +6,11 @@ import math
 import re
 import statistics
 import unicodedata
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 from .._common.errors import InputError
+from .source import File
 
 _SEPARATORS = "\t;|, "  # A later one is more often part of a cell, so an earlier one that does as well is preferred.
 _NEARLY_AS_WELL = 0.9
@@ -151,7 +153,7 @@ def _has_decimal_commas(cells: list[str], separator: str) -> bool:
     return separator == ";"
 
 
-def read_labels(text: str) -> dict[str, list[str]]:
+def read_words(text: str) -> dict[str, list[str]]:
     """The columns of a table of words, by their titles."""
     text = re.sub(r"(?m)\Asep=.*\n|^```.*$", "", text)
     splits = [[cells for _, cells in _split(text, separator) if any(cells)] for separator in ",;\t|"]
@@ -160,3 +162,31 @@ def read_labels(text: str) -> dict[str, list[str]]:
     titles, *body = rows[filled.index(max(filled)) :]
     padded = [cells + [""] * len(titles) for cells in body if cells != titles]
     return {title: [cells[j] for cells in padded] for j, title in enumerate(titles) if title}
+
+
+def is_number(value: float | None) -> bool:
+    """Whether a cell held a number, and was neither text nor blank."""
+    return value is not None and not math.isnan(value)
+
+
+def sheets_of(file: File) -> dict[str, list[Row]]:
+    """The rows of each sheet that holds numbers, or only of the one that was asked for."""
+    from openpyxl import load_workbook
+
+    with open(file.path, "rb") as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        book = load_workbook(stream, read_only=True, data_only=True)
+        asked = {sheet.title: _rows_of_sheet(sheet) for sheet in book.worksheets if file.part in (None, sheet.title)}
+    found = {title: rows for title, rows in asked.items() if any(any(map(is_number, row.numbers)) for row in rows)}
+    if not found:
+        which = f"sheet {file.part!r:.60}" if file.part else "sheet"
+        raise InputError(f"It has no {which} with numbers. Its sheets are {', '.join(book.sheetnames)}.")
+    return found
+
+
+def _rows_of_sheet(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # Some programs state a wrong size.
+    lines = []
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        lines.append((line, ["" if value is None else str(value).strip() for value in values]))
+    return rows_of(lines, "")

@@ -10,10 +10,10 @@ import numpy as np
 from .._common.errors import InputError, flag
 from .._common.files import is_path
 from .bands import describe_bands
-from .cube import Cube, Packing, RowReader
+from .cube import Cube, Packing, RowReader, read_known
 from .cubes import open_cube
 from .reading import Choices
-from .side import goes_by_map, grid_of, lay_by_map, read_known
+from .side import goes_by_map, grid_of, lay_by_map
 
 _VALUES_AT_ONCE = 1 << 21
 _SAME_BAND = 0.5  # nm
@@ -155,6 +155,7 @@ def with_references(cube: Cube, white: Any, dark: Any) -> Cube:
             values[~counts.any(2)] = np.nan
             return values
 
+        cube.remarks.note(f"The counts were turned into reflectance by the white reference, {how}.")
         return replace(
             _without_saturated(cube, saturated, references[0].ceiling).with_packing(Packing()),
             dtype=np.dtype("f4"),
@@ -162,7 +163,6 @@ def with_references(cube: Cube, white: Any, dark: Any) -> Cube:
             is_reflectance=True,
             resident=False,
             files=(*cube.files, *(reference.image.path for reference in references if reference.image.path)),
-            notes=[*cube.notes, f"The counts were turned into reflectance by the white reference, {how}."],
             close=handles.pop_all().close,
         )
 
@@ -182,8 +182,8 @@ def _without_saturated(cube: Cube, saturated: np.ndarray, ceiling: float) -> Cub
     advice = "Take it again with a shorter exposure."
     if not (cube.good_bands & ~saturated).any():
         raise InputError(f"The white reference is saturated at {ceiling:g} in every band. {advice}")
-    warning = (
+    cube.remarks.warn(
         f"The white reference is saturated at {ceiling:g} in {saturated.sum()} bands, which were dropped: "
         f"{describe_bands(saturated)}. {advice}"
     )
-    return replace(cube, good=cube.good_bands & ~saturated, warnings=[*cube.warnings, warning])
+    return replace(cube, good=cube.good_bands & ~saturated)

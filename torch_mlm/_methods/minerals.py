@@ -28,6 +28,9 @@ _NOISE_DEVIATIONS = 2.0  # where noise alone puts it so many deviations below ze
 _QUIETEST = 1e-4  # Of the whole variation. No library matches a scene more closely, however little noise it has.
 _TINY = 1e-12
 
+MINERAL_RANGE = (2000, 2460)  # nm. Minerals differ most here, and water vapour does not hide them.
+_FAINT = 4.0  # Features that are so many times a pixel's noise count half. What is fainter may be anything.
+
 
 class Variation(NamedTuple):
     """Of a sample's features."""
@@ -149,10 +152,6 @@ def minerals_of(names: list[str]) -> list[str]:
     before_place = rf" +(?=[A-Z]\S*{mark})"  # A code may begin with where it was found: "Topaz Harris_Park_#17".
     stems = [re.split(f"{before_code}|{before_place}", name)[0] for name in names]
     return stems if len(set(stems)) > 1 else names
-
-
-MINERAL_RANGE = (2000, 2460)  # nm. Minerals differ most here, and water vapour does not hide them.
-_FAINT = 4.0  # Features that are so many times a pixel's noise count half. What is fainter may be anything.
 
 
 def feature_scores(X: Tensor, E: Tensor, library: np.ndarray, wavelengths: np.ndarray | None) -> np.ndarray | None:

@@ -31,6 +31,8 @@ _LARGEST_TILE_ON_A_GPU = 1 << 30
 _GLIMPSED_PIXELS = 2000
 _TAKEN_NAMES = ("unfinished", "run.json", "report.html", "maps.zarr")
 
+_MOST_NAMED = 6
+
 
 class Inputs:
     """The cubes that can be read. Among `many`, one that cannot is set aside with its error."""
@@ -211,9 +213,6 @@ def probed_sample(inputs: Inputs, size: int) -> Sample | None:
     if not valid.any():
         return None
     return Sample(index[valid], X[valid].astype(f"f{inputs.dtype.itemsize}"))
-
-
-_MOST_NAMED = 6
 
 
 def drop_wild_bands(inputs: Inputs) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from .._common.errors import InputError, flag
-from .._common.remarks import Remark, Remarks
+from .._common.remarks import Remark
 from .._io.axes import looks_bands_first
 from .._io.bands import choose_bands
 from .._methods.base import Method
@@ -58,16 +58,14 @@ def plan(settings: Settings, inputs: Inputs) -> Job:
 def gather(libraries: Libraries, settings: Settings, inputs: Inputs) -> tuple[Given, Bands]:
     """The libraries as a method takes them. From here on, the cubes are read only in the bands that those cover."""
     cube = inputs.first.cube
-    remarks = Remarks()
     if libraries.endmembers and not libraries.calibration:
-        extended, warnings = extend_absent_spectra(libraries.endmembers, inputs)
-        libraries = replace(libraries, endmembers=extended)
-        remarks.warn(*warnings)
+        libraries = replace(libraries, endmembers=extend_absent_spectra(libraries.endmembers, inputs))
+    remarks = libraries.remarks
     spectra = libraries.spectra(cube.bands, settings.n_endmembers)
     held = len(libraries.endmembers.names) if libraries.endmembers else 0
     count = settings.n_endmembers or len(spectra) or None
     usable = inputs.used
-    remarks.note(*libraries.notes, *drop_uncovered_bands(spectra, inputs), *drop_wild_bands(inputs))
+    remarks.note(*drop_uncovered_bands(spectra, inputs), *drop_wild_bands(inputs))
     used = inputs.used
     left_out = ~choose_bands(settings.bands, cube) | np.isnan(spectra).any(0) | (usable & ~used)
     bands = Bands(used, left_out, inputs.first.wavelengths, cube.widths, cube.band_names)

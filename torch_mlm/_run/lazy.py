@@ -13,7 +13,7 @@ from .._common.sample import SIZE
 from .._io.cubes import labelled, open_cube
 from .._io.encoding import Encoding
 from .._io.image import open_as
-from .._io.pixels import Pixels
+from .._io.pixels import TileReader
 from .._io.reading import Choices, Reading
 from .._methods.base import Method
 from .._solvers.backend import job_size, one_job
@@ -146,7 +146,7 @@ def _abundances(chunk: Any, plan: _Opaque, reading: _Opaque, size: int) -> np.nd
     """`size` is that of the whole job."""
     method, encoding, dtype = plan.value
     with closing(open_as(chunk, reading.value)) as cube, torch.no_grad(), one_job(size):
-        tile = Pixels(cube, None, encoding, dtype).read(0, cube.rows)
+        tile = TileReader(cube, None, encoding, dtype).read(0, cube.rows)
         abundances = np.full((len(tile.valid), method.m), np.nan, tile.X.numpy().dtype)
         if len(tile.X):
             abundances[tile.valid] = method(tile.X)["abundances"].numpy()

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._common.errors import InputError
+from .._common.remarks import Remarks
 from .._io.bands import describe_bands
 from .._io.libraries.load import Library, distinct, given_labels, load_library
 from .._io.regions import load_regions
@@ -20,6 +21,11 @@ from .settings import Settings
 MOST_SPECTRA = 20_000
 _FEWEST_BANDS = 3
 
+_BEARABLE_LOSS = 0.1  # of the bands
+_TRACE = 0.1  # A spectrum is absent if hardly any pixel holds more of it.
+_HARDLY_ANY = 0.002
+_MOST_NAMED = 3
+
 
 @dataclass
 class Libraries:
@@ -31,9 +37,9 @@ class Libraries:
     calibration: Calibration | None = None
 
     @property
-    def notes(self) -> list[str]:
+    def remarks(self) -> Remarks:
         read = [library for library in (self.endmembers, self.init, self.names_from) if library]
-        return list(dict.fromkeys(note for library in read for note in library.notes))
+        return Remarks(dict.fromkeys(remark for library in read for remark in library.remarks))
 
     def names_on(self, used: np.ndarray) -> Library | None:
         """`names_from`, on these bands."""
@@ -91,7 +97,7 @@ def _joined(first: Library, second: Library) -> Library:
     if first.classes or second.classes:
         classes = (first.classes or first.names) + (second.classes or second.names)
     values = np.concatenate([first.values, second.values])
-    return Library(values, distinct(first.names + second.names), classes, first.notes + second.notes)
+    return Library(values, distinct(first.names + second.names), classes, Remarks(first.remarks + second.remarks))
 
 
 def drop_uncovered_bands(spectra: np.ndarray, inputs: Inputs) -> list[str]:
@@ -110,14 +116,8 @@ def drop_uncovered_bands(spectra: np.ndarray, inputs: Inputs) -> list[str]:
     return [f"The given spectra do not cover {lacking.sum()} bands, which were dropped: {describe_bands(lacking)}."]
 
 
-_BEARABLE_LOSS = 0.1  # of the bands
-_TRACE = 0.1  # A spectrum is absent if hardly any pixel holds more of it.
-_HARDLY_ANY = 0.002
-_MOST_NAMED = 3
-
-
-def extend_absent_spectra(library: Library, inputs: Inputs) -> tuple[Library, list[str]]:
-    """The library, and a warning if the bands must go after all.
+def extend_absent_spectra(library: Library, inputs: Inputs) -> Library:
+    """The library, with a warning among its remarks if the bands must go after all.
 
     A short spectrum that the scene does not hold keeps its place, and its last values are carried on.
     """
@@ -129,7 +129,7 @@ def extend_absent_spectra(library: Library, inputs: Inputs) -> tuple[Library, li
     usual = inputs.used & (has_value.mean(0) >= 0.5)
     common = inputs.used & has_value.all(0)
     if (usual & ~spans.all(0)).sum() <= _BEARABLE_LOSS * usual.sum() or not common.any():
-        return library, []
+        return library
 
     is_short = ~spans[:, usual].all(1)
     X = torch.from_numpy(inputs.glimpse()[:, common[inputs.used]]).double()
@@ -141,19 +141,18 @@ def extend_absent_spectra(library: Library, inputs: Inputs) -> tuple[Library, li
     for row in np.flatnonzero(is_absent):
         known = np.flatnonzero(has_value[row])[axis[has_value[row]].argsort()]
         values[row, usual] = np.interp(axis[usual], axis[known], values[row, known])
-    notes = list(library.notes)
+    remarks = Remarks(library.remarks)
     if is_absent.any():
-        notes.append(
+        remarks.note(
             f"No pixel holds {_named(library, is_absent)} in the bands that all the spectra cover. So that the other "
             "bands can be used, the last values of these short spectra were carried on."
         )
-    warnings = []
     if (lost := usual & np.isnan(values).any(0)).sum() > _BEARABLE_LOSS * usual.sum():
-        warnings.append(
+        remarks.warn(
             f"{lost.sum()} of {usual.sum()} bands were dropped, {describe_bands(lost)}, because there are no values "
             f"for {_named(library, is_short & ~is_absent)}, which the scene may hold. Give a spectrum that covers them."
         )
-    return replace(library, values=values, notes=notes), warnings
+    return replace(library, values=values, remarks=remarks)
 
 
 def _named(library: Library, rows: np.ndarray) -> str:

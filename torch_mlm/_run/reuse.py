@@ -8,13 +8,14 @@ import numpy as np
 import torch
 
 from .._common.errors import InputError, flag
-from .._io.band_names import band_keys
+from .._common.remarks import Remarks
+from .._io.band_names import distinct_keys
 from .._io.bands import describe_bands
 from .._io.cube import Cube
 from .._io.image import Input, have_same_wavelengths
 from .._io.libraries.load import Library, load_library
 from .._io.libraries.pairing import on_bands
-from .._io.libraries.spectra import Spectra
+from .._io.spectra.base import Spectra
 from .._methods.base import Method
 from .._methods.blend.method import Blending
 from .._methods.calibrated import Calibrated
@@ -32,19 +33,21 @@ _SAME_WAVELENGTH = 0.5  # nm
 _MULTISPECTRAL = 16  # With up to so many bands, a spectrum says nothing of what lies between them.
 _USUAL_WIDTH = 20.0  # nm, for a band that states none
 
+_DARKEST = 1e-4  # It keeps the ratio of two black values at 1.
+
 
 def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
     """The method serves as it is if it can. Otherwise its spectra and its model are given to a new one."""
     cube = inputs.first.cube
     adjusted = _adjusted_options(settings, fitted.options)
     has_same_bands = _are_same(fitted.bands, cube)
-    notes = []
+    remarks = Remarks()
     if has_same_bands and (fitted.bands.used & inputs.used).any():
         inputs.restrict(fitted.bands.used)
-        notes += drop_wild_bands(inputs)
+        remarks.note(*drop_wild_bands(inputs))
     if not has_same_bands:
         obstacle = f"The unmixer was fitted on other bands than those of {inputs.first.label}"
-    elif notes:
+    elif remarks:
         obstacle = f"The unmixer uses bands that are wild here, {describe_bands(fitted.bands.used & ~inputs.used)}"
     elif (missing := fitted.bands.used & ~inputs.used).any():
         obstacle = f"The unmixer uses the bands {describe_bands(missing)}, which this run does not"
@@ -55,11 +58,11 @@ def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
     if fitted.tied_to_scene:
         raise InputError(f"{obstacle}, and {fitted.tied_to_scene}. Fit a new one to this cube.")
 
-    notes.append(f"{obstacle}, so only its spectra and its model were kept.")
+    remarks.note(f"{obstacle}, so only its spectra and its model were kept.")
     values = np.where(fitted.bands.used, fitted.bands.widen(fitted.endmembers), np.nan)
     if not has_same_bands:
-        values = _resampled(values, fitted.bands, cube, settings.responses, notes)
-    known = Library(values, fitted.materials.names, fitted.materials.classes, notes)
+        values = _resampled(values, fitted.bands, cube, settings.responses, remarks)
+    known = Library(values, fitted.materials.names, fitted.materials.classes, remarks)
     libraries = Libraries(known, calibration=fitted.calibration)
     given, bands = gather(libraries, settings, inputs)
     if has_same_bands:
@@ -84,12 +87,12 @@ def _are_same(bands: Bands, cube: Cube) -> bool:
         return False
     if bands.wavelengths is not None and cube.wavelengths is not None:
         return bool(np.abs(bands.wavelengths - cube.wavelengths).max() <= _SAME_WAVELENGTH)
-    before, now = band_keys(bands.names), band_keys(cube.band_names)
+    before, now = distinct_keys(bands.names), distinct_keys(cube.band_names)
     is_shuffled = before is not None and now is not None and before != now and set(before) == set(now)
     return not is_shuffled
 
 
-def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, notes: list[str]) -> np.ndarray:
+def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, remarks: Remarks) -> np.ndarray:
     """Spectra on the unmixer's bands, as the cube's sensor would see them. NaN where that cannot be told."""
     has_wavelengths = bands.wavelengths is not None and (cube.wavelengths is not None or responses is not None)
     has_names = bands.names is not None and cube.band_names is not None
@@ -104,13 +107,13 @@ def _resampled(values: np.ndarray, bands: Bands, cube: Cube, responses: Any, not
             bands.wavelengths + bands.shift if has_wavelengths and bands.wavelengths is not None else None
         )
         spectra = Spectra(values, true_wavelengths, band_names=bands.names)
-        return on_bands(values, spectra, cube, responses, notes)
+        return on_bands(values, spectra, cube, responses, remarks)
     if cube.bands > _MULTISPECTRAL or cube.wavelengths is None:
         raise InputError(
             f"The unmixer has only {len(bands.used)} bands, which do not tell what its spectra are in the cube's "
             f"{cube.bands}. Fit a new one to this cube."
         )
-    notes.append("Each band of the cube was paired with the unmixer's that covers the same wavelengths.")
+    remarks.note("Each band of the cube was paired with the unmixer's that covers the same wavelengths.")
     return _paired(values, bands, cube)
 
 
@@ -122,9 +125,6 @@ def _paired(values: np.ndarray, bands: Bands, cube: Cube) -> np.ndarray:
     own_widths = _USUAL_WIDTH if bands.widths is None else bands.widths[nearest]
     widths = np.minimum(own_widths, _USUAL_WIDTH if cube.widths is None else cube.widths)
     return np.where(gaps.min(1) <= widths / 2, values[:, nearest], np.nan)
-
-
-_DARKEST = 1e-4  # It keeps the ratio of two black values at 1.
 
 
 def on_own_bands(method: Method, job: Job, item: Input) -> Method:

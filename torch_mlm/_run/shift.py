@@ -25,13 +25,15 @@ _WELL_EXPLAINED = 0.25  # and if it then leaves no more than this share.
 _FLOOR = 0.01  # What is unexplained below this share comes of interpolation, and of errors in the noise's estimate.
 _TINY = 1e-12
 
+_NOTICEABLE = 0.2  # bands. A smaller shift may come of resampling.
 
-class Shift(NamedTuple):
+
+class _Measured(NamedTuple):
     nm: float  # to add to the cube's wavelengths
     is_sure: bool
 
 
-def shifted(library: np.ndarray, wavelengths: np.ndarray, shifts: np.ndarray, at: Any = slice(None)) -> np.ndarray:
+def _moved(library: np.ndarray, wavelengths: np.ndarray, shifts: np.ndarray, at: Any = slice(None)) -> np.ndarray:
     """(m, shifts, bands): the spectra at each shift of the bands `at`. NaN where they have no values nearby."""
     from scipy.interpolate import Akima1DInterpolator
 
@@ -49,7 +51,7 @@ def shifted(library: np.ndarray, wavelengths: np.ndarray, shifts: np.ndarray, at
     return moved
 
 
-def measure_shift(X: np.ndarray, library: np.ndarray, wavelengths: np.ndarray, used: np.ndarray) -> Shift | None:
+def measure_shift(X: np.ndarray, library: np.ndarray, wavelengths: np.ndarray, used: np.ndarray) -> _Measured | None:
     """The shift at which a few of the spectra (m, all bands) best explain how the pixels (n, used bands) vary.
 
     There is none if they explain it at no shift.
@@ -63,7 +65,7 @@ def measure_shift(X: np.ndarray, library: np.ndarray, wavelengths: np.ndarray, u
     if window is None or len(X) < FEWEST_PIXELS:
         return None
 
-    moved = shifted(library, wavelengths, shifts, window)
+    moved = _moved(library, wavelengths, shifts, window)
     is_covered = np.isfinite(moved).all((0, 1))
     if is_covered.sum() < FEWEST_BANDS:
         return None
@@ -78,7 +80,7 @@ def measure_shift(X: np.ndarray, library: np.ndarray, wavelengths: np.ndarray, u
     best = int(cost[1:-1].argmin()) + 1
     before, at, after = cost[best - 1 : best + 2]
     between = np.clip((before - after) / (2 * (before - 2 * at + after) + _TINY), -1, 1)
-    return Shift(float(shifts[best] + between * step), bool(at - cost[reach] < np.log(1 - _SURE_FALL)))
+    return _Measured(float(shifts[best] + between * step), bool(at - cost[reach] < np.log(1 - _SURE_FALL)))
 
 
 def _unexplained(features: Tensor, variation: Variation) -> Tensor:
@@ -93,9 +95,6 @@ def _unexplained(features: Tensor, variation: Variation) -> Tensor:
         left = left - best.mT @ (best @ left)
         features = features - features @ best.mT @ best
     return (left.square().sum((1, 2)) / total).nan_to_num(1) + _FLOOR
-
-
-_NOTICEABLE = 0.2  # bands. A smaller shift may come of resampling.
 
 
 class Shifted(NamedTuple):
@@ -139,7 +138,7 @@ def settle_shift(libraries: Libraries, settings: Settings, inputs: Inputs) -> Sh
 
 def _applied(libraries: Libraries, wavelengths: np.ndarray, nm: float, why: str) -> Shifted:
     moved = {
-        name: replace(library, values=shifted(library.values, wavelengths, np.array([nm]))[:, 0])
+        name: replace(library, values=_moved(library.values, wavelengths, np.array([nm]))[:, 0])
         for name in LIBRARIES
         if nm and (library := getattr(libraries, name))
     }

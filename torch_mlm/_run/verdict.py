@@ -21,14 +21,30 @@ from .fit import WATCHED_STAGE
 from .maps import Maps
 from .tally import USED_SHARE, Tally
 
+_FEWEST_PIXELS = 5  # Glints and a sensor's faults make smaller ones.
+_MOST_CELLS = 1 << 22  # A larger image is searched at every few rows and columns.
+_AVERAGED_ROWS = 8  # So many of the patch's rows are read again for its spectrum.
 
-class Ending(NamedTuple):
+# Shares of the pixels that are unexplained.
+_POOR_IN_PLACES = 0.05
+_POOR = 0.5
+# Limits on the RMSE.
+_NEAR_THE_NOISE = 1.5  # times the noise
+_ROUNDING = 1e-5  # What is left of a scene that has no noise.
+_GOOD = 0.05  # of the signal
+
+_NO_NOISE = 1e-6
+
+_MOST_NAMED = 3  # More unused endmembers than this are only counted.
+
+
+class Outcome(NamedTuple):
     history: list[HistoryEntry]
     status: Status
     message: str
 
 
-def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Ending:
+def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Outcome:
     """`convergence` and `tally` are those of the mapped pixels."""
     options, account = method.options, method.account
     history = list(account.history)
@@ -55,7 +71,7 @@ def ending_of(method: Method, convergence: Convergence, tally: Tally) -> Ending:
         message = f"Stopped at max_steps={_most_steps(method)} while {unsettled} were still improving; raise max_steps."
     else:
         message = f"Stopped at max_steps={steps} while still improving; raise max_steps."
-    return Ending(history, status, message)
+    return Outcome(history, status, message)
 
 
 def _steps_of_the_pixels(method: Method, convergence: Convergence) -> list[HistoryEntry]:
@@ -71,11 +87,6 @@ def _runs_all_steps(method: Method) -> bool:
 
 def _most_steps(method: Method) -> int:
     return int(method.pixel_limits().get("steps", MOST_STEPS))
-
-
-_FEWEST_PIXELS = 5  # Glints and a sensor's faults make smaller ones.
-_MOST_CELLS = 1 << 22  # A larger image is searched at every few rows and columns.
-_AVERAGED_ROWS = 8  # So many of the patch's rows are read again for its spectrum.
 
 
 def largest_patch(maps: Maps) -> Patch | None:
@@ -117,17 +128,6 @@ def _mean_spectrum(maps: Maps, rows: np.ndarray, columns: np.ndarray) -> list[An
     spectrum = np.full(maps.item.shape[-1], None)
     spectrum[maps.item.encoding.used] = np.concatenate(spectra).mean(0, dtype=float)
     return spectrum.tolist()
-
-
-# Shares of the pixels that are unexplained.
-_POOR_IN_PLACES = 0.05
-_POOR = 0.5
-# Limits on the RMSE.
-_NEAR_THE_NOISE = 1.5  # times the noise
-_ROUNDING = 1e-5  # What is left of a scene that has no noise.
-_GOOD = 0.05  # of the signal
-
-_NO_NOISE = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -195,14 +195,9 @@ def _place(item: Input, row: int, column: int) -> str:
     return f"row {row}, column {column}"
 
 
-_MOST_NAMED = 3  # More unused endmembers than this are only counted.
-
-
 def remarks_on_reading(item: Input) -> Remarks:
     encoding = item.encoding
-    remarks = Remarks()
-    remarks.note(*encoding.notes)
-    remarks.warn(*encoding.warnings)
+    remarks = Remarks(encoding.remarks)
     if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
         remarks.warn(
             f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "

@@ -1,8 +1,4 @@
-"""One door to every kind of cube.
-
-A reader is a module with `claims(file)`, `read(file, choices)`, and `TAKES`, the choices that its format leaves open.
-A reader of satellite products also has `products(folder)`, which lists those in a folder.
-"""
+"""One door to every kind of cube. To read another kind, write its `CubeFormat` and list it here."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,16 +6,38 @@ from typing import Any
 
 from ..._common.errors import InputError, flag, reading
 from ..._common.files import as_path, is_path
-from ..cube import Cube, RowReader
+from ..cube import Cube, CubeFormat, RowReader
 from ..reading import Choices
-from ..source import File, OneDate, reader_of
-from . import arrays, labelled
-from .dated import date_in
+from ..source import File, OneDate, date_in
+from .arrays import NUMPY, array_cube
+from .dlr import DLR
+from .envi import ENVI
+from .gdal import GDAL
+from .hdf import CLASSIC_NETCDF, HDF5
+from .labelled import ZARR, is_labelled, labelled_cube
+from .landsat import HLS, LANDSAT
+from .matlab import MATLAB
+from .prisma import PRISMA
+from .product import ARCHIVE
+from .sentinel2 import SENTINEL_2
+from .spectra import LIST_OF_SPECTRA
 
 # The first that claims a file reads it, so the particular ones come before the general.
-READERS = (
-    *("sentinel2", "landsat", "hls", "dlr", "zarr_store", "archive"),
-    *("matlab", "prisma", "hdf", "netcdf", "npy", "envi", "spectra", "gdal"),
+_FORMATS = (
+    SENTINEL_2,
+    LANDSAT,
+    HLS,
+    DLR,
+    ZARR,
+    ARCHIVE,
+    MATLAB,
+    PRISMA,
+    HDF5,
+    CLASSIC_NETCDF,
+    NUMPY,
+    ENVI,
+    LIST_OF_SPECTRA,
+    GDAL,
 )
 
 
@@ -30,24 +48,24 @@ def open_cube(source: Any, choices: Choices) -> Cube:
         return replace(cube, date=source.date or cube.date)
     if is_path(source):
         return _open_file(as_path(source), choices)
-    if labelled.is_labelled(source):
-        return labelled.read(source, choices)
-    return arrays.read(source, choices)
+    if is_labelled(source):
+        return labelled_cube(source, choices)
+    return array_cube(source, choices)
 
 
-def reader_for(file: File) -> Any:
-    return reader_of(file, __name__, READERS)
+def format_of(file: File) -> CubeFormat:
+    return next(kind for kind in _FORMATS if kind.claims(file))
 
 
 def _open_file(path: Path, choices: Choices) -> Cube:
     with reading(path):
         file = File(path)
-        reader = reader_for(file)
-        if choices.variable is not None and "variable" not in reader.TAKES:
+        kind = format_of(file)
+        if choices.variable is not None and "variable" not in kind.takes:
             raise InputError(f"{path} holds one cube and no named variables. Leave out {flag('variable')}.")
-        if choices.band_axis is not None and "band_axis" not in reader.TAKES:
+        if choices.band_axis is not None and "band_axis" not in kind.takes:
             raise InputError(f"{path} states its own layout. Leave out {flag('band_axis')}.")
-        cube = reader.read(file, choices)
+        cube = kind.read(file, choices)
 
     def naming_the_file(read: RowReader) -> RowReader:
         return reading(path)(read)

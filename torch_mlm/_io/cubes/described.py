@@ -10,16 +10,16 @@ from ..cf import GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES, as_text, dates_
 from ..cube import Cube, Packing, Place, RowReader, Stack, from_array
 from ..quality import Decoder, clear_where_zero, decoder_by_meanings, decoder_by_name, with_cloud_flags
 from ..wavelengths import Wavelengths, named_wavelengths, stated_wavelengths
-from .layout import Layout
-from .swath import swath_place
+from .layout import Layout, Stacked
 from .variables import Variable, nearest
-from .views import Stacked
 
 _TANAGER_FLAGS = ("beta_cloud_mask", "beta_cirrus_mask", "nodata_pixels")
 _START_TIMES = ("time_coverage_start", "datetime", "acquisition_date")
 
+_POINTS_EACH_WAY = 16  # Enough for a warp to follow a wide swath's curve, and few enough to store with each map.
 
-def describe(layout: Layout, file_attributes: Mapping[str, Any], north_up: bool = True) -> Cube:
+
+def described_cube(layout: Layout, file_attributes: Mapping[str, Any], north_up: bool = True) -> Cube:
     """The cube. With `north_up`, one that has x before y is turned. Without, it keeps the order of its axes."""
     is_stack = len(layout.dates) > 1 and layout.step is None
     has_map_last = layout.map_axes == layout.image_axes[-2:] or layout.step is not None
@@ -31,7 +31,7 @@ def describe(layout: Layout, file_attributes: Mapping[str, Any], north_up: bool 
     cube = cube.with_packing(_packing(layout))
     cube = cube.with_wavelengths(_wavelengths(layout) or named_wavelengths(names or []))
     if len(layout.paths) > 1:
-        cube.notes.append(f"The variables {', '.join(names or [])} were taken for the bands, in that order.")
+        cube.remarks.note(f"The variables {', '.join(names or [])} were taken for the bands, in that order.")
 
     place = _place(layout, file_attributes, turned) if has_map_last else Place()
     if is_stack:
@@ -111,7 +111,7 @@ def _place(layout: Layout, file_attributes: Mapping[str, Any], turned: bool) -> 
     place = grid_place(y, x, stated, geographic)
 
     if place.transform is None:
-        return (None if turned else swath_place(layout)) or place
+        return (None if turned else _swath_place(layout)) or place
     if layout.rows_run_east and not turned:
         left, dx, row_skew, top, column_skew, dy = place.transform
         place.transform = (left, row_skew, dx, top, dy, column_skew)
@@ -148,3 +148,32 @@ def _decoder(path: str, variable: Variable) -> Decoder | None:
 def _rows_of(layer: Any, turned: bool) -> RowReader:
     image = from_array(Stacked([layer]), 0, turned)
     return lambda start, stop: image.read(start, stop)[..., 0]
+
+
+def _swath_place(layout: Layout) -> Place | None:
+    """Ground control points spread over the image, if the file lists its pixels' positions."""
+    shape = tuple(layout.sizes[axis] for axis in layout.map_axes)
+    latitude = nearest(layout.variables, layout.path, "latitude", "lat")
+    longitude = nearest(layout.variables, layout.path, "longitude", "lon")
+    if latitude is None or longitude is None:
+        return None
+    if not tuple(latitude.data.shape) == tuple(longitude.data.shape) == shape:
+        return None
+
+    rows, columns = (np.unique(np.linspace(0, size - 1, _POINTS_EACH_WAY).round().astype(int)) for size in shape)
+    points = []
+    for row in rows.tolist():
+        latitudes = np.asarray(latitude.data[row], float)[columns]
+        longitudes = np.asarray(longitude.data[row], float)[columns]
+        for column, lon, lat in zip(columns.tolist(), longitudes.tolist(), latitudes.tolist(), strict=True):
+            if abs(lat) <= 90 and abs(lon) <= 360:  # Anything else is a fill value.
+                points.append([row + 0.5, column + 0.5, lon, lat, 0.0])
+    if len(points) < 3:
+        return None
+    return Place("EPSG:4326", gcps=_in_one_piece(points))
+
+
+def _in_one_piece(points: list[list[float]]) -> list[list[float]]:
+    """A swath that crosses the antimeridian gets longitudes beyond 180°, so that they do not jump."""
+    middle = points[len(points) // 2][2]
+    return [[row, column, lon + 360 * round((middle - lon) / 360), lat, z] for row, column, lon, lat, z in points]

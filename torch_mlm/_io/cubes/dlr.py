@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..cube import Cube
+from ..cube import Cube, CubeFormat
 from ..quality import clear_where_zero
 from ..reading import Choices
-from ..source import File
-from . import envi
-from .dated import date_in
-from .product import Files, choose_product, elements, group_files, numbers_in, read_xml
+from ..source import File, date_in
+from .envi import ENVI
+from .gdal import GDAL
+from .product import Files, FlagFile, choose_product, elements, group_files, numbers_in, read_xml, with_flag_files
 
-TAKES = ()
 # The files of cloud flags, with their bands that count. DESIS's are shadow, cloud over land and cloud over water.
 _FLAG_LAYERS = {
     "QL_QUALITY_CLOUD": (1,),
@@ -36,32 +35,29 @@ _BAND_TAGS = {
 _BACKGROUND = -32768
 
 
-def products(folder: Path) -> dict[str, Files]:
+def _products(folder: Path) -> dict[str, Files]:
     found = group_files(folder.iterdir(), _FILES)
     return {name: files for name, files in found.items() if "SPECTRAL_IMAGE" in files}
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     """An image without its metadata is left to the readers of GeoTIFF and ENVI."""
     if file.is_folder:
-        return bool(products(file.path))
+        return bool(_products(file.path))
     if not re.fullmatch(_FILES, file.path.name, re.IGNORECASE):
         return False
     return any(
         "METADATA" in files and file.path.name in (files["METADATA"].name, files["SPECTRAL_IMAGE"].name)
-        for files in products(file.folder).values()
+        for files in _products(file.folder).values()
     )
 
 
-def read(file: File, choices: Choices) -> Cube:
-    from . import gdal
-    from .band_files import FlagFile, with_flag_files
-
-    found = products(file.folder)
+def _read(file: File, choices: Choices) -> Cube:
+    found = _products(file.folder)
     name = choose_product(found, file, choices)
     files = found[name]
     image = File(files["SPECTRAL_IMAGE"])
-    cube = envi.read(image, choices) if envi.claims(image) else gdal.read(image, choices)
+    cube = (ENVI if ENVI.claims(image) else GDAL).read(image, choices)
     if "METADATA" in files:
         cube = replace(cube, files=(files["METADATA"],), **_band_lists(files["METADATA"]))
 
@@ -74,7 +70,7 @@ def read(file: File, choices: Choices) -> Cube:
 
     flags = [FlagFile(files[layer], clear_where_zero, bands) for layer, bands in _FLAG_LAYERS.items() if layer in files]
     if not flags:
-        cube.notes.append("No file of cloud flags is beside the image, so clouds are not masked.")
+        cube.remarks.note("No file of cloud flags is beside the image, so clouds are not masked.")
         return cube
     return with_flag_files(cube, flags)
 
@@ -83,3 +79,6 @@ def _band_lists(metadata: Path) -> dict[str, Any]:
     groups = elements(read_xml(metadata), "bandcharacterisation")
     lists = {field: numbers_in(groups[0], *tags) for field, tags in _BAND_TAGS.items()} if groups else {}
     return {field: np.array(values) for field, values in lists.items() if values}
+
+
+DLR = CubeFormat(_claims, _read, products=_products)

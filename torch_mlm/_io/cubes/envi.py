@@ -1,16 +1,13 @@
 """ENVI cubes."""
 
 from ..._common.errors import InputError
-from ..cube import Cube, from_array
+from ..cube import Cube, CubeFormat, from_array
 from ..envi_header import Header, data_file, find_header
 from ..reading import Choices
-from ..source import File
-from .dated import date_in
-
-TAKES = ()
+from ..source import File, date_in
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     """Only plain ones. A TIFF, a compressed file or one with frame offsets is GDAL's, whatever header it has."""
     if file.is_tiff or file.suffix in (".jp2", ".vrt"):
         return False
@@ -25,7 +22,7 @@ def claims(file: File) -> bool:
     return not header.is_set("file compression") and not header.is_set("major frame offsets")
 
 
-def read(file: File, choices: Choices) -> Cube:
+def _read(file: File, choices: Choices) -> Cube:
     header = Header(find_header(file) or file.path)
     values, band_axis = header.open_values(data_file(file.path))
     interleave = header.text("interleave").upper() or "BSQ"
@@ -33,5 +30,8 @@ def read(file: File, choices: Choices) -> Cube:
     cube.date = date_in(header.text("acquisition time"))
     padding = values.path.stat().st_size - values.end
     if padding:
-        cube.notes.append(f"The last {padding:,} bytes of {values.path.name} were taken for padding.")
+        cube.remarks.note(f"The last {padding:,} bytes of {values.path.name} were taken for padding.")
     return cube
+
+
+ENVI = CubeFormat(_claims, _read)

@@ -5,23 +5,22 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import rasterio
-from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.windows import Window
 
 from ..._common.errors import InputError
-from ..cube import Cube, Packing, Place
+from ..cube import Cube, CubeFormat, Packing, Place
 from ..envi_header import Header, data_file, find_header
 from ..reading import Choices
-from ..source import File
+from ..source import File, date_in
 from ..wavelengths import Wavelengths, named_wavelengths, stated_wavelengths
-from .dated import date_in
 
-TAKES = ()
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
 # The sizes of GDAL's cache of decoded blocks, in bytes. Its own default grows with the machine's memory.
 _LEAST_CACHE = 48 << 20
 _MOST_CACHE = 192 << 20
@@ -32,12 +31,14 @@ _GLIMPSED_SIDE = 128  # pixels each way that tell whether a band is alpha
 @contextmanager
 def gdal(cache: int = _LEAST_CACHE, **options: Any) -> Iterator[None]:
     """GDAL with a small block cache, and with no warning about images that are not on a map."""
+    import rasterio
+
     with rasterio.Env(GDAL_CACHEMAX=cache, **options), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         yield
 
 
-def cache_for(rasters: list[Any]) -> int:
+def cache_for(rasters: list["DatasetReader"]) -> int:
     """Room for one row of blocks of each raster, so that no block is decoded twice."""
     needed = _SPARE_CACHE
     for raster in rasters:
@@ -46,7 +47,11 @@ def cache_for(rasters: list[Any]) -> int:
     return min(max(needed, _LEAST_CACHE), _MOST_CACHE)
 
 
-def place_of_raster(raster: Any) -> Place:
+def window_of(raster: "DatasetReader", start: int, stop: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    return (start, stop), (0, raster.width)
+
+
+def place_of_raster(raster: "DatasetReader") -> Place:
     crs = raster.crs.to_wkt() if raster.crs else None
     if not raster.transform.is_identity:
         return Place(crs, raster.transform.to_gdal())
@@ -57,11 +62,11 @@ def place_of_raster(raster: Any) -> Place:
     return Place(points_crs.to_wkt() if points_crs else None, gcps=gcps)
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     return True
 
 
-def read(file: File, choices: Choices) -> Cube:
+def _read(file: File, choices: Choices) -> Cube:
     header_path = find_header(file)
     path = data_file(file.path) if header_path else file.path
     with ExitStack() as handles, gdal():
@@ -72,7 +77,9 @@ def read(file: File, choices: Choices) -> Cube:
         return replace(cube, path=path, close=handles.pop_all().close)
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> "DatasetReader":
+    import rasterio
+
     try:
         raster = rasterio.open(path.resolve())
     except rasterio.errors.RasterioIOError as error:
@@ -102,14 +109,15 @@ def _with_header(cube: Cube, header: Header) -> Cube:
     return header.describe(cube)
 
 
-def _describe(raster: Any) -> Cube:
+def _describe(raster: "DatasetReader") -> Cube:
+    from rasterio.enums import MaskFlags
+
     alphas = [index for index in raster.indexes if _is_alpha(raster, index)]
     indexes = [index for index in raster.indexes if index not in alphas]
     cache = cache_for([raster])
     dtype = np.result_type(*raster.dtypes)
 
-    def window(start: int, stop: int) -> Window:
-        return Window(0, start, raster.width, stop - start)
+    window = partial(window_of, raster)
 
     def values(start: int, stop: int) -> np.ndarray:
         with gdal(cache):
@@ -144,9 +152,9 @@ def _describe(raster: Any) -> Cube:
     return cube.with_wavelengths(tags.wavelengths()).with_packing(tags.packing())
 
 
-def _is_alpha(raster: Any, index: int) -> bool:
+def _is_alpha(raster: "DatasetReader", index: int) -> bool:
     """GDAL calls the fourth band of any file of bytes alpha. A real one is opaque or clear nearly everywhere."""
-    if raster.colorinterp[index - 1] != ColorInterp.alpha or raster.count == 1:
+    if raster.colorinterp[index - 1].name != "alpha" or raster.count == 1:
         return False
     values = raster.read(index, out_shape=(min(raster.height, _GLIMPSED_SIDE), min(raster.width, _GLIMPSED_SIDE)))
     return bool(values.max() > 0 and np.isin(values, (0, values.max())).mean() > 0.9)
@@ -155,7 +163,7 @@ def _is_alpha(raster: Any, index: int) -> bool:
 class _Tags:
     """What a raster's tags and descriptions say about these of its bands."""
 
-    def __init__(self, raster: Any, indexes: list[int]) -> None:
+    def __init__(self, raster: "DatasetReader", indexes: list[int]) -> None:
         self.raster = raster
         self.indexes = indexes
         self.names = [raster.descriptions[index - 1] for index in indexes]
@@ -201,3 +209,6 @@ class _Tags:
 
 def _lower_keys(tags: dict[str, str]) -> dict[str, str]:
     return {key.lower(): value for key, value in tags.items()}
+
+
+GDAL = CubeFormat(_claims, _read)

@@ -1,5 +1,6 @@
-"""HDF5 and NetCDF-4 cubes: the layouts of EMIT, NEON and PACE, HDF-EOS grids such as Tanager's, and any other."""
+"""HDF5 and NetCDF: the layouts of EMIT, NEON and PACE, HDF-EOS grids such as Tanager's, and any other."""
 
+import math
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,25 +10,24 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import as_text
-from ..cube import Cube, Place
+from ..cube import Cube, CubeFormat, Place
 from ..envi_header import place_of
-from ..hdf5 import datasets_of, open_hdf5
+from ..matfile import datasets_of, open_hdf5
 from ..reading import Choices
 from ..source import File
-from .described import describe
+from .described import described_cube
 from .layout import Layout
-from .variables import Variable, choose_variables, in_spectral_order, nearest
+from .variables import Variable, cube_variables, in_spectral_order, nearest
 
-TAKES = ("variable", "band_axis")
 _SUFFIXES = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
 _MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"  # NetCDF's mark on a dataset with no values
 
 
-def claims(file: File) -> bool:
+def _claims_hdf5(file: File) -> bool:
     return file.is_hdf5 or (file.suffix in _SUFFIXES and not file.start.startswith(b"CDF"))
 
 
-def read(file: File, choices: Choices) -> Cube:
+def _read_hdf5(file: File, choices: Choices) -> Cube:
     with ExitStack() as handles:
         root = open_hdf5(file.path, handles)
         variables = {
@@ -35,8 +35,8 @@ def read(file: File, choices: Choices) -> Cube:
             for path, dataset in datasets_of(root).items()
             if not as_text(dataset.attrs.get("NAME", "")).startswith(_MERE_DIMENSION)
         }
-        layout = Layout(variables, in_spectral_order(choose_variables(variables, choices)), choices)
-        cube = _without_neon_windows(describe(layout, root.attrs), layout)
+        layout = Layout(variables, in_spectral_order(cube_variables(variables, choices)), choices)
+        cube = _without_neon_windows(described_cube(layout, root.attrs), layout)
         place = _emit_place(cube, layout, root) or _neon_place(layout) or _eos_grid_place(layout)
         return replace(
             cube,
@@ -106,3 +106,33 @@ def _eos_grid_place(layout: Layout) -> Place | None:
             code = as_text(group.attrs["epsg_code"]).rpartition(":")[2].removesuffix(".0")
             place.crs = f"EPSG:{code}"
     return place
+
+
+HDF5 = CubeFormat(_claims_hdf5, _read_hdf5, takes=("variable", "band_axis"))
+
+
+def _claims_classic(file: File) -> bool:
+    return file.start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
+
+
+def _read_classic(file: File, choices: Choices) -> Cube:
+    from netCDF4 import Dataset
+
+    with ExitStack() as handles:
+        dataset = handles.enter_context(Dataset(file.path.resolve()))
+        dataset.set_auto_maskandscale(False)
+        arrays = dataset.variables
+        # The library reads zeros beyond the end of a file, and would not complain.
+        if sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values()) > file.path.stat().st_size:
+            raise InputError("It is shorter than its header says, so it is truncated. Copy it again.")
+        variables = {name: Variable(array, array.dimensions, _attributes(array)) for name, array in arrays.items()}
+        layout = Layout(variables, in_spectral_order(cube_variables(variables, choices)), choices)
+        cube = described_cube(layout, _attributes(dataset))
+        return replace(cube, format=f"NetCDF-3, {layout.summary}", close=handles.pop_all().close)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    return {key: item.getncattr(key) for key in item.ncattrs()}
+
+
+CLASSIC_NETCDF = CubeFormat(_claims_classic, _read_classic, takes=("variable", "band_axis"))

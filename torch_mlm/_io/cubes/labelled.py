@@ -1,20 +1,26 @@
-"""xarray's DataArray and Dataset, in and out."""
+"""xarray's DataArray and Dataset, in and out, and the Zarr stores that it opens."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Cube
+from ..axes import find_band_axis
+from ..cf import packing_of
+from ..cube import Cube, CubeFormat, from_array
 from ..reading import Choices
-from .chunks import chunk_height, with_read_ahead
-from .described import describe
+from ..source import File
+from .arrays import chunk_height, with_read_ahead
+from .described import described_cube
 from .layout import Layout
-from .variables import Variable, choose_variables, in_spectral_order
+from .variables import Variable, cube_variables, in_spectral_order
 
 Labeller = Callable[[np.ndarray, tuple[str, ...]], Any]
+
+_METADATA = ("zarr.json", ".zgroup", ".zarray")  # of Zarr's version 3, and of a group and an array in version 2
 
 
 def is_labelled(source: Any) -> bool:
@@ -36,19 +42,19 @@ def layout_of(source: Any, choices: Choices) -> Layout:
     coordinates = {str(name): _as_variable(array) for name, array in source.coords.items()}
     if hasattr(source, "data_vars"):
         variables = {str(name): _as_variable(array) for name, array in source.data_vars.items()}
-        return Layout(coordinates | variables, choose_variables(variables, choices), choices)
+        return Layout(coordinates | variables, cube_variables(variables, choices), choices)
     if choices.variable is not None:
         raise InputError("variable= names an array in a file, but the cube is an array already. Leave it out.")
     name = "values" if source.name is None or source.name in coordinates else str(source.name)
     return Layout(coordinates | {name: _as_variable(source)}, [name], choices)
 
 
-def read(source: Any, choices: Choices, from_file: bool = False) -> Cube:
+def labelled_cube(source: Any, choices: Choices, from_file: bool = False) -> Cube:
     """An object in memory keeps the order of its axes and of its variables, so that results can be labelled like it."""
     layout = layout_of(source, choices)
     if from_file:
         layout = replace(layout, paths=in_spectral_order(layout.paths))
-    cube = replace(describe(layout, source.attrs, north_up=from_file), format="xarray")
+    cube = replace(described_cube(layout, source.attrs, north_up=from_file), format="xarray")
     first = layout.first
     cube = _as_unpacked(cube, first.attributes, getattr(first.data, "encoding", {}))
     return with_read_ahead(cube, chunk_height(first.data, layout.band_axis))
@@ -99,3 +105,28 @@ def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> L
         return xarray.DataArray(values, dims=dimensions, coords=fitting | named)
 
     return label
+
+
+def _claims_zarr(file: File) -> bool:
+    return file.is_folder and any((file.path / name).is_file() for name in _METADATA)
+
+
+def _read_zarr(file: File, choices: Choices) -> Cube:
+    if not (find_spec("zarr") and find_spec("xarray")):
+        raise InputError("Reading a Zarr store takes the packages zarr and xarray. Install them with pip.")
+    import xarray
+    import zarr
+
+    store = zarr.open(file.path, mode="r")
+    if isinstance(store, zarr.Array):
+        band_axis = find_band_axis(store, choices.band_axis)
+        cube = from_array(store, band_axis).with_packing(packing_of(dict(store.attrs), store.dtype))
+        cube = with_read_ahead(cube, chunk_height(store, band_axis))
+    else:
+        dataset = xarray.open_zarr(file.path, chunks=None, consolidated=False, decode_cf=False)
+        cube = labelled_cube(dataset, choices, from_file=True)
+    metadata = tuple(sorted(path for name in _METADATA for path in file.path.glob(f"*/{name}")))
+    return replace(cube, format="Zarr", files=metadata)
+
+
+ZARR = CubeFormat(_claims_zarr, _read_zarr, takes=("variable", "band_axis"))

@@ -1,5 +1,6 @@
 """How a cube lies among a file's variables: which axes are its bands, its time and its map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,6 @@ from ..axes import find_band_axis, is_time_axis, runs_east
 from ..cf import WAVELENGTH_NAMES, as_text, dates_of, is_unsigned
 from ..reading import Choices
 from .variables import Variable, Variables, nearby, nearest
-from .views import OneStep, Stacked, Unsigned
 
 
 @dataclass
@@ -137,18 +137,18 @@ class Layout:
         if self.time_axis is None or self.step is None:
             return array, self.band_axis
         band_axis = self.band_axis - 1 if self.band_axis > self.time_axis else self.band_axis
-        return OneStep(array, self.time_axis, self.step), band_axis
+        return _OneStep(array, self.time_axis, self.step), band_axis
 
     def layer(self, path: str) -> Any:
         """A variable that has the cube's pixels and no bands, at the chosen step."""
         array = _with_sign(self.variables[path])
         if self.time_axis is None or self.step is None:
             return array
-        return OneStep(array, self.image_axes.index(self.time_axis), self.step)
+        return _OneStep(array, self.image_axes.index(self.time_axis), self.step)
 
 
 def _with_sign(variable: Variable) -> Any:
-    return Unsigned(variable.data) if is_unsigned(variable.attributes, variable.data.dtype) else variable.data
+    return _Unsigned(variable.data) if is_unsigned(variable.attributes, variable.data.dtype) else variable.data
 
 
 def _holds_numbers(variable: Variable) -> bool:
@@ -157,3 +157,44 @@ def _holds_numbers(variable: Variable) -> bool:
     if kind == "O":
         return all(isinstance(value, float) for value in variable.values().ravel())
     return kind in "iufb"
+
+
+class _OneStep:
+    """An array at one index of an axis, without that axis."""
+
+    def __init__(self, array: Any, axis: int, index: int) -> None:
+        self.array = array
+        self.axis = axis
+        self.index = index
+        self.shape = (*array.shape[:axis], *array.shape[axis + 1 :])
+        self.ndim = len(self.shape)
+        self.dtype = array.dtype
+
+    def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(self.array[(*cut[: self.axis], self.index, *cut[self.axis :])])
+
+
+class Stacked:
+    """Arrays of one shape, as one array with a new first axis."""
+
+    def __init__(self, arrays: Sequence[Any]) -> None:
+        self.arrays = arrays
+        self.shape = (len(arrays), *arrays[0].shape)
+        self.ndim = len(self.shape)
+        self.dtype = np.result_type(*(array.dtype for array in arrays))
+
+    def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
+        return np.stack([np.asarray(array[cut[1:]]) for array in self.arrays[cut[0]]], dtype=self.dtype)
+
+
+class _Unsigned:
+    """Signed integers, as the unsigned ones with the same bits."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.shape = tuple(array.shape)
+        self.ndim = len(self.shape)
+        self.dtype = np.dtype(f"u{array.dtype.itemsize}")
+
+    def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(self.array[cut]).astype(self.dtype)

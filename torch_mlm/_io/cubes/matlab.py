@@ -9,13 +9,12 @@ import numpy as np
 from ..._common.errors import InputError
 from ..axes import choose_variable, find_band_axis, last_name
 from ..cf import CUBE_NAMES, GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES
-from ..cube import Cube, from_array
+from ..cube import Cube, CubeFormat, from_array
 from ..matfile import Arrays, find_vector, kept_bands, load_arrays, numeric_shapes
 from ..reading import Choices
 from ..source import File
 from ..wavelengths import stated_wavelengths
 
-TAKES = ("variable", "band_axis")
 _USUAL_NAMES = (*CUBE_NAMES, "y", "v", "x", "cube", "data", "hsi", "img", "image")
 
 Order = Literal["F", "C"]  # whether the pixels run down the columns, as in MATLAB, or along the rows
@@ -34,11 +33,11 @@ class _ImageSize(NamedTuple):
     order: Order
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     return file.start.startswith(b"MATLAB") or file.suffix in (".mat", ".npz")
 
 
-def read(file: File, choices: Choices) -> Cube:
+def _read(file: File, choices: Choices) -> Cube:
     with ExitStack() as handles:
         arrays = load_arrays(file, handles)
         size = _image_size(arrays)
@@ -100,3 +99,6 @@ def _with_bands(cube: Cube, arrays: Arrays) -> Cube:
     good = per_band(GOOD_BAND_NAMES)
     wavelengths = stated_wavelengths(per_band(WAVELENGTH_NAMES), per_band(WIDTH_NAMES))
     return replace(cube.with_wavelengths(wavelengths), good=None if good is None else good != 0)
+
+
+MATLAB = CubeFormat(_claims, _read, takes=("variable", "band_axis"))

@@ -8,14 +8,12 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import as_text
-from ..cube import Cube, Place
-from ..hdf5 import open_hdf5
+from ..cube import Cube, CubeFormat, Place
+from ..matfile import open_hdf5
 from ..reading import Choices
-from ..source import File
-from . import hdf
-from .dated import date_in
+from ..source import File, date_in
+from .hdf import HDF5
 
-TAKES = hdf.TAKES
 _SPECTROMETERS = ("Vnir", "Swir")
 _LARGEST_STORED = 65535  # It stands for the reflectance that the product gives as its maximum.
 _CELL = 30  # m
@@ -27,14 +25,14 @@ def _swath_name(root: Any) -> str:
     return next((name for name in names if name.startswith("PRS_") and name.endswith("HCO")), "")
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     with ExitStack() as handles:
         return file.is_hdf5 and bool(_swath_name(open_hdf5(file.path, handles)))
 
 
-def read(file: File, choices: Choices) -> Cube:
+def _read(file: File, choices: Choices) -> Cube:
     if choices.variable is not None:
-        return hdf.read(file, choices)
+        return HDF5.read(file, choices)
     with ExitStack() as handles:
         cube = _describe(open_hdf5(file.path, handles))
         cube.close = handles.pop_all().close
@@ -94,3 +92,6 @@ def _place(attributes: Mapping[str, Any], rows: int, columns: int) -> Place:
         return Place(crs, (left, width / columns, 0.0, top, 0.0, height / rows))
     dx, dy = width / (columns - 1), height / (rows - 1)
     return Place(crs, (left - dx / 2, dx, 0.0, top - dy / 2, 0.0, dy))
+
+
+PRISMA = CubeFormat(_claims, _read, takes=("variable", "band_axis"))

@@ -3,20 +3,28 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Cube, Responses
+from ..cube import Cube, CubeFormat, Responses
 from ..quality import clear_in_scl
 from ..reading import Choices
 from ..sensors import SENSORS, SENTINEL_GAIN
-from ..source import File
-from .dated import date_in
-from .product import Files, choose_product, elements, numbers_in, read_xml
+from ..source import File, date_in
+from .product import (
+    Files,
+    FlagFile,
+    choose_product,
+    elements,
+    numbers_in,
+    read_xml,
+    stack_bands,
+    tagged_packing,
+    with_flag_files,
+)
 
-TAKES = ()
 _METADATA = "MTD_MSIL2A.xml"
 _EARTH_SEARCH_METADATA = "product_metadata.xml"  # ESA's file under another name, beside bands that were rewritten.
 _BAND_FILE = re.compile(
@@ -28,7 +36,7 @@ _FILLS = (0, 65535)  # No data, and saturated.
 _BAND_ORDER = list(SENSORS["sentinel2"])  # The metadata number the bands from 0 in this order.
 
 
-def products(folder: Path) -> dict[str, Files]:
+def _products(folder: Path) -> dict[str, Files]:
     """The band files by the start of their names, which is the tile and the time. A .SAFE has them in subfolders."""
     paths = folder.rglob("*") if (folder / _METADATA).is_file() else folder.iterdir()
     matches = {path: _BAND_FILE.fullmatch(path.name) for path in sorted(paths) if not path.name.startswith("MSK_")}
@@ -42,32 +50,30 @@ def products(folder: Path) -> dict[str, Files]:
     return dict(sorted(found.items()))
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     if not file.is_folder:
         return file.path.name.startswith("MTD_MSIL") or file.path.name == _EARTH_SEARCH_METADATA
-    return any(file.path.glob("MTD_MSIL*.xml")) or any("B8A" in files for files in products(file.path).values())
+    return any(file.path.glob("MTD_MSIL*.xml")) or any("B8A" in files for files in _products(file.path).values())
 
 
-def read(file: File, choices: Choices) -> Cube:
-    from .band_files import FlagFile, stack_bands, tagged_packing, with_flag_files
-
+def _read(file: File, choices: Choices) -> Cube:
     metadata = _metadata_file(file.folder)
     root = None if metadata is None else read_xml(metadata)
-    found = products(file.folder)
+    found = _products(file.folder)
     described = [] if root is None else _described_products(root, list(found))
     name = choose_product(described if described and choices.product is None else found, file, choices)
     files = {layer: path for layer, path in found[name].items() if layer not in _ATMOSPHERIC}
 
     cube = stack_bands(files, "sentinel2", _FILLS)
     cube = replace(cube, format="Sentinel-2 L2A", gain=SENTINEL_GAIN, date=date_in(name) or date_in(file.folder.name))
-    if metadata is not None and name in described:
+    if root is not None and name in described:
         cube = replace(_with_own_bands(cube, root), path=metadata, date=_date(root) or cube.date)
-    if metadata is not None and name in described and metadata.name == _METADATA:
+    if root is not None and name in described and metadata == file.folder / _METADATA:
         cube = _with_own_packing(cube, root)
     elif (tagged := tagged_packing(cube.files[0])).is_scaled:
         cube = replace(cube, gain=tagged.gain, offset=tagged.offset, is_reflectance=True)
     else:
-        cube.notes.append("The bands' files state no offset, and none was applied.")
+        cube.remarks.note("The bands' files state no offset, and none was applied.")
     return with_flag_files(cube, [FlagFile(files["SCL"], clear_in_scl)] if "SCL" in files else [])
 
 
@@ -80,7 +86,7 @@ def _metadata_file(folder: Path) -> Path | None:
     return None
 
 
-def _described_products(root: Any, names: list[str]) -> list[str]:
+def _described_products(root: Element, names: list[str]) -> list[str]:
     """Those among a folder's products that the metadata are about. Another date's bands may have another offset."""
     listed = " ".join(element.text or "" for element in elements(root, "image_file", "image_file_2a"))
     date = _date(root)
@@ -89,24 +95,26 @@ def _described_products(root: Any, names: list[str]) -> list[str]:
     ]
 
 
-def _date(root: Any) -> str | None:
+def _date(root: Element) -> str | None:
     return date_in(" ".join(element.text or "" for element in elements(root, "product_start_time")))
 
 
-def _with_own_packing(cube: Cube, root: Any) -> Cube:
+def _with_own_packing(cube: Cube, root: Element) -> Cube:
     scales = numbers_in(root, "boa_quantification_value", "l2a_boa_quantification_value")
     if not scales:
         raise InputError("Its metadata state no BOA_QUANTIFICATION_VALUE. Download the product again.")
-    offsets = {_BAND_ORDER[int(item.get("band_id"))]: float(item.text) for item in elements(root, "boa_add_offset")}
+    offsets = {
+        _BAND_ORDER[int(item.attrib["band_id"])]: float(item.text or 0) for item in elements(root, "boa_add_offset")
+    }
     offset = np.array([offsets.get(name, 0) for name in cube.band_names or []])
     return replace(cube, gain=1 / scales[0], offset=offset / scales[0], is_reflectance=True)
 
 
-def _with_own_bands(cube: Cube, root: Any) -> Cube:
+def _with_own_bands(cube: Cube, root: Element) -> Cube:
     """The centres and the responses of this satellite's bands, which differ a little among 2A, 2B and 2C."""
     by_name = {}
     for band in elements(root, "spectral_information"):
-        by_name[_BAND_ORDER[int(band.get("bandId"))] if band.get("bandId") else band.get("physicalBand")] = band
+        by_name[_BAND_ORDER[int(band.attrib["bandId"])] if band.get("bandId") else band.get("physicalBand")] = band
     names = cube.band_names or []
     centres = [numbers_in(by_name[name], "central") if name in by_name else [] for name in names]
     usual = [SENSORS["sentinel2"][name].centre for name in names]
@@ -115,7 +123,7 @@ def _with_own_bands(cube: Cube, root: Any) -> Cube:
     return replace(cube, wavelengths=wavelengths, responses=responses)
 
 
-def _responses(bands: list[Any]) -> Responses | None:
+def _responses(bands: list[Element]) -> Responses | None:
     """Each band lists its response at even steps from its shortest wavelength. Short lists are padded with zeros."""
     weights = [numbers_in(band, "values") for band in bands]
     starts = [numbers_in(band, "min") for band in bands]
@@ -125,3 +133,6 @@ def _responses(bands: list[Any]) -> Responses | None:
     points = max(map(len, weights))
     wavelengths = np.array(starts) + np.array(steps) * np.arange(points)
     return Responses(wavelengths, np.array([np.pad(own, (0, points - len(own))) for own in weights]))
+
+
+SENTINEL_2 = CubeFormat(_claims, _read, products=_products)

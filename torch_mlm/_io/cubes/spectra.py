@@ -5,26 +5,26 @@ from pathlib import Path
 import numpy as np
 
 from ..._common.errors import InputError, reading
-from ..cube import Cube, from_array
-from ..libraries import SUFFIXES, files_in, read_spectra
-from ..libraries.clean import noisy_bands
-from ..libraries.spectra import Hint, Spectra
+from ..._common.remarks import Remarks
+from ..cube import Cube, CubeFormat, from_array
 from ..reading import Choices
 from ..source import File
+from ..spectra import SUFFIXES, files_in, read_spectra
+from ..spectra.base import Hint, Spectra
+from ..spectra.clean import noisy_bands
 
-TAKES = ("band_axis", "variable")
 _SAME_BAND = 0.5  # nm
 _ENVI_SUFFIXES = (".dat", ".sli")
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     if file.is_folder:
         return bool(files_in(file.path))
     is_numbered_asd = file.suffix[1:].isdigit() and file.start.startswith((b"as", b"ASD"))
     return is_numbered_asd or (file.suffix in SUFFIXES and file.suffix not in _ENVI_SUFFIXES)
 
 
-def read(file: File, choices: Choices) -> Cube:
+def _read(file: File, choices: Choices) -> Cube:
     paths = files_in(file.path) if file.is_folder else [file.path]
     parts = [_read_one(path, choices) for path in paths]
     first = parts[0]
@@ -44,7 +44,7 @@ def read(file: File, choices: Choices) -> Cube:
         good=~noisy if noisy.any() else None,
         is_reflectance=any(part.scale for part in parts),
         pixel_names=names if any(names) else None,
-        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        remarks=Remarks(dict.fromkeys(remark for part in parts for remark in part.remarks)),
     )
 
 
@@ -59,3 +59,6 @@ def _have_same_bands(first: Spectra, other: Spectra) -> bool:
     if first.wavelengths is None or other.wavelengths is None:
         return first.wavelengths is other.wavelengths
     return np.allclose(first.wavelengths, other.wavelengths, rtol=0, atol=_SAME_BAND)
+
+
+LIST_OF_SPECTRA = CubeFormat(_claims, _read, takes=("band_axis", "variable"))

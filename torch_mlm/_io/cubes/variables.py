@@ -55,7 +55,7 @@ def nearest(variables: Variables, path: str, *names: str) -> Variable | None:
     return next(nearby(variables, path, [name.lower() for name in names]), None)
 
 
-def choose_variables(variables: Variables, choices: Choices) -> list[str]:
+def cube_variables(variables: Variables, choices: Choices) -> list[str]:
     """The one variable that holds the cube, or a variable to each of its bands."""
     numeric = {path: variable for path, variable in variables.items() if variable.is_numeric and variable.data.shape}
     if choices.variable is None and not choices.is_mask:

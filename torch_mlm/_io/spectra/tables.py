@@ -1,22 +1,39 @@
-"""Spectra in the rows of a table: perhaps under a row of wavelengths, perhaps beside columns of names."""
+"""From the cells of a text file or a workbook to spectra, whether they lie in its rows or in its columns."""
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.errors import InputError
-from ..band_names import band_number
+from ..._common.errors import InputError, flag
+from ..band_names import band_number, distinct_keys
+from ..source import File
+from ..table import Row, is_number, read_rows, sheets_of
 from ..wavelengths import in_nanometres, is_index
-from .spectra import Spectra
-from .titles import AXIS, CLASS, METADATA, NAME, WIDTH, headings, is_about_spectra, is_axis, is_number
+from .base import Hint, Spectra, SpectraFormat
+from .body import Body, find_body, widened, without_metadata
+from .titles import (
+    AXIS,
+    CLASS,
+    METADATA,
+    NAME,
+    WIDTH,
+    are_wavelengths,
+    headings,
+    is_about_spectra,
+    is_axis,
+    without_statistics,
+)
+
+_LEADING_COLUMNS = 3  # A column of wavelengths may come after a number and a name.
 
 _LABEL_CELLS = 3  # What a row holds is said in its first so many cells, if anywhere.
 _HIGHEST_BAND_NUMBER = 100  # A larger number after a B is a wavelength.
 
 
-class Sheet(NamedTuple):
+class _Sheet(NamedTuple):
     """A rectangle of cells, as text and as numbers. A number is None for text, and NaN for a blank."""
 
     cells: list[list[str]]
@@ -33,7 +50,85 @@ class Sheet(NamedTuple):
         return any(value is None and pattern.search(cell) for cell, value in zip(cells, values, strict=True))
 
 
-def spectra_in_rows(sheet: Sheet) -> Spectra:
+def read_table(rows: list[Row], hint: Hint) -> Spectra:
+    rows, metadata = without_metadata(widened(rows))
+    body = find_body(rows)
+    in_columns = _has_spectra_in_columns(body) if hint.band_axis is None else hint.band_axis in (0, -2)
+    spectra = _read_body(body, in_columns)
+
+    # Where the table itself says nothing about its bands, their number may show that it is the other way round.
+    if hint.bands and spectra.values.shape[1] != hint.bands and not _names_its_bands(spectra):
+        with suppress(ValueError):
+            turned = _read_body(body, not in_columns)
+            if turned.values.shape[1] == hint.bands:
+                spectra = turned
+
+    if spectra.wavelengths is not None and len(set(spectra.wavelengths)) <= len(spectra.wavelengths) / 2:
+        raise InputError("Its wavelengths repeat, as in a long table, but no column names the samples. Add one.")
+    spectra.labels |= {title: cells for title, cells in metadata.items() if len(cells) == len(spectra.values)}
+    return without_statistics(spectra)
+
+
+def _names_its_bands(spectra: Spectra) -> bool:
+    keys = distinct_keys(spectra.band_names)
+    return spectra.wavelengths is not None or (keys is not None and None not in map(band_number, keys))
+
+
+def _has_spectra_in_columns(body: Body) -> bool:
+    """Wavelengths decide, first titled ones and then those that look so. Failing that, the longer side is the bands."""
+    top, *below = body.with_titles
+    top_values = headings(top.cells, top.numbers)
+    across = [value for value in top_values if value is not None]
+
+    def down(column: int) -> list[float | None]:
+        rows = body.with_titles if is_number(top.numbers[column]) else below
+        return [row.numbers[column] for row in rows]
+
+    def has_no_text(column: int) -> bool:
+        return all(row.numbers[column] is not None for row in below)
+
+    columns = range(len(top.cells))
+    titled = [column for column in columns[:_LEADING_COLUMNS] if AXIS.search(top.cells[column])]
+    titled = [column for column in titled if top_values[column] is None]
+    if titled and below and has_no_text(titled[0]) and (is_axis(down(titled[0])) or not is_axis(across)):
+        return True
+    if are_wavelengths(across):
+        if not top.cells[0] and are_wavelengths(down(0)):
+            raise InputError(
+                "Its first row and its first column could both be wavelengths. Title the corner 'wavelength' if the "
+                f"column is, or 'name' if the row is. For a cube, {flag('band_axis')} also settles it."
+            )
+        return False
+    if any(are_wavelengths(down(column)) for column in columns[:2]):
+        return True
+    return all(map(has_no_text, columns)) and len(body.rows) > len(columns)
+
+
+def _read_body(body: Body, in_columns: bool) -> Spectra:
+    return _spectra_in_rows(_turned(body) if in_columns else _as_it_is(body))
+
+
+def _as_it_is(body: Body) -> _Sheet:
+    rows = body.with_titles
+    return _Sheet([row.cells for row in rows], [row.numbers for row in rows], lambda row, column: rows[row].line)
+
+
+def _turned(body: Body) -> _Sheet:
+    """The columns as rows, without those that hold only remarks. Classes count as text, even if they are numbers."""
+    classes = [Row(row.line, row.cells, [None] * len(row.cells)) for row in body.classes]
+    rows = classes + body.with_titles
+
+    def holds_values(column: int) -> bool:
+        has_number = any(is_number(row.numbers[column]) for row in rows)
+        return has_number or all(row.numbers[column] is not None for row in body.rows)
+
+    kept = [column for column in range(len(rows[0].cells)) if holds_values(column)]
+    cells = [[row.cells[column] for row in rows] for column in kept]
+    numbers = [[row.numbers[column] for row in rows] for column in kept]
+    return _Sheet(cells, numbers, lambda row, column: rows[column].line)
+
+
+def _spectra_in_rows(sheet: _Sheet) -> Spectra:
     table = _Table(sheet)
     bands, axis = table.find_bands()
     if not table.rows or not bands:
@@ -55,7 +150,7 @@ def spectra_in_rows(sheet: Sheet) -> Spectra:
 class _Table:
     """A sheet, sorted into its row of titles and its rows of spectra."""
 
-    def __init__(self, sheet: Sheet) -> None:
+    def __init__(self, sheet: _Sheet) -> None:
         self.sheet = sheet
         self.columns = range(len(sheet.cells[0]))
         self.title_row = _title_row(sheet)
@@ -119,7 +214,7 @@ class _Table:
         return self.first_filled([*filter(self.is_text, titled), *worded]) or classes or self.first_filled(titled)
 
 
-def _title_row(sheet: Sheet) -> int | None:
+def _title_row(sheet: _Sheet) -> int | None:
     """The first row if it holds titles, or the second if the first only numbers the columns."""
     if len(sheet.cells) < 2:
         return None
@@ -132,11 +227,11 @@ def _title_row(sheet: Sheet) -> int | None:
     return 1 if len(sheet.cells) > 2 and only_counts and _lists_bands(sheet, 1) else 0
 
 
-def _lists_bands(sheet: Sheet, row: int) -> bool:
+def _lists_bands(sheet: _Sheet, row: int) -> bool:
     return sheet.is_labelled(row, AXIS) or is_axis([value for value in sheet.headings(row) if value is not None])
 
 
-def _rows_of_spectra(sheet: Sheet, title_row: int | None) -> list[int]:
+def _rows_of_spectra(sheet: _Sheet, title_row: int | None) -> list[int]:
     """All below the titles, but for rows of band widths and of units."""
 
     def holds_units(row: int) -> bool:
@@ -147,3 +242,35 @@ def _rows_of_spectra(sheet: Sheet, title_row: int | None) -> list[int]:
     while title_row is not None and len(rows) > 1 and holds_units(rows[0]):
         del rows[0]
     return rows
+
+
+def _read_text(file: File, hint: Hint) -> Spectra:
+    if file.part is not None:
+        raise InputError(f"It holds one table, and no sheet or variable {file.part!r:.60}. Leave that name out.")
+    return read_table(read_rows(file.text), hint)
+
+
+def _read_workbook(file: File, hint: Hint) -> Spectra:
+    """The one sheet that holds spectra. Those with wavelengths outrank other tables of numbers."""
+    tables = {}
+    errors = []
+    for title, rows in sheets_of(file).items():
+        try:
+            tables[title] = read_table(rows, hint)
+        except ValueError as error:
+            errors.append(error)
+    if not tables:
+        raise errors[0]
+    first, *others = [title for title, table in tables.items() if table.wavelengths is not None] or tables
+    if others:
+        raise InputError(
+            f"The sheets {first} and {others[0]} both hold spectra. Name one, as in {file.path.name}#{first}, or for "
+            f"a cube with {flag('variable')}."
+        )
+    return tables[first]
+
+
+DELIMITED = SpectraFormat(lambda file: True, _read_text)
+
+
+WORKBOOK = SpectraFormat(lambda file: file.is_workbook, _read_workbook)

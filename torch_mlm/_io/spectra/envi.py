@@ -1,5 +1,6 @@
-"""ENVI's spectral libraries, with the table of labels that EnMAP-Box keeps beside them."""
+"""ENVI's spectral libraries, with the labels that EnMAP-Box keeps beside them, and the text that its plots save."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,18 +8,22 @@ import numpy as np
 from ..._common.errors import InputError
 from ..envi_header import Header, beside, data_file, find_header
 from ..source import File
-from ..table import read_labels
+from ..table import read_words
 from ..text import decode
-from .spectra import Hint, Spectra
+from ..wavelengths import in_nanometres
+from .base import Hint, Spectra, SpectraFormat, columns
+from .titles import without_statistics
 
 Labels = dict[str, list[str]]  # columns by their titles
 
+_COLUMN_LINE = re.compile(r"^Column \d+:(.*)$", re.MULTILINE)
 
-def claims(file: File) -> bool:
+
+def _claims_library(file: File) -> bool:
     return file.suffix == ".sli" or (file.suffix not in (".sig", ".sed") and find_header(file) is not None)
 
 
-def read(file: File, hint: Hint) -> Spectra:
+def _read_library(file: File, hint: Hint) -> Spectra:
     """A library is stored as an image of one band, with a line to each spectrum."""
     header_path = find_header(file)
     if header_path is None:
@@ -49,7 +54,7 @@ def read(file: File, hint: Hint) -> Spectra:
 def _labels_beside(path: Path, names: list[str] | None) -> Labels:
     """Rows are matched to the spectra by name where a column holds their names, and otherwise by position."""
     tables = beside(path, [f"{path.stem}.csv", f"{path.name}.csv"])
-    labels = read_labels(decode(tables[0])) if tables else {}
+    labels = read_words(decode(tables[0])) if tables else {}
     if not names:
         return labels
     for column in labels.values():
@@ -65,3 +70,22 @@ def _labels_beside(path: Path, names: list[str] | None) -> Labels:
 
 def _rows(labels: Labels, rows: list[int]) -> Labels:
     return {title: [cells[row] for row in rows] for title, cells in labels.items()}
+
+
+ENVI_LIBRARY = SpectraFormat(_claims_library, _read_library)
+
+
+def _claims_plot(file: File) -> bool:
+    return file.head.lstrip().startswith(("ENVI ASCII Plot File", "Column 1:"))
+
+
+def _read_plot(file: File, hint: Hint) -> Spectra:
+    lines = list(_COLUMN_LINE.finditer(file.text))
+    if len(lines) < 2:
+        raise InputError("It names no column of values, in lines such as 'Column 2: grass'. Save the plot again.")
+    axis_title, *names = (line[1].partition("~~")[0].strip() for line in lines)  # A colour follows the ~~.
+    table = columns(file.text[lines[-1].end() :].split("\n"), len(lines))
+    return without_statistics(Spectra(table[1:], in_nanometres(table[0], axis_title), names))
+
+
+ENVI_PLOT = SpectraFormat(_claims_plot, _read_plot)

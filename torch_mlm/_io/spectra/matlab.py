@@ -12,7 +12,7 @@ from ..cf import GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES
 from ..matfile import Arrays, find_vector, kept_bands, load_arrays, numeric_shapes
 from ..source import File
 from ..wavelengths import in_nanometres
-from .spectra import Hint, Spectra
+from .base import Hint, Spectra, SpectraFormat
 
 # Names of variables, in lower case and from the likeliest.
 _MATRIX_NAMES = ("endmembers", "e", "m", "spectra", "library", "datalib", "d", "reflectance", "refl", "spectrum")
@@ -21,11 +21,11 @@ _USGS_MATRIX = "datalib"
 _USGS_BAND_COLUMNS = 3  # Its wavelengths, widths and channel numbers come before its spectra.
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     return file.start.startswith((b"MATLAB", b"\x93NUMPY")) or file.suffix in (".mat", ".npz", ".npy")
 
 
-def read(file: File, hint: Hint) -> Spectra:
+def _read(file: File, hint: Hint) -> Spectra:
     with ExitStack() as handles:
         arrays = {"E": np.load(file.path, allow_pickle=False)} if file.suffix == ".npy" else load_arrays(file, handles)
         shapes = numeric_shapes(arrays)
@@ -109,3 +109,6 @@ def _texts(array: np.ndarray) -> list[str]:
     if array.dtype.kind in "iu" and array.ndim == 2:
         return ["".join(map(chr, row)).strip("\0\n ") for row in array]
     return ["".join(map(str, np.ravel(item))).strip() for item in array.ravel()]
+
+
+ARRAYS = SpectraFormat(_claims, _read)

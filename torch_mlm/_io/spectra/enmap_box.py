@@ -12,18 +12,18 @@ import numpy as np
 from ..._common.errors import InputError
 from ..source import File
 from ..wavelengths import in_nanometres
-from .spectra import Hint, Spectra
+from .base import Hint, Spectra, SpectraFormat
 from .titles import CLASS, NAME
 
 _STYLES = "layer_styles"  # The table in which QGIS keeps a GeoPackage's colours.
 _PICKLE = b"\x80"
 
 
-def claims(file: File) -> bool:
+def _claims(file: File) -> bool:
     return file.suffix in (".gpkg", ".geojson")
 
 
-def read(file: File, hint: Hint) -> Spectra:
+def _read(file: File, hint: Hint) -> Spectra:
     fields = _fields(file)
     holders = [title for title, cells in fields.items() if any(map(_is_profile, cells))]
     if not holders:
@@ -43,11 +43,11 @@ def read(file: File, hint: Hint) -> Spectra:
         labels=labels,
     )
     if len(holders) > 1 and chosen != file.part:
-        spectra.notes.append(
+        spectra.remarks.note(
             f"The profiles in the field {chosen} were read. For others, name the library {file.path.name}#{holders[1]}."
         )
     if empty := len(fields[chosen]) - len(rows):
-        spectra.notes.append(f"{empty} of the features in {file.path.name} have no profile, and were left out.")
+        spectra.remarks.note(f"{empty} of the features in {file.path.name} have no profile, and were left out.")
     return spectra
 
 
@@ -117,3 +117,6 @@ def _label(cell: Any) -> str:
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.15g}"
     return "" if cell is None else str(cell)
+
+
+ENMAP_BOX = SpectraFormat(_claims, _read)

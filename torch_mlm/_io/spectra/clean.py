@@ -4,9 +4,10 @@ import numpy as np
 import scipy
 
 from ..._common.errors import InputError, flag
+from ..._common.remarks import Remarks
 from ..bands import runs_of
 from ..scale import HIGHEST, LOWEST, infer_scale
-from .spectra import Spectra
+from .base import Spectra
 
 FEWEST_FOR_GAPS = 20  # With fewer bands than this, a zero is a value.
 _LOW_FILL, _HIGH_FILL = -999, 32767  # Values at or beyond these stand for no data.
@@ -22,8 +23,8 @@ _NOISE_WINDOW = 11  # bands
 _DIM_RANGES = ((1330, 1470), (1780, 1980), (2400, 2600))
 
 
-def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, notes: list[str]) -> np.ndarray:
-    """The values from 0 to 1, with NaN for what is missing or mere noise. What was decided is added to `notes`."""
+def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, remarks: Remarks) -> np.ndarray:
+    """The values from 0 to 1, with NaN for what is missing or mere noise. What was decided is added to `remarks`."""
     values = spectra.values.copy()
     bands = values.shape[1]
     if spectra.wavelengths is not None and len(spectra.wavelengths) != bands:
@@ -34,11 +35,11 @@ def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, notes
     noisy = noisy_bands(values) & ~np.isnan(values)
     if noisy.any():
         values[noisy] = np.nan
-        notes.append("Stretches of a library's spectra that hold only noise were left out.")
+        remarks.note("Stretches of a library's spectra that hold only noise were left out.")
 
     scale = given_scale or spectra.scale or _inferred_scale(values, spectra.wavelengths)
     if scale != 1 and not given_scale:
-        notes.append(f"The library {name} {'states' if spectra.scale else 'looks like'} reflectance × {scale:,g}.")
+        remarks.note(f"The library {name} {'states' if spectra.scale else 'looks like'} reflectance × {scale:,g}.")
     values /= scale
     values[(values < LOWEST) | (values > HIGHEST)] = np.nan
     empty = np.isnan(values).all(1)

@@ -1,4 +1,4 @@
-"""The text files of the USGS spectral library, in the layouts of splib07 and of its forerunners."""
+"""The text files of the public libraries: USGS's splib07 and its forerunners, and ECOSTRESS's and ASTER's."""
 
 import re
 from pathlib import Path
@@ -9,18 +9,21 @@ from ..._common.errors import InputError
 from ..source import File
 from ..text import decode
 from ..wavelengths import in_nanometres
-from .spectra import Hint, Spectra, columns
+from .base import Hint, Spectra, SpectraFormat, columns
 
 _SPLIB07_TITLE = re.compile(r"\s*\S+ Record=\d+:(.*)")
 _SPLIB06_LEGEND = re.compile(r"^ *line\s+15\s+title", re.MULTILINE | re.IGNORECASE)
 _DELETED = "*" * 14  # What splib06 prints for a value that was taken out. It may touch its neighbours.
 
+_UNITS_LINE = re.compile(r"^ *X Units *:", re.MULTILINE | re.IGNORECASE)
+_NUMBERS_LINE = re.compile(r"[-+\d.,;eE\s]*")
 
-def claims(file: File) -> bool:
+
+def _claims_usgs(file: File) -> bool:
     return bool(_SPLIB07_TITLE.match(file.head) or _SPLIB06_LEGEND.search(file.head))
 
 
-def read(file: File, hint: Hint) -> Spectra:
+def _read_usgs(file: File, hint: Hint) -> Spectra:
     lines = file.text.strip().split("\n")
     title = _SPLIB07_TITLE.match(file.text)
     if title is None:
@@ -50,3 +53,39 @@ def _wavelengths_near(path: Path, channels: int) -> np.ndarray | None:
     if any(not np.allclose(grid, grids[0]) for grid in grids):
         raise InputError(f"Several wavelength files beside it have {channels} channels. Keep only the right one.")
     return in_nanometres(grids[0]) if grids else None
+
+
+USGS = SpectraFormat(_claims_usgs, _read_usgs)
+
+
+def _claims_ecostress(file: File) -> bool:
+    return bool(_UNITS_LINE.search(file.head))
+
+
+def _read_ecostress(file: File, hint: Hint) -> Spectra:
+    lines = file.text.strip().split("\n")
+    header_end = max(number for number, line in enumerate(lines) if ":" in line) + 1
+    fields = {}
+    for line in lines[:header_end]:
+        key, _, value = line.partition(":")
+        fields[key.strip().lower()] = value.strip()
+    while header_end < len(lines) and not _NUMBERS_LINE.fullmatch(lines[header_end]):  # The last field may run on.
+        header_end += 1
+
+    wavelengths, values = columns(lines[header_end:], 2)
+    promised = fields.get("number of x values", "")
+    if promised.isdigit() and len(values) < int(promised):
+        raise InputError(
+            f"The header promises {promised} values, but {len(values)} follow. The file is truncated: copy it again."
+        )
+    in_percent = re.search("percent|%", fields.get("y units", ""), re.IGNORECASE)
+    return Spectra(
+        values[None],
+        in_nanometres(wavelengths, fields["x units"]),
+        names=[fields.get("name", "spectrum")],
+        classes=[fields.get("type", "")],
+        scale=100.0 if in_percent else None,
+    )
+
+
+ECOSTRESS = SpectraFormat(_claims_ecostress, _read_ecostress)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy import ndimage, special
 
 from ._common.errors import InputError
@@ -40,7 +41,7 @@ def make_scene(
     n_endmembers: int | None = None,
     shape: tuple[int, ...] = (100, 100),
     *,
-    endmembers: Any = None,
+    endmembers: ArrayLike | None = None,
     bands: int = 224,
     snr: float | None = 40.0,
     max_abundance: float = 1.0,
@@ -119,7 +120,7 @@ def _mix(physics: Physics, E: np.ndarray, A: np.ndarray, unknowns: dict[str, np.
 # The spectra.
 
 
-def _choose_spectra(rng: np.random.Generator, library: Any, m: int | None, bands: int) -> np.ndarray:
+def _choose_spectra(rng: np.random.Generator, library: ArrayLike | None, m: int | None, bands: int) -> np.ndarray:
     if library is None:
         return np.stack([_mineral_spectrum(rng, bands) for _ in range(m or _USUAL_COUNT)])
     E = as_tensor(library).detach().cpu().double().numpy().copy()

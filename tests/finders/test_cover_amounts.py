@@ -12,7 +12,7 @@ import torch
 
 from torch_mlm import make_scene, unmix
 from torch_mlm._methods.blind.count import count_endmembers
-from torch_mlm._methods.blind.even import by_cover, by_region, drawn
+from torch_mlm._methods.blind.even import by_cover, by_region, components, drawn
 from torch_mlm._methods.blind.judge import Judge
 from torch_mlm._models import MULTILINEAR
 
@@ -33,7 +33,7 @@ def test_a_cover_weighs_about_the_same_when_it_is_ten_times_as_common():
     def share(count):
         X = torch.cat([torch.rand(1000, 5) * 0.1, 0.6 + torch.rand(count, 5) * 0.1]).double()
         X = X[torch.randperm(len(X))]
-        return float((X[drawn(by_region(X, 3), 2000), 0] > 0.5).double().mean())
+        return float((X[drawn(by_region(components(X, 3)), 2000), 0] > 0.5).double().mean())
 
     assert share(10_000) == pytest.approx(share(1000), abs=0.12)
     A = torch.eye(2)[[0] * 90 + [1] * 10]

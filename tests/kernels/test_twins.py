@@ -33,7 +33,7 @@ def test_fused_sweep_matches_torch(dtype, m, n, bands, free):
     found = []
     for run in (sweep.sweep_fused, sweep.sweep_torch):
         e, a, p = 0.9 * E, A.flip(1).clone(), 0.5 * P
-        sums = run(X, e, a, p, sweep.Blocks(*free))
+        sums = run(X, e, a, p, sweep.FreeBlocks(*free))
         sweep.step_endmembers(e, sums, 0)
         found.append((e, a, p, sums[0] / n))
     torch.testing.assert_close(*found, rtol=0, atol=1e3 * torch.finfo(dtype).eps)

@@ -21,7 +21,7 @@ def without_float64(monkeypatch):
 @pytest.fixture(autouse=True)
 def _without_cached_tensors():
     """Those of a real meta device hold no values."""
-    for cached in (sweep._pairs, expansion._layout):
+    for cached in (sweep._triangle, expansion._pair_table):
         cached.cache_clear()
 
 

@@ -100,7 +100,7 @@ def test_unmix_gives_the_same_maps_in_plain_torch(scene, settings, monkeypatch):
     monkeypatch.setenv("TORCH_MLM_BACKEND", "fused")
     fused = unmix(scene.cube, endmembers=scene.endmembers, **settings)
     monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
-    monkeypatch.setattr("torch_mlm._solvers.kernels.solver.solve", None)
+    monkeypatch.setattr("torch_mlm._solvers.kernels.solver.solve_in_kernels", None)
     plain = unmix(scene.cube, endmembers=scene.endmembers, **settings)
     assert_same(plain, fused, 2e-4)
     assert plain.status == Status.CONVERGED

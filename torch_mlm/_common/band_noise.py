@@ -1,9 +1,10 @@
-"""Each band's noise, estimated from the pixels alone by regressing it on the other bands."""
+"""What the pixels alone say of their noise: its variance in each band, its strongest direction, and wild bands."""
 
 import torch
 from torch import Tensor
 
 from .geometry import principal_axes
+from .sample import some_rows
 
 # No sensor is better than 100 dB, and the floor keeps noiseless scenes from dividing by zero.
 QUIETEST = 1e-10
@@ -13,6 +14,15 @@ _RIDGE = 1e-14  # As a share of the trace: just enough to invert the Gram matrix
 _MEDIAN_SQUARE = 0.455  # The median of x² for a standard normal x.
 _SECOND_DIFFERENCE_GAIN = 6  # The variance of a − 2b + c, for independent a, b and c of variance 1.
 _POWER_ITERATIONS = 12  # A direction that takes longer to emerge is hardly stronger than the next.
+
+# For wild bands.
+_PIXELS = 2000  # Enough to regress on.
+_RANKING_PIXELS = 100  # Enough to tell which bands are roughest.
+_MOST_WILD = 0.2  # The share of the bands that is suspected.
+_COMPONENTS = 20  # Of the trusted bands. They hold all that a scene's materials can do.
+_WILD = 0.2  # Of a typical band's signal. The worst bands of well corrected scenes stay under 0.15.
+_USUAL_OF_BRIGHT = 0.55  # The signal is at least this share of the bright pixels', however much of the scene is dark.
+_ABOVE_TYPICAL = 5.0  # In a typical band's errors, so that a scene which is noisy throughout has no wild band.
 
 
 def band_variances(pixels: Tensor, gram: Tensor | None = None) -> Tensor:
@@ -62,27 +72,18 @@ def _strongest_direction(residuals: Tensor) -> Tensor:
     return direction
 
 
-_PIXELS = 2000  # Enough to regress on.
-_RANKING_PIXELS = 100  # Enough to tell which bands are roughest.
-_MOST_WILD = 0.2  # The share of the bands that is suspected.
-_COMPONENTS = 20  # Of the trusted bands. They hold all that a scene's materials can do.
-_WILD = 0.2  # Of a typical band's signal. The worst bands of well corrected scenes stay under 0.15.
-_USUAL_OF_BRIGHT = 0.55  # The signal is at least this share of the bright pixels', however much of the scene is dark.
-_ABOVE_TYPICAL = 5.0  # In a typical band's errors, so that a scene which is noisy throughout has no wild band.
-
-
 def wild_bands(pixels: Tensor) -> Tensor:
     """Which bands of the pixels (n, bands) are wild, as a mask.
 
     Wild bands may err together, and would then predict one another. So the roughest bands are suspected together, and
     each is predicted from the rest alone. A material's narrow feature is rough too, but the rest predict it.
     """
-    X = pixels[:: len(pixels) // _PIXELS + 1].double()
+    X = some_rows(pixels, _PIXELS).double()
     n, bands = X.shape
     wild = torch.zeros(bands, dtype=torch.bool)
     if bands < _COMPONENTS or n < 5 * _COMPONENTS:
         return wild
-    roughness = _roughness(X[:: n // _RANKING_PIXELS + 1])
+    roughness = _roughness(some_rows(X, _RANKING_PIXELS))
     suspects, trusted = roughness.argsort(descending=True).tensor_split([int(_MOST_WILD * bands)])
     levels = X[:, trusted].square().mean(0).sqrt(), _USUAL_OF_BRIGHT * X[:, trusted].quantile(0.98, 0)
     signal = max(level.median() for level in levels)

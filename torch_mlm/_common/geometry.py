@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_EXCHANGE_ROUNDS = 3  # The corners are only a start, and later rounds seldom change them.
+
 
 def unit_length(spectra: Tensor) -> Tensor:
     """Each spectrum over its norm. Zeros stay zeros, with a finite gradient."""
@@ -39,9 +41,6 @@ def largest_angle(first: Tensor, second: Tensor) -> float:
     """In degrees, between paired rows of two sets of as many spectra."""
     partners, _ = match(first, second)
     return float(angles(first[partners], second).max().rad2deg())
-
-
-_EXCHANGE_ROUNDS = 3  # The corners are only a start, and later rounds seldom change them.
 
 
 def principal_axes(gram: Tensor, count: int) -> Tensor:

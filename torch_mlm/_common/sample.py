@@ -4,9 +4,14 @@ Each pixel gets a ticket, a hash of the seed and of its place or its values. The
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_Rows = TypeVar("_Rows", np.ndarray, "Tensor")
 
 # A material in 0.1% of the pixels gets 16 of these, and fewer than 4 once in 14,000 scenes.
 SIZE = 1 << 14
@@ -40,6 +45,11 @@ def draw(parts: Iterable[Sample], seed: int, size: int = SIZE, distinct: bool = 
 def evenly(count: int, most: int) -> slice:
     """Evenly spaced rows out of `count`: all of them, or at most `most`."""
     return slice(None, None, max(1, (count + most - 1) // most))
+
+
+def some_rows(values: _Rows, most: int) -> _Rows:
+    """At most so many, evenly spaced. Of exactly `most` rows it takes every other one."""
+    return values[:: len(values) // most + 1]
 
 
 def scramble(z: np.ndarray) -> np.ndarray:

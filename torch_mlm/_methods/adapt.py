@@ -5,25 +5,70 @@ make nothing more certain, and the objective does not grow with their number: a 
 The constants were chosen on the scenes that docs/accuracy.md marks as tuned on.
 """
 
-import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._common.sample import some_rows
 from .._models import Physics
+from .._results.manifest import Table
+from .._solvers.drivers import lbfgs_steps
 from .._solvers.misfit import Misfit
 from .._solvers.pixels import solve_pixels
 from .._solvers.problem import Problem
+
+AfterStep = Callable[[Tensor, float], None]  # It is given the spectra and the objective.
 
 _DARKEST = 1e-6  # The mean that stands in for a black spectrum's, in a ratio.
 
 # An optimizer's trial steps can be long, and these keep the spectra finite. No material comes near them.
 _MOST_DEPTH = 6.0  # p = 0.9975
 _MOST_LOG_GAIN = 1.5  # g = 4.5
+
+MOST_GROUPS = 12  # of spectra that are adapted alike
+_CLUSTERS = 6  # for a larger library without classes
+_SAME_SHAPE = 1e-6  # The distance between unit-length spectra that rounding alone can make.
+
+# To double a spectrum's brightness, the misfit must fall by 2%. So where the data cannot tell two changes apart, as
+# with the scattering of a dark, flat powder, the smaller one is taken.
+_PRICE_OF_BRIGHTENING = 0.045
+# Most materials have no gain, and one that is free soaks up shade and variation. So the first few percent are dear, and
+# the price then levels off: a leaf, which transmits as much as it reflects, pays a further 8% for its gain of 2.
+_MOST_FOR_A_GAIN = 0.12
+_HALF_PRICED_LOG_GAIN = 0.3
+# The grains of one powder scatter much alike, and where they do not, a closer fit is often a worse answer.
+_PRICE_OF_UNLIKE_DEPTHS = 0.006
+
+_NOTICEABLE = 0.05  # The share by which a spectrum's brightness must change, to be named.
+_MOST_NAMED = 12
+
+# So many pixels and bands determine the few numbers as well as the whole scene would.
+_PIXELS = 256
+_MOST_BANDS = 90
+_PIXELS_WITHOUT_KERNELS = 2 * _MOST_BANDS  # The other solver is slower. These are the fewest that show the noise.
+# Advice is given unasked, so it must cost little beside the run.
+_ADVISING_PIXELS = 128
+_MOST_ADVISED = 30  # spectra
+
+# The albedos are kept if they lower the misfit by this share, after their price is paid. On flat ground, where they
+# make the abundances worse, variation within the materials lets it fall by up to 18%.
+_LEAST_FALL = 0.2
+
+# The objective has several minima, so the descent starts from the best of a few usual cases.
+_USUAL_SCATTERING = 0.1  # The starts lie off p = 0 and g = 1, where the parameters' gradients vanish.
+_USUAL_GAIN = 1.01
+_CANOPY_SCATTERING = 0.65
+_POWDER_SCATTERING = 0.9
+_LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
+
+_SEARCHED_PIXELS = 4096  # for the purest, after a blind search
+_PURE = 0.95  # A pixel with this abundance stands for its material.
+_PUREST_SHARE = 0.01  # If fewer than this share of the pixels are pure, the purest stand in.
 
 
 def albedo(reflectance: Tensor, scattering: Tensor, gain: Tensor) -> Tensor:
@@ -32,7 +77,7 @@ def albedo(reflectance: Tensor, scattering: Tensor, gain: Tensor) -> Tensor:
     return gain.unsqueeze(1) * reflectance / (1 - p + p * reflectance)
 
 
-class Albedos(nn.Module):
+class _Albedos(nn.Module):
     """The spectra (m, bands) with a scattering p from 0 to 1 and a gain g from 1 up, for each of their `groups` (m,).
 
     The parameters are the square roots of the depth −log(1 − p) and of log g, so that an optimizer needs no bounds.
@@ -79,11 +124,6 @@ class Albedos(nn.Module):
         return (members @ self().mean(1) + _DARKEST) / (members @ self.given.mean(1) + _DARKEST)
 
 
-MOST_GROUPS = 12
-_CLUSTERS = 6  # for a larger library without classes
-_SAME_SHAPE = 1e-6  # The distance between unit-length spectra that rounding alone can make.
-
-
 def group_spectra(E: Tensor, classes: Sequence[str] | None) -> Tensor:
     """A number from 0 up for each spectrum: that of its class, or of its distinct row, or else of its cluster."""
     if classes is not None and len(names := list(dict.fromkeys(classes))) <= MOST_GROUPS:
@@ -107,37 +147,6 @@ def _cluster_shapes(E: Tensor) -> Tensor:
     return torch.stack(distances).argmin(0)
 
 
-# To double a spectrum's brightness, the misfit must fall by 2%. So where the data cannot tell two changes apart, as
-# with the scattering of a dark, flat powder, the smaller one is taken.
-_PRICE_OF_BRIGHTENING = 0.045
-# Most materials have no gain, and one that is free soaks up shade and variation. So the first few percent are dear, and
-# the price then levels off: a leaf, which transmits as much as it reflects, pays a further 8% for its gain of 2.
-_MOST_FOR_A_GAIN = 0.12
-_HALF_PRICED_LOG_GAIN = 0.3
-# The grains of one powder scatter much alike, and where they do not, a closer fit is often a worse answer.
-_PRICE_OF_UNLIKE_DEPTHS = 0.006
-
-
-def objective(albedos: Albedos, misfit: Misfit) -> Tensor:
-    return misfit(albedos()).log() + price(albedos)
-
-
-def price(albedos: Albedos) -> Tensor:
-    """Of all the changes. It is higher with few bands, where any two numbers to a spectrum would improve the fit."""
-    log_gain = albedos.gain.log()
-    prices = (
-        _PRICE_OF_BRIGHTENING * albedos.brightening().log().square()
-        + _MOST_FOR_A_GAIN * log_gain / (log_gain + _HALF_PRICED_LOG_GAIN)
-        + _PRICE_OF_UNLIKE_DEPTHS * (albedos.depth - albedos.depth.mean()).square()
-    )
-    parameters_per_band = 2 * len(prices) / albedos.given.shape[1]
-    return (1 + parameters_per_band) ** 2 * prices.sum()
-
-
-_NOTICEABLE = 0.05  # The share by which a spectrum's brightness must change, to be named.
-_MOST_NAMED = 12
-
-
 class Adaptation(NamedTuple):
     """The outcome for m spectra. Where the albedos did not pay, `spectra` are the given ones, p is 0 and g is 1."""
 
@@ -153,7 +162,7 @@ class Adaptation(NamedTuple):
     def brightening(self) -> Tensor:
         return (self.spectra.mean(1) / self.given.mean(1)).nan_to_num(1.0)
 
-    def evidence(self, names: Sequence[str]) -> list[dict[str, Any]]:
+    def evidence(self, names: Sequence[str]) -> Table:
         """A row for each spectrum."""
         return [
             {"material": name, "scattering": float(p), "gain": float(g), "brightening": float(factor)}
@@ -186,30 +195,6 @@ class Adaptation(NamedTuple):
         return f"To suit the scene, spectra were made so many times as bright as given: {', '.join(parts)}."
 
 
-# So many determine the few numbers as well as the whole scene would.
-_PIXELS = 256
-_MOST_BANDS = 90
-_PIXELS_WITHOUT_KERNELS = 2 * _MOST_BANDS  # The other solver is slower. These are the fewest that show the noise.
-# Advice is given unasked, so it must cost little beside the run.
-_ADVISING_PIXELS = 128
-_MOST_ADVISED = 30  # spectra
-
-# The albedos are kept if they lower the misfit by this share, after their price is paid. On flat ground, where they
-# make the abundances worse, variation within the materials lets it fall by up to 18%.
-_LEAST_FALL = 0.2
-
-# The objective has several minima, so the descent starts from the best of a few usual cases.
-_USUAL_SCATTERING = 0.1  # The starts lie off p = 0 and g = 1, where the parameters' gradients vanish.
-_USUAL_GAIN = 1.01
-_CANOPY_SCATTERING = 0.65
-_POWDER_SCATTERING = 0.9
-_LEAF_GAIN = 2.0  # A leaf transmits about as much as it reflects.
-
-# A step holds several updates, because L-BFGS begins each one by evaluating again where it stands.
-_UPDATES_PER_STEP = 4
-_TRIALS_PER_STEP = 15
-
-
 class _Effort(NamedTuple):
     most_trials: int
     settled: float  # The descent ends when two steps in a row lower the misfit by a smaller share.
@@ -219,28 +204,26 @@ class _Effort(NamedTuple):
 _THOROUGH = _Effort(100, 1e-4, rough=False)
 _QUICK = _Effort(40, 1e-3, rough=True)  # For one candidate among several, which every default run pays for.
 
-Watcher = Callable[[Tensor, float], None]
-
 
 def adapt_spectra(
-    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None, watcher: Watcher | None = None
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None, watcher: AfterStep | None = None
 ) -> Adaptation:
     """Adapt the spectra E (m, bands) to the pixels X (n, bands), of which a few hundred are used. Both are on the CPU.
 
-    The spectra of one class are adapted alike. After each step, `watcher` is given the spectra and the objective.
+    The spectra of one class are adapted alike.
     """
     albedos, misfit = _fit(X, E, model, classes, watcher, _THOROUGH)
     before = misfit(albedos.given).item()
     after = misfit(albedos()).item()
-    with_price = objective(albedos, misfit).exp().item()
-    if not is_much_lower(with_price, before):
+    with_price = _objective(albedos, misfit).exp().item()
+    if not _is_much_lower(with_price, before):
         return Adaptation(E, E, E.new_zeros(len(E)), E.new_ones(len(E)), False, before, after)
     groups = albedos.groups
     return Adaptation(albedos(E), E, albedos.scattering[groups], albedos.gain[groups], True, before, after)
 
 
 def fit_albedos(
-    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: Watcher | None
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: AfterStep | None
 ) -> tuple[Tensor, Tensor]:
     """The best scattering (m,) and gain (m,), however little they help. Each group's mean stands for its spectra."""
     groups = group_spectra(E, classes)
@@ -252,48 +235,87 @@ def fit_albedos(
     return albedos.scattering[rows], albedos.gain[rows]
 
 
-def _fit(
-    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: Watcher | None, effort: _Effort
-) -> tuple[Albedos, Misfit]:
-    albedos, misfit = _set_up(X, E, model, classes, effort.rough)
-    _take_best_start(albedos, misfit)
-    for value in _descend(albedos, misfit, effort):
-        if watcher is not None:
-            watcher(albedos(E).detach(), value)
-    return albedos.requires_grad_(False), misfit
+def adapt_found(X: Tensor, E: Tensor, held: int, model: Physics, watcher: AfterStep | None = None) -> Adaptation:
+    """Adapt the spectra E that a search found in the pixels X. The first `held` of them were given.
+
+    A search bends its spectra to make up for the bounces that they lack, and adapting those changes little. So it
+    starts again from each one's purest pixels, which are true reflectances. Where no pixel is pure, that fits worse.
+    """
+    purest = model.clip(_purest_pixels(X, E, model))
+    fresh = adapt_spectra(X, torch.cat([E[:held], purest[held:]]), model, watcher=watcher)
+    as_found, misfit = _set_up(X, E, model, None)
+    if fresh.is_kept and _is_much_lower(fresh.misfit_after, misfit(as_found.given).item()):
+        return fresh
+    return adapt_spectra(X, E, model, watcher=watcher)
+
+
+def _purest_pixels(X: Tensor, E: Tensor, model: Physics) -> Tensor:
+    """(m, bands): the mean of each material's."""
+    X = some_rows(X, _SEARCHED_PIXELS).double()
+    abundances = solve_pixels(Problem(model, X, E).lifted(), tol=1e-4).z[:, : len(E)]
+    least = abundances.quantile(1 - _PUREST_SHARE, dim=0).clamp(max=_PURE)
+    members = (abundances >= least).double()
+    return members.T @ X / members.sum(0).unsqueeze(1)
 
 
 def promises_better_fit(X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None = None) -> bool:
     """Whether one of the starts would already be kept. It takes no steps, and so costs little."""
     if len(E) > _MOST_ADVISED:
         return False
-    albedos, misfit = _set_up(X[:: len(X) // _ADVISING_PIXELS + 1], E, model, classes)
+    albedos, misfit = _set_up(some_rows(X, _ADVISING_PIXELS), E, model, classes)
     before = misfit(albedos.given).item()
-    if not is_much_lower(misfit.least, before):
+    if not _is_much_lower(misfit.least, before):
         return False
-    return is_much_lower(math.exp(_take_best_start(albedos, misfit)), before)
+    return _is_much_lower(math.exp(_take_best_start(albedos, misfit)), before)
 
 
-def misfit_of(X: Tensor, E: Tensor, model: Physics) -> float:
-    """The misfit of the spectra as they are."""
-    albedos, misfit = _set_up(X, E, model, None)
-    return misfit(albedos.given).item()
-
-
-def is_much_lower(misfit: float, before: float) -> bool:
-    """Whether the misfit has fallen far enough to be worth other spectra."""
-    return misfit < (1 - _LEAST_FALL) * before
+def _fit(
+    X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, watcher: AfterStep | None, effort: _Effort
+) -> tuple[_Albedos, Misfit]:
+    albedos, misfit = _set_up(X, E, model, classes, effort.rough)
+    _take_best_start(albedos, misfit)
+    objective = partial(_objective, albedos, misfit)
+    for value in lbfgs_steps(objective, list(albedos.parameters()), effort.most_trials, effort.settled):
+        if watcher is not None:
+            watcher(albedos(E).detach(), value)
+    return albedos.requires_grad_(False), misfit
 
 
 def _set_up(
     X: Tensor, E: Tensor, model: Physics, classes: Sequence[str] | None, rough: bool = False
-) -> tuple[Albedos, Misfit]:
+) -> tuple[_Albedos, Misfit]:
     """The module and the misfit, on evenly spaced pixels and bands."""
     pixels = _PIXELS if model.traits.multilinear_case else _PIXELS_WITHOUT_KERNELS
     rows = torch.linspace(0, len(X) - 1, min(len(X), pixels)).long()
     stride = math.ceil(X.shape[1] / _MOST_BANDS) if model.traits.treats_bands_alike else 1
-    albedos = Albedos(E[:, ::stride].double(), group_spectra(E, classes), model)
+    albedos = _Albedos(E[:, ::stride].double(), group_spectra(E, classes), model)
     return albedos, Misfit(X[rows, ::stride].double(), model, rough=rough)
+
+
+def _objective(albedos: _Albedos, misfit: Misfit) -> Tensor:
+    """The changes' price is higher with few bands, where any two numbers to a spectrum would improve the fit."""
+    log_misfit = misfit(albedos()).log()
+    log_gain = albedos.gain.log()
+    prices = (
+        _PRICE_OF_BRIGHTENING * albedos.brightening().log().square()
+        + _MOST_FOR_A_GAIN * log_gain / (log_gain + _HALF_PRICED_LOG_GAIN)
+        + _PRICE_OF_UNLIKE_DEPTHS * (albedos.depth - albedos.depth.mean()).square()
+    )
+    parameters_per_band = 2 * len(prices) / albedos.given.shape[1]
+    return log_misfit + (1 + parameters_per_band) ** 2 * prices.sum()
+
+
+@torch.no_grad()
+def _take_best_start(albedos: _Albedos, misfit: Misfit) -> float:
+    """Move the albedos there, and return the objective."""
+    starts = list(_starts(len(albedos.gain)))
+    values = []
+    for start in starts:
+        albedos.move_to(*start)
+        values.append(_objective(albedos, misfit).item())
+    best = min(values)
+    albedos.move_to(*starts[values.index(best)])
+    return best
 
 
 def _starts(groups: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -307,77 +329,6 @@ def _starts(groups: int) -> Iterator[tuple[Tensor, Tensor]]:
         yield scattering, gain.masked_fill(is_vegetation, _LEAF_GAIN)
 
 
-@torch.no_grad()
-def _take_best_start(albedos: Albedos, misfit: Misfit) -> float:
-    """Move the albedos there, and return the objective."""
-    starts = list(_starts(len(albedos.gain)))
-    values = []
-    for start in starts:
-        albedos.move_to(*start)
-        values.append(objective(albedos, misfit).item())
-    best = min(values)
-    albedos.move_to(*starts[values.index(best)])
-    return best
-
-
-class _LBFGS(torch.optim.LBFGS):
-    """torch's own, without the guard against torch.compile, whose first use imports modules for seconds."""
-
-    add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
-
-
-def _descend(albedos: Albedos, misfit: Misfit, effort: _Effort) -> Iterator[float]:
-    """Take the optimizer's steps one by one, and yield the objective after each."""
-    optimizer = _LBFGS(
-        albedos.parameters(), max_iter=_UPDATES_PER_STEP, max_eval=_TRIALS_PER_STEP, line_search_fn="strong_wolfe"
-    )
-    tried: list[float] = []
-
-    def closure() -> Tensor:
-        albedos.zero_grad()
-        value = objective(albedos, misfit)
-        value.backward()
-        tried.append(value.item())
-        return value
-
-    has_stalled = False
-    while len(tried) < effort.most_trials:
-        start = albedos.scattering.detach(), albedos.gain.detach()
-        before = optimizer.step(closure).item()
-        if not math.isfinite(tried[-1]):  # The line search divides by zero where the objective has a step.
-            albedos.move_to(*start)
-            return
-        yield min(tried)
-        stalls = before - min(tried) < effort.settled
-        if stalls and has_stalled:
-            return
-        if stalls:  # The curvature that it has learned may be at fault, so it tries once without.
-            optimizer.state.clear()
-        has_stalled = stalls
-
-
-_SEARCHED_PIXELS = 4096
-_PURE = 0.95  # A pixel with this abundance stands for its material.
-_PUREST_SHARE = 0.01  # If fewer than this share of the pixels are pure, the purest stand in.
-
-
-def adapt_found(X: Tensor, E: Tensor, held: int, model: Physics, watcher: Watcher | None = None) -> Adaptation:
-    """Adapt the spectra E that a search found in the pixels X. The first `held` of them were given.
-
-    A search bends its spectra to make up for the bounces that they lack, and adapting those changes little. So it
-    starts again from each one's purest pixels, which are true reflectances. Where no pixel is pure, that fits worse.
-    """
-    purest = model.clip(_purest_pixels(X, E, model))
-    fresh = adapt_spectra(X, torch.cat([E[:held], purest[held:]]), model, watcher=watcher)
-    if fresh.is_kept and is_much_lower(fresh.misfit_after, misfit_of(X, E, model)):
-        return fresh
-    return adapt_spectra(X, E, model, watcher=watcher)
-
-
-def _purest_pixels(X: Tensor, E: Tensor, model: Physics) -> Tensor:
-    """(m, bands): the mean of each material's."""
-    X = X[:: len(X) // _SEARCHED_PIXELS + 1].double()
-    abundances = solve_pixels(Problem(model, X, E).lifted(), tol=1e-4).z[:, : len(E)]
-    least = abundances.quantile(1 - _PUREST_SHARE, dim=0).clamp(max=_PURE)
-    members = (abundances >= least).double()
-    return members.T @ X / members.sum(0).unsqueeze(1)
+def _is_much_lower(misfit: float, before: float) -> bool:
+    """Whether the misfit has fallen far enough to be worth other spectra."""
+    return misfit < (1 - _LEAST_FALL) * before

@@ -1,13 +1,15 @@
-"""The simplest mixing model that the data do not reject. See docs/models.md."""
+"""The simplest mixing model that the data do not reject. See docs/methods.md."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.band_noise import QUIETEST, strongest_variance
-from .._models import MODELS, Options, Physics, make_model
+from .._models import MODELS, ModelSettings, Physics, make_model
+from .._results.manifest import Table
 
 PIXELS = 400  # The models are compared on so many.
 _PRICE = 2.0  # Akaike's, for each variable that a pixel's fit is free to move.
@@ -28,10 +30,14 @@ class Trial(NamedTuple):
 
 
 def rivals(
-    m: int, hapke: Any, illumination: bool = False, negative: bool = False, wavelengths: Any = None
+    m: int,
+    hapke: tuple[float, float] | None,
+    illumination: bool = False,
+    negative: bool = False,
+    wavelengths: np.ndarray | None = None,
 ) -> list[Physics]:
     """The built-in models for m spectra, with an illumination factor, and also without unless one is asked for."""
-    built_in = [make(Options(hapke, negative, wavelengths)) for make in MODELS.values()]
+    built_in = [make(ModelSettings(hapke, negative, wavelengths)) for make in MODELS.values()]
     if wavelengths is None:
         built_in = [model for model in built_in if not model.traits.needs_wavelengths]
     unlit = [model for model in built_in if "illumination" not in model.unknowns]
@@ -53,14 +59,14 @@ def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool 
     return Trial(model, X - model.spectra(E, z), free)
 
 
-def choose_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, list[dict[str, Any]]]:
+def choose_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, Table]:
     """The number of the trial that suits the pixels X, and a row of evidence for each."""
     models = [trial.model for trial in trials]
     losses = torch.stack([trial.residuals.square().sum(1) for trial in trials]).nan_to_num(torch.inf)
     scores = _scores(X, trials, losses)
     gaps = scores - scores[scores.mean(1).argmin()]
 
-    evidence: list[dict[str, Any]] = [
+    evidence: Table = [
         {
             "model": model.name,
             "illumination": "illumination" in model.unknowns,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._common.sample import some_rows
 from .._models import Physics
 from .._results.archive import Content
 from .._solvers.cover_network import CoverNetwork, train_cover
@@ -11,9 +12,9 @@ from .._solvers.pixels import solve_pixels
 from .._solvers.problem import Convergence, Problem
 from .._solvers.threads import serial_torch
 from .base import Method, Shapes
-from .blend.learn import DRAFT, Task, learn_blend
-from .blend.weights import Scene
-from .gauge import GAUGED_PIXELS, brightness_warnings, some_rows, unexplained
+from .blend.learn import DRAFT, BlendTask, learn_blend
+from .blend.weights import Observations
+from .gauge import GAUGED_PIXELS, brightness_warnings, unexplained
 from .options import KNOWN_SPECTRA, MethodOptions
 from .records import Bands, Given, Materials, Sampling
 from .watch import Watch
@@ -61,8 +62,8 @@ class Cover(Method):
     def _least_error(self, X: Tensor, library: Tensor, classes: Tensor, given: Given) -> Tensor:
         """The network knows only the errors that it simulated. Others show in a second opinion, or in the misfit."""
         ordered = X[X.double().sum(1).argsort()]  # This order is the same however the scene is cut into files.
-        scene = Scene(some_rows(ordered, GAUGED_PIXELS).double(), library, None, self.bands.used_wavelengths)
-        blend = learn_blend(scene, Task(self.model, given.known.classes))
+        scene = Observations(some_rows(ordered, GAUGED_PIXELS).double(), library, None, self.bands.used_wavelengths)
+        blend = learn_blend(scene, BlendTask(self.model, given.known.classes))
         fractions = blend.fractions(scene, **DRAFT).abundances @ torch.nn.functional.one_hot(classes).double()
         gap = (self.network(scene.X).z[:, : self.m] - fractions).square().mean(0).sqrt()
         losses = solve_pixels(Problem(self.model, scene.X, library), **DRAFT).loss

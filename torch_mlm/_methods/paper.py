@@ -1,6 +1,6 @@
 """`method="bcd"`: the paper's block coordinate descent, over every pixel of a scene."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import torch
@@ -12,9 +12,10 @@ from .._common.remarks import Remark, Remarks
 from .._common.sample import SIZE
 from .._model import MultilinearMixture
 from .._models import Physics
-from .._results.archive import plain
+from .._results.archive import Content, plain
+from .._results.manifest import HistoryEntry, Table
 from .._solvers.optimizers.bcd import ProjectedBCD
-from .._solvers.optimizers.sweep import USUAL_SWEEPS, Blocks, no_sums
+from .._solvers.optimizers.sweep import USUAL_SWEEPS, FreeBlocks, no_sums
 from .._solvers.pixels import fcls
 from .._solvers.problem import Convergence
 from .blind.found import accept_endmembers, max_steps_of, settle_count, tolerance_of
@@ -25,6 +26,16 @@ from .records import Bands, Block, Given, Sampling, Sweepable
 from .watch import Watch
 
 
+class _Checkpoint(NamedTuple):
+    """What a crash must not lose, beside A and P. It is stored by these names."""
+
+    path: Tensor  # (sweeps, m, bands)
+    noise: float
+    history: list[HistoryEntry]
+    evidence: dict[str, Table]
+    remarks: list[Content]
+
+
 class _SceneBCD(ProjectedBCD):
     """Sweeps a whole scene. Its own model holds only the pixels that are watched, which follow the same E."""
 
@@ -33,7 +44,7 @@ class _SceneBCD(ProjectedBCD):
         self._scene = scene
         self._values = 0  # in this rank's pixels
 
-    def _sums(self, free: Blocks) -> Tensor:
+    def _sums(self, free: FreeBlocks) -> Tensor:
         sums = no_sums(self.model.E)
         self._values = 0
         for X, A, P in self._scene.blocks():
@@ -71,16 +82,17 @@ class PapersDescent(Inversion):
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
         scene = given.scene
         assert scene is not None
-        state = scene.recall() or scene.ranks.first(lambda: self._start(X, given))
-        self.account.evidence = state["evidence"]
-        self.account.remarks = Remarks(msgspec.convert(state["remarks"], list[Remark]))
-        watch.history += state["history"]
-        path = list(state["path"].to(scene.device))
+        saved = scene.recall()
+        state = _Checkpoint(**saved) if saved else scene.ranks.first(lambda: self._start(X, given))
+        self.account.evidence = state.evidence
+        self.account.remarks = Remarks(msgspec.convert(state.remarks, list[Remark]))
+        watch.history += state.history
+        path = list(state.path.to(scene.device))
 
         watched = self._lift(watch.pixels if watch.is_on else X[:0]).to(scene.device)
         mixture = self._mixture(watched, path[-1])
         mixture.E.requires_grad_(not given.is_complete)
-        solver = _SceneBCD(scene, mixture, watched, noise=state["noise"], held=given.known.held, **tolerance_of(self))
+        solver = _SceneBCD(scene, mixture, watched, noise=state.noise, held=given.known.held, **tolerance_of(self))
         if watch.history:
             solver.state[mixture.E].update(steps=len(watch.history), loss=watch.history[-1]["objective"])
 
@@ -89,7 +101,9 @@ class PapersDescent(Inversion):
                 path.append(mixture.E.detach().clone())
             if watch.is_on:
                 watch.show(self.model, self.model.lower(mixture.E), self.model.join(mixture.A, mixture.unknowns))
-            scene.checkpoint(solver.steps, lambda: state | {"path": torch.stack(path), "history": watch.history})
+            scene.checkpoint(
+                solver.steps, lambda: state._replace(path=torch.stack(path), history=watch.history)._asdict()
+            )
 
         scene.begin(len(mixture.E), self._lift, lambda pixels: _first_guess(pixels, path[0]))
         self.account.status = watch.drive(solver, max_steps_of(self), between_sweeps)
@@ -102,7 +116,7 @@ class PapersDescent(Inversion):
             self.account.reason = "The paper's descent."
         accept_endmembers(self, self.model.lower(mixture.E.detach().cpu().double()), given, X)
 
-    def _start(self, X: Tensor, given: Given) -> dict[str, Any]:
+    def _start(self, X: Tensor, given: Given) -> _Checkpoint:
         """The state before the first sweep. As in the paper, VCA finds the endmembers that are not given."""
         m = settle_count(X, given, self.model, self.options.seed, self.account)
         E = self._lift(given.spectra)
@@ -112,13 +126,13 @@ class PapersDescent(Inversion):
             vertices = vca(X, min(m, *X.shape), seed=self.options.seed).clamp(0, 1).double()
             like_given = match(vertices, E)[0][: len(vertices) - missing] if len(E) else []
             E = torch.cat([E, vertices[[k for k in range(len(vertices)) if k not in like_given]]])
-        return {
-            "path": E.to(given.dtype).unsqueeze(0),
-            "noise": float(band_variances(X).mean()),
-            "history": [],
-            "evidence": self.account.evidence,
-            "remarks": plain(self.account.remarks),
-        }
+        return _Checkpoint(
+            path=E.to(given.dtype).unsqueeze(0),
+            noise=float(band_variances(X).mean()),
+            history=[],
+            evidence=self.account.evidence,
+            remarks=plain(self.account.remarks),
+        )
 
     @property
     def solves(self) -> int:

@@ -1,7 +1,7 @@
 """The mixing models, one to a file, and `make_model`, which turns a user's settings into one of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._common.errors import InputError
 from .base import MixingModel, Unknown, labels_of, shape_of
@@ -14,14 +14,14 @@ from .linear import LINEAR
 from .multilinear import MULTILINEAR, Multilinear
 from .physics import Physics, UserPhysics
 from .ppnm import Polynomial
-from .shadow import Shadow
+from .shadow import Shadow, Wavelengths
 
 __all__ = [
     "LINEAR",
     "MODELS",
     "MULTILINEAR",
     "MixingModel",
-    "Options",
+    "ModelSettings",
     "Physics",
     "Unknown",
     "labels_of",
@@ -30,15 +30,15 @@ __all__ = [
 ]
 
 
-class Options(NamedTuple):
+class ModelSettings(NamedTuple):
     """What a built-in model is made from. Each takes the part that concerns it."""
 
-    angles: Any = None  # Hapke's incidence and emission, in degrees
+    angles: Sequence[float] | None = None  # Hapke's incidence and emission, in degrees
     negative_probability: bool = False
-    wavelengths: Any = None  # of the bands that are used, in nm
+    wavelengths: Wavelengths | None = None  # of the bands that are used, in nm
 
 
-MODELS: dict[str, Callable[[Options], Physics]] = {
+MODELS: dict[str, Callable[[ModelSettings], Physics]] = {
     "linear": lambda _: LINEAR,
     "hapke": lambda options: Hapke(options.angles or USUAL_ANGLES),
     "fan": lambda _: Fan(),
@@ -51,13 +51,13 @@ MODELS: dict[str, Callable[[Options], Physics]] = {
 
 
 def make_model(
-    model: Any = "multilinear",
+    model: object = "multilinear",
     *,
     linear: bool = False,
     hapke: Sequence[float] | None = None,
     illumination: bool = False,
     negative_probability: bool = False,
-    wavelengths: Any = None,
+    wavelengths: Wavelengths | None = None,
 ) -> Physics:
     """From a name, a `MixingModel` or its class. `linear` and `hapke` alone each name a model too.
 
@@ -65,7 +65,7 @@ def make_model(
     """
     if hapke is not None and not _is_geometry(hapke):
         raise InputError(f"hapke is {hapke!r:.60}. It must be two angles in degrees from 0 to below 90.")
-    options = Options(hapke, negative_probability, wavelengths)
+    options = ModelSettings(hapke, negative_probability, wavelengths)
     if isinstance(model, type) and issubclass(model, MixingModel):
         model = model()
 
@@ -83,7 +83,7 @@ def make_model(
     return physics
 
 
-def _full_name(name: Any, linear: bool, hapke: Any) -> str:
+def _full_name(name: object, linear: bool, hapke: Sequence[float] | None) -> str:
     """The key in `MODELS`. `hapke` and `linear` take the place of the default name."""
     if not isinstance(name, str) or name.lower() not in MODELS:
         names = ", ".join(MODELS)
@@ -97,7 +97,7 @@ def _full_name(name: Any, linear: bool, hapke: Any) -> str:
     return name
 
 
-def _check_agreement(model: Physics, linear: bool, options: Options) -> None:
+def _check_agreement(model: Physics, linear: bool, options: ModelSettings) -> None:
     """Refuse a setting that belongs to another model."""
     if options.angles is not None and model.name != "hapke":
         raise InputError(f"hapke gives the angles of Hapke's model, but the model is {model.name}. Choose one.")
@@ -107,7 +107,7 @@ def _check_agreement(model: Physics, linear: bool, options: Options) -> None:
         raise InputError(f"negative_probability frees P, which the model {model.name} holds at 0. Choose one.")
 
 
-def _is_geometry(value: Any) -> bool:
+def _is_geometry(value: Sequence[float]) -> bool:
     try:
         return len(value) == 2 and all(not isinstance(angle, bool) and 0 <= angle < 90 for angle in value)
     except TypeError:

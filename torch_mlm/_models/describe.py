@@ -7,6 +7,7 @@ from .._common.errors import InputError
 from . import make_model
 from .base import Unknown
 from .physics import Physics
+from .shadow import Wavelengths
 
 
 class ModelDescription(TypedDict):
@@ -54,22 +55,23 @@ def _unknown_from(fields: dict[str, Any]) -> Unknown:
     return Unknown(**bounded)
 
 
-def restore(description: ModelDescription, model: object = None, wavelengths: Any = None) -> Physics:
+def restore(description: ModelDescription, model: object = None, wavelengths: Wavelengths | None = None) -> Physics:
     """The inverse of `describe`.
 
     `model` is the user's own, which no description can stand in for. `wavelengths`, in nm, put the model on other
     bands than it was described with.
     """
-    settings = description["settings"] or {}
-    if wavelengths is None:
-        wavelengths = settings.get("wavelengths")
-    if model is None and settings:
-        return make_model(**settings | {"wavelengths": wavelengths})
+    settings = dict(description["settings"] or {})
+    if wavelengths is not None:
+        settings["wavelengths"] = wavelengths
+    if model is None and description["settings"]:
+        return make_model(**settings)
     if model is None:
         raise InputError(
             f"This was made with the model {description['name']}, whose code is not stored. Pass it as model=."
         )
-    restored = make_model(model, illumination="illumination" in description["unknowns"], wavelengths=wavelengths)
+    is_lit = "illumination" in description["unknowns"]
+    restored = make_model(model, illumination=is_lit, wavelengths=settings.get("wavelengths"))
     if list(restored.unknowns) != list(description["unknowns"]):
         raise InputError(
             f"The model {restored.name} has the unknowns {list(restored.unknowns)}, but {description['name']} had "

@@ -6,6 +6,7 @@ The single-scattering albedos w blend linearly. μ₀ and μ are the cosines of 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ class Hapke(PostNonlinear):
     name = "hapke"
     angles: tuple[float, float]
 
-    def __init__(self, angles: tuple[float, float] = USUAL_ANGLES) -> None:
+    def __init__(self, angles: Sequence[float] = USUAL_ANGLES) -> None:
         self.angles = float(angles[0]), float(angles[1])
 
     @property

@@ -1,8 +1,7 @@
 """Light that bounces again with probability p (Heylen and Scheunders, 2016): x = (1 − p) y / (1 − p y)."""
 
-from typing import Any
-
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._common.errors import InputError
@@ -107,7 +106,7 @@ def check_shapes(endmembers: Tensor, abundances: Tensor, probability: Tensor) ->
         )
 
 
-def mix(endmembers: Any, abundances: Any, probability: Any) -> Tensor:
+def mix(endmembers: ArrayLike, abundances: ArrayLike, probability: ArrayLike) -> Tensor:
     """Reflectance after any number of bounces: (..., m, bands), (..., m), (...) -> (..., bands).
 
     Leading axes broadcast. Arrays are converted, and the result is a tensor.

@@ -4,8 +4,9 @@ The shade q is the share of the sun's direct light that a pixel lacks, and k is 
 ground. What stands between a pixel and the sun also throws the share n of the pixel's own light back at it.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from .base import Unknown
 from .illuminated import BRIGHTEST
 from .physics import Family, Traits, blend
 from .post_nonlinear import PostNonlinear
+
+Wavelengths = Sequence[float] | np.ndarray  # nm
 
 # A clear sky gives 28% of the light at 400 nm, 13% at 550 nm and 5% at 900 nm. Air scatters as λ⁻⁴ and haze as about
 # λ⁻¹, so the two together fall off with a power between those.
@@ -26,7 +29,7 @@ _GREY_SKY = 0.03
 _THROWN_BACK = 0.2
 
 
-def sky_share(wavelengths: Tensor) -> Tensor:
+def _sky_share(wavelengths: Tensor) -> Tensor:
     """k at these wavelengths in nm. It is held at its violet value below 400 nm."""
     return _GREY_SKY + _SKY_AT_VIOLET * (_VIOLET_NM / wavelengths.clamp(min=_VIOLET_NM)) ** _SKY_FALLOFF
 
@@ -39,11 +42,11 @@ class Shadow(PostNonlinear):
     # Shade is negative on a slope that faces the sun, which gets more than flat ground.
     unknowns = {"shade": Unknown(1 - BRIGHTEST, 1.0, 0.0, typical=(0.0, 1.0), title="Shade")}
 
-    def __init__(self, wavelengths: Any = None) -> None:
+    def __init__(self, wavelengths: Wavelengths | None = None) -> None:
         self._sky = None
         if wavelengths is not None:
             self.wavelengths = [float(nm) for nm in wavelengths]
-            self._sky = sky_share(torch.tensor(self.wavelengths, dtype=torch.float64, device="cpu"))
+            self._sky = _sky_share(torch.tensor(self.wavelengths, dtype=torch.float64, device="cpu"))
 
     @property
     def family(self) -> Family | None:

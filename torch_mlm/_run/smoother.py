@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._common.errors import InputError
 from .._io.image import Input, cut
+from .._methods.blend.method import ModelWeighing
 from .._methods.inversion import Inversion
 from .._solvers.problem import Convergence
-from .._solvers.spatial import HALO, Field, Prior, choose_prior, differences, smooth
+from .._solvers.spatial import HALO, Differences, Field, Prior, choose_prior, sample_differences, smooth
 from .inputs import Inputs
 
 _BLOCK_BYTES = 150_000_000
@@ -35,7 +36,7 @@ class _Window(NamedTuple):
         return in_rows & (column >= self.columns.start) & (column < self.columns.stop)
 
 
-class _Solved(NamedTuple):
+class _LoneFits(NamedTuple):
     """A block whose pixels have each been solved alone. Its `core` is the part that is not halo."""
 
     item: Input
@@ -60,7 +61,8 @@ class Smoother:
         self._bounds = method.model.bounds(method.m)
         self._k = k = self._bounds.shape[1]
         self._pixel_bytes = 4 * k * (2 * k + 16) + 60 * k + 100  # Two matrices, and some vectors.
-        self._measured: _Solved | None = None
+        self._is_quadratic = isinstance(method, ModelWeighing) and not method.blend.is_plain
+        self._measured: _LoneFits | None = None
 
     def pieces(self, item: Input) -> list[range]:
         """The strips of rows that one rank finishes together."""
@@ -88,7 +90,7 @@ class Smoother:
             raise InputError(f"No part of the cubes could be read. {next(iter(inputs.failed.values()))}")
         return torch.stack(choose_prior(samples, self._method.m, self._method.options.smoothness or 0))
 
-    def _measure(self, item: Input, number: int) -> list[dict[tuple[int, int], Tensor]]:
+    def _measure(self, item: Input, number: int) -> list[Differences]:
         strips = self.pieces(item)
         if number not in self._inputs.ranks.share(len(strips)):
             return []
@@ -102,7 +104,7 @@ class Smoother:
         for columns in blocks:
             block = _Window(rows, columns)
             self._measured = self._solve_alone(item, block, block)
-            sample = differences(self._measured.field, math.ceil(_MEASURED_DIFFERENCES / len(blocks)))
+            sample = sample_differences(self._measured.field, math.ceil(_MEASURED_DIFFERENCES / len(blocks)))
             samples.append({key: values.cpu() for key, values in sample.items()})
         return samples
 
@@ -115,28 +117,29 @@ class Smoother:
         for columns in self._blocks(item):
             columns_with_halo, core_columns = _with_halo(columns, item.columns)
             block = _Window(rows_with_halo, columns_with_halo)
-            expand = partial(self._expand, item, block, _Window(rows, columns), convergence)
-            z[:, columns.start : columns.stop] = smooth(expand, prior)[core_rows, core_columns]
+            smoothed = self._smooth(item, block, _Window(rows, columns), prior, convergence)
+            z[:, columns.start : columns.stop] = smoothed[core_rows, core_columns]
         return z.flatten(0, 1)
 
-    def _expand(
-        self, item: Input, block: _Window, core: _Window, convergence: Convergence, around: Tensor | None
-    ) -> Field:
-        """Each pixel's own loss, expanded round the given unknowns, or at first round its optimum."""
-        if around is not None:
-            return self._field(item, block, core, around, None)
-        solved = self._solve_alone(item, block, core)
-        convergence.add(**vars(solved.convergence))
-        return solved.field
+    def _smooth(self, item: Input, block: _Window, core: _Window, prior: Prior, convergence: Convergence) -> Tensor:
+        def first_field() -> Field:
+            solved = self._solve_alone(item, block, core)
+            convergence.add(**vars(solved.convergence))
+            return solved.field
 
-    def _solve_alone(self, item: Input, block: _Window, core: _Window) -> _Solved:
+        if self._is_quadratic:  # The pixels need not be read and solved again.
+            field = first_field()
+            return smooth(lambda z: field if z is None else field.moved_to(z), prior)
+        return smooth(lambda z: first_field() if z is None else self._field(item, block, core, z, None), prior)
+
+    def _solve_alone(self, item: Input, block: _Window, core: _Window) -> _LoneFits:
         # A small image has been solved whole to measure the prior. Any other field must go before the next is made.
         if self._measured and self._measured[:3] == (item, block, core):
             solved, self._measured = self._measured, None
             return solved
         self._measured = None
         convergence = Convergence()
-        return _Solved(item, block, core, self._field(item, block, core, None, convergence), convergence)
+        return _LoneFits(item, block, core, self._field(item, block, core, None, convergence), convergence)
 
     def _field(
         self, item: Input, block: _Window, core: _Window, around: Tensor | None, convergence: Convergence | None

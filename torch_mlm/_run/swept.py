@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._io.image import Input
 from .._methods.records import Block
-from .._results.archive import pack, unpack
+from .._results.archive import Content, pack, unpack
 from .._solvers.problem import Convergence
 from .inputs import Inputs
 from .maps import on_device
@@ -59,12 +59,12 @@ class SweptState:
 
 
 @dataclass
-class _Tile:
+class _KeptRows:
     """One of this rank's, with whatever the budget lets it keep between sweeps."""
 
     item: Input
     rows: range
-    valid: Any = None  # which of its pixels are swept
+    valid: Tensor | slice | None = None  # which of its pixels are swept
     X: Tensor | None = None
     A: Tensor | None = None
     P: Tensor | None = None
@@ -87,7 +87,7 @@ class SweptScene:
         self._slot: int | None = None
         self._has_swept = False
 
-    def recall(self) -> dict[str, Any] | None:
+    def recall(self) -> Content | None:
         saved = self.ranks.first(lambda: self._space.fetch(DESCENT))
         if saved is None:
             return None
@@ -112,7 +112,7 @@ class SweptScene:
 
         tile_pixels = inputs.tile_pixels(8 * (m + 2), on_gpu=self.device.type != "cpu")
         self._tiles = [
-            _Tile(item, rows) for item in inputs.good for rows in item.tiles(inputs.own_rows(item), tile_pixels)
+            _KeptRows(item, rows) for item in inputs.good for rows in item.tiles(inputs.own_rows(item), tile_pixels)
         ]
         if self._keeps_state:
             # What outlives a tile is made before any is read. Made between them, it keeps their memory from reuse.
@@ -139,7 +139,7 @@ class SweptScene:
                 self._store(tile, block.A, block.P)
                 tile.valid = None
 
-    def _load(self, tile: _Tile) -> Block:
+    def _load(self, tile: _KeptRows) -> Block:
         X = self._read(tile) if tile.X is None else tile.X
         if tile.A is None or tile.P is None:
             return self._stored_or_first(tile, X)
@@ -150,27 +150,27 @@ class SweptScene:
             tile.is_started = True
         return Block(X, tile.A, tile.P)
 
-    def _read(self, tile: _Tile) -> Tensor:
+    def _read(self, tile: _KeptRows) -> Tensor:
         read = tile.item.read(tile.rows)
         X = on_device(self._lift(read.X), self.device)
         tile.valid = slice(None) if read.valid.all() else torch.from_numpy(read.valid)
         tile.X = X if self._keeps_pixels else None
         return X
 
-    def _stored_or_first(self, tile: _Tile, X: Tensor) -> Block:
+    def _stored_or_first(self, tile: _KeptRows, X: Tensor) -> Block:
         if self.state.slot is None:
             return self._start(X)
         z = self.state.unknowns(tile.item, tile.rows)[tile.valid]
         return Block(X, z[:, :-1].to(X.device, copy=True).contiguous(), z[:, -1].to(X.device, copy=True).contiguous())
 
-    def _store(self, tile: _Tile, A: Tensor, P: Tensor) -> None:
+    def _store(self, tile: _KeptRows, A: Tensor, P: Tensor) -> None:
         """Into the spare slot."""
         z = torch.zeros(tile.pixels, A.shape[1] + 1, dtype=A.dtype)
         z[tile.valid] = torch.cat([A, P.unsqueeze(1)], 1).cpu()
         first_value = tile.rows.start * tile.item.columns * z.shape[1]
         self.state.array(tile.item, self.state.spare).write(first_value, np.asarray(z))
 
-    def checkpoint(self, sweeps: int, progress: Callable[[], dict[str, Any]]) -> None:
+    def checkpoint(self, sweeps: int, progress: Callable[[], Content]) -> None:
         if self._space.root is not None and sweeps % self._sweeps_between == 0:
             self.finish()
             self.ranks.first(lambda: self._space.keep(DESCENT, pack({"slot": self.state.slot, "progress": progress()})))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._common.sample import some_rows
 from .._models import make_model
 from .pixels import solve_pixels
 from .problem import Problem
@@ -18,7 +19,7 @@ _MOST_MIXED = 6  # Spectra in one pixel.
 
 # How far a pixel may stray from a plain mixture of the library. Each pixel draws one share of all four, from 0 to 1,
 # so that the network stays sharp on a scene that the library suits well.
-MOST_SCATTERING = 0.3  # P
+_MOST_SCATTERING = 0.3  # P
 _GAIN = 0.2  # The standard deviation of the logarithm of a spectrum's brightness.
 _VARIATION = 0.25  # That of the multiple of the difference of two classmates that a spectrum takes on.
 _SMOOTH_ERROR = 0.18  # That of a pixel's smooth error, as a share of its reflectance.
@@ -28,14 +29,28 @@ _LEFTOVER_GAIN = 1.5  # A fit hides part of a library's errors, so what it leave
 _SCENE_PIXELS = 1000
 _DARKEST = 0.01  # The differences of darker spectra are not enlarged any further.
 
+MIXTURES = 100_000  # that the network learns on
+_DRAWN_AT_ONCE = 2000  # Only their features are kept, so that the mixtures' spectra never fill the memory.
+_COMPONENTS = 32  # Further principal components hold little but noise.
+_WIDTH = 128
+_BATCH = 256
+_PASSES = 8
+_LEARNING_RATE = 1e-2
+# The absolute error alone gives each fraction's median, which drops a class that is only likely and so biases areas.
+# The cross entropy alone gives its mean, which leaves a little of every class everywhere.
+_CROSS_ENTROPY_SHARE = 0.4
+_INTERVAL_WEIGHT = 0.5  # The intervals share the hidden layers, and more weight on them costs the fractions.
+_WIDENING = 1.3  # Of the intervals. Real pixels stray further than simulated ones: on berlin, by this much.
+_DARK = 0.1  # Added to a pixel's length, so that the shape of a black pixel stays finite.
 
-class Mixtures(NamedTuple):
+
+class _Mixtures(NamedTuple):
     pixels: Tensor  # (n, bands)
     fractions: Tensor  # (n, classes)
     probability: Tensor  # (n, 1)
 
 
-class Simulator:
+class _Simulator:
     """Draws mixtures of a library (m, bands) with its class numbers (m,), as the scene X might hold them."""
 
     def __init__(self, X: Tensor, library: Tensor, classes: Tensor, generator: torch.Generator) -> None:
@@ -44,14 +59,14 @@ class Simulator:
         self.generator = generator
         # In the order of their brightness, which is the same however the scene is cut into files.
         ordered = X[X.double().sum(1).argsort()]
-        self.leftovers = _leftovers(ordered[:: len(X) // _SCENE_PIXELS + 1].double(), library).float()
+        self.leftovers = _leftovers(some_rows(ordered, _SCENE_PIXELS).double(), library).float()
         orders = torch.arange(1, _WAVES + 1).unsqueeze(1)
         self.waves = ((torch.pi * orders * torch.linspace(0, 1, library.shape[1])).cos() / orders).float()
         self.brightness = self.library.mean(1).clamp(min=_DARKEST)
         self.class_sizes = classes.bincount()
         self.by_class = classes.argsort(stable=True)
 
-    def draw(self, count: int) -> Mixtures:
+    def draw(self, count: int) -> _Mixtures:
         odds = self.class_sizes[self.classes] ** -0.5  # A class with many spectra is taken to be somewhat more common.
         rows = torch.multinomial(odds, count * _MOST_MIXED, replacement=True, generator=self.generator).view(count, -1)
         shares = self._shares(count)
@@ -62,13 +77,13 @@ class Simulator:
         blend += self._blend_classmates(rows, variation) + self._blend_classmates(rows, -variation)
         smooth_error = _SMOOTH_ERROR * straying * self._uniform(count, 1) * self._normal(count, _WAVES) @ self.waves
         blend = (blend * (1 + smooth_error)).clamp(0, 1)
-        p = MOST_SCATTERING * straying * self._uniform(count, 1).square()
+        p = _MOST_SCATTERING * straying * self._uniform(count, 1).square()
         pixels = (1 - p) * blend / (1 - p * blend)
 
         leftovers = self.leftovers[torch.randint(len(self.leftovers), (count,), generator=self.generator)]
         pixels += _LEFTOVER_GAIN * leftovers * self._normal(count, 1) * pixels.mean(1, keepdim=True)
         fractions = pixels.new_zeros(count, len(self.class_sizes)).scatter_add_(1, self.classes[rows], shares)
-        return Mixtures(pixels, fractions, p)
+        return _Mixtures(pixels, fractions, p)
 
     def _blend(self, rows: Tensor, weights: Tensor) -> Tensor:
         return torch.nn.functional.embedding_bag(rows, self.library, per_sample_weights=weights, mode="sum")
@@ -105,22 +120,7 @@ def _leftovers(X: Tensor, library: Tensor) -> Tensor:
     return (X - fitted) / X.mean(1, keepdim=True).clamp(min=darkest)
 
 
-MIXTURES = 100_000
-_DRAWN_AT_ONCE = 2000  # Only their features are kept, so that the mixtures' spectra never fill the memory.
-_COMPONENTS = 32  # Further principal components hold little but noise.
-_WIDTH = 128
-_BATCH = 256
-_PASSES = 8
-_LEARNING_RATE = 1e-2
-# The absolute error alone gives each fraction's median, which drops a class that is only likely and so biases areas.
-# The cross entropy alone gives its mean, which leaves a little of every class everywhere.
-_CROSS_ENTROPY_SHARE = 0.4
-_INTERVAL_WEIGHT = 0.5  # The intervals share the hidden layers, and more weight on them costs the fractions.
-_WIDENING = 1.3  # Of the intervals. Real pixels stray further than simulated ones: on berlin, by this much.
-_DARK = 0.1  # Added to a pixel's length, so that the shape of a black pixel stays finite.
-
-
-class Estimate(NamedTuple):
+class CoverEstimate(NamedTuple):
     z: Tensor  # (n, classes + 1): the fractions, and P
     error: Tensor  # (n, classes): the standard deviation that the interval's width implies
     interval: Tensor  # (n, classes, 2)
@@ -137,7 +137,7 @@ class _Outputs(NamedTuple):
     high: Tensor
 
 
-class _Linear(nn.Linear):
+class _PortableLinear(nn.Linear):
     """A linear layer that works in its input's dtype and on its device, and draws no random numbers when made."""
 
     def reset_parameters(self) -> None:
@@ -149,7 +149,7 @@ class _Linear(nn.Linear):
 
 
 class CoverNetwork(nn.Module):
-    """From pixels (n, bands) to an `Estimate`. Its `state_dict` holds all of it."""
+    """From pixels (n, bands) to an `CoverEstimate`. Its `state_dict` holds all of it."""
 
     axes: Tensor  # (bands, components), orthonormal
     mean: Tensor  # of the features
@@ -163,13 +163,13 @@ class CoverNetwork(nn.Module):
         self.register_buffer("spread", torch.ones(components + 1))
         self.register_buffer("half_width", torch.ones(()))
         self.layers = nn.Sequential(
-            _Linear(components + 1, _WIDTH),
+            _PortableLinear(components + 1, _WIDTH),
             nn.SiLU(),
-            _Linear(_WIDTH, _WIDTH),
+            _PortableLinear(_WIDTH, _WIDTH),
             nn.SiLU(),
-            _Linear(_WIDTH, _WIDTH),
+            _PortableLinear(_WIDTH, _WIDTH),
             nn.SiLU(),
-            _Linear(_WIDTH, 3 * classes + 1),
+            _PortableLinear(_WIDTH, 3 * classes + 1),
         )
         self.float().requires_grad_(False)
 
@@ -181,7 +181,7 @@ class CoverNetwork(nn.Module):
         network.load_state_dict(state, assign=True)
         return network.requires_grad_(False)
 
-    def forward(self, X: Tensor, least_error: Tensor | None = None) -> Estimate:
+    def forward(self, X: Tensor, least_error: Tensor | None = None) -> CoverEstimate:
         """Each side of a class's interval is at least as wide as its `least_error` (classes,) asks."""
         components = X @ self.axes.to(X)
         found = self.predict(_features(components))
@@ -189,8 +189,8 @@ class CoverNetwork(nn.Module):
         low = found.fractions.lerp(found.low, _WIDENING).minimum(found.fractions - reach).clamp(0, 1)
         high = found.fractions.lerp(found.high, _WIDENING).maximum(found.fractions + reach).clamp(0, 1)
         left = (X.square().sum(1) - components.square().sum(1)).clamp(min=torch.finfo(X.dtype).tiny)
-        return Estimate(
-            z=torch.cat([found.fractions, found.probability.clamp(0, MOST_SCATTERING)], 1),
+        return CoverEstimate(
+            z=torch.cat([found.fractions, found.probability.clamp(0, _MOST_SCATTERING)], 1),
             error=(high - low) / (2 * self.half_width.to(X)),
             interval=torch.stack([low, high], 2),
             distance=(left / X.shape[1]).sqrt(),
@@ -215,7 +215,7 @@ def train_cover(
 ) -> tuple[CoverNetwork, list[float]]:
     """From the library with its class numbers, and a sample X of the scene. Also returns the loss of each pass."""
     generator = torch.Generator().manual_seed(seed)
-    simulator = Simulator(X, library, classes, generator)
+    simulator = _Simulator(X, library, classes, generator)
     axes = torch.linalg.svd(simulator.draw(_DRAWN_AT_ONCE).pixels, full_matrices=False).Vh[:_COMPONENTS].T
     examples = _examples(simulator, axes)
     tail = (1 - confidence) / 2
@@ -231,17 +231,17 @@ def train_cover(
     return network, _train(network, examples, tail, generator)
 
 
-def _examples(simulator: Simulator, axes: Tensor) -> Mixtures:
+def _examples(simulator: _Simulator, axes: Tensor) -> _Mixtures:
     """Mixtures, with their features in place of their spectra."""
     parts = []
     for _ in range(MIXTURES // _DRAWN_AT_ONCE):
         drawn = simulator.draw(_DRAWN_AT_ONCE)
         parts.append(drawn._replace(pixels=_features(drawn.pixels @ axes)))
-    return Mixtures(*map(torch.cat, zip(*parts, strict=True)))
+    return _Mixtures(*map(torch.cat, zip(*parts, strict=True)))
 
 
 @torch.enable_grad()
-def _train(network: CoverNetwork, examples: Mixtures, tail: float, generator: torch.Generator) -> list[float]:
+def _train(network: CoverNetwork, examples: _Mixtures, tail: float, generator: torch.Generator) -> list[float]:
     count = len(examples.pixels)
     optimizer = torch.optim.Adam(network.requires_grad_(True).parameters(), fused=True)
     steps = _PASSES * math.ceil(count / _BATCH)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import is_host
-from .problem import Ending, Problem, Stopping, Witness
+from .problem import Descents, Problem, Stopping, Witness
 from .programmes import take
 from .steps import Chart, Steps
 
@@ -58,14 +58,9 @@ class _State(NamedTuple):
     going: Tensor
 
 
-def eased(tol: float, taken: Tensor) -> Tensor:
-    """The tolerance after so many steps."""
-    return tol * EASING ** (taken - PATIENCE).clamp(0, MOST_EASINGS)
-
-
 def descend(
     problem: Problem, z: Tensor, losses: Tensor, bounds: Tensor, stopping: Stopping, witness: Witness | None = None
-) -> Ending:
+) -> Descents:
     """Move the unknowns z (n, k) within `bounds` (2, k), and fill in their `losses`. The work is in z's type."""
     n = len(z)
     eps = torch.finfo(z.dtype).eps
@@ -122,7 +117,7 @@ def descend(
         slope = slope.where(accepted, now.slope)
         taken = now.taken + accepted
 
-        tol = eased(least_tol, taken)
+        tol = least_tol * EASING ** (taken - PATIENCE).clamp(0, MOST_EASINGS)
         is_promising = (-slope > tol * loss + now.rounding.square()) | (accepted & ~is_exact)
         size = length * step.abs().amax(0)
         settled = now.settled | (now.going & ~(is_promising & (size > max(SMALLEST_STEP, eps))))
@@ -156,4 +151,4 @@ def descend(
                 if len(staying) == 0:
                     break
                 now = _State(*(take(values, staying) for values in now))
-    return Ending(falls, taken_by_all.max(), (~settled_of_all).sum())
+    return Descents(falls, taken_by_all.max(), (~settled_of_all).sum())

@@ -92,8 +92,8 @@ def _pair_up(problem: Problem, z: Tensor, steering: bool) -> Tensor:
     if problem.directions is not None:
         shared.append(problem.directions.shapes)
     rows = torch.cat([*shared, ones])
-    layout = _layout((*map(len, shared), 1), z.device)
-    pairs = (rows[layout.first] * rows[layout.second]).split(layout.sizes)
+    table = _pair_table((*map(len, shared), 1), z.device)
+    pairs = (rows[table.first] * rows[table.second]).split(table.sizes)
 
     tiles = []
     for run, part in problem.tiles(_TEMPORARIES * z.element_size() // 8):
@@ -106,10 +106,10 @@ def _pair_up(problem: Problem, z: Tensor, steering: bool) -> Tensor:
         tiles.append(
             torch.cat([pair @ (weighted[i] * factors[j]).T for pair, (i, j) in zip(pairs, groups, strict=True)])
         )
-    return torch.cat(tiles, 1).index_select(0, layout.place).view(len(rows), len(rows), len(z))
+    return torch.cat(tiles, 1).index_select(0, table.place).view(len(rows), len(rows), len(z))
 
 
-class _Layout(NamedTuple):
+class _PairTable(NamedTuple):
     """The entries of a symmetric matrix's upper triangle, by the pairs of the groups that its rows are in."""
 
     first: Tensor  # each entry's row
@@ -119,7 +119,7 @@ class _Layout(NamedTuple):
 
 
 @lru_cache
-def _layout(groups: tuple[int, ...], device: torch.device) -> _Layout:
+def _pair_table(groups: tuple[int, ...], device: torch.device) -> _PairTable:
     spans = [range(end - size, end) for size, end in zip(groups, itertools.accumulate(groups), strict=True)]
     blocks = [
         [(u, v) for u in rows for v in columns if u <= v]
@@ -128,7 +128,7 @@ def _layout(groups: tuple[int, ...], device: torch.device) -> _Layout:
     numbers = {entry: number for number, entry in enumerate(itertools.chain(*blocks))}
     place = [numbers[min(u, v), max(u, v)] for u, v in itertools.product(range(sum(groups)), repeat=2)]
     first, second = torch.tensor(list(numbers), device=device).T
-    return _Layout(first, second, [len(block) for block in blocks], torch.tensor(place, device=device))
+    return _PairTable(first, second, [len(block) for block in blocks], torch.tensor(place, device=device))
 
 
 def _multiply_out(problem: Problem, z: Tensor, steering: bool, roughly: bool) -> Tensor:

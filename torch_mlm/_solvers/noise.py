@@ -11,45 +11,13 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from .._common.band_noise import QUIETEST
+from .._common.sample import some_rows
 from .._models import Physics
 from .pixels import solve_pixels
-from .problem import Fit, Problem
+from .problem import Fit, Limits, Problem
 from .programmes import constrained_inverse
 
 _BLOCK = 256  # Bands at a time, which keeps the work in proportion to their number.
-
-
-def multiply(banded: Tensor, vectors: Tensor) -> Tensor:
-    """The matrix times each of the vectors (..., bands)."""
-    lags, bands = banded.shape
-    products = torch.empty_like(vectors)
-    for start in range(0, bands, _BLOCK):
-        stop = min(start + _BLOCK, bands)
-        reached = slice(max(start - lags, 0), min(stop + lags, bands))
-        rows = torch.arange(reached.start, reached.stop, device=banded.device).unsqueeze(1)
-        columns = torch.arange(start, stop, device=banded.device)
-        lag = (rows - columns).abs()
-        block = banded[lag.clamp(max=lags - 1), rows.minimum(columns)] * (lag < lags)
-        products[..., start:stop] = vectors[..., reached] @ block.to(vectors)
-    return products
-
-
-def band_of_product(first: Tensor, second: Tensor, lags: int) -> Tensor:
-    """The diagonals of firstᵀ second, for two matrices (n, bands)."""
-    second = torch.nn.functional.pad(second, (0, lags))
-    parts = []
-    for start in range(0, first.shape[1], _BLOCK):
-        block = first[:, start : start + _BLOCK].T @ second[:, start : start + _BLOCK + lags]
-        # Entry (l, j) of this view is entry (j, j + l) of the block.
-        parts.append(block.as_strided((lags, len(block)), (1, block.shape[1] + 1)))
-    return torch.cat(parts, 1)
-
-
-def correlations(covariances: Tensor, variances: Tensor) -> Tensor:
-    """At lags from 1 on, for banded covariances and the variances (1, bands)."""
-    deviations = variances.sqrt()
-    scales = band_of_product(deviations, deviations, len(covariances))
-    return covariances[1:] / scales[1:].clamp(min=1e-300)
 
 
 _SURE = 6.0  # Standard errors at which a departure from white noise is believed.
@@ -69,6 +37,14 @@ _COVARIANCE_ROUNDS = 10  # Likewise, of each kind. It absorbs far more of correl
 _LEAST_CORRELATION = 0.1  # Of one band with another, to count.
 _LEAST_MEAN_CORRELATION = 0.02  # Of all bands with their next, to count.
 _HIDDEN_REACH = 3  # Correlations reach so many times further than they show, since a fit absorbs their slowest part.
+
+# The sample is cut to these limits, which bound the memory of its residuals and of its curvatures.
+_MOST_PIXELS = 4000
+_MOST_VALUES = 2_000_000
+_MOST_CURVATURE_ENTRIES = 4_000_000
+
+_ROUGHLY = Limits(steps=20, tol=1e-4)  # A fit's residuals hardly change in its last steps.
+_EVEN = 1.3  # Where the bands' weights differ by less than this factor, a weighted fit would leave the same residuals.
 
 
 class Noise(NamedTuple):
@@ -102,7 +78,7 @@ class Noise(NamedTuple):
     def dimensions(self, m: int) -> Tensor:
         """How many independent numbers the residual of a fit with m spectra holds."""
         bands = self.banded.shape[1]
-        shared = correlations(self.banded, self.banded[:1]).square().sum()
+        shared = _correlations(self.banded, self.banded[:1]).square().sum()
         return max(bands - m, 1) / (1 + 2 * shared / bands)
 
     def draw(self, X: Tensor, generator: torch.Generator) -> Tensor:
@@ -140,6 +116,24 @@ class Noise(NamedTuple):
             weighted_J = part.weigh(J)
             tiles.append(self.apply(weighted_J) @ weighted_J.mT)
         return torch.cat(tiles)
+
+
+def estimate_noise(X: Tensor, E: Tensor, model: Physics) -> Noise:
+    """Where the bands' noise differs, the fit is repeated with weights, so that no noisy band spills into others."""
+    m, bands = E.shape
+    most = min(_MOST_PIXELS, _MOST_VALUES // bands, _MOST_CURVATURE_ENTRIES // m**2 + _FEWEST_PIXELS)
+    problem = Problem(model, some_rows(X, most).double(), E)
+    fit = solve_pixels(problem, curvature=True, **_ROUGHLY)
+    noise = _noise_left_by(problem, fit)
+    if noise.weights.max() < _EVEN * noise.weights.min():
+        return noise
+    weighted = problem._replace(weights=noise.weights)
+    return _noise_left_by(weighted, solve_pixels(weighted, fit.z, curvature=True, **_ROUGHLY))
+
+
+def _noise_left_by(problem: Problem, fit: Fit) -> Noise:
+    lower, upper = problem.model.bounds(problem.m)
+    return measure_noise(problem, fit, (fit.z > lower) & (fit.z < upper))
 
 
 def measure_noise(problem: Problem, fit: Fit, free: Tensor) -> Noise:
@@ -218,7 +212,7 @@ class _Residuals:
 
     def _correlated_lags(self, variances: Tensor) -> Tensor:
         """(bands,): for how many lags in a row each band has more correlation than the fit alone explains."""
-        excess = correlations(self.observed - self._left_of(variances), variances)
+        excess = _correlations(self.observed - self._left_of(variances), variances)
         by_three_bands = avg_pool1d(excess.abs(), 3, stride=1, padding=1)
         is_clear = by_three_bands > max(_LEAST_CORRELATION, _SURE / self.n**0.5)
         lags = is_clear.cumprod(0).sum(0)
@@ -268,34 +262,34 @@ def _smoothed(by_band: Tensor) -> Tensor:
     return avg_pool1d(by_band.unsqueeze(0), window, stride=1, padding=window // 2, count_include_pad=False)[0]
 
 
-# The sample is cut to these limits, which bound the memory of its residuals and of its curvatures.
-_MOST_PIXELS = 4000
-_MOST_VALUES = 2_000_000
-_MOST_CURVATURE_ENTRIES = 4_000_000
-
-# A rough fit will do, since its residuals hardly change in the last steps.
-_STEPS = 20
-_TOL = 1e-4
-_EVEN = 1.3  # Where the bands' weights differ by less than this factor, a weighted fit would leave the same residuals.
-
-
-def estimate_noise(X: Tensor, E: Tensor, model: Physics) -> Noise:
-    """Where the bands' noise differs, the fit is repeated with weights, so that no noisy band spills into others."""
-    m, bands = E.shape
-    most = min(_MOST_PIXELS, _MOST_VALUES // bands, _MOST_CURVATURE_ENTRIES // m**2 + _FEWEST_PIXELS)
-    problem = Problem(model, X[:: len(X) // most + 1].double(), E)
-    fit = _fit_roughly(problem, None)
-    noise = _noise_left_by(problem, fit)
-    if noise.weights.max() < _EVEN * noise.weights.min():
-        return noise
-    weighted = problem._replace(weights=noise.weights)
-    return _noise_left_by(weighted, _fit_roughly(weighted, fit.z))
+def multiply(banded: Tensor, vectors: Tensor) -> Tensor:
+    """A symmetric matrix, stored as `Noise.banded` is, times each of the vectors (..., bands)."""
+    lags, bands = banded.shape
+    products = torch.empty_like(vectors)
+    for start in range(0, bands, _BLOCK):
+        stop = min(start + _BLOCK, bands)
+        reached = slice(max(start - lags, 0), min(stop + lags, bands))
+        rows = torch.arange(reached.start, reached.stop, device=banded.device).unsqueeze(1)
+        columns = torch.arange(start, stop, device=banded.device)
+        lag = (rows - columns).abs()
+        block = banded[lag.clamp(max=lags - 1), rows.minimum(columns)] * (lag < lags)
+        products[..., start:stop] = vectors[..., reached] @ block.to(vectors)
+    return products
 
 
-def _fit_roughly(problem: Problem, start: Tensor | None) -> Fit:
-    return solve_pixels(problem, start, steps=_STEPS, tol=_TOL, curvature=True)
+def band_of_product(first: Tensor, second: Tensor, lags: int) -> Tensor:
+    """The diagonals of firstᵀ second, for two matrices (n, bands)."""
+    second = torch.nn.functional.pad(second, (0, lags))
+    parts = []
+    for start in range(0, first.shape[1], _BLOCK):
+        block = first[:, start : start + _BLOCK].T @ second[:, start : start + _BLOCK + lags]
+        # Entry (l, j) of this view is entry (j, j + l) of the block.
+        parts.append(block.as_strided((lags, len(block)), (1, block.shape[1] + 1)))
+    return torch.cat(parts, 1)
 
 
-def _noise_left_by(problem: Problem, fit: Fit) -> Noise:
-    lower, upper = problem.model.bounds(problem.m)
-    return measure_noise(problem, fit, (fit.z > lower) & (fit.z < upper))
+def _correlations(covariances: Tensor, variances: Tensor) -> Tensor:
+    """At lags from 1 on, for banded covariances and the variances (1, bands)."""
+    deviations = variances.sqrt()
+    scales = band_of_product(deviations, deviations, len(covariances))
+    return covariances[1:] / scales[1:].clamp(min=1e-300)

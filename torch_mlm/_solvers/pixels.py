@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._common.errors import InputError
@@ -12,7 +13,7 @@ from .._models import LINEAR
 from .backend import compiles, one_job, whole_size
 from .descent import descend
 from .expansion import fit_at, losses_at
-from .problem import Convergence, Ending, Fit, Problem, Stopping, Trail, WatchedConvergence
+from .problem import Convergence, Descents, Fit, Problem, Stopping, Trail, WatchedConvergence
 from .programmes import solve_programmes
 from .start import head_start
 
@@ -64,7 +65,7 @@ def solve_pixels(
             trail = convergence.trail = Trail(problem, z)
         solve = _solve_in_torch
         if problem.model.family is not None and compiles(X.device):
-            from .kernels.solver import solve  # type: ignore[assignment]
+            from .kernels.solver import solve_in_kernels as solve  # type: ignore[assignment]
         # Inference mode makes each of the many small operations cheaper, but a user's model needs autograd.
         with torch.inference_mode() if problem.model.traits.post_nonlinear and is_host(X.device) else nullcontext():
             endings = solve(problem, bounds, Stopping(int(steps), float(tol)), fit, is_cold, trail)
@@ -86,7 +87,7 @@ def _from_linear_optimum(problem: Problem) -> Tensor:
 
 def _solve_in_torch(
     problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool, trail: Trail | None
-) -> list[Ending]:
+) -> list[Descents]:
     """Fill in the fit, from its z. A `cold` solve of a multilinear case makes its own start."""
     z = fit.z
     if cold and problem.model.traits.multilinear_case:
@@ -118,7 +119,7 @@ def linear_abundances(gram: Tensor, products: Tensor, start: Tensor | None = Non
 
 
 @host_default()
-def fcls(pixels: Any, endmembers: Any) -> Any:
+def fcls(pixels: ArrayLike, endmembers: ArrayLike) -> Any:
     """Exact linear abundances that are non-negative and sum to one: (..., bands), (m, bands) -> (..., m).
 
     >>> fcls([0.3, 0.7], [[1.0, 0.0], [0.0, 1.0]]).round(6).tolist()

@@ -4,9 +4,9 @@ There are n pixels and m spectra. Each pixel has k unknowns, which lie in one ve
 mixing model's own, and last the amounts of any extra directions.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import torch
@@ -164,7 +164,21 @@ class Stopping(NamedTuple):
     tol: float  # A pixel has settled when a step promises less than this share of its loss.
 
 
-class Ending(NamedTuple):
+class Limits(TypedDict, total=False):
+    """The keywords of `solve_pixels` that say when to stop."""
+
+    steps: int
+    tol: float
+
+
+class SolveOptions(Limits, total=False):
+    """Those that a caller may pass on."""
+
+    curvature: bool
+    convergence: "Convergence | None"
+
+
+class Descents(NamedTuple):
     """How the descents of some pixels went. It stays on their device until it is asked for."""
 
     falls: Tensor  # by how much each step lowered the sum of the losses
@@ -219,7 +233,7 @@ class Convergence:
     loss: float = 0.0  # at the end
     unsettled: int = 0  # how many pixels were still improving
 
-    def add(self, falls: Any, loss: float, unsettled: int) -> None:
+    def add(self, falls: Sequence[float], loss: float, unsettled: int) -> None:
         """Count further pixels in."""
         total = np.zeros(max(len(falls), len(self.falls)))
         total[: len(falls)] += falls

@@ -1,6 +1,6 @@
 """The spatial prior, which lets neighbouring pixels lend each other evidence. docs/methods.md has the method.
 
-`prior` chooses its weights, `penalty` builds it for a block of the image, and `balance` weighs it against the data.
+`choose_prior` sets its weights from a few differences, and `smooth` weighs it against the data of one block.
 
 Each Gauss–Newton step of the block has two parts. An iteration finds how all pixels would move together if there were
 no bounds. Then each pixel solves its own problem within its bounds, given its neighbours' moves.
@@ -16,46 +16,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.sample import some_rows
 from .._common.tensors import parts
 from .programmes import constrained_inverse, solve_programmes
 
-VAGUE = 10.0  # The precision of a fraction about which nothing is known, which is near that of a uniform one.
+_VAGUE = 10.0  # The precision of a fraction about which nothing is known, which is near that of a uniform one.
 
 # The axes of a map (rows, columns).
-DOWN = 0
-ACROSS = 1
-
-
-class Field(NamedTuple):
-    """Each pixel's own loss round z, as the curvature and the gradient there, over the noise variance."""
-
-    z: Tensor  # (rows, columns, k), finite everywhere
-    H: Tensor  # (rows, columns, k, k), in float32
-    g: Tensor  # (rows, columns, k)
-    valid: Tensor  # (rows, columns)
-    bounds: Tensor  # (2, k)
-    m: int  # So many of the k unknowns are abundances.
-
-    def covariance(self) -> Tensor:
-        """(pixels, k, k): of each pixel's unknowns, from its own data alone."""
-        return constrained_inverse(self.H.flatten(0, 1), self.m, VAGUE)
-
-
-class Prior(NamedTuple):
-    """One entry to each unknown."""
-
-    slope: Tensor  # The weight of first differences.
-    bend: Tensor  # The weight of second differences.
-    step: Tensor  # The variance of an ordinary first difference, against which edges stand out.
-    noise: Tensor  # The variance above which a pixel is noisier than most. For a user's own weight, it is out of reach.
-
-
-def shifted(values: Tensor, axis: int, count: int = 2, lag: int = 1) -> list[Tensor]:
-    """`count` views of a map, of one size, each of which starts `lag` pixels further along the axis."""
-    size = values.shape[axis]
-    length = max(size - (count - 1) * lag, 0)
-    return [values.narrow(axis, min(i * lag, size), length) for i in range(count)]
-
+_DOWN = 0
+_ACROSS = 1
 
 _COEFFICIENTS = {1: (1, -1), 2: (1, -2, 1)}  # Of a difference, by its order.
 _LAGS = (1, 2, 4)
@@ -80,8 +49,63 @@ _LEAST_VARIANCE = 1e-12
 _MEDIAN_SQUARE = 0.455  # The median of a standard normal's square.
 _MEDIAN_DOUBT = 5.0  # About two standard errors of the median's estimate, in units of the noise over √n.
 
+# As (rows down, columns across). First differences reach only the nearest four, and second differences all twelve.
+_NEAREST = ((0, -1), (0, 1), (-1, 0), (1, 0))
+_NEIGHBOURS = (*_NEAREST, (0, -2), (0, 2), (-2, 0), (2, 0), (-1, -1), (-1, 1), (1, -1), (1, 1))
+
+_FALSE_EDGES = 1e-3  # The share of ordinary neighbours that differ enough to halve their link.
+_WEAKEST_LINK = 1e-6  # A weaker one is cut, so that products of links stay clear of slow subnormal numbers.
+_YIELD = 0.5  # The power of its noise by which the prior gives way at a noisy pixel.
+_LEAST_NOISE = 1e-30
+
+HALO = 32  # Pixels beyond which a neighbour's pull is far below the noise.
+_EXPANSIONS = 3  # Gauss–Newton steps.
+_RIDGE = 3e-7  # The share by which H's diagonal is raised, so that its rounding to float32 cannot make it indefinite.
+_DAMPING = 1e-3 * _VAGUE  # It keeps still a pixel that has neither data nor neighbours.
+
+# Chebyshev's iteration needs the range of block Jacobi's eigenvalues. With second differences, none is above 4.
+_GREATEST_EIGENVALUE = 4.0
+_LEAST_EIGENVALUE = _GREATEST_EIGENVALUE / 2500  # The iteration hardly lessens errors that are smoother still.
+_ITERATIONS = 60  # They leave a fifth of the error at most, and each expansion starts from what the last one left.
+
+
+class Field(NamedTuple):
+    """Each pixel's own loss round z, as the curvature and the gradient there, over the noise variance."""
+
+    z: Tensor  # (rows, columns, k), finite everywhere
+    H: Tensor  # (rows, columns, k, k), in float32
+    g: Tensor  # (rows, columns, k)
+    valid: Tensor  # (rows, columns)
+    bounds: Tensor  # (2, k)
+    m: int  # So many of the k unknowns are abundances.
+
+    def covariance(self) -> Tensor:
+        """(pixels, k, k): of each pixel's unknowns, from its own data alone."""
+        return constrained_inverse(self.H.flatten(0, 1), self.m, _VAGUE)
+
+    def moved_to(self, z: Tensor) -> "Field":
+        """The same quadratics, round other unknowns."""
+        return self._replace(z=z, g=self.g + (self.H @ (z - self.z).float().unsqueeze(3)).squeeze(3))
+
+
+class Prior(NamedTuple):
+    """One entry to each unknown."""
+
+    slope: Tensor  # The weight of first differences.
+    bend: Tensor  # The weight of second differences.
+    step: Tensor  # The variance of an ordinary first difference, against which edges stand out.
+    noise: Tensor  # The variance above which a pixel is noisier than most. For a user's own weight, it is out of reach.
+
+
+def _offset_views(values: Tensor, axis: int, count: int = 2, lag: int = 1) -> list[Tensor]:
+    """`count` views of a map, of one size, each of which starts `lag` pixels further along the axis."""
+    size = values.shape[axis]
+    length = max(size - (count - 1) * lag, 0)
+    return [values.narrow(axis, min(i * lag, size), length) for i in range(count)]
+
+
 # By a difference's order and lag, a tensor (2, n, k): the squares of n such differences, and their noise variances.
-Sample = dict[tuple[int, int], Tensor]
+Differences = dict[tuple[int, int], Tensor]
 
 
 class _Weights(NamedTuple):
@@ -93,23 +117,23 @@ class _Weights(NamedTuple):
     noise: float
 
 
-def differences(field: Field, most: int) -> Sample:
+def sample_differences(field: Field, most: int) -> Differences:
     """Differences between valid pixels, evenly spread over the field, with up to `most` of a kind along each axis."""
     noise = field.covariance().diagonal(dim1=1, dim2=2).double().reshape(field.z.shape)
     sample = {}
     for order in _COEFFICIENTS:
         for lag in _LAGS:
-            both_axes = [_differences_along(axis, field, noise, order, lag, most) for axis in (ACROSS, DOWN)]
+            both_axes = [_differences_along(axis, field, noise, order, lag, most) for axis in (_ACROSS, _DOWN)]
             sample[order, lag] = torch.cat(both_axes, 1)
     return sample
 
 
 def _differences_along(axis: int, field: Field, noise: Tensor, order: int, lag: int, most: int) -> Tensor:
     def views(values: Tensor) -> list[Tensor]:
-        return shifted(values, axis, order + 1, lag)
+        return _offset_views(values, axis, order + 1, lag)
 
     usable = torch.stack(views(field.valid)).all(0).nonzero()
-    rows, columns = usable[:: len(usable) // most + 1].T
+    rows, columns = some_rows(usable, most).T
     coefficients = field.z.new_tensor(_COEFFICIENTS[order])
     values = torch.stack([view[rows, columns] for view in views(field.z)], -1)
     variances = torch.stack([view[rows, columns] for view in views(noise)], -1)
@@ -133,7 +157,7 @@ def _true_variance(sampled: Tensor, least_share: float) -> float:
     return max(beyond_noise - doubt, least_share * typical_noise, _LEAST_VARIANCE)
 
 
-def _choose_weights(sample: Sample, smoothness: float | str) -> _Weights:
+def _choose_weights(sample: Differences, smoothness: float | str) -> _Weights:
     """For unknowns that share their weights."""
     nearest = sample[1, 1]
     step = _true_variance(nearest, _LEAST_STEP)
@@ -152,7 +176,7 @@ def _choose_weights(sample: Sample, smoothness: float | str) -> _Weights:
     return _Weights(slope, bend, step, usual_noise)
 
 
-def choose_prior(samples: list[Sample], m: int, smoothness: float | str) -> Prior:
+def choose_prior(samples: list[Differences], m: int, smoothness: float | str) -> Prior:
     """The m abundances share their weights, and each of the model's unknowns has its own."""
     pooled = {kind: torch.cat([sample[kind] for sample in samples], 1) for kind in samples[0]}
     k = pooled[1, 1].shape[2]
@@ -165,15 +189,6 @@ def choose_prior(samples: list[Sample], m: int, smoothness: float | str) -> Prio
     return Prior(*torch.tensor(of_abundances + of_others, dtype=torch.float64).T)
 
 
-# As (rows down, columns across). First differences reach only the nearest four, and second differences all twelve.
-_NEAREST = ((0, -1), (0, 1), (-1, 0), (1, 0))
-_NEIGHBOURS = (*_NEAREST, (0, -2), (0, 2), (-2, 0), (2, 0), (-1, -1), (-1, 1), (1, -1), (1, 1))
-
-_FALSE_EDGES = 1e-3  # The share of ordinary neighbours that differ enough to halve their link.
-_WEAKEST_LINK = 1e-6  # A weaker one is cut, so that products of links stay clear of slow subnormal numbers.
-_YIELD = 0.5  # The power of its noise by which the prior gives way at a noisy pixel.
-_LEAST_NOISE = 1e-30
-
 # A difference's coefficient for each of its pixels, by (rows down, columns across) from the first.
 _Coefficients = dict[tuple[int, int], int]
 
@@ -185,7 +200,7 @@ class _Links(NamedTuple):
     down: Tensor  # (rows − 1, columns)
 
 
-class _Term(NamedTuple):
+class _Stencil(NamedTuple):
     """One kind of squared difference."""
 
     coefficients: _Coefficients
@@ -195,15 +210,13 @@ class _Term(NamedTuple):
 def _find_links(field: Field, covariance: Tensor, usual_step: Tensor) -> _Links:
     """Two neighbours' squared distance, under their noise and the usual step, is compared with chi-squared."""
     rows, columns, k = field.z.shape
-    threshold = float(
-        scipy.special.chdtri(max(k - 1, 1), _FALSE_EDGES)
-    )  # The abundances' sum takes one degree of freedom.
-
+    degrees_of_freedom = max(k - 1, 1)  # The abundances' sum takes one.
+    threshold = float(scipy.special.chdtri(degrees_of_freedom, _FALSE_EDGES))
     covariance = covariance.view(rows, columns, k, k)
 
     def along(axis: int) -> Tensor:
-        here, there = shifted(field.z, axis)
-        own, other = shifted(covariance, axis)
+        here, there = _offset_views(field.z, axis)
+        own, other = _offset_views(covariance, axis)
         distance = here.new_empty(here.shape[:2])
         for some in parts(own):
             gap = (here[some] - there[some]).unsqueeze(3)
@@ -212,29 +225,29 @@ def _find_links(field: Field, covariance: Tensor, usual_step: Tensor) -> _Links:
         link = torch.sigmoid(0.5 * (threshold - distance)).nan_to_num(0).float()
         return link * (_both(field.valid, axis) & (link > _WEAKEST_LINK))
 
-    return _Links(across=along(ACROSS), down=along(DOWN))
+    return _Links(across=along(_ACROSS), down=along(_DOWN))
 
 
 def _both(values: Tensor, axis: int) -> Tensor:
     """The product of each entry and the next along the axis."""
-    first, second = shifted(values, axis)
+    first, second = _offset_views(values, axis)
     return first * second
 
 
-def _first_differences(links: _Links) -> list[_Term]:
+def _first_differences(links: _Links) -> list[_Stencil]:
     return [
-        _Term({(0, 0): 1, (0, 1): -1}, links.across),
-        _Term({(0, 0): 1, (1, 0): -1}, links.down),
+        _Stencil({(0, 0): 1, (0, 1): -1}, links.across),
+        _Stencil({(0, 0): 1, (1, 0): -1}, links.down),
     ]
 
 
-def _second_differences(links: _Links) -> list[_Term]:
+def _second_differences(links: _Links) -> list[_Stencil]:
     """Each counts as far as all the links within it hold. The mixed one counts twice, as in a thin plate's energy."""
-    whole_square = _both(links.across, DOWN) * _both(links.down, ACROSS)
+    whole_square = _both(links.across, _DOWN) * _both(links.down, _ACROSS)
     return [
-        _Term({(0, 0): 1, (0, 1): -2, (0, 2): 1}, _both(links.across, ACROSS)),
-        _Term({(0, 0): 1, (1, 0): -2, (2, 0): 1}, _both(links.down, DOWN)),
-        _Term({(0, 0): 1, (0, 1): -1, (1, 0): -1, (1, 1): 1}, 2 * whole_square),
+        _Stencil({(0, 0): 1, (0, 1): -2, (0, 2): 1}, _both(links.across, _ACROSS)),
+        _Stencil({(0, 0): 1, (1, 0): -2, (2, 0): 1}, _both(links.down, _DOWN)),
+        _Stencil({(0, 0): 1, (0, 1): -1, (1, 0): -1, (1, 1): 1}, 2 * whole_square),
     ]
 
 
@@ -244,7 +257,7 @@ def _window(values: Tensor, corner: tuple[int, int], like: Tensor) -> Tensor:
     return values[row : row + like.shape[0], column : column + like.shape[1]]
 
 
-def _taps(terms: list[_Term], strength: Tensor, neighbours: tuple[tuple[int, int], ...]) -> Tensor:
+def _taps(terms: list[_Stencil], strength: Tensor, neighbours: tuple[tuple[int, int], ...]) -> Tensor:
     """(neighbours, pixels): the entries of the terms' quadratic form that lie off its diagonal.
 
     Each term is scaled by the mean `strength` (rows, columns) of its pixels.
@@ -268,8 +281,8 @@ def _strength(field: Field, covariance: Tensor, usual_noise: float) -> Tensor:
     return (usual_noise / noise.clamp(min=_LEAST_NOISE)).clamp(max=1) ** _YIELD
 
 
-class Penalty:
-    """It works on maps (k, pixels) in float32, with the image's rows one after another."""
+class _Roughness:
+    """The prior's penalty. It works on maps (k, pixels) in float32, with the image's rows one after another."""
 
     def __init__(self, field: Field, prior: Prior) -> None:
         columns = field.z.shape[1]
@@ -299,17 +312,6 @@ class Penalty:
         return gradient
 
 
-HALO = 32  # Pixels beyond which a neighbour's pull is far below the noise.
-_EXPANSIONS = 3  # Gauss–Newton steps.
-_RIDGE = 3e-7  # The share by which H's diagonal is raised, so that its rounding to float32 cannot make it indefinite.
-_DAMPING = 1e-3 * VAGUE  # It keeps still a pixel that has neither data nor neighbours.
-
-# Chebyshev's iteration needs the range of block Jacobi's eigenvalues. With second differences, none is above 4.
-_GREATEST_EIGENVALUE = 4.0
-_LEAST_EIGENVALUE = _GREATEST_EIGENVALUE / 2500  # The iteration hardly lessens errors that are smoother still.
-_ITERATIONS = 60  # They leave a fifth of the error at most, and each expansion starts from what the last one left.
-
-
 class _Factors(NamedTuple):
     momentum: float
     rate: float
@@ -322,7 +324,7 @@ def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
     noise has pushed to a dark material and a low P seems surer than it is, and would outvote its neighbours.
     """
     field = expand(None)
-    penalty = Penalty(field, prior)
+    penalty = _Roughness(field, prior)
     z = _step(field, penalty)
     del field  # Two fields at once would double the memory.
     for _ in range(_EXPANSIONS - 1):
@@ -330,7 +332,7 @@ def smooth(expand: Callable[[Tensor | None], Field], prior: Prior) -> Tensor:
     return z
 
 
-def _step(field: Field, penalty: Penalty) -> Tensor:
+def _step(field: Field, penalty: _Roughness) -> Tensor:
     """z after one Gauss–Newton step of the whole block."""
     stiffness = penalty.diagonal.T + _DAMPING
     z, gradient = (values.flatten(0, 1).T.float().contiguous() for values in (field.z, field.g))
@@ -353,7 +355,7 @@ def _chebyshev_factors() -> Iterator[_Factors]:
         yield _Factors(ratio * before, 2 * ratio / radius)
 
 
-def _unbounded_move(field: Field, penalty: Penalty, stiffness: Tensor, gradient: Tensor) -> Tensor:
+def _unbounded_move(field: Field, penalty: _Roughness, stiffness: Tensor, gradient: Tensor) -> Tensor:
     """A map (k, pixels) of Newton's step that keeps the abundances' sum, by Chebyshev's iteration on block Jacobi."""
     inverses = constrained_inverse(field.H.flatten(0, 1), field.m, stiffness).permute(2, 1, 0).contiguous()
     move = torch.zeros_like(gradient)

@@ -10,13 +10,13 @@ from .expansion import expand, full_gradient
 from .problem import Problem
 from .programmes import minimise
 
-FEW = 24  # Up to so many spectra, every step weighs them all.
+_FEW = 24  # Up to so many spectra, every step weighs them all.
 NEWCOMERS = 10  # Among more, it weighs those that the pixel holds, and so many that its gradient favours.
 LONGEST_LOG_STEP = 3.0  # The light changes by a factor of 20 at most, or it could vanish in one step.
 _FINEST_BY_DIFFERENCES = 1e-13  # A lower tolerance needs exact derivatives.
 
 
-class Proposal(NamedTuple):
+class _NextStep(NamedTuple):
     loss: Tensor  # (n,), at the point
     gradient: Tensor  # (k, n), of half the loss
     target: Tensor  # (k, n)
@@ -27,7 +27,7 @@ def holds_few(problem: Problem, bounds: Tensor) -> bool:
     """Whether each pixel will hold only a few of many spectra, so that a step need not weigh them all."""
     shares_spectra = problem.E.shape[:-2].numel() == 1
     is_plain = problem.model.traits.post_nonlinear and shares_spectra and problem.price is None
-    return problem.m > FEW and is_plain and not bounds[0, : problem.m].any()
+    return problem.m > _FEW and is_plain and not bounds[0, : problem.m].any()
 
 
 class Chart:
@@ -39,9 +39,7 @@ class Chart:
 
     def __init__(self, problem: Problem, bounds: Tensor, like: Tensor) -> None:
         traits = problem.model.traits
-        self.dimmers = (
-            1 + traits.illuminated
-        ) * traits.bounces  # So many unknowns follow the abundances as logarithms.
+        self.dimmers = 1 + traits.illuminated if traits.bounces else 0  # So many unknowns are taken as logarithms.
         self.logs = slice(problem.m, problem.m + self.dimmers)
         self.holds_few = holds_few(problem, bounds)
         self._signs = like.new_tensor([[-1.0], [1.0]])[: self.dimmers]
@@ -84,7 +82,7 @@ class Steps:
         is_double = start.dtype == torch.float64
         self.roughly = not problem.model.traits.built_in and is_double and tol > _FINEST_BY_DIFFERENCES
 
-    def propose(self, pixels: Tensor, point: Tensor, turn: int) -> Proposal:
+    def propose(self, pixels: Tensor, point: Tensor, turn: int) -> _NextStep:
         """For the pixels with these rising numbers, in runs whose matrices fit the cache."""
         k, n = point.shape
         count, bands = self.problem.X.shape
@@ -94,7 +92,7 @@ class Steps:
         for run in tile_rows(n, values_per_pixel * point.element_size() // 8, point.device):
             part = self.problem.rows(run if n == count else pixels[run]).to(point.dtype)
             runs.append(self._propose(part, point[:, run], weighed, turn))
-        return runs[0] if len(runs) == 1 else Proposal(*(torch.cat(parts, -1) for parts in zip(*runs, strict=True)))
+        return runs[0] if len(runs) == 1 else _NextStep(*(torch.cat(parts, -1) for parts in zip(*runs, strict=True)))
 
     def _most_weighed(self, point: Tensor, turn: int) -> int:
         """Of the spectra. An accelerator is not asked how many its pixels hold."""
@@ -104,7 +102,7 @@ class Steps:
             return min(int((point[: self.m] > 0).sum(0).max()) + NEWCOMERS, self.m)
         return min(self.most_at_start + NEWCOMERS * (turn + 1), self.m)
 
-    def _propose(self, problem: Problem, point: Tensor, weighed: int, turn: int) -> Proposal:
+    def _propose(self, problem: Problem, point: Tensor, weighed: int, turn: int) -> _NextStep:
         m, chart = self.m, self.chart
         z = chart.unknowns_at(point).contiguous()
         lower, upper = chart.lower.repeat(1, len(z)), chart.upper.repeat(1, len(z))
@@ -125,7 +123,7 @@ class Steps:
         gradient = torch.cat([by_abundances.T, few.gradient[weighed:]])
         return few._replace(gradient=gradient, target=point.scatter(0, columns.T, few.target))
 
-    def _minimise(self, problem: Problem, z: Tensor, light: Tensor, box: Tensor, turn: int) -> Proposal:
+    def _minimise(self, problem: Problem, z: Tensor, light: Tensor, box: Tensor, turn: int) -> _NextStep:
         """`box` (3, k, n) holds the point and its bounds."""
         k = z.shape[1]
         logs = slice(problem.m, problem.m + len(light))
@@ -138,7 +136,7 @@ class Steps:
         gradient = products[k, :k].clone()
         gradient[: problem.m] -= (gradient * point)[: problem.m].sum(0)  # Or it would magnify the sum's rounding.
         target, is_exact = minimise(products[:k, :k], gradient, point, lower, upper, problem.m, rounds)
-        return Proposal(products[k, k].clone(), gradient, target, is_exact)
+        return _NextStep(products[k, k].clone(), gradient, target, is_exact)
 
 
 def _favoured(problem: Problem, A: Tensor, gradient: Tensor, width: int) -> tuple[Tensor, Tensor]:

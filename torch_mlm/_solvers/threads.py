@@ -13,11 +13,12 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 
-T = TypeVar("T")
+_T = TypeVar("_T")
+_Item = TypeVar("_Item")
 
 _LONG_JOB = "torch_mlm_compiler"  # The name of its thread.
 _WAIT_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no limit.
@@ -76,12 +77,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _submit(work: Callable[..., T], *arguments: Any) -> Future[T]:
+def _submit(work: Callable[..., _T], *arguments: object) -> Future[_T]:
     """The other thread works on the caller's job."""
     return _pool().submit(copy_context().run, work, *arguments)
 
 
-def interruptibly(job: Callable[[], T]) -> T:
+def interruptibly(job: Callable[[], _T]) -> _T:
     """The job's result, from a thread of its own. Python handles Ctrl-C only between its own instructions, and one call
     into the compiler can take seconds. If the wait is interrupted, the job goes on."""
     executor = ThreadPoolExecutor(max_workers=1, thread_name_prefix=_LONG_JOB)
@@ -105,7 +106,7 @@ def _abandon(futures: Sequence[Future]) -> None:
         wait(running)
 
 
-def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]:
+def in_threads(work: Callable[[int, int], _T], count: int, grain: int) -> list[_T]:
     """Call `work(first, last)` on one share of `range(count)` for each thread, cut at multiples of `grain`."""
     grains = math.ceil(count / grain)
     shares = max(1, min(thread_count(), grains))
@@ -119,14 +120,14 @@ def in_threads(work: Callable[[int, int], T], count: int, grain: int) -> list[T]
         raise
 
 
-def in_turns(work: Callable[[int, int], T], count: int, grain: int, threads: int | None = None) -> list[T]:
+def in_turns(work: Callable[[int, int], _T], count: int, grain: int, threads: int | None = None) -> list[_T]:
     """Call `work(first, last)` on each run of `grain`, on whichever thread is free. The results are in order.
 
     A slow thread holds up no other, and Ctrl-C waits for one run at most.
     """
     starts = range(0, count, grain)
     waiting = deque(starts)
-    results: dict[int, T] = {}
+    results: dict[int, _T] = {}
 
     def take_turns() -> None:
         try:
@@ -152,7 +153,7 @@ def in_turns(work: Callable[[int, int], T], count: int, grain: int, threads: int
     return [results[first] for first in starts]
 
 
-def side_by_side(work: Callable[[Any], Any], items: Sequence[Any], most: int) -> None:
+def side_by_side(work: Callable[[_Item], object], items: Sequence[_Item], most: int) -> None:
     """`work` of each item, of which at most so many are under way. They divide the threads among their kernels."""
     threads = thread_count()
     together = max(min(most, threads, len(items)), 1)
@@ -169,6 +170,6 @@ def side_by_side(work: Callable[[Any], Any], items: Sequence[Any], most: int) ->
         in_turns(with_own_threads, len(items), 1, together)
 
 
-def for_each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def for_each(work: Callable[[_Item], _T], items: Sequence[_Item]) -> list[_T]:
     """`work` of each item, on whichever thread is free."""
     return in_turns(lambda first, _: work(items[first]), len(items), 1)

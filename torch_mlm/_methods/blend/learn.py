@@ -7,7 +7,7 @@ averaged. The constants were chosen on the cases that docs/accuracy.md marks as 
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,15 +16,15 @@ from ..._common.band_noise import band_variances, strongest_variance
 from ..._common.sample import evenly
 from ..._models import LINEAR, Physics
 from ..._solvers.pixels import solve_pixels
-from ..._solvers.problem import Problem
-from ..adapt import Watcher, fit_albedos
+from ..._solvers.problem import Limits, Problem
+from ..adapt import AfterStep, fit_albedos
 from ..choice import choose_model, rivals, trial_of
-from .weights import Answer, Blend, Candidate, Scene, log_misfits, pixel_weights
+from .weights import Answer, Blend, Candidate, Observations, log_misfits, pixel_weights
 
 _PIXELS = 400
 _FEWEST_PIXELS = 64
 _SMALL_LIBRARY = 12  # With more spectra the sample shrinks, and only the models that are quick to solve are tried.
-DRAFT: dict[str, Any] = {"steps": 20, "tol": 1e-4}  # A fit that is close enough to compare candidates by.
+DRAFT = Limits(steps=20, tol=1e-4)  # A fit that is close enough to compare candidates by.
 _MOST_USUAL_MOVES = 24
 
 _CLEARLY_NOISIER = 2.0  # in variance
@@ -56,13 +56,13 @@ _USUAL_DISAGREEMENT = 0.13
 _LEAST_DISAGREEMENT = 1e-3
 
 
-class Task(NamedTuple):
+class BlendTask(NamedTuple):
     multilinear: Physics  # If it has an illumination factor, so has every candidate.
     classes: list[str] | None
-    angles: Any = None  # for Hapke's model
+    angles: tuple[float, float] | None = None  # for Hapke's model
     adapts: bool = True
     is_learned: bool = False  # The spectra were learned under the multilinear model, and so are adapted to it.
-    watcher: Watcher | None = None
+    watcher: AfterStep | None = None
     takes_one: bool = False  # The heaviest candidate is to stand alone, as a limit on a pixel's spectra needs.
 
 
@@ -92,7 +92,7 @@ def weigh_bands(X: Tensor, E: Tensor, model: Physics) -> Tensor | None:
     return problem.weights
 
 
-def learn_blend(whole: Scene, task: Task) -> Blend:
+def learn_blend(whole: Observations, task: BlendTask) -> Blend:
     m = len(whole.E)
     pixels = max(_PIXELS * _SMALL_LIBRARY // max(m, _SMALL_LIBRARY), _FEWEST_PIXELS)
     scene = whole._replace(X=whole.X[evenly(len(whole.X), pixels)].double(), most=None)
@@ -132,7 +132,7 @@ def _is_quick(model: Physics, is_lit: bool) -> bool:
     return model.traits.multilinear_case or is_averaged
 
 
-def _try(candidate: Candidate, scene: Scene) -> _Tried:
+def _try(candidate: Candidate, scene: Observations) -> _Tried:
     problem = candidate.problem(scene)
     fit = solve_pixels(problem, **DRAFT)
     residuals = _residuals(problem, fit.z)
@@ -156,7 +156,7 @@ def _rescaled(z: Tensor, m: int) -> Candidate:
     return Candidate(LINEAR, z.new_zeros(m), inverse_gain.squeeze(1).clamp(1 / 3, 3).reciprocal())
 
 
-def _simplest(tried: list[_Tried], scene: Scene) -> _Tried:
+def _simplest(tried: list[_Tried], scene: Observations) -> _Tried:
     trials = [
         trial_of(one.candidate.model, scene.X, one.candidate.spectra(scene.E), one.answer.z)._replace(
             residuals=one.residuals, is_adapted=one.candidate.is_adapted
@@ -178,7 +178,7 @@ def _spare_bands(one: _Tried, m: int) -> float:
     return max(one.residuals.shape[1] - (m if m <= _SMALL_LIBRARY else held), 1)
 
 
-def _exactness(one: _Tried, scene: Scene) -> float:
+def _exactness(one: _Tried, scene: Observations) -> float:
     """From 0 to 1: how surely this fit leaves only noise."""
     misfit = float(one.residuals.norm() / scene.X.norm())
     if misfit < 1e-5:
@@ -207,14 +207,16 @@ def _ramp(value: float, at_zero: float, at_one: float) -> float:
     return min(max((value - at_zero) / (at_one - at_zero), 0.0), 1.0)
 
 
-def _price_of_adapting(bouncing: _Tried, whole: Scene, task: Task) -> float:
+def _price_of_adapting(bouncing: _Tried, whole: Observations, task: BlendTask) -> float:
     if (scattering := bouncing.candidate.scattering) is None:
         return _PRICE_OF_ADAPTING * task.is_learned
     groups = len(scattering.unique())
     return _PRICE_OF_ADAPTING + _PRICE_OF_FEW_PIXELS * groups / min(len(whole.X), _PIXELS)
 
 
-def _weighed(averaged: list[_Tried], exact: _Tried, sure_share: float, scene: Scene, price_of_adapting: float) -> Blend:
+def _weighed(
+    averaged: list[_Tried], exact: _Tried, sure_share: float, scene: Observations, price_of_adapting: float
+) -> Blend:
     """The last of the `averaged` is the multilinear one."""
     n, m = len(scene.X), len(scene.E)
     tried = averaged if any(one is exact for one in averaged) or not sure_share else [*averaged, exact]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._common.remarks import Topic
+from ..._common.sample import some_rows
 from ..._common.tensors import widest
 from ..._models import Physics
 from ..._models.hapke import ASSUMED_ANGLES
@@ -15,18 +16,18 @@ from ..._results.manifest import Learned
 from ..._solvers.expansion import losses_at
 from ..._solvers.problem import Convergence, Fit, Problem
 from ..adapt import Adaptation
-from ..gauge import some_rows, unexplained
+from ..gauge import unexplained
 from ..inversion import Inversion
 from ..options import MethodOptions
 from ..records import Bands
-from .learn import DRAFT, Task, learn_blend, weigh_bands
-from .weights import Blend, Candidate, Fractions, Scene, physics_in_words, weights_by_name
+from .learn import DRAFT, BlendTask, learn_blend, weigh_bands
+from .weights import Blend, Candidate, Observations, WeighedFit, physics_in_words, weights_by_name
 
 _JUDGED_PIXELS = 64  # They give the typical error to its one digit.
 _BOUNCE_MAPS = ("probability_std", "probability_interval", "scattering_p_value")
 
 
-class Blending(Inversion):
+class ModelWeighing(Inversion):
     """`endmembers` are the spectra as given. `model` and `E` are the heaviest candidate's, which a result shows."""
 
     blend: Blend
@@ -39,7 +40,7 @@ class Blending(Inversion):
 
     # Fitting.
 
-    def weigh_models(self, X: Tensor, task: Task, content: Content | None = None) -> None:
+    def weigh_models(self, X: Tensor, task: BlendTask, content: Content | None = None) -> None:
         """Learn the blend for the endmembers, unless its `content` is at hand."""
         if self.options.weight_bands is not False:
             self._weigh_bands(X)
@@ -102,7 +103,7 @@ class Blending(Inversion):
         by_noise = by_noise if members is None else by_noise @ members.T
         self.account.error = float((self.blend.variance(fractions, members) + by_noise.square()).mean().sqrt())
 
-    def _move_by_noise(self, scene: Scene, fractions: Fractions) -> Tensor:
+    def _move_by_noise(self, scene: Observations, fractions: WeighedFit) -> Tensor:
         """(n, m): what a further draw of noise, as large as the residuals, does to the heaviest candidate."""
         z = fractions.answers[self.blend.lead].z
         size = (self._lead.problem(scene).spectra(z) - scene.X).square().mean(0).sqrt()
@@ -126,14 +127,14 @@ class Blending(Inversion):
     def _weights_for(self, X: Tensor) -> Tensor | None:
         return None if self.band_weights is None else self.band_weights.to(X.device, widest(X.device))
 
-    def _scene(self, X: Tensor) -> Scene:
+    def _scene(self, X: Tensor) -> Observations:
         given = super().endmembers_for(X)
-        return Scene(X, given, self._weights_for(X), self.bands.used_wavelengths, self.options.max_per_pixel)
+        return Observations(X, given, self._weights_for(X), self.bands.used_wavelengths, self.options.max_per_pixel)
 
-    def _fractions(self, X: Tensor, convergence: Convergence | None) -> Fractions:
+    def _fractions(self, X: Tensor, convergence: Convergence | None) -> WeighedFit:
         return self.blend.fractions(self._scene(X), self.options.uncertainty, convergence, **self.pixel_limits())
 
-    def _lead_unknowns(self, fractions: Fractions) -> Tensor:
+    def _lead_unknowns(self, fractions: WeighedFit) -> Tensor:
         """z of the heaviest model, with the blend's abundances."""
         own = fractions.answers[self.blend.lead].z[:, self.m : len(self.model.variables(self.m))]
         return torch.cat([fractions.abundances, own], 1)
@@ -161,15 +162,14 @@ class Blending(Inversion):
         return maps
 
     def likelihood(self, X: Tensor, at: Tensor | None, convergence: Convergence | None) -> Fit:
-        """It has the heaviest candidate's curvature, and its peak at the blend's fractions."""
+        """Of several candidates it is a quadratic, with the heaviest's curvature, and is always given at its peak."""
         if self.blend.is_plain:
             return super().likelihood(X, at, convergence)
         peak = self._lead_unknowns(self._fractions(X, convergence))
         fit = super().likelihood(X, peak, None)
-        z = peak if at is None else at.to(peak)
-        return fit._replace(z=z, g=(fit.H @ (z - peak).unsqueeze(2)).squeeze(2))
+        return fit._replace(z=peak, g=torch.zeros_like(fit.g))
 
-    def _whole_uncertainty(self, X: Tensor, z: Tensor, fractions: Fractions) -> dict[str, Tensor]:
+    def _whole_uncertainty(self, X: Tensor, z: Tensor, fractions: WeighedFit) -> dict[str, Tensor]:
         """The noise's errors, and with them the candidates' disagreement."""
         maps = self.uncertainty(self.model, self.endmembers_for(X), X, z)
         std = maps["abundances_std"]
@@ -212,3 +212,6 @@ class Blending(Inversion):
         super().restore(content)
         self.blend = Blend.from_content(content["blend"], self.bands.used_wavelengths)
         self._is_weighed = True
+
+
+Blending = ModelWeighing

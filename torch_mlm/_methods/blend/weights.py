@@ -1,12 +1,13 @@
 """Candidates, each one physics with its own reading of the spectra, and the fractions that they give together."""
 
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..._models import Physics
 from ..._models.describe import describe, restore
@@ -14,15 +15,30 @@ from ..._results.archive import Content
 from ..._solvers.expansion import losses_at
 from ..._solvers.gradients import with_gradients
 from ..._solvers.pixels import solve_pixels
-from ..._solvers.problem import Convergence, Directions, Problem
+from ..._solvers.problem import Convergence, Directions, Limits, Problem, SolveOptions
 from ..._solvers.subsets import at_most
 from ..adapt import albedo
 
 _COSINES = 8  # Leaves, soils and light vary in broad ways. Anything finer is a material's own feature.
 _BLACK = 1e-4  # The least brightness that a pixel is divided by.
 
+_ROUNDING = 1e-6  # Of a pixel's squared length. A loss below that is as good as none.
+_TINY = 1e-30
+_TOL = 1e-6  # Where no model holds, further digits of a fit mean nothing.
+_HIDDEN_ERROR = 1.75  # Where no model holds, a fit absorbs more of the error than it would of noise.
 
-class Scene(NamedTuple):
+_PHYSICS = {
+    "linear": "materials that lie side by side",
+    "scaled": "materials side by side under uneven light",
+    "shadow": "ground in sun and shade",
+    "hapke": "grains in contact, as in a powder",
+    "multilinear": "light that bounces between the materials",
+}
+_OTHER_PHYSICS = "light that bounces once between the materials"
+_NAMED_WEIGHT = 0.05
+
+
+class Observations(NamedTuple):
     """What every candidate is fitted to."""
 
     X: Tensor  # (n, bands)
@@ -53,11 +69,11 @@ class Candidate:
             return self.model.clip(E)
         return self.model.clip(albedo(E, self.scattering.to(E), self.gain.to(E)))
 
-    def problem(self, scene: Scene) -> Problem:
+    def problem(self, scene: Observations) -> Problem:
         """In reflectance."""
         return Problem(self.model, scene.X, self.spectra(scene.E), scene.weights, directions=self._directions(scene))
 
-    def solve(self, scene: Scene, **options: Any) -> Answer:
+    def solve(self, scene: Observations, **options: Unpack[SolveOptions]) -> Answer:
         """Differentiable by the pixels and the spectra. The options are those of `solve_pixels`."""
         problem = self.problem(scene)
         lifted = problem._replace(weights=None).lifted()._replace(weights=scene.weights)
@@ -69,7 +85,7 @@ class Candidate:
             return Answer(z, problem.loss(z))
         return Answer(fit.z, fit.loss if lifted.model is self.model else losses_at(problem, fit.z))
 
-    def _directions(self, scene: Scene) -> Directions | None:
+    def _directions(self, scene: Observations) -> Directions | None:
         """The pixel times cos(π k t) / k, for the position t in the spectrum, from 0 to 1."""
         if not self.straying:
             return None
@@ -86,17 +102,11 @@ class Candidate:
         return vars(self) | {"model": describe(self.model)}
 
     @classmethod
-    def from_content(cls, content: Content, wavelengths: Any) -> "Candidate":
+    def from_content(cls, content: Content, wavelengths: np.ndarray | None) -> "Candidate":
         return replace(cls(**content), model=restore(content["model"], None, wavelengths))
 
 
-_ROUNDING = 1e-6  # Of a pixel's squared length. A loss below that is as good as none.
-_TINY = 1e-30
-_TOL = 1e-6  # Where no model holds, further digits of a fit mean nothing.
-_HIDDEN_ERROR = 1.75  # Where no model holds, a fit absorbs more of the error than it would of noise.
-
-
-class Fractions(NamedTuple):
+class WeighedFit(NamedTuple):
     abundances: Tensor  # (n, m)
     answers: dict[int, Answer]  # by the candidates' numbers
     plain_losses: list[Tensor]  # of the candidates that neither stray nor weigh the bands
@@ -135,12 +145,16 @@ class Blend:
         return max(numbers, key=lambda number: self.weights[number])
 
     def fractions(
-        self, scene: Scene, with_plausible: bool = False, convergence: Convergence | None = None, **limits: Any
-    ) -> Fractions:
+        self,
+        scene: Observations,
+        with_plausible: bool = False,
+        convergence: Convergence | None = None,
+        **limits: Unpack[Limits],
+    ) -> WeighedFit:
         """`convergence` is told of the heaviest candidate's solve."""
         counted = self.sure + self.prior + self.plausible * with_plausible > 0
         if not self.is_plain:
-            limits = {"tol": _TOL} | limits
+            limits.setdefault("tol", _TOL)
         answers = {
             number: candidate.solve(scene, convergence=convergence if number == self.lead else None, **limits)
             for number, candidate in enumerate(self.candidates)
@@ -149,14 +163,14 @@ class Blend:
         m = len(scene.E)
         plain = [answers[k].loss for k in answers if scene.weights is None and not self.candidates[k].straying]
         if self.sure[self.lead] == 1:
-            return Fractions(answers[self.lead].z[:, :m], answers, plain)
+            return WeighedFit(answers[self.lead].z[:, :m], answers, plain)
         numbers = list(answers)
         misfits = log_misfits(scene, list(answers.values()))
         weights = pixel_weights(misfits, self.sure[numbers], self.prior[numbers], self.sharpness)
         each = torch.stack([answer.z[:, :m] for answer in answers.values()])
-        return Fractions((weights.unsqueeze(2) * each).sum(0), answers, plain)
+        return WeighedFit((weights.unsqueeze(2) * each).sum(0), answers, plain)
 
-    def variance(self, fractions: Fractions, members: Tensor | None = None) -> Tensor:
+    def variance(self, fractions: WeighedFit, members: Tensor | None = None) -> Tensor:
         """(n, m): how far the physics may put the abundances off, or with `members` (classes, m) their sums.
 
         The candidates disagree where they are wrong. They may also agree by chance, so half is the scene's mean.
@@ -181,13 +195,13 @@ class Blend:
         return vars(self) | {"candidates": [candidate.content() for candidate in self.candidates]}
 
     @classmethod
-    def from_content(cls, content: Content, wavelengths: Any) -> "Blend":
+    def from_content(cls, content: Content, wavelengths: np.ndarray | None) -> "Blend":
         """On the bands with these wavelengths, which need not be those that it was learned on."""
         candidates = [Candidate.from_content(candidate, wavelengths) for candidate in content["candidates"]]
         return replace(cls(**content), candidates=candidates)
 
 
-def log_misfits(scene: Scene, answers: list[Answer]) -> Tensor:
+def log_misfits(scene: Observations, answers: list[Answer]) -> Tensor:
     """(candidates, n): the logarithm of each fit's RMSE, but for a constant."""
     losses = torch.stack([answer.loss for answer in answers])
     return (losses + _ROUNDING * scene.X.norm(dim=1).square() + _TINY).log() / 2
@@ -199,23 +213,12 @@ def pixel_weights(misfits: Tensor, sure: Tensor, prior: Tensor, sharpness: float
     return sure + (1 - sure.sum()) * (prior.log() - sharpness * misfits).softmax(0)
 
 
-_PHYSICS = {
-    "linear": "materials that lie side by side",
-    "scaled": "materials side by side under uneven light",
-    "shadow": "ground in sun and shade",
-    "hapke": "grains in contact, as in a powder",
-    "multilinear": "light that bounces between the materials",
-}
-_OTHER_PHYSICS = "light that bounces once between the materials"
-_NAMED_WEIGHT = 0.05
-
-
 def weights_by_name(blend: Blend) -> dict[str, float]:
     """The heaviest first."""
-    weights: Counter[str] = Counter()
+    weights: defaultdict[str, float] = defaultdict(float)
     for candidate, weight in zip(blend.candidates, blend.weights.tolist(), strict=True):
-        weights.update({candidate.model.name: weight})  # type: ignore[dict-item]
-    return dict(weights.most_common())
+        weights[candidate.model.name] += weight
+    return dict(sorted(weights.items(), key=lambda pair: -pair[1]))
 
 
 def physics_in_words(blend: Blend) -> str:

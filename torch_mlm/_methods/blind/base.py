@@ -2,16 +2,22 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..._common.geometry import principal_axes
+from ..._common.remarks import Level, Remarks, sentences
 from ..._models import Physics
+from ..._results.archive import Content
+from ..._results.manifest import Table
 from ..._solvers.noise import Noise
 from .affine_fit import AffineFit
-from .even import drawn
+from .even import by_region, components, drawn, room
+
+_T = TypeVar("_T")
 
 
 class Flat(NamedTuple):
@@ -36,10 +42,7 @@ class Flat(NamedTuple):
         return self.mean + coordinates[:, 1:] @ self.axes.T
 
 
-T = TypeVar("T")
-
-
-class Step(NamedTuple):
+class Interim(NamedTuple):
     """How far a search has come, for those who watch it."""
 
     stage: str
@@ -47,10 +50,10 @@ class Step(NamedTuple):
     loss: float  # the mean squared misfit per pixel
 
 
-Stages = Generator[Step, None, T]  # Work that yields its steps, and returns a T.
+Stages = Generator[Interim, None, _T]  # Work that yields its steps, and then returns a result.
 
 
-class Task(NamedTuple):
+class SearchTask(NamedTuple):
     """Find m endmembers. Rows of `given` start the first ones, and `held` of them stay as they are."""
 
     m: int
@@ -65,44 +68,68 @@ class Task(NamedTuple):
         return torch.cat([self.given[: self.held], E[self.held :]])
 
 
-class Survey(NamedTuple):
-    """What the competing finders start from."""
-
-    X: Tensor  # the pixels, shuffled and without the outliers, in float64
-    unusual: Tensor  # rows of X, those furthest from the rest first
-    weights: Tensor  # (n,), weights under which a common cover counts for no more than a rare one
-    outliers: int  # how many pixels were left out as faults or outliers
-    affine: AffineFit  # of some of the pixels, none of which stands out
-    noise: Noise  # that this fit leaves
-    task: Task
-    drafts: dict["Finder", "Finding"]
-
-    def even(self, count: int) -> Tensor:
-        """At most so many distinct pixels, drawn by their weights."""
-        return self.X[drawn(self.weights, count).unique()]
-
-    def draft(self, finder: "Finder") -> "Finding":
-        """Made once, since one finder may start from another's."""
-        if finder not in self.drafts:
-            self.drafts[finder] = finder.draft(self)
-        return self.drafts[finder]
-
-
 @dataclass
-class Finding:
-    """A finder's answer. Checkpoints store these fields by name."""
+class FoundSpectra:
+    """A finder's answer."""
 
     E: Tensor
     kind: str  # the finder's name
     loss: float
     flat: bool = False  # whether P was held at 0 during the search
     spikes: Tensor | None = None  # of a simplex: the prior weight of each material's absence
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
     reason: str = ""
-    candidates: list[dict[str, Any]] = field(default_factory=list)
+    candidates: Table = field(default_factory=list)
     rivals: list[Tensor] = field(default_factory=list)  # other endmembers, which describe the scene about as well
     dark: bool = False  # whether E's last row is the mean of a heap of dark pixels, and not the finder's
+
+    def content(self) -> Content:
+        """As a checkpoint stores it, in values that load with `weights_only`."""
+        fields = {name: value for name, value in vars(self).items() if name != "remarks"}
+        return fields | {
+            "warnings": sentences(self.remarks, Level.WARNING),
+            "notes": sentences(self.remarks, Level.NOTE),
+        }
+
+    @classmethod
+    def from_content(cls, content: Content) -> "FoundSpectra":
+        fields = dict(content)
+        remarks = Remarks()
+        remarks.warn(*fields.pop("warnings", ()))
+        remarks.note(*fields.pop("notes", ()))
+        return cls(**fields, remarks=remarks)
+
+
+@dataclass
+class Survey:
+    """What the competing finders start from."""
+
+    X: Tensor  # the pixels, shuffled and without the outliers, in float64
+    unusual: Tensor  # rows of X, those furthest from the rest first
+    outliers: int  # how many pixels were left out as faults or outliers
+    affine: AffineFit  # of some of the pixels, none of which stands out
+    noise: Noise  # that this fit leaves
+    task: SearchTask
+    _drafts: dict["Finder", FoundSpectra] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._points = components(self.X, self.task.m)
+        self.weights = by_region(self._points)
+
+    @cached_property
+    def room(self) -> Tensor:
+        """(n,): the volume that each pixel has to itself, among pixels that are drawn by the `weights`."""
+        return room(self._points, self.weights)
+
+    def even(self, count: int) -> Tensor:
+        """At most so many distinct pixels, among which a common cover counts for no more than a rare one."""
+        return self.X[drawn(self.weights, count).unique()]
+
+    def draft(self, finder: "Finder") -> FoundSpectra:
+        """Made once, since one finder may start from another's."""
+        if finder not in self._drafts:
+            self._drafts[finder] = finder.draft(self)
+        return self._drafts[finder]
 
 
 class Finder(Protocol):
@@ -112,18 +139,10 @@ class Finder(Protocol):
     def plainly(self) -> str:
         """What its endmembers are, for someone who has not read the manual."""
 
-    def draft(self, survey: Survey) -> Finding:
+    def draft(self, survey: Survey) -> FoundSpectra:
         """A quick answer, good enough to tell whether `finish` is worth its time."""
 
-    def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]: ...
+    def finish(self, survey: Survey, draft: FoundSpectra) -> Stages[FoundSpectra]: ...
 
-    def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
+    def again(self, X: Tensor, finding: FoundSpectra, task: SearchTask) -> Tensor:
         """The endmembers that other pixels of the same scene give, from the finding as a start."""
-
-
-def to_end(stages: Stages[T]) -> T:
-    while True:
-        try:
-            next(stages)
-        except StopIteration as stop:
-            return stop.value

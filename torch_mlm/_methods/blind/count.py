@@ -13,15 +13,14 @@ from torch import Tensor
 from ..._common.band_noise import band_variances, strongest_variance
 from ..._common.geometry import corners
 from ..._models import LINEAR, Physics
+from ..._results.manifest import Table
 from ..._solvers.pixels import solve_pixels
 from ..._solvers.problem import Problem
-from .affine_fit import AffineFit, as_start, grow, noise_edge, project
+from .affine_fit import AffineFit, as_start, fit_in_flat, grow, noise_edge, refined
 from .archetypes import DISTINCT, SCALED, Archetypes, least_apart
-from .base import Flat, Task
-from .dark import dark_heap
-from .even import drawn, room
-from .marquardt import refined
-from .screening import Bins, Screened, screen
+from .base import Flat, SearchTask
+from .even import components, drawn, room
+from .screening import Bins, Screened, dark_heap, screen
 
 _MOST = 16  # A blind search for more is slow and unsure.
 _USUAL_COUNT = 6  # What the screening expects, before anything is counted.
@@ -30,13 +29,13 @@ _MOST_FAINT = 2  # So many materials may show above the noise, and yet not stand
 _INTERPOLATED = 1e-3  # A band with less of the usual noise variance was interpolated, and has no noise to go by.
 
 
-class Count(NamedTuple):
+class MaterialCount(NamedTuple):
     m: int
-    evidence: list[dict[str, float | None]]  # one row to each count that was tried
+    evidence: Table  # one row to each count that was tried
     sure: bool
 
 
-def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
+def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> MaterialCount:
     generator = torch.Generator().manual_seed(seed)
     if model.traits.treats_bands_alike:
         pixels = Bins(pixels, allowed=True).pixels
@@ -45,32 +44,32 @@ def count_endmembers(pixels: Tensor, model: Physics, seed: int) -> Count:
     screened = screen(pixels, _USUAL_COUNT, generator)
     most = max(min(_MOST, pixels.shape[1] - 2, len(screened.X) // 10), 1)
 
-    by_noise = UntilNoise()
-    misfits, only_noise = by_noise.count(screened, model, most, generator)
-    evidence: list[dict[str, float | None]] = [
-        {"count": m, "rmse": misfit.rmse, "structure": misfit.structure} for m, misfit in enumerate(misfits, 1)
+    by_noise = _UntilNoise()
+    leftovers, only_noise = by_noise.count(screened, model, most, generator)
+    evidence: Table = [
+        {"count": m, "rmse": leftover.rmse, "structure": leftover.structure} for m, leftover in enumerate(leftovers, 1)
     ]
     # In a clean scene, variation within the materials also sinks below the noise in the end, but by degrees.
-    is_sharp = len(misfits) == 1 or misfits[-2].structure > 2 * by_noise.white
-    if only_noise and (is_sharp or misfits[0].structure < _CLEAN):
-        return Count(len(misfits), evidence, sure=is_sharp)
+    is_sharp = len(leftovers) == 1 or leftovers[-2].structure > 2 * by_noise.white
+    if only_noise and (is_sharp or leftovers[0].structure < _CLEAN):
+        return MaterialCount(len(leftovers), evidence, sure=is_sharp)
 
     heap = dark_heap(pixels)
     if heap is not None:
         screened = screen(heap.others, _USUAL_COUNT, generator)
-    apart = StandingApart().distances(screened, model, most, generator)
+    apart = _StandingApart().distances(screened, model, most, generator)
     count = max((m for m, distance in apart.items() if distance > 1), default=min(2, most))
     if heap is not None:
         count += 1
         apart = {m + 1: distance for m, distance in apart.items()}
-    if only_noise and len(misfits) <= count + _MOST_FAINT:
-        count = len(misfits)
+    if only_noise and len(leftovers) <= count + _MOST_FAINT:
+        count = len(leftovers)
     untried = range(len(evidence) + 1, max(apart, default=0) + 1)
     evidence += [{"count": m, "rmse": None, "structure": None} for m in untried]
-    return Count(count, [row | {"apart": apart.get(m)} for m, row in enumerate(evidence, 1)], sure=False)
+    return MaterialCount(count, [row | {"apart": apart.get(m)} for m, row in enumerate(evidence, 1)], sure=False)
 
 
-class Misfit(NamedTuple):
+class _Leftover(NamedTuple):
     """What a flat leaves."""
 
     structure: float  # the residuals' largest principal variance, over the largest that white noise gives
@@ -81,7 +80,7 @@ class Misfit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class UntilNoise:
+class _UntilNoise:
     """Principal components overcount, because the model curves. So the model's own flat grows, one by one."""
 
     bright_pixels: int = 900
@@ -99,46 +98,46 @@ class UntilNoise:
 
     def count(
         self, screened: Screened, model: Physics, most: int, generator: torch.Generator
-    ) -> tuple[list[Misfit], bool]:
+    ) -> tuple[list[_Leftover], bool]:
         """What 1, 2, ... endmembers leave, and whether the last leaves only noise."""
         bright = screened.bright[: self.bright_pixels]
         some = torch.arange(min(self.any_pixels, len(screened.X)))
         X = screened.X[torch.cat([bright, screened.unusual[: self.unusual_pixels], some]).unique()]
         deviations = band_variances(screened.X).sqrt()
-        misfits = [_misfit(project(X, as_start(X.mean(0, keepdim=True)), model), deviations)]
-        while not self._is_noise(misfits):
-            if len(misfits) >= most or self._is_tail(misfits):
-                return misfits, False
-            misfit = _misfit(grow(misfits[-1].affine), deviations)
-            if misfit.structure >= self.white and misfit.lead < self.stuck:
-                start = screened.extremes(screened.X[bright], len(misfits) + 1, X[:0], generator)
-                misfit = min(misfit, _misfit(project(X, start, model), deviations), key=lambda one: one.rmse)
-            misfits.append(misfit)
+        leftovers = [_leftover(fit_in_flat(X, as_start(X.mean(0, keepdim=True)), model), deviations)]
+        while not self._is_noise(leftovers):
+            if len(leftovers) >= most or self._is_tail(leftovers):
+                return leftovers, False
+            leftover = _leftover(grow(leftovers[-1].affine), deviations)
+            if leftover.structure >= self.white and leftover.lead < self.stuck:
+                start = screened.extremes(screened.X[bright], len(leftovers) + 1, X[:0], generator)
+                leftover = min(leftover, _leftover(fit_in_flat(X, start, model), deviations), key=lambda one: one.rmse)
+            leftovers.append(leftover)
 
-        if model.traits.bounces and len(misfits) < most:
-            hidden = self._hidden_by_p(screened.X, misfits[-1], deviations, generator)
-            for m in range(len(misfits) + 1, min(len(misfits) + hidden, most) + 1):
-                misfits.append(_misfit(_linear_fit(X, m, generator), deviations))
-        return misfits, True
+        if model.traits.bounces and len(leftovers) < most:
+            hidden = self._hidden_by_p(screened.X, leftovers[-1], deviations, generator)
+            for m in range(len(leftovers) + 1, min(len(leftovers) + hidden, most) + 1):
+                leftovers.append(_leftover(_linear_fit(X, m, generator), deviations))
+        return leftovers, True
 
-    def _is_noise(self, misfits: list[Misfit]) -> bool:
-        last = misfits[-1]
+    def _is_noise(self, leftovers: list[_Leftover]) -> bool:
+        last = leftovers[-1]
         if last.structure < self.white:
             return True
-        return len(misfits) > 1 and last.lead < self.level and self.gap * last.strongest < misfits[-2].strongest
+        return len(leftovers) > 1 and last.lead < self.level and self.gap * last.strongest < leftovers[-2].strongest
 
-    def _is_tail(self, misfits: list[Misfit]) -> bool:
+    def _is_tail(self, leftovers: list[_Leftover]) -> bool:
         """Variation within the materials leaves a long tail, in which no further endmember gains much."""
-        if len(misfits) < self.tail_from:
+        if len(leftovers) < self.tail_from:
             return False
-        last = misfits[-1]
-        slow = misfits[-4].structure < self.tail_structure * last.structure
-        return slow and misfits[-2].rmse < self.tail_rmse * last.rmse
+        last = leftovers[-1]
+        slow = leftovers[-4].structure < self.tail_structure * last.structure
+        return slow and leftovers[-2].rmse < self.tail_rmse * last.rmse
 
-    def _hidden_by_p(self, X: Tensor, last: Misfit, deviations: Tensor, generator: torch.Generator) -> int:
+    def _hidden_by_p(self, X: Tensor, last: _Leftover, deviations: Tensor, generator: torch.Generator) -> int:
         """How many materials of a linear scene P stands in for. One more gives a pixel as many unknowns as P does."""
         m = len(last.affine.E)
-        curved = project(X[: self.linear_pixels], last.affine.E, last.affine.model).without_outliers()
+        curved = fit_in_flat(X[: self.linear_pixels], last.affine.E, last.affine.model).without_outliers()
         curved = refined(curved, 0, steps=8, tol=1e-5)
         linear = _linear_fit(curved.X, m + 1, generator)
         # By Akaike's rule, the further spectrum must gain twice what it would gain on noise.
@@ -153,7 +152,7 @@ class UntilNoise:
         return int(_linear_fit(curved.X, m, generator).strongest > self.linear_gain * linear.strongest)
 
 
-def _misfit(start: AffineFit, deviations: Tensor) -> Misfit:
+def _leftover(start: AffineFit, deviations: Tensor) -> _Leftover:
     affine = refined(start, 0, steps=20, tol=1e-3)
     residuals = affine.residuals().nan_to_num(0, 0, 0)
     whitened = residuals / deviations
@@ -161,17 +160,17 @@ def _misfit(start: AffineFit, deviations: Tensor) -> Misfit:
     variances = torch.linalg.eigvalsh(residuals.T @ residuals / len(residuals))[-5:]
     rmse = residuals.square().mean().sqrt()
     lead = variances[-1] / variances[0].clamp(min=1e-300)
-    return Misfit(float(structure), float(rmse), float(variances[-1]), float(lead), affine)
+    return _Leftover(float(structure), float(rmse), float(variances[-1]), float(lead), affine)
 
 
 def _linear_fit(X: Tensor, m: int, generator: torch.Generator) -> AffineFit:
     flat = Flat.through(X, m)
     points = flat.coordinates(X)
-    return project(X, flat.spectra(points[corners(points, m, generator, points[:0])]), LINEAR)
+    return fit_in_flat(X, flat.spectra(points[corners(points, m, generator, points[:0])]), LINEAR)
 
 
 @dataclass(frozen=True)
-class StandingApart:
+class _StandingApart:
     variations: float = 5.0  # Where the pixels vary little, so many times their variation is enough.
     # A pixel is drawn by this power of its room. Under stronger weights, the fringes of covers pass for materials.
     room_power: float = 0.6
@@ -183,12 +182,13 @@ class StandingApart:
         makes a material. It goes on until two counts in a row fall short."""
         distances: dict[int, float] = {}
         E = worst = nothing = screened.X[:0]
+        points = components(screened.X, most)
         for m in range(2, most + 1):
-            rows = drawn(room(screened.X, m, torch.ones(len(screened.X))) ** self.room_power, self.pixels)
+            rows = drawn(room(points[:, :m].contiguous(), torch.ones(len(screened.X))) ** self.room_power, self.pixels)
             X = screened.X[torch.cat([rows, screened.unusual[: self.unusual_pixels]])]
             # Fresh starts compete with the archetypes so far, joined by a random pixel or by the one they fit worst.
             starts = [nothing, nothing, E, E, torch.cat([E, worst])]
-            sketches = [Archetypes().sketch(X, Task(m, given, 0, model, generator, 0.0)) for given in starts]
+            sketches = [Archetypes().sketch(X, SearchTask(m, given, 0, model, generator, 0.0)) for given in starts]
             E = min(sketches, key=lambda sketch: sketch.loss).E
             fit = solve_pixels(Problem(SCALED, X, E), tol=1e-4)
             worst = X[fit.loss.argmax(0, keepdim=True)]

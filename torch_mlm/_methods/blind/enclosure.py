@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._common.tensors import parts
+from ..._solvers.drivers import Damping
 from ..._solvers.noise import Noise
 from ..._solvers.truncated import truncate
 from ..._solvers.walls import Truncated, Walls
@@ -21,6 +22,14 @@ from .affine_fit import AffineFit
 # A point counts if 1 − P is so many times the typical error of P. Below that, its own error is far from Gaussian.
 _CLEAR = 20.0
 _FEWEST_CLEAR = 0.6  # The share of the points that counts, however noisy they are.
+
+_LEAST_LOG_MASS = -1e5  # It keeps one stray point from deciding the mean.
+_SCALING_ROUNDS = 10  # Of iterative scaling. Each Newton step goes on from the last one's.
+_TRIALS = 6  # Of one step.
+_LONGEST_STEP = 0.5  # The norm of Δ. Below 1, the simplex cannot turn inside out.
+_LEAST_DAMPING = 0.3  # The curvature leaves out that of log|det Q|, which is about 1.
+_ROUGH_TOL = 1e-3  # In nats to a point. A blurred climb only prepares the next.
+_STEPS = 8  # Where the model holds, a climb takes fewer. Where it does not, it would creep on.
 
 
 class Cloud(NamedTuple):
@@ -73,15 +82,6 @@ class Cloud(NamedTuple):
         return Cloud(self.mean, self.covariance + share**2 * uniform)
 
 
-_LEAST_LOG_MASS = -1e5  # It keeps one stray point from deciding the mean.
-_SCALING_ROUNDS = 10  # Of iterative scaling. Each Newton step goes on from the last one's.
-_RETRIES = 6  # Of a step that fails, each with more damping.
-_LONGEST_STEP = 0.5  # The norm of Δ. Below 1, the simplex cannot turn inside out.
-_LEAST_DAMPING = 0.3  # The curvature leaves out that of log|det Q|, which is about 1.
-_ROUGH_TOL = 1e-3  # In nats to a point. A blurred climb only prepares the next.
-_STEPS = 8  # Where the model holds, a climb takes fewer. Where it does not, it would creep on.
-
-
 class Simplex(NamedTuple):
     Q: Tensor
     spikes: Tensor  # (m,), the prior weight of each abundance being exactly zero
@@ -94,7 +94,7 @@ class _Posterior(NamedTuple):
     belonging: Tensor  # (n,): 1, or 0 for a point so far outside that its moments mean nothing
 
 
-class _Prior(NamedTuple):
+class _Faces(NamedTuple):
     mass: float  # over all the faces of the simplex
     absent: np.ndarray  # (m,), the probability that each material is absent
 
@@ -113,13 +113,13 @@ def climb(cloud: Cloud, start: Simplex, held: int, tol: float) -> Simplex:
     best = _evaluate(cloud, start.Q, start.spikes)
     if len(start.Q) <= max(held, 1):
         return best.simplex
-    damping = 1.0
+    damping = Damping(1.0, rise=6, fall=4, trials=_TRIALS, least=_LEAST_DAMPING)
     for _ in range(_STEPS):
         before = best.simplex.likelihood
         if best.simplex.spikes.any():
             trial = _evaluate(cloud, best.simplex.Q, _likelier_spikes(best))
             best = max(best, trial, key=lambda posterior: posterior.simplex.likelihood)
-        best, damping = _newton_step(cloud, best, held, damping, tol)
+        best = _newton_step(cloud, best, held, damping, tol)
         if not best.simplex.likelihood - before > tol:
             break
     return best.simplex
@@ -148,11 +148,11 @@ def _evaluate(cloud: Cloud, Q: Tensor, spikes: Tensor) -> _Posterior:
     sound = possible & ((inside.mean.sum(1) - 1).abs() < 1e-3)
     tail = -0.5 * (moved.mean / deviations).amin(1).clamp(max=0).square()
     log_mass = torch.where(sound, inside.log_mass, tail).clamp(min=_LEAST_LOG_MASS)
-    log_density = log_mass - math.log(_prior(spikes.cpu().numpy()).mass) + torch.linalg.slogdet(Q).logabsdet
+    log_density = log_mass - math.log(_faces(spikes.cpu().numpy()).mass) + torch.linalg.slogdet(Q).logabsdet
     return _Posterior(Simplex(Q, spikes, float(log_density.mean())), inside, sound.to(Q))
 
 
-def _prior(spikes: np.ndarray) -> _Prior:
+def _faces(spikes: np.ndarray) -> _Faces:
     m = len(spikes)
     volumes = np.array([1 / math.factorial(m - 1 - absent) for absent in range(m)])
     sums = np.zeros((m + 1, m))  # Row k: the elementary symmetric polynomials without material k. Last row: with all.
@@ -161,7 +161,7 @@ def _prior(spikes: np.ndarray) -> _Prior:
         factors = np.where(np.arange(m + 1) == k, 0, spikes[k])
         sums[:, 1:] += factors[:, None] * sums[:, :-1]
     mass = float(sums[m] @ volumes)
-    return _Prior(mass, spikes * (sums[:m, :-1] @ volumes[1:]) / mass)
+    return _Faces(mass, spikes * (sums[:m, :-1] @ volumes[1:]) / mass)
 
 
 def _likelier_spikes(posterior: _Posterior) -> Tensor:
@@ -170,28 +170,28 @@ def _likelier_spikes(posterior: _Posterior) -> Tensor:
     wanted = absent.clamp(1e-6, 1 - 1e-4).cpu().numpy()
     spikes = posterior.simplex.spikes.cpu().numpy()
     for _ in range(_SCALING_ROUNDS):
-        now = _prior(spikes).absent.clip(1e-12, 1 - 1e-12)
+        now = _faces(spikes).absent.clip(1e-12, 1 - 1e-12)
         odds_ratio = wanted * (1 - now) / (now * (1 - wanted))
         spikes = (spikes * odds_ratio**0.5).clip(1e-7, 1e4)
     return torch.from_numpy(spikes).to(absent)
 
 
-def _newton_step(cloud: Cloud, now: _Posterior, held: int, damping: float, tol: float) -> tuple[_Posterior, float]:
-    """A likelier simplex if one is found, and the damping for the next step."""
+def _newton_step(cloud: Cloud, now: _Posterior, held: int, damping: Damping, tol: float) -> _Posterior:
+    """A likelier simplex, if one is found."""
     Q, spikes, likelihood = now.simplex
     gradient, curvature, basis = _newton_system(now, held)
     values, vectors = torch.linalg.eigh(curvature)
-    for _ in range(_RETRIES):
-        step = vectors @ (gradient @ vectors / (values.abs() + damping))
+    for level in damping.levels(float(values.abs().median()) / 10):
+        step = vectors @ (gradient @ vectors / (values.abs() + level))
         delta = (basis @ step).view_as(Q)
         delta = delta / max(1.0, float(torch.linalg.matrix_norm(delta, 2)) / _LONGEST_STEP)
         trial = _evaluate(cloud, Q + Q @ delta, spikes)
         if trial.simplex.likelihood > likelihood:
-            return trial, max(damping / 4, _LEAST_DAMPING)
+            damping.ease()
+            return trial
         if gradient @ step / 2 < tol:
             break
-        damping = max(6 * damping, float(values.abs().median()) / 10)
-    return now, damping
+    return now
 
 
 def _newton_system(posterior: _Posterior, held: int) -> _NewtonSystem:

@@ -25,9 +25,15 @@ _SHARPNESS = 8  # The power of its abundances by which a pixel belongs to its ch
 _RAREST = 0.005  # A cover with a smaller share of the scene counts for less than the others.
 
 
+def components(X: Tensor, m: int) -> Tensor:
+    """(n, m): the pixels as points in their leading principal components."""
+    centred = X - X.mean(0)
+    return (centred @ principal_axes(centred.T @ centred, m)).float()
+
+
 def outside_heaps(X: Tensor, m: int, noise_variance: float) -> Tensor:
     """(n,): which of the shuffled pixels X to keep, so that only a few differ from one another by noise alone."""
-    points = _components(X, m)
+    points = components(X, m)
     references = points[:_REFERENCES]
     radius = _SAME * (2 * m * noise_variance) ** 0.5
     alike = torch.cat([(torch.cdist(tile, references) < radius).sum(1) for tile in points.split(_TILE)])
@@ -35,12 +41,11 @@ def outside_heaps(X: Tensor, m: int, noise_variance: float) -> Tensor:
     return torch.arange(len(X)) * alike < len(X) * most
 
 
-def by_region(X: Tensor, m: int) -> Tensor:
-    """(n,): weights under which each broad region of the shuffled pixels X counts alike, however crowded it is.
+def by_region(points: Tensor) -> Tensor:
+    """(n,): weights under which each broad region of the shuffled points counts alike, however crowded it is.
 
     They serve before any material is known.
     """
-    points = _components(X, m)
     weights = torch.ones(len(points))
     for _ in range(_ROUNDS):
         weights /= weights.sum()
@@ -53,9 +58,9 @@ def by_region(X: Tensor, m: int) -> Tensor:
     return weights.double()
 
 
-def room(X: Tensor, m: int, weights: Tensor) -> Tensor:
-    """(n,): the volume that each pixel has to itself, among pixels that are drawn by these weights."""
-    points = _components(X, m)
+def room(points: Tensor, weights: Tensor) -> Tensor:
+    """(n,): the volume that each of the points (n, m) has to itself, among points that are drawn by these weights."""
+    m = points.shape[1]
     references = drawn(weights, _REFERENCES)
     nearest = (torch.cdist(tile, points[references]).topk(_NEIGHBOURS, largest=False) for tile in points.split(_TILE))
     reach = torch.cat([found.values[:, -1] for found in nearest]).double()
@@ -73,8 +78,3 @@ def drawn(weights: Tensor, count: int) -> Tensor:
     """So many rows, each as often as its weight asks."""
     marks = (torch.arange(count) + 0.5) / count * weights.sum()
     return torch.searchsorted(weights.cumsum(0), marks).clamp(max=len(weights) - 1)
-
-
-def _components(X: Tensor, m: int) -> Tensor:
-    centred = X - X.mean(0)
-    return (centred @ principal_axes(centred.T @ centred, m)).float()

@@ -19,7 +19,14 @@ from .count import count_endmembers
 
 _FEWEST_PIXELS = 30  # to estimate the count from
 _FEWEST_BANDS = 4
-_MARKED_BANDS = 16
+_MARKED_BANDS = 16  # by which pixels are first told apart
+
+_RUNNERS_UP = 3  # names that a note lists
+_UNRIVALLED = 0.5  # A shape is unmistakable at this share of the angle to any other material.
+
+_MAX_STEPS = 1000  # of a solver, by default
+_NEARLY_THE_SAME = 1.0  # degrees
+_PIXELS_FOR_EACH = 10  # With fewer pixels to each learned endmember, the verdict says so.
 
 
 def settle_count(X: Tensor, given: Given, model: Physics, seed: int, account: Account) -> int:
@@ -54,11 +61,32 @@ def _require_distinct(pixels: np.ndarray, wanted: int) -> None:
         raise InputError(f"{wanted} endmembers cannot be learned from {distinct} distinct pixels. Ask for fewer.")
 
 
-_RUNNERS_UP = 3
-_UNRIVALLED = 0.5  # A shape is unmistakable at this share of the angle to any other material.
+def accept_endmembers(method: Method, E: Tensor, given: Given, X: Tensor) -> None:
+    """Give the method the reflectances E that its solver found, of which X is the sample."""
+    pixels = len(X)
+    held = given.known.held
+    found = E.detach().cpu().double().clamp(0, 1)[held:]
+    method.set_endmembers(torch.cat([given.spectra[:held], found]), given.dtype)
+    method.materials = _name_endmembers(X, method.E, given, method.bands.used_wavelengths)
+    method.account.remarks.warn(*_twins(method.E, held))
+    if pixels < _PIXELS_FOR_EACH * len(found):
+        method.account.remarks.advise(
+            f"{pixels} pixels are too few to learn {len(found)} spectra reliably. Give more pixels, or known spectra."
+        )
 
 
-def name_endmembers(X: Tensor, E: Tensor, given: Given, wavelengths: np.ndarray | None) -> Materials:
+def _twins(E: Tensor, held: int) -> list[str]:
+    """A warning for each learned endmember that is nearly the same as an earlier one."""
+    degrees = angles(E[held:].unsqueeze(1), E).rad2deg().tolist()
+    return [
+        f"Endmembers {earlier + 1} and {k + 1} are nearly the same, {apart[earlier]:.2f}° apart. Try fewer."
+        for k, apart in enumerate(degrees, held)
+        for earlier in range(k)
+        if apart[earlier] < _NEARLY_THE_SAME
+    ]
+
+
+def _name_endmembers(X: Tensor, E: Tensor, given: Given, wavelengths: np.ndarray | None) -> Materials:
     """The known spectra keep their names. A learned one takes that of a good match in `names_from`, or its number."""
     known = given.known
     learned = range(known.held, len(E))
@@ -112,40 +140,10 @@ def match_note(match: dict[str, Any]) -> str:
     return f"{note}. Next come {others}." if others else f"{note}."
 
 
-MAX_STEPS = 1000
-_NEARLY_THE_SAME = 1.0  # degrees
-_PIXELS_FOR_EACH = 10  # With fewer pixels to each learned endmember, the verdict says so.
-
-
-def accept_endmembers(method: Method, E: Tensor, given: Given, X: Tensor) -> None:
-    """Give the method the reflectances E that its solver found, of which X is the sample."""
-    pixels = len(X)
-    held = given.known.held
-    found = E.detach().cpu().double().clamp(0, 1)[held:]
-    method.set_endmembers(torch.cat([given.spectra[:held], found]), given.dtype)
-    method.materials = name_endmembers(X, method.E, given, method.bands.used_wavelengths)
-    method.account.remarks.warn(*_twins(method.E, held))
-    if pixels < _PIXELS_FOR_EACH * len(found):
-        method.account.remarks.advise(
-            f"{pixels} pixels are too few to learn {len(found)} spectra reliably. Give more pixels, or known spectra."
-        )
-
-
 def tolerance_of(method: Method) -> dict[str, Any]:
     """The solver's `tol`, if the user has set one."""
     return {} if method.options.tol is None else {"tol": method.options.tol}
 
 
 def max_steps_of(method: Method) -> int:
-    return MAX_STEPS if method.options.max_steps is None else method.options.max_steps
-
-
-def _twins(E: Tensor, held: int) -> list[str]:
-    """A warning for each learned endmember that is nearly the same as an earlier one."""
-    degrees = angles(E[held:].unsqueeze(1), E).rad2deg().tolist()
-    return [
-        f"Endmembers {earlier + 1} and {k + 1} are nearly the same, {apart[earlier]:.2f}° apart. Try fewer."
-        for k, apart in enumerate(degrees, held)
-        for earlier in range(k)
-        if apart[earlier] < _NEARLY_THE_SAME
-    ]
+    return _MAX_STEPS if method.options.max_steps is None else method.options.max_steps

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..._common.band_noise import QUIETEST, strongest_variance
 from ..._solvers.pixels import solve_pixels
 from ..._solvers.problem import Problem
-from .base import Finder, Finding, Stages, Survey, Task
+from .base import Finder, FoundSpectra, SearchTask, Stages, Survey
 
 
-class _Terms(NamedTuple):
+class _Costs(NamedTuple):
     """What the score of some endmembers is made of."""
 
     misfit: float  # the mean log of the pixels' squared errors
@@ -40,7 +40,7 @@ class Judge:
     trimmed: float = 0.05  # The share of the best fitted pixels, and of the worst, that is not believed.
     purest: int = 30  # Pixels of each endmember among which its nearest is sought.
 
-    def choose(self, survey: Survey) -> Stages[Finding]:
+    def choose(self, survey: Survey) -> Stages[FoundSpectra]:
         found = {name: survey.draft(finder) for name, finder in self.finders.items()}
         finalists = list(found)
         if len(found) > 1:
@@ -58,7 +58,7 @@ class Judge:
         rivals = [found[name].E for name in finalists if name != best and rows[name]["score"] <= self.tie]
         return replace(found[best], reason=reason, candidates=candidates, rivals=found[best].rivals + rivals)
 
-    def score(self, survey: Survey, found: Mapping[str, Finding], count: int) -> dict[str, dict[str, float]]:
+    def score(self, survey: Survey, found: Mapping[str, FoundSpectra], count: int) -> dict[str, dict[str, float]]:
         """Each finding's terms and score on `count` pixels. The best score is 0."""
         fair = survey.even(count)
         unusual = survey.X[survey.unusual[: count // 10]]
@@ -72,7 +72,7 @@ class Judge:
         dimensions = max(float(residuals.square().sum(1).mean()) / strongest, 1.0)
         doubt = max(1 - dimensions / bands, self.least_doubt)
 
-        def cost(term: _Terms) -> float:
+        def cost(term: _Costs) -> float:
             log_volume = float((term.sides.square() + strongest).log().sum()) / 2
             prior = self.scattering * term.probability + (term.reach / self.reach) ** 2 / 2
             return dimensions / 2 * term.misfit + log_volume + doubt * prior
@@ -88,7 +88,7 @@ class Judge:
             for name, term in terms.items()
         }
 
-    def _measure(self, E: Tensor, fair: Tensor, unusual: Tensor, task: Task) -> _Terms:
+    def _measure(self, E: Tensor, fair: Tensor, unusual: Tensor, task: SearchTask) -> _Costs:
         """The unusual pixels are no fair sample, and count only as places that were seen."""
         E = E.nan_to_num(0).clamp(0, 1)
         fit = solve_pixels(Problem(task.model, torch.cat([fair, unusual]), E), steps=20, tol=1e-4)
@@ -108,7 +108,7 @@ class Judge:
             # A mixture and the least scattering need not be seen in the same pixel.
             purest[:, task.m] = z[:, task.m].quantile(0.01)
         distances = torch.cdist(E[task.held :], task.model.spectra(E, purest)).amin(1)
-        return _Terms(
+        return _Costs(
             misfit=float(misfit),
             residuals=task.model.fitted(E, z[usual]).sub_(fair[usual]),
             sides=torch.linalg.svdvals(E - E.mean(0))[:-1],

@@ -15,16 +15,16 @@ from ..._models.hapke import ASSUMED_ANGLES
 from ..._solvers.intervals.assess import drift_of
 from ..._solvers.threads import serial_torch
 from ..adapt import adapt_found
-from ..blend import learn
-from ..blend.method import Blending
+from ..blend.learn import BlendTask
+from ..blend.method import ModelWeighing
 from ..choice import PIXELS, choose_model, rivals, trial_of
 from ..gauge import title_of
 from ..inversion import Inversion
 from ..options import KNOWN_SPECTRA, MODEL, NOISE, STEPS, MethodOptions
 from ..records import Bands, Given, Sampling
 from ..watch import Watch
-from .base import Finding, Task
-from .errors import endmember_deviations
+from .base import FoundSpectra, SearchTask
+from .deviations import endmember_deviations
 from .found import accept_endmembers, max_steps_of, settle_count, tolerance_of
 from .optimizer import MaterialSearch
 from .survey import hull_for
@@ -93,7 +93,7 @@ class Blind(Inversion):
         if options.hapke is None:
             self.account.remarks.note(ASSUMED_ANGLES)
 
-    def _search(self, X: Tensor, m: int, given: Given, watch: Watch) -> Finding | None:
+    def _search(self, X: Tensor, m: int, given: Given, watch: Watch) -> FoundSpectra | None:
         """Find the endmembers. There is no finding if `max_steps` stops the search before it has chosen."""
         started = len(given.spectra)
         E = torch.cat([given.spectra, given.spectra.new_zeros(m - started, self.bands.count)])
@@ -121,12 +121,11 @@ class Blind(Inversion):
         finding = search.finding
         if finding is not None:
             account.evidence["finder"] = finding.candidates
-            account.remarks.warn(*finding.warnings)
-            account.remarks.note(*finding.notes)
+            account.remarks.extend(finding.remarks)
         accept_endmembers(self, mixture.E, given, X)
         return finding
 
-    def _measure_errors(self, X: Tensor, finding: Finding, given: Given) -> Tensor:
+    def _measure_errors(self, X: Tensor, finding: FoundSpectra, given: Given) -> Tensor:
         """How far the endmembers may be off."""
         model = self.model
         lifted = model.lift(self.E)
@@ -134,9 +133,9 @@ class Blind(Inversion):
         moves = endmember_deviations(model.lift(X), replace(finding, E=lifted), task)
         return model.lower(lifted + moves) - model.lower(lifted)
 
-    def _task(self, m: int, given: Given, model: Physics) -> Task:
+    def _task(self, m: int, given: Given, model: Physics) -> SearchTask:
         generator = torch.Generator().manual_seed(self.options.seed)
-        return Task(m, given.spectra, given.known.held, model, generator, _ROUGH_TOLERANCE)
+        return SearchTask(m, given.spectra, given.known.held, model, generator, _ROUGH_TOLERANCE)
 
     def spectra(self) -> dict[str, np.ndarray]:
         arrays = super().spectra()
@@ -149,14 +148,17 @@ class Blind(Inversion):
         return arrays
 
 
-class BlindlyBlended(Blending, Blind):
+class BlindWeighing(ModelWeighing, Blind):
     """The search has the multilinear model, and the map weighs several."""
 
     name = "blindly blended"
 
     def fit_model(self, X: Tensor) -> None:
-        self.weigh_models(X, learn.Task(self.model, None, adapts=False, is_learned=True))
+        self.weigh_models(X, BlendTask(self.model, None, adapts=False, is_learned=True))
 
 
 def _thinned(X: Tensor, most: int) -> Tensor:
     return X if len(X) <= most else X[torch.linspace(0, len(X) - 1, most).long()]
+
+
+BlindlyBlended = BlindWeighing

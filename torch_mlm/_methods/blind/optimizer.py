@@ -4,18 +4,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.errors import InputError
+from ..._common.remarks import Level, sentences
 from ..._common.sample import SIZE, Sample, draw
 from ..._common.tensors import at_least_single, widest
 from ..._model import MultilinearMixture
 from ..._models import MixingModel, Physics
+from ..._results.manifest import Table
 from ..._solvers.optimizers.base import Solver, Status
 from ..._solvers.optimizers.gauss_newton import fit_pixels, moving_part
 from ..._solvers.pixels import MOST_STEPS
 from ..._solvers.threads import serial_torch
-from .base import Finding, Stages, Step, Task
+from .base import FoundSpectra, Interim, SearchTask, Stages
 from .search import FINDER_NAMES, search
 
 _TOL = 3e-5  # Of the loss. It is far below what the noise of a sample leaves open.
@@ -47,12 +50,12 @@ class MaterialSearch(Solver):
     ('simplex', True)
     """
 
-    _stages: Stages[Finding] | None = None
+    _stages: Stages[FoundSpectra] | None = None
 
     def __init__(
         self,
         model: MultilinearMixture,
-        pixels: Any,
+        pixels: ArrayLike,
         *,
         started: int = 0,
         held: int = 0,
@@ -74,41 +77,37 @@ class MaterialSearch(Solver):
     @property
     def kind(self) -> str | None:
         """Which finder's endmembers these are, once the search has ended."""
-        return self._found.get("kind")
+        return self.finding.kind if self.finding else None
 
     @property
     def reason(self) -> str:
-        return self._found.get("reason", "")
+        return self.finding.reason if self.finding else ""
 
     @property
     def warnings(self) -> list[str]:
-        return self._found.get("warnings", [])
+        return sentences(self.finding.remarks, Level.WARNING) if self.finding else []
 
     @property
-    def candidates(self) -> list[dict[str, Any]]:
+    def candidates(self) -> Table:
         """Each finder's score."""
-        return self._found.get("candidates", [])
-
-    @property
-    def _found(self) -> dict[str, Any]:
-        """The fields of the `Finding`, as values that load with `weights_only`."""
-        return self._progress.get("finding", {})
+        return self.finding.candidates if self.finding else []
 
     @property
     def _mixing(self) -> Physics:
         return moving_part(self.model)
 
     @property
-    def finding(self) -> Finding | None:
+    def finding(self) -> FoundSpectra | None:
         """All that the search found, once it has ended. Its E is lifted, so for Hapke's model it holds albedos."""
-        return Finding(**self._found) if self._found else None
+        content = self._progress.get("finding")
+        return FoundSpectra.from_content(content) if content else None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """The search is deterministic, so until it ends its state is a start and a count. The next step replays it."""
         super().load_state_dict(state_dict)
         self._stages = None
 
-    def _begin(self) -> Stages[Finding]:
+    def _begin(self) -> Stages[FoundSpectra]:
         model = self.model
         mixing = self._mixing
         if not model.E.requires_grad:
@@ -117,7 +116,7 @@ class MaterialSearch(Solver):
         pixels = self._sample()
         if len(model.E) > min(pixels.shape):
             raise InputError(f"{len(model.E)} endmembers cannot be learned from pixels of shape {(*pixels.shape,)}.")
-        task = Task(
+        task = SearchTask(
             m=len(model.E),
             given=mixing.lift(start.cpu().double()),
             held=self._option("held"),
@@ -136,25 +135,25 @@ class MaterialSearch(Solver):
         parts = self._ranks.gather(draw(own, seed, distinct=True))
         return torch.from_numpy((draw(parts, seed, distinct=True) if len(parts) > 1 else parts[0]).pixels)
 
-    def _advance(self) -> Step | dict[str, Any]:
+    def _advance(self) -> Interim | FoundSpectra:
         assert self._stages is not None
         try:
             with serial_torch():
                 return next(self._stages)
         except StopIteration as stop:
-            return vars(stop.value)
+            return stop.value
 
-    def _search(self) -> Step:
+    def _search(self) -> Interim:
         count = 1
         if self._stages is None:  # After a checkpoint, the earlier steps are replayed.
             self._stages = self._begin()
             count += self.steps
         for _ in range(count):
-            if isinstance(found := self._ranks.first(self._advance), dict):
-                self._progress.update(finding=found, ended=True)
+            if isinstance(found := self._ranks.first(self._advance), FoundSpectra):
+                self._progress.update(finding=found.content(), ended=True)
                 self._stages = None
-                return Step("pixels", found["E"], found["loss"])
-        assert isinstance(found, Step)
+                return Interim("pixels", found.E, found.loss)
+        assert isinstance(found, Interim)
         return found
 
     def _step(self) -> Tensor:

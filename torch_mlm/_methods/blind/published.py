@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.errors import InputError
@@ -13,13 +14,21 @@ from ..._common.geometry import match, pick_extremes, principal_axes
 from ..._common.tensors import as_tensor, host_default
 from ..._solvers.pixels import solve_pixels
 from ..._solvers.problem import Problem
-from .base import Finding, Flat, Task
+from .base import Flat, FoundSpectra, SearchTask
 
 _TILE = 1024  # Pixels that are widened to float64 at a time.
 
+# SISAL's.
+_HINGE = 1.0  # λ, the price of a negative abundance.
+_PROXIMITY = 1e-4  # μ, which keeps a step near the point where log|det Q| was linearised.
+_STIFFNESS = 1000.0  # τ of the augmented Lagrangian, times the pixels to an endmember. It sets only the speed.
+_STEPS = 80
+_SPLITTING_STEPS = 4  # Of the alternating directions, in each step.
+_HALVINGS = 10  # Of a step that raises the objective.
+
 
 @host_default()
-def vca(pixels: Any, n_endmembers: int, *, seed: int = 0, snr: float | None = None) -> Any:
+def vca(pixels: ArrayLike, n_endmembers: int, *, seed: int = 0, snr: float | None = None) -> Any:
     """Vertex component analysis (Nascimento and Bioucas-Dias, 2005): (..., bands) -> (m, bands).
 
     Above 15 + 10 log10(m) dB, estimated unless `snr` is given, pixels are scaled onto a plane, which cancels their
@@ -39,12 +48,12 @@ def vca(pixels: Any, n_endmembers: int, *, seed: int = 0, snr: float | None = No
         raise InputError(
             f"VCA cannot find {n_endmembers} endmembers in {n} pixels of {bands} bands. Ask for 1 to {min(n, bands)}."
         )
-    E = vertex_components(X, n_endmembers, torch.Generator().manual_seed(seed), snr)
+    E = _vertex_components(X, n_endmembers, torch.Generator().manual_seed(seed), snr)
     E = E.to(given.dtype).to(given.device)
     return E if isinstance(pixels, Tensor) else E.numpy()
 
 
-def vertex_components(X: Tensor, m: int, generator: torch.Generator, snr: float | None = None) -> Tensor:
+def _vertex_components(X: Tensor, m: int, generator: torch.Generator, snr: float | None = None) -> Tensor:
     """The algorithm itself: (n, bands) -> (m, bands) in float64."""
     tiles = X.split(_TILE)
     gram = X.new_zeros(X.shape[1], X.shape[1], dtype=torch.float64)
@@ -81,7 +90,7 @@ def _estimate_snr(covariance: Tensor, mean: Tensor, m: int) -> float:
     return 10 * math.log10(max(signal, 1e-30) / max(power - kept, 1e-30))
 
 
-def nfindr(X: Tensor, m: int, generator: torch.Generator) -> Tensor:
+def _nfindr(X: Tensor, m: int, generator: torch.Generator) -> Tensor:
     """Winter's N-FINDR (1999), in m − 1 principal components: (n, bands) -> (m, bands).
 
     From m random pixels, each vertex in turn is replaced by the pixel that makes the simplex largest, until none does.
@@ -101,15 +110,7 @@ def nfindr(X: Tensor, m: int, generator: torch.Generator) -> Tensor:
             return X[vertices]
 
 
-_HINGE = 1.0  # λ, the price of a negative abundance.
-_PROXIMITY = 1e-4  # μ, which keeps a step near the point where log|det Q| was linearised.
-_STIFFNESS = 1000.0  # τ of the augmented Lagrangian, times the pixels to an endmember. It sets only the speed.
-_STEPS = 80
-_SPLITTING_STEPS = 4  # Of the alternating directions, in each step.
-_HALVINGS = 10  # Of a step that raises the objective.
-
-
-def sisal(X: Tensor, m: int, generator: torch.Generator) -> Tensor:
+def _sisal(X: Tensor, m: int, generator: torch.Generator) -> Tensor:
     """Simplex identification via split augmented Lagrangian (Bioucas-Dias, 2009): (n, bands) -> (m, bands).
 
     With Y the pixels' coordinates in their flat, the abundances are Y Q. It minimises −log|det Q| + λ Σ max(−Y Q, 0),
@@ -118,7 +119,7 @@ def sisal(X: Tensor, m: int, generator: torch.Generator) -> Tensor:
     flat = Flat.through(X, m)
     scales = flat.coordinates(X).square().mean(0).sqrt().clamp(min=1e-12)
     Y = flat.coordinates(X) / scales
-    Q = torch.linalg.pinv(_widened(flat.coordinates(vertex_components(X, m, generator)) / scales, Y))
+    Q = torch.linalg.pinv(_widened(flat.coordinates(_vertex_components(X, m, generator)) / scales, Y))
     sums = torch.eye(m).to(Y)[0]  # Y's first column is 1, so the abundances sum to one if Q's rows sum to these.
 
     tau = _STIFFNESS * m / len(Y)
@@ -159,12 +160,12 @@ def _towards(Q: Tensor, target: Tensor, Y: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Published:
+class _Published:
     name: str
     plainly: str
     algorithm: Callable[[Tensor, int, torch.Generator], Tensor]
 
-    def find(self, pixels: Tensor, task: Task) -> Finding:
+    def find(self, pixels: Tensor, task: SearchTask) -> FoundSpectra:
         if len(task.given):
             raise InputError(
                 f"The finder {self.name} finds every endmember by itself, and takes no known spectra or start. "
@@ -173,15 +174,17 @@ class Published:
         X = pixels.double()
         E = self.algorithm(X, task.m, task.generator).clamp(0, 1)
         loss = float(solve_pixels(Problem(task.model, X, E), tol=task.tol).loss.mean())
-        return Finding(E, self.name, loss, reason=f"The spectra are {self.plainly} (the finder {self.name}), as asked.")
+        return FoundSpectra(
+            E, self.name, loss, reason=f"The spectra are {self.plainly} (the finder {self.name}), as asked."
+        )
 
-    def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
+    def again(self, X: Tensor, finding: FoundSpectra, task: SearchTask) -> Tensor:
         E = self.algorithm(X, task.m, task.generator)
         return E[match(E, finding.E)[0]]
 
 
 PUBLISHED = {
-    "vca": Published("vca", "the pixels that lie furthest along random directions", vertex_components),
-    "nfindr": Published("nfindr", "the pixels that span the largest simplex", nfindr),
-    "sisal": Published("sisal", "the corners of the smallest simplex that holds nearly all pixels", sisal),
+    "vca": _Published("vca", "the pixels that lie furthest along random directions", _vertex_components),
+    "nfindr": _Published("nfindr", "the pixels that span the largest simplex", _nfindr),
+    "sisal": _Published("sisal", "the corners of the smallest simplex that holds nearly all pixels", _sisal),
 }

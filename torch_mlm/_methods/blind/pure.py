@@ -9,7 +9,7 @@ from ..._common.geometry import corners
 from ..._models import LINEAR
 from ..._solvers.pixels import solve_pixels
 from ..._solvers.problem import Problem
-from .base import Finding, Flat, Stages, Step, Survey, Task
+from .base import Flat, FoundSpectra, Interim, SearchTask, Stages, Survey
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class PurePixels:
     most: float = 0.1  # but at most this part of a material's even share, so that mixtures stay out.
     rounds: int = 3  # Moving the corners changes which pixels are purest.
 
-    def draft(self, survey: Survey) -> Finding:
+    def draft(self, survey: Survey) -> FoundSpectra:
         X, task = survey.X, survey.task
         even = survey.even(self.draft_pixels)
         flat = Flat.through(X, task.m)
@@ -32,14 +32,14 @@ class PurePixels:
         for rows in starts:
             E = self._averaged(X, torch.cat([task.given, X[list(rows)]]), task.held, flat)
             losses = solve_pixels(Problem(LINEAR, even, E)).loss
-            tried.append(Finding(E, "pure", float(losses.mean())))
+            tried.append(FoundSpectra(E, "pure", float(losses.mean())))
         return min(tried, key=lambda finding: finding.loss)
 
-    def finish(self, survey: Survey, draft: Finding) -> Stages[Finding]:
-        yield Step("pure", draft.E, draft.loss)
+    def finish(self, survey: Survey, draft: FoundSpectra) -> Stages[FoundSpectra]:
+        yield Interim("pure", draft.E, draft.loss)
         return draft
 
-    def again(self, X: Tensor, finding: Finding, task: Task) -> Tensor:
+    def again(self, X: Tensor, finding: FoundSpectra, task: SearchTask) -> Tensor:
         return self._averaged(X, finding.E, task.held, Flat.through(X, task.m))
 
     def _averaged(self, X: Tensor, E: Tensor, held: int, flat: Flat) -> Tensor:

@@ -13,10 +13,18 @@ from ..._solvers.threads import for_each
 from .affine_fit import as_start
 from .even import outside_heaps
 
-MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
+_MOST_DROPPED = 0.05  # A fault that more pixels share than this is taken to be the scene.
 FEW_PIXELS = 50  # To an endmember. With no more, none can be spared.
 _LEAST_SIGNAL = 5.0  # In norms of the noise. A darker pixel says little of any spectrum's shape.
 _TILE = 2048
+
+BRIGHT = 0.9  # The quantile of brightness that stands for the scene's.
+DARK_LEVELS = (0.025, 0.05, 0.1)  # Of that brightness. A brighter material has a shape that the finders see.
+_LEAST_SHARE = 0.03  # Of the pixels. A smaller heap of dark ones is not worth an endmember.
+_STEEPNESS = 4.0  # A heap has so many times the pixels that are up to twice as bright. An even spread has as many.
+
+_MOST_BANDS = 320  # Imaging spectrometers have fewer, and keep all of theirs.
+_WIDENED_AT_ONCE = 512  # Pixels that are widened to float64 at a time.
 
 
 class Screened(NamedTuple):
@@ -28,7 +36,7 @@ class Screened(NamedTuple):
     @property
     def suspects(self) -> Tensor:
         """The rows among which any outliers are."""
-        return self.unusual[: int(MOST_DROPPED * len(self.X))]
+        return self.unusual[: int(_MOST_DROPPED * len(self.X))]
 
     def extremes(self, X: Tensor, m: int, given: Tensor, generator: torch.Generator) -> Tensor:
         """A start of m spectra: the given ones, and VCA's choice among the pixels X."""
@@ -71,8 +79,30 @@ def screen(pixels: Tensor, m: int, generator: torch.Generator) -> Screened:
     return Screened(X, bright, distances.argsort(descending=True, stable=True), axes)
 
 
-_MOST_BANDS = 320  # Imaging spectrometers have fewer, and keep all of theirs.
-_WIDENED_AT_ONCE = 512  # Pixels that are widened to float64 at a time.
+class Heap(NamedTuple):
+    spectrum: Tensor  # (1, bands), the mean of its pixels
+    others: Tensor  # the pixels outside it
+    share: float  # of all the pixels
+
+
+def dark_heap(pixels: Tensor) -> Heap | None:
+    """The heap of nearly black pixels that a material such as water leaves, if there is one.
+
+    A black pixel costs P nothing, so no misfit betrays such a material. But scattering and shade darken pixels by all
+    degrees, whereas a heap has few between it and the rest of the scene.
+    """
+    lit = pixels.amax(1) > 0  # The rest fill a border.
+    brightness = pixels.mean(1)
+    if lit.sum() < FEW_PIXELS:
+        return None
+    for level in DARK_LEVELS:
+        limit = level * brightness[lit].quantile(BRIGHT)
+        inside = lit & (brightness < limit)
+        beside = lit & ~inside & (brightness < 2 * limit)
+        share = float(inside.sum() / lit.sum())
+        if share >= _LEAST_SHARE and inside.sum() >= _STEEPNESS * beside.sum():
+            return Heap(pixels[inside].double().mean(0, keepdim=True).clamp(0, 1), pixels[~inside], share)
+    return None
 
 
 class Bins:

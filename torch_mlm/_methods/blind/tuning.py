@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._common.band_noise import QUIETEST
 from ..._common.geometry import unit_length
 from ..._solvers.misfit import Misfit
-from .base import Task
+from .base import SearchTask
 
 _BLEND_UNIT = 0.1  # The two kinds of unknown are scaled so that a step of 1 in either is moderate.
 _ODDS_UNIT = 0.3
@@ -34,7 +34,7 @@ class Tuning:
     size: float = 0.1  # Of the mean log of the simplex's sides, since a larger simplex always fits better.
     least_fall: float = 0.06  # Of the misfit. Variation within the materials allows a smaller one.
 
-    def tune(self, X: Tensor, start: Tensor, task: Task) -> Tensor:
+    def tune(self, X: Tensor, start: Tensor, task: SearchTask) -> Tensor:
         if task.m == 1 or task.held == task.m:
             return start
         misfit = Misfit(X[: self.pixels], task.model, beyond_noise=False, rough=True)
@@ -63,7 +63,7 @@ class Tuning:
         return self.turning * turned + self.brightening * brightened + self.size * (sides + QUIETEST).log().mean()
 
 
-def _moved(start: Tensor, unknowns: Tensor, task: Task) -> Tensor:
+def _moved(start: Tensor, unknowns: Tensor, task: SearchTask) -> Tensor:
     """Add some of each spectrum to each, and then multiply each one's odds, as undoing a P does."""
     blend, log_odds = unknowns.view(task.m, task.m + 1).tensor_split([task.m], 1)
     E = (start + _BLEND_UNIT * blend @ start).clamp(0, 1)

@@ -9,8 +9,8 @@ from ..._common.errors import flag
 from ..._common.sample import SIZE
 from ..._solvers.threads import serial_torch
 from ..adapt import adapt_spectra
-from ..blend.learn import Task
-from ..blend.method import Blending
+from ..blend.learn import BlendTask
+from ..blend.method import ModelWeighing
 from ..gauge import GAUGED_PIXELS
 from ..inversion import Inversion
 from ..options import KNOWN_SPECTRA, MODEL, NOISE, STEPS
@@ -88,7 +88,7 @@ class Known(Inversion):
         self.set_endmembers(given.spectra[rows], given.dtype)
 
 
-class Blended(Blending, Known):
+class KnownWeighing(ModelWeighing, Known):
     """Known spectra under `model="auto"`."""
 
     name = "blended"
@@ -97,7 +97,7 @@ class Blended(Blending, Known):
     def fit_model(self, X: Tensor, spectra: Tensor, given: Given, watch: Watch) -> None:
         options = self.options
         self.set_endmembers(spectra, given.dtype)
-        task = Task(
+        task = BlendTask(
             self.model,
             self.materials.classes,
             options.hapke,
@@ -109,3 +109,6 @@ class Blended(Blending, Known):
 
     def tell_of_clipping(self, given: Given) -> None:
         """Some candidates take spectra above 1 as they are, and win where that matters."""
+
+
+Blended = KnownWeighing

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._common.band_noise import QUIETEST, strongest_variance
+from ..._common.sample import some_rows
 from ..._models import Physics
 from ..._solvers.pixels import solve_pixels
 from ..._solvers.problem import Problem
@@ -96,7 +97,7 @@ def _can_learn_materials(X: Tensor, wanted: int | None) -> bool:
 
 
 def _thinned(X: Tensor) -> Tensor:
-    return X[:: len(X) // _COMPARED_PIXELS + 1].double()
+    return some_rows(X, _COMPARED_PIXELS).double()
 
 
 def _select_by_materials(

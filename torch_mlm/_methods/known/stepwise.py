@@ -16,6 +16,23 @@ SURE_GAIN = 30.0
 FEWEST_PIXELS = 100  # With fewer, neither materials nor the noise can be learned from the sample.
 _VALUES_AT_ONCE = 1_000_000
 
+_MOST_FOUND = 6  # rare materials
+_OUTLIER_ONE_IN = 20  # The worst twentieth of the pixels is searched,
+_MOST_OUTLIERS = 600  # and at most so many.
+_CANDIDATES = 4  # Of the most promising spectra, so many are fitted.
+_EXPLAINED_SHARE = 0.75  # A spectrum explains a pixel if it removes so much of its loss beyond the usual.
+_RAREST_ONE_IN = 1000  # A material must explain a thousandth of the pixels,
+_FEWEST_EXPLAINED = 3  # and at least so many.
+_EXAMPLES = 20  # Pixels that are kept of each material.
+_PIXELS_AT_ONCE = 2048
+
+_TRIED_FOR_A_PLACE = 3  # Of the most promising spectra, so many are fitted before one is added.
+_EXCHANGE_ROUNDS = 3
+_LEAST_IMPROVEMENT = 1e-4  # Relative. A smaller fall of the loss is within the solver's tolerance.
+_NEEDLESS_GAIN = 2.0  # In variances of the noise: Akaike's price for one more variable.
+_FEWEST_WITNESSES = 3  # So many pixels that surely need a spectrum keep it, whatever the others gain.
+_ERROR_DIRECTIONS = 8  # A few pixels' residuals are taken to be spread over so many directions.
+
 
 class SampleFit(NamedTuple):
     model: Physics
@@ -44,17 +61,6 @@ def fit_sample(X: Tensor, E: Tensor, model: Physics) -> SampleFit:
     fitted = model.spectra(E, z)
     residuals = X - fitted
     return SampleFit(model, E, fitted, residuals, residuals.square().sum(1))
-
-
-_MOST_FOUND = 6
-_OUTLIER_ONE_IN = 20  # The worst twentieth of the pixels is searched,
-_MOST_OUTLIERS = 600  # and at most so many.
-_CANDIDATES = 4  # Of the most promising spectra, so many are fitted.
-_EXPLAINED_SHARE = 0.75  # A spectrum explains a pixel if it removes so much of its loss beyond the usual.
-_RAREST_ONE_IN = 1000  # A material must explain a thousandth of the pixels,
-_FEWEST_EXPLAINED = 3  # and at least so many.
-_EXAMPLES = 20  # Pixels that are kept of each material.
-_PIXELS_AT_ONCE = 2048
 
 
 class RareMaterials(NamedTuple):
@@ -103,15 +109,7 @@ def _best_explanation(
     return max(map(explain_by, candidates.tolist()), key=lambda explanation: explanation.merit)
 
 
-_TRIED_FOR_A_PLACE = 3  # Of the most promising spectra, so many are fitted before one is added.
-_EXCHANGE_ROUNDS = 3
-_LEAST_IMPROVEMENT = 1e-4  # Relative. A smaller fall of the loss is within the solver's tolerance.
-_NEEDLESS_GAIN = 2.0  # In variances of the noise: Akaike's price for one more variable.
-_FEWEST_WITNESSES = 3  # So many pixels that surely need a spectrum keep it, whatever the others gain.
-_ERROR_DIRECTIONS = 8  # A few pixels' residuals are taken to be spread over so many directions.
-
-
-class _Choice(NamedTuple):
+class _FittedRows(NamedTuple):
     rows: list[int]
     fit: SampleFit
 
@@ -164,19 +162,19 @@ class Revision:
                 break
             self._current = _closest(as_good)
 
-    def _try(self, rows: list[int]) -> _Choice:
-        return _Choice(rows, fit_sample(self._X, self._library[rows], self._model))
+    def _try(self, rows: list[int]) -> _FittedRows:
+        return _FittedRows(rows, fit_sample(self._X, self._library[rows], self._model))
 
-    def _without(self, row: int) -> _Choice:
+    def _without(self, row: int) -> _FittedRows:
         return self._try([other for other in self._current.rows if other != row])
 
-    def _with_best_addition(self, choice: _Choice) -> _Choice:
+    def _with_best_addition(self, choice: _FittedRows) -> _FittedRows:
         gains = choice.fit.expected_gains(self._library).sum(0)
         gains[choice.rows] = -1
         count = min(_TRIED_FOR_A_PLACE, len(self._library) - len(choice.rows))
         return _closest([self._try([*choice.rows, row]) for row in gains.topk(count).indices.tolist()])
 
-    def _matters(self, smaller: _Choice, larger: _Choice) -> bool:
+    def _matters(self, smaller: _FittedRows, larger: _FittedRows) -> bool:
         """Whether one more spectrum gains more than a needless one would: over all pixels, or much in a few."""
         gains = smaller.fit.losses - larger.fit.losses
         noise = self._noise_variance(larger.fit)
@@ -191,5 +189,5 @@ class Revision:
         return max(variance, QUIETEST * float(self._X.square().mean()))
 
 
-def _closest(choices: list[_Choice]) -> _Choice:
+def _closest(choices: list[_FittedRows]) -> _FittedRows:
     return min(choices, key=lambda choice: choice.fit.total_loss)

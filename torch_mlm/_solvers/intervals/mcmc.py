@@ -6,9 +6,11 @@ place of the abundances a, because there the posterior is nearly an ellipsoid. T
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.errors import InputError
@@ -38,7 +40,7 @@ class _Half(NamedTuple):
     log_density: Tensor  # (pixels, chains)
 
 
-class _Sampler:
+class _Chains:
     def __init__(self, problem: Problem, generator: torch.Generator) -> None:
         self.generator = generator
         self.m = problem.m
@@ -122,9 +124,9 @@ class _Sampler:
         return _Half(w, torch.where(accepted, log_density, half.log_density))
 
 
-def run_chains(problem: Problem, draws: int, generator: torch.Generator) -> Tensor:
+def _run_chains(problem: Problem, draws: int, generator: torch.Generator) -> Tensor:
     """z (rounds, pixels, chains, k), with at least so many draws to a pixel. The weights are the noise's precisions."""
-    sampler = _Sampler(problem, generator)
+    sampler = _Chains(problem, generator)
     rounds = max(math.ceil(draws / (2 * sampler.half_size)), _FEWEST_ROUNDS)
     moves = rounds * _THINNING
     burn_in = max(moves // 2, _BURN_IN_PER_UNKNOWN * sampler.k)
@@ -138,30 +140,27 @@ def run_chains(problem: Problem, draws: int, generator: torch.Generator) -> Tens
     return torch.stack(kept)
 
 
-def r_hat(z: Tensor) -> Tensor:
+def _r_hat(z: Tensor) -> Tensor:
     """(pixels,): Gelman and Rubin's ratio for each pixel's worst unknown. It nears 1 as the chains come to agree."""
     between_chains = z.mean(0).var(1)
     within_chains = z.var(0).mean(1).clamp(min=1e-300)
     return (1 + between_chains / within_chains).sqrt().amax(1)
 
 
-class _Draws(NamedTuple):
-    abundances: Any  # (draws, ..., m)
-    probability: Any  # (draws, ...), zeros where the model has no P
-    r_hat: Any  # (...), Gelman and Rubin's ratio for the worst variable; above 1.1, ask for more draws
+class Draws(NamedTuple):
+    """Arrays or tensors, as the pixels were."""
 
-
-class Draws(_Draws):
-    """It unpacks into three. `parameters` has the draws of each of the model's unknowns, by name."""
-
-    parameters: dict[str, Any]
+    abundances: np.ndarray | Tensor  # (draws, ..., m)
+    probability: np.ndarray | Tensor  # (draws, ...), zeros where the model has no P
+    r_hat: np.ndarray | Tensor  # (...), Gelman and Rubin's ratio for the worst variable; above 1.1, ask for more draws
+    parameters: dict[str, np.ndarray | Tensor]  # the draws of each of the model's unknowns, by name
 
 
 @host_default()
 def sample_posterior(
-    pixels: Any,
-    endmembers: Any,
-    noise: Any,
+    pixels: ArrayLike,
+    endmembers: ArrayLike,
+    noise: ArrayLike,
     *,
     draws: int = 2000,
     seed: int = 0,
@@ -186,24 +185,23 @@ def sample_posterior(
     if not draws >= 1:
         raise InputError(f"draws is {draws}. It must be 1 or more.")
 
-    chains = run_chains(problem, draws, torch.Generator().manual_seed(seed))
+    chains = _run_chains(problem, draws, torch.Generator().manual_seed(seed))
     pixel_shape = given.shape[:-1]
     z = chains.transpose(1, 2).flatten(0, 1)[:draws].view(draws, *pixel_shape, -1)
     parameters = physics.split(z, problem.m)
 
-    def like_pixels(values: Tensor) -> Any:
+    def like_pixels(values: Tensor) -> np.ndarray | Tensor:
         return values.to(given) if isinstance(pixels, Tensor) else values.to(given.dtype).numpy()
 
-    found = Draws(
+    return Draws(
         abundances=like_pixels(z[..., : problem.m]),
         probability=like_pixels(parameters.get("probability", torch.zeros_like(z[..., 0]))),
-        r_hat=like_pixels(r_hat(chains).view(pixel_shape)),
+        r_hat=like_pixels(_r_hat(chains).view(pixel_shape)),
+        parameters={name: like_pixels(values) for name, values in parameters.items()},
     )
-    found.parameters = {name: like_pixels(values) for name, values in parameters.items()}
-    return found
 
 
-def _as_double(values: Any) -> Tensor:
+def _as_double(values: ArrayLike) -> Tensor:
     return as_tensor(values).detach().cpu().double()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import steps
 from .compile import aligned_zeros, helper, kernel
-from .pixels import QUICKEST_FALL, Formula, Pixels, Rules
+from .pixels import QUICKEST_FALL, Formula, ProblemArrays, Rules
 
 LANES = 64
 BLOCK = 8  # Bands whose products are summed before the sum is stored.
@@ -26,7 +26,7 @@ _REACH = np.float32(steps.LONGEST_LOG_STEP)
 _ROUNDING = 1e-14  # The square of a residual's rounding, over that of the reflectance.
 
 
-class Tile(NamedTuple):
+class _Lanes(NamedTuple):
     """All in float32, with the lanes last."""
 
     x: np.ndarray  # (bands, LANES)
@@ -50,11 +50,11 @@ class Tile(NamedTuple):
     doubt: np.ndarray  # (LANES,): above 0 if the step is not surely that of the exact solver
 
 
-def make_tile(k: int, bands: int) -> Tile:
+def make_lanes(k: int, bands: int) -> _Lanes:
     def lanes(*shape: int) -> np.ndarray:
         return aligned_zeros((*shape, LANES), np.float32)
 
-    tile = Tile._make(
+    tile = _Lanes._make(
         [
             *lanes(3, bands),
             lanes(k + 1, BLOCK).reshape(k + 1, -1),
@@ -90,7 +90,7 @@ def _blend(out: np.ndarray, amounts: np.ndarray, spectra: np.ndarray, first: int
 
 
 @helper
-def _fill_block(formula: Formula, E: np.ndarray, tile: Tile, first: int) -> None:
+def _fill_block(formula: Formula, E: np.ndarray, tile: _Lanes, first: int) -> None:
     """J, in the bands from `first` on. Its rows are by the unknowns, and not yet by their coordinates."""
     m = len(E)
     J, y, slope, work = tile.J, tile.blend, tile.slope, tile.work
@@ -136,7 +136,7 @@ def _fill_block(formula: Formula, E: np.ndarray, tile: Tile, first: int) -> None
 
 
 @helper
-def _expand(formula: Formula, pixels: Pixels, waiting: np.ndarray, tile: Tile) -> None:
+def _expand(formula: Formula, pixels: ProblemArrays, waiting: np.ndarray, tile: _Lanes) -> None:
     """The products at the tile's points, by the coordinates."""
     J, products, z, light = tile.J, tile.products, tile.z, tile.light
     k = len(J) - 1
@@ -184,7 +184,7 @@ def _subtract(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 
 
 @helper
-def _solve_face(m: int, tile: Tile) -> None:
+def _solve_face(m: int, tile: _Lanes) -> None:
     """Newton's step with each fixed variable sent to its bound, by Gaussian elimination."""
     products, system, step, doubt = tile.products, tile.system, tile.step, tile.doubt
     k = len(products) - 1
@@ -226,7 +226,7 @@ def _solve_face(m: int, tile: Tile) -> None:
 
 
 @helper
-def _flip(m: int, tile: Tile) -> bool:
+def _flip(m: int, tile: _Lanes) -> bool:
     """Fix the variables that have passed a bound, and free those that pull away from theirs. Returns if any did."""
     products, step, pull = tile.products, tile.step, tile.work
     k = len(products) - 1
@@ -249,7 +249,7 @@ def _flip(m: int, tile: Tile) -> bool:
 
 
 @helper
-def _find_step(formula: Formula, rules: Rules, m: int, tile: Tile) -> None:
+def _find_step(formula: Formula, rules: Rules, m: int, tile: _Lanes) -> None:
     for u in range(len(rules.lower)):
         lower, upper = np.float32(rules.lower[u]), np.float32(rules.upper[u])
         reach = np.float32(np.inf) if formula.signs[u] == 0 else _REACH
@@ -264,7 +264,7 @@ def _find_step(formula: Formula, rules: Rules, m: int, tile: Tile) -> None:
 
 
 @helper
-def _take_step(rules: Rules, m: int, tile: Tile, lane: int, point: np.ndarray) -> float:
+def _take_step(rules: Rules, m: int, tile: _Lanes, lane: int, point: np.ndarray) -> float:
     """Returns what the step promised. One that is not finite is not taken."""
     k = len(point)
     promise = 0.0
@@ -287,7 +287,7 @@ def _take_step(rules: Rules, m: int, tile: Tile, lane: int, point: np.ndarray) -
 
 
 @helper
-def _load(pixels: Pixels, waiting: np.ndarray, tile: Tile, is_first: bool) -> None:
+def _load(pixels: ProblemArrays, waiting: np.ndarray, tile: _Lanes, is_first: bool) -> None:
     for out, values in ((tile.x, pixels.X), (tile.roots, pixels.roots), (tile.scale, pixels.scale)):
         if len(values) > 1 or is_first:
             _transpose(out, values, waiting)
@@ -301,14 +301,14 @@ def _load(pixels: Pixels, waiting: np.ndarray, tile: Tile, is_first: bool) -> No
 @kernel
 def step_roughly(
     formula: Formula,
-    pixels: Pixels,
+    pixels: ProblemArrays,
     rules: Rules,
     together: int,
     points: np.ndarray,
     settled: np.ndarray,
     promises: np.ndarray,
     queue: np.ndarray,
-    tile: Tile,
+    tile: _Lanes,
 ) -> None:
     """Move the points (n, k) of the pixels in the `queue`, until they have `settled` or float32 has no more to give.
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .compile import helper, kernel
-from .products import blend, dots
-from .programmes import Programme, Workspace, begin, minimise
+from .products import add_rows, dots
+from .programmes import ActiveSet, Programme, begin, minimise_one
 
 _MOST_FREE = (5, 10)  # In the first rounds the depth is still far off, so a pixel may hold only so many spectra.
 _ROUNDS = 8
@@ -21,14 +21,14 @@ _MARGIN = 0.2  # Where p is high, noise throws t far outside [0, 1]. It is kept 
 _LEAST_DENOMINATOR = 1e-9
 
 
-class Library(NamedTuple):
+class SharedSpectra(NamedTuple):
     E: np.ndarray  # (m, bands)
     roots: np.ndarray  # (bands,), of the weights
     centred: np.ndarray  # (m, bands): E less its mean, times the roots. No step that keeps the sum feels the mean.
     deepest: float  # The bound of the depth, which is 0 for the linear model.
 
 
-class Spectra(NamedTuple):
+class Scratch(NamedTuple):
     """Room to work in."""
 
     blend: np.ndarray
@@ -39,17 +39,17 @@ class Spectra(NamedTuple):
 
 
 @helper
-def _find_residual(library: Library, x: np.ndarray, point: np.ndarray, spectra: Spectra, is_first: bool) -> float:
+def _find_residual(library: SharedSpectra, x: np.ndarray, point: np.ndarray, scratch: Scratch, is_first: bool) -> float:
     """Returns its square. In the first round, the target is a better guess of the blend than the start is."""
     m, bands = library.E.shape
-    y, residual, by_depth, amounts, held = spectra
+    y, residual, by_depth, amounts, held = scratch
     count = 0
     for u in range(m):
         amounts[count], held[count] = point[u], u
         count += point[u] != 0
     for j in range(bands):
         y[j] = 0.0
-    blend(y, amounts, library.E, held, count, bands)
+    add_rows(y, amounts, library.E, held, count, bands)
 
     square = 0.0
     if library.deepest == 0:
@@ -68,17 +68,17 @@ def _find_residual(library: Library, x: np.ndarray, point: np.ndarray, spectra: 
 
 
 @helper
-def _add_depth(library: Library, spectra: Spectra, programme: Programme) -> None:
+def _add_depth(library: SharedSpectra, scratch: Scratch, programme: Programme) -> None:
     """Give the programme the depth's row and column, its gradient and its bounds."""
     m, bands = library.E.shape
     H = programme.H
-    dots(H[m], library.centred, m, spectra.by_depth, bands)
+    dots(H[m], library.centred, m, scratch.by_depth, bands)
     for u in range(m):
         H[u, m] = H[m, u]
     curvature = gradient = 0.0
     for j in range(bands):
-        curvature += spectra.by_depth[j] ** 2
-        gradient += spectra.by_depth[j] * spectra.residual[j]
+        curvature += scratch.by_depth[j] ** 2
+        gradient += scratch.by_depth[j] * scratch.residual[j]
     H[m, m], programme.g[m] = curvature, gradient
     programme.lower[m] = max(programme.z[m] - _LONGEST_STEP, 0.0)
     programme.upper[m] = min(programme.z[m] + _LONGEST_STEP, library.deepest)
@@ -86,13 +86,13 @@ def _add_depth(library: Library, spectra: Spectra, programme: Programme) -> None
 
 @kernel
 def solve_on_gram(
-    library: Library,
+    library: SharedSpectra,
     X: np.ndarray,
     points: np.ndarray,
     losses: np.ndarray,
-    spectra: Spectra,
+    scratch: Scratch,
     shared: Programme,
-    work: Workspace,
+    work: ActiveSet,
 ) -> None:
     """Move the points (n, k), which end in the depth if the model has one. The `losses` are the linear model's."""
     m, bands = library.E.shape
@@ -102,14 +102,14 @@ def solve_on_gram(
         programme = Programme(shared.H, shared.g, point, shared.lower, shared.upper, shared.summed)
         is_done = False
         for turn in range(_ROUNDS + 1):
-            losses[i] = _find_residual(library, X[i], point, spectra, turn == 0)
+            losses[i] = _find_residual(library, X[i], point, scratch, turn == 0)
             if is_done or turn == _ROUNDS:
                 break
-            dots(programme.g, library.centred, m, spectra.residual, bands)
+            dots(programme.g, library.centred, m, scratch.residual, bands)
             is_early = k > m and turn < len(_MOST_FREE)
             if k > m:
-                _add_depth(library, spectra, programme)
+                _add_depth(library, scratch, programme)
             before = point[k - 1]
             most_free = min(_MOST_FREE[turn], len(work.members)) if is_early else len(work.members)
-            minimise(programme, k, work, begin(programme, k, work), most_free)
+            minimise_one(programme, k, work, begin(programme, k, work), most_free)
             is_done = k == m or (not is_early and abs(point[m] - before) < _SETTLED)

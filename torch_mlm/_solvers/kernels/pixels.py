@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import descent, steps
 from .compile import aligned_zeros, helper, kernel
-from .products import blend, dots, gram
-from .programmes import Programme, Workspace, begin, make_workspace, minimise
+from .products import add_rows, dots, gram
+from .programmes import ActiveSet, Programme, begin, make_active_set, minimise_one
 
 _LEAST_DENOMINATOR = 1e-12  # It vanishes for a white blend at p = 1.
 _ROUNDING = float(np.finfo(np.float64).eps)
@@ -32,7 +32,7 @@ class Formula(NamedTuple):
     shapes: np.ndarray  # of the extra directions
 
 
-class Pixels(NamedTuple):
+class ProblemArrays(NamedTuple):
     """A `Problem`. Each array has a row to every pixel, or one for all."""
 
     X: np.ndarray
@@ -44,7 +44,7 @@ class Pixels(NamedTuple):
     centre: np.ndarray
 
 
-class Pixel(NamedTuple):
+class _OnePixel(NamedTuple):
     """The same for one pixel."""
 
     x: np.ndarray
@@ -56,7 +56,7 @@ class Pixel(NamedTuple):
     centre: np.ndarray
 
 
-class Evaluation(NamedTuple):
+class _Evaluation(NamedTuple):
     """What `_evaluate` leaves. From `by_blend` on, the spectra are times the weights' roots."""
 
     z: np.ndarray  # (k,)
@@ -75,7 +75,7 @@ class Evaluation(NamedTuple):
     J: np.ndarray
 
 
-class Path(NamedTuple):
+class _Route(NamedTuple):
     """Points and steps, all (k,)."""
 
     best: np.ndarray
@@ -92,17 +92,17 @@ class Rules(NamedTuple):
     upper: np.ndarray
 
 
-def make_memory(k: int, weighed: int, bands: int) -> tuple[Path, Evaluation, Programme, Workspace]:
+def make_memory(k: int, weighed: int, bands: int) -> tuple[_Route, _Evaluation, Programme, ActiveSet]:
     """For k unknowns, of which a step weighs so many."""
     rows = weighed + 2  # `gram` works in threes.
     by_unknown = np.zeros(k), np.ones(k), np.zeros(k), np.zeros(k + 1, np.int64), np.zeros(k + 1), np.arange(k)
-    at = Evaluation._make([*by_unknown, *aligned_zeros((7, bands)), aligned_zeros((rows, bands))])
+    at = _Evaluation._make([*by_unknown, *aligned_zeros((7, bands)), aligned_zeros((rows, bands))])
     programme = Programme(np.zeros((rows, rows)), *np.zeros((5, weighed)))
-    return Path(*np.zeros((4, k))), at, programme, make_workspace(weighed, weighed)
+    return _Route(*np.zeros((4, k))), at, programme, make_active_set(weighed, weighed)
 
 
 @helper
-def _evaluate(formula: Formula, pixel: Pixel, point: np.ndarray, at: Evaluation, with_gradient: bool) -> float:
+def _evaluate(formula: Formula, pixel: _OnePixel, point: np.ndarray, at: _Evaluation, with_gradient: bool) -> float:
     """The loss at the point."""
     m, bands = pixel.E.shape
     k = len(point)
@@ -121,11 +121,11 @@ def _evaluate(formula: Formula, pixel: Pixel, point: np.ndarray, at: Evaluation,
 
     for j in range(bands):
         at.blend[j] = 0.0
-    blend(at.blend, at.amounts, pixel.E, at.weighed, held, bands)
+    add_rows(at.blend, at.amounts, pixel.E, at.weighed, held, bands)
     if directions > 0:
         for j in range(bands):
             at.strayed[j] = 0.0
-        blend(at.strayed, z[first_direction:], formula.shapes, at.numbers, directions, bands)
+        add_rows(at.strayed, z[first_direction:], formula.shapes, at.numbers, directions, bands)
         for j in range(bands):
             at.strayed[j] *= pixel.scale[j]
 
@@ -177,7 +177,7 @@ def _evaluate(formula: Formula, pixel: Pixel, point: np.ndarray, at: Evaluation,
 
 
 @helper
-def _choose(pixel: Pixel, point: np.ndarray, at: Evaluation, holds_few: bool, room: int) -> int:
+def _choose(pixel: _OnePixel, point: np.ndarray, at: _Evaluation, holds_few: bool, room: int) -> int:
     """List the unknowns that the step weighs, of which there is `room` for so many. Returns their number."""
     m = len(pixel.E)
     weighed, gradient = at.weighed, at.gradient
@@ -207,7 +207,7 @@ def _choose(pixel: Pixel, point: np.ndarray, at: Evaluation, holds_few: bool, ro
 
 
 @helper
-def _find_curvature(formula: Formula, pixel: Pixel, at: Evaluation, count: int, H: np.ndarray) -> None:
+def _find_curvature(formula: Formula, pixel: _OnePixel, at: _Evaluation, count: int, H: np.ndarray) -> None:
     """By the weighed unknowns, at the point that was last evaluated."""
     m, bands = pixel.E.shape
     first_direction = len(at.z) - len(formula.shapes)
@@ -232,7 +232,9 @@ def _find_curvature(formula: Formula, pixel: Pixel, at: Evaluation, count: int, 
 
 
 @helper
-def _pose(formula: Formula, rules: Rules, m: int, point: np.ndarray, at: Evaluation, count: int, to: Programme) -> None:
+def _pose(
+    formula: Formula, rules: Rules, m: int, point: np.ndarray, at: _Evaluation, count: int, to: Programme
+) -> None:
     for c in range(count):
         u = at.weighed[c]
         reach = np.inf if formula.signs[u] == 0 else steps.LONGEST_LOG_STEP
@@ -246,12 +248,12 @@ def _pose(formula: Formula, rules: Rules, m: int, point: np.ndarray, at: Evaluat
 @helper
 def _descend(
     formula: Formula,
-    pixel: Pixel,
+    pixel: _OnePixel,
     rules: Rules,
-    path: Path,
-    at: Evaluation,
+    path: _Route,
+    at: _Evaluation,
     programme: Programme,
-    work: Workspace,
+    work: ActiveSet,
     falls: np.ndarray,
     is_settled: bool,
 ) -> tuple[float, int, bool]:
@@ -302,7 +304,7 @@ def _descend(
                 _find_curvature(formula, pixel, at, count, programme.H)
                 moves = begin(programme, count, work)
                 drift = 0.0
-            moves = minimise(programme, count, work, moves, count)
+            moves = minimise_one(programme, count, work, moves, count)
             for u in range(k):
                 target[u] = trial[u]
             for c in range(count):
@@ -349,22 +351,22 @@ def _descend(
 @kernel
 def descend_each(
     formula: Formula,
-    pixels: Pixels,
+    pixels: ProblemArrays,
     rules: Rules,
     points: np.ndarray,
     settled: np.ndarray,
     losses: np.ndarray,
     falls: np.ndarray,
-    path: Path,
-    at: Evaluation,
+    path: _Route,
+    at: _Evaluation,
     programme: Programme,
-    work: Workspace,
+    work: ActiveSet,
 ) -> int:
     """Move the points (n, k) that have not `settled`, and fill in all the losses. Returns the most steps taken."""
     most_steps = 0
     X, E, roots, scale, allowed, strength, centre = pixels
     for i in range(len(X)):
-        pixel = Pixel(
+        pixel = _OnePixel(
             X[i],
             E[min(i, len(E) - 1)],
             roots[min(i, len(roots) - 1)],
@@ -373,7 +375,7 @@ def descend_each(
             strength[min(i, len(strength) - 1)],
             centre[min(i, len(centre) - 1)],
         )
-        own_path = Path(points[i], path.step, path.trial, path.target)
+        own_path = _Route(points[i], path.step, path.trial, path.target)
         losses[i], taken, settled[i] = _descend(formula, pixel, rules, own_path, at, programme, work, falls, settled[i])
         most_steps = max(most_steps, taken)
     return most_steps

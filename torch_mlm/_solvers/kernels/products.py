@@ -9,7 +9,7 @@ from .compile import helper
 
 
 @helper
-def blend(out: np.ndarray, weights: np.ndarray, M: np.ndarray, rows: np.ndarray, count: int, length: int) -> None:
+def add_rows(out: np.ndarray, weights: np.ndarray, M: np.ndarray, rows: np.ndarray, count: int, length: int) -> None:
     """Add `weights[c] * M[rows[c]]` to `out`, for each c below `count`."""
     last = count - 1
     for c in range(0, count, 4):

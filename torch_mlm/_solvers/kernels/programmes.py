@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compile import helper
-from .products import blend, dots
+from .products import add_rows, dots
 
 _RIDGE = 1e-13  # As a share of the curvature. It keeps twin spectra solvable, and is on the step, so no optimum moves.
 _TINY = 1e-150  # It does the same where H is all zeros.
@@ -28,7 +28,7 @@ class Programme(NamedTuple):
     summed: np.ndarray  # 1 for each of the variables that keep their sum, and 0 for the rest
 
 
-class Workspace(NamedTuple):
+class ActiveSet(NamedTuple):
     basis: np.ndarray  # A row to each move, and a column to each free variable, of which there is one more.
     members: np.ndarray  # The variable that each column stands for.
     step: np.ndarray  # Newton's, by column
@@ -39,8 +39,8 @@ class Workspace(NamedTuple):
     side: np.ndarray  # By variable: −1 if it may leave its lower bound, 1 if its upper, and otherwise 0.
 
 
-def make_workspace(variables: int, most_free: int) -> Workspace:
-    return Workspace(
+def make_active_set(variables: int, most_free: int) -> ActiveSet:
+    return ActiveSet(
         basis=np.zeros((most_free, most_free)),
         members=np.zeros(most_free, np.int64),
         step=np.zeros(most_free),
@@ -53,11 +53,11 @@ def make_workspace(variables: int, most_free: int) -> Workspace:
 
 
 @helper
-def _combine(out: np.ndarray, work: Workspace, moves: int) -> None:
+def _combine(out: np.ndarray, work: ActiveSet, moves: int) -> None:
     """The sum of the moves, each times its entry of `by_move`."""
     for c in range(moves + 1):
         out[c] = 0.0
-    blend(out, work.by_move, work.basis, work.numbers, moves, moves + 1)
+    add_rows(out, work.by_move, work.basis, work.numbers, moves, moves + 1)
 
 
 @helper
@@ -70,7 +70,7 @@ def _anchor(members: np.ndarray, summed: np.ndarray) -> int:
 
 
 @helper
-def _free(H: np.ndarray, summed: np.ndarray, work: Workspace, moves: int, u: int) -> None:
+def _free(H: np.ndarray, summed: np.ndarray, work: ActiveSet, moves: int, u: int) -> None:
     """The new move raises u at the anchor's cost, less whatever of that the other moves can undo."""
     basis, members, _, _, by_member, by_move, _, side = work
     anchor_column = _anchor(members, summed)
@@ -95,7 +95,7 @@ def _free(H: np.ndarray, summed: np.ndarray, work: Workspace, moves: int, u: int
 
 
 @helper
-def _fix(work: Workspace, moves: int, column: int) -> None:
+def _fix(work: ActiveSet, moves: int, column: int) -> None:
     """A reflection gathers the column in the last move, which is dropped. The column trades places with the last."""
     basis, members, step, moved, by_member, by_move, _, _ = work
     last = moves - 1
@@ -122,7 +122,7 @@ def _fix(work: Workspace, moves: int, column: int) -> None:
 
 
 @helper
-def begin(programme: Programme, k: int, work: Workspace) -> int:
+def begin(programme: Programme, k: int, work: ActiveSet) -> int:
     """Free those of the k variables that are off their bounds. Returns the number of moves."""
     H, _, z, lower, upper, summed = programme
     largest = -1
@@ -141,7 +141,7 @@ def begin(programme: Programme, k: int, work: Workspace) -> int:
 
 
 @helper
-def _advance(programme: Programme, work: Workspace, moves: int) -> int:
+def _advance(programme: Programme, work: ActiveSet, moves: int) -> int:
     """Take the step. Each variable that blocks it is fixed, and the rest go on. Returns the number of moves left."""
     _, _, z, lower, upper, _ = programme
     _, members, step, moved, _, _, _, side = work
@@ -169,7 +169,7 @@ def _advance(programme: Programme, work: Workspace, moves: int) -> int:
 
 
 @helper
-def minimise(programme: Programme, k: int, work: Workspace, moves: int, most_free: int) -> int:
+def minimise_one(programme: Programme, k: int, work: ActiveSet, moves: int, most_free: int) -> int:
     """Go on from `begin`, or from an earlier answer with the same H. Returns the number of moves."""
     H, g, _, _, _, summed = programme
     basis, members, step, moved, by_member, by_move, _, side = work
@@ -184,7 +184,7 @@ def minimise(programme: Programme, k: int, work: Workspace, moves: int, most_fre
         for c in range(columns):
             moved[c] = 0.0
         moves = _advance(programme, work, moves)
-        blend(g, moved, H, members, columns, k)
+        add_rows(g, moved, H, members, columns, k)
 
         level = g[members[_anchor(members, summed)]]
         hardest = 0.0

@@ -15,15 +15,15 @@ from torch import Tensor
 from ..._common.tensors import at_least_single
 from ..backend import as_array
 from ..descent import LONGEST_RECORD
-from ..problem import Ending, Fit, Price, Problem, Stopping, Trail
+from ..problem import Descents, Fit, Price, Problem, Stopping, Trail
 from ..start import COARSE_STEPS, first_guess, in_bins
 from ..steps import NEWCOMERS, Chart
 from ..threads import in_turns, serial_torch, thread_count
 from .compile import aligned_zeros
-from .lanes import BLOCK, make_tile, step_roughly
-from .library import Library, Spectra, solve_on_gram
-from .pixels import Formula, Pixels, Rules, descend_each, make_memory
-from .programmes import Programme, make_workspace
+from .lanes import BLOCK, make_lanes, step_roughly
+from .library import Scratch, SharedSpectra, solve_on_gram
+from .pixels import Formula, ProblemArrays, Rules, descend_each, make_memory
+from .programmes import Programme, make_active_set
 
 _WORK_PER_RUN = 30_000_000  # As a job is measured. A run repays its set-up, and is short enough for Ctrl-C.
 _LONGEST_RUN = 4096  # pixels
@@ -34,9 +34,9 @@ _MOST_FINE_STEPS = 6  # and one that needs more than this needs a guard.
 
 
 @serial_torch()
-def solve(
+def solve_in_kernels(
     problem: Problem, bounds: Tensor, stopping: Stopping, fit: Fit, cold: bool, trail: Trail | None = None
-) -> list[Ending]:
+) -> list[Descents]:
     """As `_solve_in_torch`. A kernel takes all of a pixel's steps at once, so the trail has only their start."""
     traits = problem.model.traits
     chart = Chart(problem, bounds, fit.z)
@@ -83,14 +83,14 @@ def solve(
     falls, steps = zip(*_in_runs(solve_run, problem), strict=True)
     fit.z.copy_(chart.unknowns_at(torch.from_numpy(points).T))
     fit.z[:, : problem.m] /= fit.z[:, : problem.m].sum(1, keepdim=True)  # Each step has rounded the sum a little.
-    return [Ending(torch.from_numpy(sum(falls)), torch.tensor(max(steps)), torch.tensor((~settled).sum()))]
+    return [Descents(torch.from_numpy(sum(falls)), torch.tensor(max(steps)), torch.tensor((~settled).sum()))]
 
 
 def _near_linear_optimum(problem: Problem) -> Tensor:
     n, bounds = len(problem.X), problem.bounds()
     A = problem.X.new_full((n, problem.m), 1 / problem.m)
     if not _shares_spectra(problem):
-        solve(problem, bounds, Stopping(1, 0.0), Fit(A, A.new_empty(n), A[:0], A[:0]), cold=True)
+        solve_in_kernels(problem, bounds, Stopping(1, 0.0), Fit(A, A.new_empty(n), A[:0], A[:0]), cold=True)
         return A
     arrays = _Arrays(problem, Chart(problem, bounds, A), Stopping(1, 0.0))
     points, settled = A.numpy(), np.zeros(n, bool)
@@ -143,7 +143,7 @@ class _Arrays:
             signs=signs,
             shapes=_padded(as_array(shapes)),
         )
-        self._whole = Pixels(
+        self._whole = ProblemArrays(
             X=as_array(at_least_single(problem.X)),
             E=as_array(problem.E.reshape(-1, m, bands).double()),
             roots=as_array(ones if problem.weights is None else problem.weights.double().sqrt()),
@@ -153,17 +153,19 @@ class _Arrays:
             centre=as_array(centre.double()),
         )
 
-    def pixels(self, run: slice) -> Pixels:
+    def pixels(self, run: slice) -> ProblemArrays:
         X, E, *_ = self._whole
-        own = Pixels(*(values if len(values) == 1 else values[run] for values in self._whole))
+        own = ProblemArrays(*(values if len(values) == 1 else values[run] for values in self._whole))
         if len(E) > 1:
             own = own._replace(E=E[np.arange(len(X))[run] // (len(X) // len(E))])
         return own._replace(X=_padded(own.X), E=_padded(own.E), roots=_padded(own.roots), scale=_padded(own.scale))
 
-    def step_roughly(self, pixels: Pixels, points: np.ndarray, settled: np.ndarray, least: int, most: int) -> None:
+    def step_roughly(
+        self, pixels: ProblemArrays, points: np.ndarray, settled: np.ndarray, least: int, most: int
+    ) -> None:
         n, k = len(points), len(self.rules.lower)
         own = np.ascontiguousarray(points[:, :k])  # Binned bands leave the extra directions out.
-        tile = make_tile(k, pixels.X.shape[1])
+        tile = make_lanes(k, pixels.X.shape[1])
         step_roughly(
             self.formula, pixels, self.rules._replace(steps=most), least, own, settled, np.zeros(n), np.arange(n), tile
         )
@@ -186,7 +188,7 @@ class _Gram:
         self._products = as_array(centred @ centred.T)
         self._rules = arrays.rules
         self._most_free = most_held + 2
-        self._library = Library(E, roots, centred.numpy(), float(arrays.rules.upper[len(E) :].sum()))
+        self._library = SharedSpectra(E, roots, centred.numpy(), float(arrays.rules.upper[len(E) :].sum()))
 
     def solve(self, X: np.ndarray, points: np.ndarray, losses: np.ndarray) -> None:
         m, bands = self._library.E.shape
@@ -197,6 +199,6 @@ class _Gram:
             H[:m, :m] = self._products
         lower, upper = self._rules.lower.copy(), self._rules.upper.copy()
         programme = Programme(H, aligned_zeros((k,)), points[0], lower, upper, (np.arange(k) < m).astype(float))
-        spectra = Spectra._make([*aligned_zeros((3, bands)), np.zeros(m + 1), np.zeros(m + 1, np.int64)])
-        work = make_workspace(k, min(self._most_free, k))
-        solve_on_gram(self._library, X, points, losses, spectra, programme, work)
+        scratch = Scratch._make([*aligned_zeros((3, bands)), np.zeros(m + 1), np.zeros(m + 1, np.int64)])
+        work = make_active_set(k, min(self._most_free, k))
+        solve_on_gram(self._library, X, points, losses, scratch, programme, work)

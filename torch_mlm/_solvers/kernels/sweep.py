@@ -10,20 +10,20 @@ import numpy as np
 
 from .compile import aligned_zeros, helper, kernel
 
-TILE = 24  # Pixels in the cache at once. The products below take them in threes and in sixes.
-RUN = 20 * TILE  # Pixels that are summed in the working precision before the sum moves to float64.
-VECTOR = 16  # Values of float32 in the widest register. Rows are padded to a multiple.
-ROWS = 4  # Matrices are padded with zeros to a multiple of so many rows.
+_TILE = 24  # Pixels in the cache at once. The products below take them in threes and in sixes.
+RUN = 20 * _TILE  # Pixels that are summed in the working precision before the sum moves to float64.
+_VECTOR = 16  # Values of float32 in the widest register. Rows are padded to a multiple.
+_ROWS = 4  # Matrices are padded with zeros to a multiple of so many rows.
 
 
-class Rows(NamedTuple):
+class _WithPairs(NamedTuple):
     """Something with a row to each spectrum, and its companion with a row to each pair of them."""
 
     single: np.ndarray
     pairs: np.ndarray
 
 
-class Tile(NamedTuple):
+class _SweepTile(NamedTuple):
     y: np.ndarray  # (TILE, bands). `_weigh` turns it into w (w y − x), half the derivative of L by y.
     w_squared: np.ndarray
     a: np.ndarray  # (spectra, TILE)
@@ -75,7 +75,7 @@ def _add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 def _blend(y: np.ndarray, a: np.ndarray, E: np.ndarray) -> None:
     """y = aᵀ E."""
     zero = y.dtype.type(0)
-    for i in range(0, TILE, 2):
+    for i in range(0, _TILE, 2):
         for u in range(0, len(E), 4):
             a0, a1, a2, a3 = a[u, i], a[u + 1, i], a[u + 2, i], a[u + 3, i]
             b0, b1, b2, b3 = a[u, i + 1], a[u + 1, i + 1], a[u + 2, i + 1], a[u + 3, i + 1]
@@ -86,7 +86,7 @@ def _blend(y: np.ndarray, a: np.ndarray, E: np.ndarray) -> None:
 
 
 @helper
-def _weigh(tile: Tile, X: np.ndarray, P: np.ndarray) -> float:
+def _weigh(tile: _SweepTile, X: np.ndarray, P: np.ndarray) -> float:
     """Turn each pixel's y into w (w y − x), and fill in its w². Returns the pixels' L."""
     total = 0.0
     for i in range(len(X)):
@@ -102,7 +102,7 @@ def _weigh(tile: Tile, X: np.ndarray, P: np.ndarray) -> float:
 
 
 @helper
-def _step_abundances(tile: Tile, spectra: Rows, m: int) -> None:
+def _step_abundances(tile: _SweepTile, spectra: _WithPairs, m: int) -> None:
     """The projected gradient step, whose length is one over the Frobenius norm of the pixel's Hessian."""
     a, pixels = tile.a, tile.a.shape[1]
     zero, one = a.dtype.type(0), a.dtype.type(1)
@@ -150,7 +150,7 @@ def _step_abundances(tile: Tile, spectra: Rows, m: int) -> None:
 
 
 @helper
-def _step_probabilities(tile: Tile, X: np.ndarray, P: np.ndarray) -> None:
+def _step_probabilities(tile: _SweepTile, X: np.ndarray, P: np.ndarray) -> None:
     """The least squares of y − x on v = y (1 − x), within [0, 1]. Where v is zero, p has no effect and is kept."""
     for i in range(len(X)):
         numerator = denominator = X.dtype.type(0)
@@ -171,23 +171,23 @@ def _flush(partial: np.ndarray, sums: np.ndarray) -> None:
 
 
 @kernel
-def sweep_pixels(
+def _sweep_pixels(
     X: np.ndarray,
     A: np.ndarray,
     P: np.ndarray,
-    spectra: Rows,
+    spectra: _WithPairs,
     free: tuple[bool, bool, bool],
-    tile: Tile,
-    by_E: Rows,
+    tile: _SweepTile,
+    by_E: _WithPairs,
     sums: np.ndarray,
 ) -> float:
     """Update the `free` ones of A and P, and add the gradient and Hessians by E to `sums`. Returns L as it was."""
     n, m = A.shape
     moves_A, moves_P, moves_E = free
     loss = 0.0
-    for first in range(0, n, TILE):
-        x, p = X[first : first + TILE], P[first : first + TILE]
-        for i in range(TILE):
+    for first in range(0, n, _TILE):
+        x, p = X[first : first + _TILE], P[first : first + _TILE]
+        for i in range(_TILE):
             for u in range(m):
                 tile.a[u, i] = A[first + i, u] if i < len(x) else 0
         _blend(tile.y, tile.a, spectra.single)
@@ -197,7 +197,7 @@ def sweep_pixels(
             for u in range(m):
                 for i in range(len(x)):
                     A[first + i, u] = tile.a[u, i]
-                for i in range(len(x), TILE):
+                for i in range(len(x), _TILE):
                     tile.a[u, i] = 0
         _blend(tile.y, tile.a, spectra.single)
         if moves_P:
@@ -212,33 +212,36 @@ def sweep_pixels(
                     pair += 1
             _add_product(by_E.single, tile.a, tile.y)
             _add_product(by_E.pairs, tile.pairs, tile.w_squared)
-            if (first + TILE) % RUN == 0 or first + TILE >= n:
+            if (first + _TILE) % RUN == 0 or first + _TILE >= n:
                 _flush(by_E.single, sums[:m])
                 _flush(by_E.pairs, sums[m:])
     return loss
 
 
-def sweep(X: np.ndarray, E: np.ndarray, A: np.ndarray, P: np.ndarray, free: tuple[bool, bool, bool]) -> np.ndarray:
+def sweep_arrays(
+    X: np.ndarray, E: np.ndarray, A: np.ndarray, P: np.ndarray, free: tuple[bool, bool, bool]
+) -> np.ndarray:
     """As `sweep_torch`, for arrays of one type."""
     m, bands = E.shape
     first, second = _upper_triangle(m)
-    singles, pairs = (count + -count % ROWS for count in (m, len(first)))
-    width = bands + -bands % VECTOR
+    singles, pairs = (count + -count % _ROWS for count in (m, len(first)))
+    width = bands + -bands % _VECTOR
     single, paired, by_single, by_paired, y, w_squared = np.split(
-        aligned_zeros((2 * (singles + pairs + TILE), width), X.dtype), np.cumsum([singles, pairs, singles, pairs, TILE])
+        aligned_zeros((2 * (singles + pairs + _TILE), width), X.dtype),
+        np.cumsum([singles, pairs, singles, pairs, _TILE]),
     )
     single[:m, :bands] = E
     np.multiply(single[first], single[second], out=paired[: len(first)])
-    by_pixel = (np.zeros((count, TILE), X.dtype) for count in (singles, singles, pairs, 4))
+    by_pixel = (np.zeros((count, _TILE), X.dtype) for count in (singles, singles, pairs, 4))
     sums = np.zeros(1 + (m + len(first)) * bands)
-    sums[0] = sweep_pixels(
+    sums[0] = _sweep_pixels(
         X,
         A,
         P,
-        Rows(single, paired),
+        _WithPairs(single, paired),
         tuple(free),
-        Tile(y, w_squared, *by_pixel),
-        Rows(by_single, by_paired),
+        _SweepTile(y, w_squared, *by_pixel),
+        _WithPairs(by_single, by_paired),
         sums[1:].reshape(-1, bands),
     )
     return sums

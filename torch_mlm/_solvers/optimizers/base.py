@@ -7,13 +7,17 @@ from enum import Enum
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.errors import InputError, warn
 from ..._common.ranks import Ranks
-from ..._common.sample import evenly
+from ..._common.sample import some_rows
 from ..._common.tensors import as_tensor, scale_problem, solver_mode
 from ..._model import MultilinearMixture, pixel_blocks
+
+_WHOLE_STEPS = {"lr": 1.0}  # A solver finds its own step lengths, but Lightning's monitors read this.
+_PIXELS_FOR_SCALE = 1000  # Enough to tell reflectance from percent.
 
 
 class Status(Enum):
@@ -22,10 +26,6 @@ class Status(Enum):
     CONVERGED = "converged"
     NOISE_FLOOR = "noise_floor"
     MAX_STEPS = "max_steps"
-
-
-_WHOLE_STEPS = {"lr": 1.0}  # A solver finds its own step lengths, but Lightning's monitors read this.
-_PIXELS_FOR_SCALE = 1000  # Enough to tell reflectance from percent.
 
 
 class Solver(torch.optim.Optimizer):
@@ -42,7 +42,7 @@ class Solver(torch.optim.Optimizer):
     # torch wraps this method for torch.compile, and the wrapper's import takes as long as that of torch itself.
     add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
-    def __init__(self, model: MultilinearMixture, pixels: Any, distributed: bool, **options: Any) -> None:
+    def __init__(self, model: MultilinearMixture, pixels: ArrayLike, distributed: bool, **options: Any) -> None:
         if not isinstance(model, MultilinearMixture):
             raise TypeError(f"Pass the MultilinearMixture itself, not a {type(model).__name__}.")
         X = _checked_pixels(model, pixels)
@@ -130,7 +130,7 @@ class Solver(torch.optim.Optimizer):
         return value
 
 
-def _checked_pixels(model: MultilinearMixture, pixels: Any) -> Tensor:
+def _checked_pixels(model: MultilinearMixture, pixels: ArrayLike) -> Tensor:
     """The pixels as (n, bands), if they suit the model."""
     X = as_tensor(pixels).detach()
     bands = model.E.shape[1]
@@ -140,7 +140,7 @@ def _checked_pixels(model: MultilinearMixture, pixels: Any) -> Tensor:
     if not X.is_meta and not X.sum(-1).isfinite().all():
         raise InputError("Some pixels hold NaN or infinity. Leave them out, or call unmix, which masks them.")
     # It is no error, because the linear model with fixed spectra works on any scale.
-    problem = scale_problem(X[evenly(len(X), _PIXELS_FOR_SCALE)])
+    problem = scale_problem(some_rows(X, _PIXELS_FOR_SCALE))
     if problem:
         warn(problem)
     return X

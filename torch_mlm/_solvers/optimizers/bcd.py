@@ -1,11 +1,10 @@
 """The paper's block coordinate descent."""
 
-from typing import Any
-
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.band_noise import band_variances
-from ..._common.sample import SIZE
+from ..._common.sample import SIZE, some_rows
 from ..._model import MultilinearMixture, effective_probability, free_blocks
 from . import sweep
 from .base import Solver, Status
@@ -43,7 +42,7 @@ class ProjectedBCD(Solver):
     def __init__(
         self,
         model: MultilinearMixture,
-        pixels: Any,
+        pixels: ArrayLike,
         *,
         tol: float = 1e-3,
         noise: float | None = None,
@@ -66,19 +65,19 @@ class ProjectedBCD(Solver):
 
     def _papers_sweep(self) -> Tensor:
         names = free_blocks(self.model)
-        free = sweep.Blocks(A="A" in names, P="P" in names, E="E" in names)
+        free = sweep.FreeBlocks(A="A" in names, P="P" in names, E="E" in names)
         sums = self._ranks.add(self._sums(free))
         if free.E:
             sweep.step_endmembers(self.model.E, sums, self._option("held"))
         return sums[0].clone()  # L leads the sums.
 
-    def _sums(self, free: sweep.Blocks) -> Tensor:
+    def _sums(self, free: sweep.FreeBlocks) -> Tensor:
         """Update A and P of all this rank's pixels, and return the sums that the update of E needs."""
         A = self.model.A.view(-1, len(self.model.E))
         P = effective_probability(self.model).view(-1)
         return self._sweep(self.pixels, A, P, free)
 
-    def _sweep(self, X: Tensor, A: Tensor, P: Tensor, free: sweep.Blocks) -> Tensor:
+    def _sweep(self, X: Tensor, A: Tensor, P: Tensor, free: sweep.FreeBlocks) -> Tensor:
         """As `_sums`, for any pixels."""
         sweep_pixels = sweep.sweep if self._option("fused") else sweep.sweep_torch
         return sweep_pixels(X, self.model.E, A, P, free)
@@ -96,6 +95,6 @@ class ProjectedBCD(Solver):
         X = self.pixels
         variance = self._option("noise")
         if variance is None:
-            sample = X[:: len(X) // SIZE + 1].cpu()
+            sample = some_rows(X, SIZE).cpu()
             variance = float(band_variances(sample).mean()) if len(sample) else 0.0
         return sum(self._ranks.gather(variance * X.numel()))

@@ -14,13 +14,12 @@ from ..._common.errors import InputError
 from ..._common.ranks import Ranks
 from ..._model import MultilinearMixture, effective_probability, free_blocks, project_block, unknown_of
 from ..._models.physics import Physics, Slopes
+from ..drivers import Damping
 
 Penalty = Callable[[MultilinearMixture], Tensor]
 
 _FIRST_DAMPING = 0.01  # As a share of the mean curvature.
 _LEAST_DAMPING = 1e-12  # For a block on which the data have no hold at all.
-_DAMPING_RISE = 4  # After a failed trial.
-_DAMPING_FALL = 2  # From one sweep to the next, so that steps can grow again.
 _TRIALS = 30  # By then the step has shrunk 10¹⁵ times, and the block stays where it was.
 
 
@@ -53,9 +52,10 @@ class BlockDescent:
         gradient = self._gradient(name)
         bound = self._curvature(name)
         mean_curvature = float(self.ranks.add(bound.sum()) / self.ranks.add(bound.new_tensor(bound.numel())))
-        damping = dampings.get(name, 0.0) / _DAMPING_FALL
-        for _ in range(_TRIALS):
-            curvature = bound + damping
+        damping = Damping(dampings.get(name, 0.0), rise=4, fall=2, trials=_TRIALS)
+        damping.ease()  # From one sweep to the next, so that steps can grow again.
+        for level in damping.levels(max(_FIRST_DAMPING * mean_curvature, _LEAST_DAMPING)):
+            curvature = bound + level
             block.copy_(project_block(self.model, name, start - torch.where(curvature > 0, gradient / curvature, 0)))
             step = block - start
             trial = self.ranks.add(self._objective())
@@ -63,9 +63,8 @@ class BlockDescent:
             if name != "E":  # All ranks take the same step of E, but each takes its own of the other blocks.
                 promised = self.ranks.add(promised)
             if trial <= objective + promised.clamp(max=0):
-                dampings[name] = damping
+                dampings[name] = level
                 return trial
-            damping = max(_DAMPING_RISE * damping, _FIRST_DAMPING * mean_curvature, _LEAST_DAMPING)
         block.copy_(start)
         return objective
 

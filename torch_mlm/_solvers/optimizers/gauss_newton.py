@@ -1,7 +1,6 @@
 """The solver for known spectra."""
 
-from typing import Any
-
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.errors import InputError
@@ -37,7 +36,7 @@ class GaussNewton(Solver):
     def __init__(
         self,
         model: MultilinearMixture,
-        pixels: Any,
+        pixels: ArrayLike,
         *,
         tol: float = 1e-8,
         negative_probability: bool = False,

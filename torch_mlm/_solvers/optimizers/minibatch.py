@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._common.errors import InputError, warn
@@ -12,34 +13,9 @@ from ..._models import MULTILINEAR
 from ..._models.projections import project_unit
 from ..pixels import solve_pixels
 from ..problem import Problem
-from .sweep import Blocks, sweep
+from .sweep import FreeBlocks, sweep
 
-IF_LABELS = "If these are labels, pass the pixels alone, as batch[0]."
-
-
-def split_batch(batch: Any) -> tuple[Any, Tensor | None]:
-    """A batch's pixels (..., bands), and the weights that follow them if any do.
-
-    Most loaders put labels in that second place, which must not pass for weights.
-    """
-    if not isinstance(batch, list | tuple):
-        return batch, None
-    if len(batch) == 1:
-        return batch[0], None
-    if len(batch) != 2:
-        raise TypeError(f"A batch must be pixels (..., bands), alone or with weights, but this has {len(batch)} parts.")
-    pixels = batch[0]
-    weights = torch.as_tensor(batch[1])
-    are_integers = not weights.is_floating_point() and weights.dtype != torch.bool
-    if are_integers and weights.shape == pixels.shape[:-1]:
-        message = (
-            f"The second part of a batch weighs its pixels, but this one holds integers. {IF_LABELS} "
-            "Give weights as floats or booleans."
-        )
-        if ((weights != 0) & (weights != 1)).any():
-            raise InputError(message)
-        warn(message)  # Zeros and ones may well be a mask.
-    return pixels, weights
+_IF_LABELS = "If these are labels, pass the pixels alone, as batch[0]."
 
 
 # A rough Gauss–Newton solve brings a batch's A and P near their optimum, and the paper's sweeps move them on to L's.
@@ -81,7 +57,7 @@ class MinibatchBCD(torch.optim.Optimizer):
     def endmembers(self) -> Tensor:
         return self.param_groups[0]["params"][0]
 
-    def fit(self, pixels: Any) -> tuple[Tensor, Tensor]:
+    def fit(self, pixels: ArrayLike) -> tuple[Tensor, Tensor]:
         """A (n, m) and P (n,) of these pixels, with the present endmembers."""
         with solver_mode(self.endmembers.device):
             return self._fit(self._checked_pixels(pixels))
@@ -130,7 +106,7 @@ class MinibatchBCD(torch.optim.Optimizer):
         P = z[:, -1].clone()
         if len(X):
             for _ in range(_SWEEPS):
-                sweep(X, E, A, P, Blocks(A=True, P=True, E=False))
+                sweep(X, E, A, P, FreeBlocks(A=True, P=True, E=False))
         return A, P
 
     def _accumulate(self, name: str, part: Tensor) -> Tensor:
@@ -150,12 +126,37 @@ class MinibatchBCD(torch.optim.Optimizer):
             E[moving] = project_unit(E - lengths * gradient)[moving]
 
 
+def split_batch(batch: Any) -> tuple[Any, Tensor | None]:
+    """A batch's pixels (..., bands), and the weights that follow them if any do.
+
+    Most loaders put labels in that second place, which must not pass for weights.
+    """
+    if not isinstance(batch, list | tuple):
+        return batch, None
+    if len(batch) == 1:
+        return batch[0], None
+    if len(batch) != 2:
+        raise TypeError(f"A batch must be pixels (..., bands), alone or with weights, but this has {len(batch)} parts.")
+    pixels = batch[0]
+    weights = torch.as_tensor(batch[1])
+    are_integers = not weights.is_floating_point() and weights.dtype != torch.bool
+    if are_integers and weights.shape == pixels.shape[:-1]:
+        message = (
+            f"The second part of a batch weighs its pixels, but this one holds integers. {_IF_LABELS} "
+            "Give weights as floats or booleans."
+        )
+        if ((weights != 0) & (weights != 1)).any():
+            raise InputError(message)
+        warn(message)  # Zeros and ones may well be a mask.
+    return pixels, weights
+
+
 def _checked_mask(given: Tensor, X: Tensor) -> Tensor:
     if given.shape != X.shape[:-1]:
         raise InputError(
             f"The second part of a batch is a mask of shape {tuple(X.shape[:-1])}, but this has {tuple(given.shape)}. "
-            f"{IF_LABELS}"
+            f"{_IF_LABELS}"
         )
     if ((given != 0) & (given != 1)).any():
-        warn(f"The second part of a batch is taken for a mask: pixels count alike wherever it is above 0. {IF_LABELS}")
+        warn(f"The second part of a batch is taken for a mask: pixels count alike wherever it is above 0. {_IF_LABELS}")
     return given > 0

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from ..._common.tensors import tile_values, widest
-from ..._models.projections import project_abundances
+from ..._models.projections import project_abundances, project_unit
 from ..backend import as_array, compiles, job_size
 from ..threads import in_threads
 
 USUAL_SWEEPS = 50  # A descent's job is about so many.
 
 
-class Blocks(NamedTuple):
+class FreeBlocks(NamedTuple):
     """Which blocks a sweep updates."""
 
     A: bool
@@ -28,7 +28,7 @@ class Blocks(NamedTuple):
     E: bool
 
 
-class _Pairs(NamedTuple):
+class _Triangle(NamedTuple):
     """The entries of a symmetric matrix's upper triangle."""
 
     first: Tensor
@@ -38,10 +38,10 @@ class _Pairs(NamedTuple):
 
 
 @cache
-def _pairs(m: int, dtype: torch.dtype, device: torch.device) -> _Pairs:
+def _triangle(m: int, dtype: torch.dtype, device: torch.device) -> _Triangle:
     first, second = torch.triu_indices(m, m, device=device)
     repeats = 2 - (first == second).to(dtype)
-    return _Pairs(first, second, repeats, repeats.sqrt().unsqueeze(1))
+    return _Triangle(first, second, repeats, repeats.sqrt().unsqueeze(1))
 
 
 def no_sums(E: Tensor) -> Tensor:
@@ -50,15 +50,15 @@ def no_sums(E: Tensor) -> Tensor:
     return torch.zeros(1 + (m + m * (m + 1) // 2) * bands, dtype=widest(E.device), device=E.device)
 
 
-def sweep(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Tensor:
+def sweep(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: FreeBlocks) -> Tensor:
     """By the compiled kernel, if the descent is long enough to repay that."""
     is_compiled = compiles(X.device, USUAL_SWEEPS * job_size(len(X), E.shape[1], len(E)))
     return (sweep_fused if is_compiled and X.dtype in (torch.float32, torch.float64) else sweep_torch)(X, E, A, P, free)
 
 
-def sweep_torch(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Tensor:
+def sweep_torch(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: FreeBlocks) -> Tensor:
     m, bands = E.shape
-    pairs = _pairs(m, E.dtype, E.device)
+    pairs = _triangle(m, E.dtype, E.device)
     spectrum_pairs = E[pairs.first] * E[pairs.second]
     sums = no_sums(E)
     size = max(1, tile_values(X.device) // bands)
@@ -76,7 +76,7 @@ def sweep_torch(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Ten
             v = y * (1 - x)
             square = v.square().sum(1, keepdim=True)
             best = (v * (y - x)).sum(1, keepdim=True) / square
-            p.copy_(torch.where(square > 0, best.clamp(0, 1), p))
+            p.copy_(torch.where(square > 0, project_unit(best), p))
         if free.E:
             w = 1 - p * (1 - x)
             gradient = a.T @ (w * (w * y - x))
@@ -85,15 +85,15 @@ def sweep_torch(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Ten
     return sums
 
 
-def sweep_fused(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: Blocks) -> Tensor:
-    from ..kernels import sweep as twin
+def sweep_fused(X: Tensor, E: Tensor, A: Tensor, P: Tensor, free: FreeBlocks) -> Tensor:
+    from ..kernels.sweep import RUN, sweep_arrays
 
     x, e, a, p = map(as_array, (X, E, A, P))
 
     def sweep_share(first: int, last: int) -> np.ndarray:
-        return twin.sweep(x[first:last], e, a[first:last], p[first:last], free)
+        return sweep_arrays(x[first:last], e, a[first:last], p[first:last], free)
 
-    parts = in_threads(sweep_share, len(x), twin.RUN)
+    parts = in_threads(sweep_share, len(x), RUN)
     if free.A:
         _take_over(A, a)
     if free.P:
@@ -114,5 +114,5 @@ def step_endmembers(E: Tensor, sums: Tensor, held: int) -> None:
     m, bands = E.shape
     gradient, hessians = sums[1:].view(-1, bands).tensor_split([m])
     # A matrix product or `sqrt` would wake torch's threads, which then spin on the cores that the kernel needs.
-    norm = torch.linalg.vector_norm(hessians * _pairs(m, sums.dtype, sums.device).roots, dim=0)
-    E[held:] = (E - (gradient / norm).nan_to_num_(0, 0, 0)).clamp_(0, 1)[held:]
+    norm = torch.linalg.vector_norm(hessians * _triangle(m, sums.dtype, sums.device).roots, dim=0)
+    E[held:] = project_unit(E - (gradient / norm).nan_to_num_(0, 0, 0))[held:]

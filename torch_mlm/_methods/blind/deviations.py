@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._solvers.noise import estimate_noise
-from .base import Finding, Task
+from .base import FoundSpectra, SearchTask
 from .screening import Bins, screen
 from .search import search_again
 
@@ -23,7 +23,7 @@ _FEWEST_IN_PART = 40  # With fewer, a refit fails in ways that the whole fit doe
 _FOR_BIAS = 750
 
 
-def endmember_deviations(X: Tensor, finding: Finding, task: Task) -> Tensor:
+def endmember_deviations(X: Tensor, finding: FoundSpectra, task: SearchTask) -> Tensor:
     """(deviations, m, bands): those of a jackknife, for a simplex the bias that noise causes, and the rivals'."""
     bins = Bins(X, task.model.traits.treats_bands_alike)
     pixels = screen(bins.pixels, task.m, task.generator).X
@@ -60,7 +60,7 @@ def _jackknife(X: Tensor, E: Tensor, parts: int, refit: Callable[[Tensor], Tenso
     return (refits - E) * math.sqrt(size / max(n - size, 1) / _REFITS)
 
 
-def _noise_bias(X: Tensor, E: Tensor, task: Task, refit: Callable[[Tensor], Tensor]) -> Tensor:
+def _noise_bias(X: Tensor, E: Tensor, task: SearchTask, refit: Callable[[Tensor], Tensor]) -> Tensor:
     """The bias grows with the noise's variance, so it equals the further shift that doubling the variance causes.
 
     One draw of noise is both added and subtracted, which cancels that draw's own effect.

@@ -36,12 +36,20 @@ def blank(**settings):
 
 
 DEFAULTS_IN_THE_CHANGELOG = {"torch_mlm.unmix": {"model", "adapt", "weight_bands"}}
+DELETED_IN_THE_CHANGELOG = {"torch_mlm.lightning.Snapshot"}
+
+
+def test_only_the_names_in_the_changelog_are_gone():
+    gone = {name for released in INTERFACES for name in released["signatures"]} - interface.signatures().keys()
+    assert {name for name in gone if name.rpartition(".")[0] not in gone} == DELETED_IN_THE_CHANGELOG
 
 
 @pytest.mark.parametrize("released", INTERFACES)
 def test_every_call_that_was_valid_still_is(released):
     now = interface.signatures()
     for name, before in released["signatures"].items():
+        if name not in now:
+            continue
         if not isinstance(before, list):
             assert now[name] == before, name
             continue

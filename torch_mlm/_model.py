@@ -1,13 +1,12 @@
 """The module that every solver works on."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ._common.errors import InputError
-from ._common.tensors import as_tensor
+from ._common.tensors import Values, as_tensor
 from ._models import MULTILINEAR, MixingModel, make_model, shape_of
 from ._models.checks import check_output
 from ._models.holder import ModelHolder
@@ -30,14 +29,14 @@ class MultilinearMixture(ModelHolder):
 
     def __init__(
         self,
-        E: Any,
-        A: Any,
-        P: Any = None,
+        E: Values,
+        A: Values,
+        P: Values | None = None,
         *,
         model: str | MixingModel = "multilinear",
         hapke: tuple[float, float] | None = None,
         illumination: bool = False,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Values] | None = None,
     ) -> None:
         super().__init__()
         self._hold(make_model(model, hapke=hapke, illumination=illumination))
@@ -58,7 +57,7 @@ class MultilinearMixture(ModelHolder):
                 raise InputError(f"Expected {name} of shape {shape}, not {tuple(start.shape)}.")
             setattr(self, block_of(name), _parameter(start.expand(shape), like=E))
 
-    def _check(self, E: Tensor, A: Tensor, P: Tensor, starts: Mapping[str, Any]) -> None:
+    def _check(self, E: Tensor, A: Tensor, P: Tensor, starts: Mapping[str, Values]) -> None:
         if E.dim() != 2 or A.shape != (*P.shape, len(E)):
             raise InputError(
                 "Expected E (m, bands), A (..., m) and P (...), "

@@ -8,7 +8,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from support import logged, write_envi
 
 from torch_mlm import MixingModel, Unknown, make_scene, score, unmix
-from torch_mlm.lightning import CubeDataModule, LogPictures, LogScores, MultilinearAutoencoder, _start
+from torch_mlm.lightning import CubeDataModule, LogPictures, LogScores, MultilinearAutoencoder, _batches
 
 
 def test_fresh_pixels_are_within_3_db_of_the_exact_solve():
@@ -84,7 +84,7 @@ def test_a_seed_fixes_the_start_and_leaves_the_random_state_alone(scene):
 
 def test_the_search_for_endmembers_gets_the_model_and_the_seed(scene, monkeypatch):
     asked = []
-    monkeypatch.setattr(_start, "find_endmembers", lambda X, m, *rest: asked.append(rest) or X[:m])
+    monkeypatch.setattr(_batches, "find_endmembers", lambda X, m, *rest: asked.append(rest) or X[:m])
     data = CubeDataModule(scene.cube, seed=3)
     MultilinearAutoencoder.from_data(data, 3)
     MultilinearAutoencoder.from_data(data, 3, model="linear", seed=5)

@@ -7,7 +7,7 @@ import pytest
 
 from torch_mlm import Snapshot
 from torch_mlm.lightning import LogPictures, LogScores, StopWhenConverged
-from torch_mlm.lightning._pictures import _as_image
+from torch_mlm.lightning._callbacks import _as_image
 
 
 class Logger:

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
+BRIGHTEST_TYPICAL = 1.5  # Snow and glints pass 1, but no scene's typical pixel passes this.
+_ENTRIES = 400_000  # In float64 that is 3 MB, so a few copies still fit a processor's cache.
+
+Values = Tensor | ArrayLike  # Numbers as a user may pass them.
 
 
-def as_tensor(values: Any) -> Tensor:
+def as_tensor(values: object) -> Tensor:
     """As floats, whatever the strides, byte order or flags. It may be the caller's memory: never write to it."""
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.to(widest(values.device))
@@ -48,7 +52,7 @@ def tile_rows(count: int, values_per_row: int, device: torch.device) -> list[sli
     return [slice(start, start + length) for start in range(0, max(count, 1), length)]
 
 
-def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Operations on this device keep the precision of their inputs, even inside the caller's `torch.autocast`."""
     return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
@@ -79,17 +83,19 @@ def broadcastable(*shapes: tuple[int, ...]) -> bool:
     return True
 
 
-_ENTRIES = 400_000  # In float64 that is 3 MB, so a few copies still fit a processor's cache.
+def is_ambiguous(shape: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    """Whether the shorter shape fits the front of the longer as well as its back, where broadcasting puts it."""
+    short, long = (shape, other) if len(shape) < len(other) else (other, shape)
+    if len(short) == len(long) or all(size == 1 for size in short):
+        return False
+    ends = zip(short, long, long[-len(short) :], strict=False)
+    return all(size == 1 or size == front == back for size, front, back in ends)
 
 
 def parts(matrices: Tensor) -> list[slice]:
     """Runs along the first axis that are small enough for work that takes several copies."""
     length = max(_ENTRIES // max(matrices.shape[1:].numel(), 1), 1)
     return [slice(start, start + length) for start in range(0, max(len(matrices), 1), length)]
-
-
-# Snow and glints pass 1, but no scene's typical pixel passes this.
-BRIGHTEST_TYPICAL = 1.5
 
 
 def scale_problem(pixels: Tensor) -> str | None:

@@ -1,13 +1,13 @@
-"""Modules and callbacks for a `pytorch_lightning.Trainer`. `torch_mlm.lightning.pytorch` has the same for `lightning`.
+"""Modules and callbacks for a `pytorch_lightning.Trainer`. See docs/solvers.md and docs/networks.md.
 
-See docs/solvers.md and docs/networks.md.
+Lightning comes as two packages, `pytorch_lightning` and `lightning`, whose classes reject each other. So the files that
+subclass Lightning can load twice: as part of this package, and as part of `torch_mlm.lightning.pytorch`. They take
+their base classes from `_bases.py`, which looks at the name it was loaded under. A relative import in them stays within
+one flavour, and an absolute one is shared by both.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
-
-from .._methods.watch import Snapshot
-from ._flavours import load_class as _load_class
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ._autoencoder import MultilinearAutoencoder
@@ -20,13 +20,28 @@ __all__ = [
     "LogPictures",
     "LogScores",
     "MultilinearAutoencoder",
-    "Snapshot",
     "StopWhenConverged",
     "UnmixingModule",
 ]
 
+_HOMES = {
+    "CubeDataModule": "_data",
+    "LogPictures": "_callbacks",
+    "LogScores": "_callbacks",
+    "MultilinearAutoencoder": "_autoencoder",
+    "StopWhenConverged": "_callbacks",
+    "UnmixingModule": "_module",
+}
 
-def __getattr__(name: str) -> Any:
+
+def _load_class(package: str, name: str) -> type:
+    """Classes load on first use, so that a user of one Lightning package never loads the other."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return getattr(_import_module(f"{package}.{_HOMES[name]}"), name)
+
+
+def __getattr__(name: str) -> object:
     if name == "pytorch":
         return _import_module(f"{__name__}.pytorch")
     return _load_class(__name__, name)

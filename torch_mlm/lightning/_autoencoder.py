@@ -10,13 +10,11 @@ from torch import Tensor
 from torch_mlm._common.errors import InputError
 from torch_mlm._common.sample import SIZE, evenly
 from torch_mlm._common.tensors import as_tensor, at_least_single, scale_problem
+from torch_mlm._io.reading import Reading
 from torch_mlm._methods.watch import Snapshot
-from torch_mlm._models import LINEAR, MULTILINEAR, MixingModel
-from torch_mlm.lightning._batches import Batch, unpack
-from torch_mlm.lightning._cubes import cubes_of
-from torch_mlm.lightning._losses import LOSSES, soft_root
-from torch_mlm.lightning._reading import as_plain_values, habits_of, in_strips, is_ready
-from torch_mlm.lightning._start import endmembers_in, seeded
+from torch_mlm._models import MULTILINEAR, MixingModel, Physics
+from torch_mlm.lightning._batches import LOSSES, Batch, endmembers_in, soft_root, weigh_batch
+from torch_mlm.lightning._cubes import Habits, cubes_of, in_strips
 from torch_mlm.nn import MixtureHead, MultilinearDecoder, SpectralEncoder, UnmixingLayer
 from torch_mlm.nn._heads import ModelHead
 
@@ -84,7 +82,7 @@ class MultilinearAutoencoder(LightningModule):
         self.save_hyperparameters(ignore=objects, logger=False)
         self._loss = loss
         self._exact = UnmixingLayer(tol=_GUIDE_TOL, model=model)
-        self._reading: dict[str, Any] = {}  # See `_reading.py`.
+        self._habits: Habits | None = None
         self._losses: list[Tensor] = []  # Of the batches of this epoch.
         if endmembers is not None:
             self._build(torch.tensor(endmembers))
@@ -104,7 +102,12 @@ class MultilinearAutoencoder(LightningModule):
 
     @property
     def _model(self) -> MixingModel:
-        return LINEAR if self._exact.linear else self._exact.mixing
+        return self._exact.mixing
+
+    @property
+    def _layout(self) -> Physics:
+        """The model whose unknowns the head gives. Under the linear one it still has a P, which is held at 0."""
+        return MULTILINEAR if self._exact.linear else self._exact.physics
 
     def _build(self, start: Tensor) -> None:
         """Make the parts, once the endmembers are known."""
@@ -112,9 +115,12 @@ class MultilinearAutoencoder(LightningModule):
             raise InputError(f"Expected endmembers (m, bands), but got shape {tuple(start.shape)}.")
         m, bands = start.shape
         features = self.hparams["features"]
-        physics = self._exact.physics  # That of a linear layer is the multilinear one.
+        physics = self._layout
         self.hparams["endmembers"] = start.tolist()
-        with seeded(self.hparams["seed"]):
+        seed = self.hparams["seed"]
+        with torch.random.fork_rng(devices=[], enabled=seed is not None):
+            if seed is not None:
+                torch.default_generator.manual_seed(seed)
             self.encoder = SpectralEncoder(bands, features, self.hparams["context"])
             self.head = MixtureHead(features, m) if physics is MULTILINEAR else ModelHead(features, m, physics)
         self.decoder = MultilinearDecoder(start, model=self._model)
@@ -125,7 +131,7 @@ class MultilinearAutoencoder(LightningModule):
     def _learn_reading(self, data: Any) -> None:
         cubes = cubes_of(data)
         if cubes is not None:
-            self._reading = habits_of(cubes)
+            self._habits = Habits.of(cubes)
 
     # Applying the network.
 
@@ -144,10 +150,11 @@ class MultilinearAutoencoder(LightningModule):
 
         An array of reflectance (..., bands) is taken as it is. Masked pixels come back as NaN.
         """
-        if not reading and is_ready(cube, self._reading, len(self.encoder.used)):
+        habits = self._habits or Habits()
+        if not reading and not habits.apply_to(cube, len(self.encoder.used)):
             z = self._predict(as_tensor(cube))
         else:
-            z = in_strips(cube, self._reading | reading, self.hparams["context"], self._predict)
+            z = in_strips(cube, Reading(**habits.settings | reading), self.hparams["context"], self._predict)
             z = z.to(cube.device if isinstance(cube, Tensor) else "cpu")
         if isinstance(cube, Tensor):
             return self._split(z)
@@ -174,12 +181,12 @@ class MultilinearAutoencoder(LightningModule):
 
     def _join(self, A: Tensor, unknowns: Any) -> Tensor:
         """Both outputs of `forward` in one tensor z (..., k)."""
-        return self._exact.physics.join(A, unknowns if isinstance(unknowns, dict) else {"probability": unknowns})
+        return self._layout.join(A, unknowns if isinstance(unknowns, dict) else {"probability": unknowns})
 
     def _split(self, z: Tensor) -> tuple[Tensor, Any]:
         """The inverse of `_join`."""
         m = len(self.decoder.weight)
-        unknowns = {name: values.contiguous() for name, values in self._exact.physics.split(z, m).items()}
+        unknowns = {name: values.contiguous() for name, values in self._layout.split(z, m).items()}
         return z[..., :m].contiguous(), unknowns if isinstance(self.head, ModelHead) else unknowns["probability"]
 
     # Training it.
@@ -243,7 +250,7 @@ class MultilinearAutoencoder(LightningModule):
         self._logged_loss("test_loss", batch)
 
     def _unpack(self, batch: Any) -> Batch:
-        return unpack(batch, self._band_weights, self.decoder.weight.dtype)
+        return weigh_batch(batch, self._band_weights, self.decoder.weight.dtype)
 
     def _logged_loss(self, name: str, batch: Any, **logging: Any) -> Tensor:
         X, pixel_weights, band_weights = self._unpack(batch)
@@ -274,7 +281,7 @@ class MultilinearAutoencoder(LightningModule):
     # Saving and watching it.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["reading"] = as_plain_values(self._reading)
+        checkpoint["reading"] = (self._habits or Habits()).content()
         checkpoint["model"] = self._model.name
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -284,7 +291,8 @@ class MultilinearAutoencoder(LightningModule):
                 f"The checkpoint was trained with the model {trained_with}, and this network has {self._model.name}. "
                 "Pass the first as model=."
             )
-        self._reading = checkpoint.get("reading", {}) | self._reading
+        own = self._habits.content() if self._habits else {}
+        self._habits = Habits.from_content(checkpoint.get("reading", {}) | own)
 
     @torch.no_grad()
     def snapshot(self) -> Snapshot:

@@ -1,4 +1,4 @@
-"""Lightning's classes, from the package that suits the name this file is loaded under. See `_flavours.py`."""
+"""Lightning's classes, from the package that suits the name this file is loaded under. See `__init__.py`."""
 
 from typing import TYPE_CHECKING
 

@@ -1,12 +1,22 @@
-"""What an autoencoder makes of a batch from any loader."""
+"""What an autoencoder makes of the batches of any loader: their weights, their losses, and its first endmembers."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_mlm._common.errors import InputError
+from torch_mlm._common.sample import SIZE
+from torch_mlm._methods.blind.optimizer import find_endmembers
+from torch_mlm._models import MixingModel
 from torch_mlm._solvers.optimizers.minibatch import split_batch
+from torch_mlm.lightning._cubes import cubes_of
+from torch_mlm.nn import reconstruction_error, spectral_angle
+
+_SOFT = 0.02  # Errors count by their squares below this and by their size above, so that noisy pixels do not lead.
+_PIXELS_OFFERED = 64 * SIZE  # The search draws its own sample from these, without repeated pixels.
 
 
 class Batch(NamedTuple):
@@ -20,7 +30,7 @@ class Batch(NamedTuple):
         return self.spectra[self.pixel_weights > 0]
 
 
-def unpack(batch: Any, band_weights: Tensor | None, dtype: torch.dtype) -> Batch:
+def weigh_batch(batch: object, band_weights: Tensor | None, dtype: torch.dtype) -> Batch:
     """A batch is spectra, alone or with weights of pixels, bands or both. Those of bands multiply `band_weights`."""
     X, given = split_batch(batch)
     if not isinstance(X, Tensor):
@@ -46,3 +56,42 @@ def unpack(batch: Any, band_weights: Tensor | None, dtype: torch.dtype) -> Batch
     X = X.nan_to_num(0, 0, 0)
     counts = is_sound.all(-1) & X.any(-1)
     return Batch(X, counts * pixel_weights, band_weights)
+
+
+def soft_root(squares: Tensor) -> Tensor:
+    """Charbonnier's loss: the size of an error, rounded off near zero."""
+    return (squares + _SOFT**2).sqrt() - _SOFT
+
+
+def _robust(estimate: Tensor, spectra: Tensor, weights: Tensor | None) -> Tensor:
+    return soft_root(reconstruction_error(estimate, spectra, weights, reduction="none"))
+
+
+# Each takes the estimate, the spectra and the bands' weights to a loss for each pixel.
+LOSSES: dict[str, Callable[[Tensor, Tensor, Tensor | None], Tensor]] = {
+    "robust": _robust,
+    "mse": partial(reconstruction_error, reduction="none"),
+    "angle": partial(spectral_angle, reduction="none"),
+}
+
+
+def endmembers_in(data: object, m: int, model: str | MixingModel, seed: int | None) -> Tensor:
+    """What the blind search finds in a data module or a loader. Unused bands are zero."""
+    cubes = cubes_of(data)
+    X = _first_pixels(data) if cubes is None else cubes.sample(_PIXELS_OFFERED)
+    seed = getattr(data, "seed", 0) if seed is None else seed
+    used = X.any(0)
+    endmembers = X.new_zeros(m, len(used))
+    endmembers[:, used] = find_endmembers(X[:, used], m, seed, model)
+    return endmembers
+
+
+def _first_pixels(data: Any) -> Tensor:
+    """As many as the search looks at, from the first batches of a user's own data module or loader."""
+    loader = data.train_dataloader() if hasattr(data, "train_dataloader") else data
+    parts = []
+    for batch in loader:
+        parts.append(weigh_batch(batch, None, torch.float32).usable.cpu())
+        if sum(len(part) for part in parts) >= SIZE:
+            break
+    return torch.cat(parts)

@@ -11,17 +11,18 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torch_mlm._common.errors import InputError
-from torch_mlm._common.options import DEFAULT_MEMORY, size_in_bytes
+from torch_mlm._common.options import DEFAULT_MEMORY, Source, size_in_bytes
 from torch_mlm._common.tensors import host_default
 from torch_mlm._io.reading import Reading
-from torch_mlm.lightning._cubes import Cubes
-from torch_mlm.lightning._pool import Pool, Role
+from torch_mlm.lightning._cubes import Cubes, Pool, Purpose
 
 from ._bases import LightningDataModule
 
 _PIXELS_IN_BATCH = 256
 _PIXELS_EVALUATED = 4096  # In a validation or a test. They fix the loss to a few percent, and keep an epoch short.
 _EVALUATION_BATCHES = 4  # So many training batches make one of validation, which keeps nothing for gradients.
+
+_Loader = DataLoader[tuple[Tensor, Tensor]]
 
 
 class _Turn(NamedTuple):
@@ -55,7 +56,7 @@ class CubeDataModule(LightningDataModule):
     @host_default()
     def __init__(
         self,
-        cube: Any,
+        cube: Source,
         patch_size: int | None = None,
         batch_size: int | None = None,
         seed: int = 0,
@@ -84,26 +85,26 @@ class CubeDataModule(LightningDataModule):
     def valid(self) -> Tensor:
         return self.cubes.first.valid
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> _Loader:
         """Over all the ranks, an epoch has as many pixels as the cubes have usable ones."""
         count = math.ceil(self._patches_in_epoch / (self.batch_size * self._ranks))
         return _loader(count, lambda _: self._next_training_batch(count))
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._held_out_loader(Role.VALIDATE)
+    def val_dataloader(self) -> _Loader:
+        return self._held_out_loader(Purpose.VALIDATE)
 
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._held_out_loader(Role.TEST)
+    def test_dataloader(self) -> _Loader:
+        return self._held_out_loader(Purpose.TEST)
 
-    def predict_dataloader(self) -> DataLoader[Any]:
+    def predict_dataloader(self) -> DataLoader[Tensor]:
         """Each whole cube as one batch. `MultilinearAutoencoder.unmix` reads a large one in strips."""
         numbers = range(len(self.cubes.items))
         return DataLoader(numbers, batch_size=None, collate_fn=self.cubes.whole)  # type: ignore[arg-type]
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, int]:
         return {"drawn": self._drawn}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self._drawn = state_dict["drawn"]
 
     @property
@@ -132,7 +133,7 @@ class CubeDataModule(LightningDataModule):
         turn = self._turn_at(epoch, batch * self.cubes.pool_count // batches_in_epoch)
         first = (batch * self._ranks + self._rank) * self.batch_size
         places = first + torch.arange(min(self.batch_size, len(turn.order)), device="cpu")
-        return turn.pool.batch(turn.order[places % len(turn.order)], self.patch_size, Role.TRAIN)
+        return turn.pool.batch(turn.order[places % len(turn.order)], self.patch_size, Purpose.TRAIN)
 
     def _turn_at(self, epoch: int, number: int) -> _Turn:
         """Each epoch deals the strips out to its turns anew."""
@@ -140,20 +141,20 @@ class CubeDataModule(LightningDataModule):
             self._turn = None  # The last pool must go before the next is read.
             strips = self._permutation(len(self.cubes.strips), epoch)
             pool = self.cubes.pool(strips[number :: self.cubes.pool_count].tolist())
-            members = pool.members(Role.TRAIN)
+            members = pool.members(Purpose.TRAIN)
             self._turn = _Turn(epoch, number, pool, members[self._permutation(len(members), epoch, number)])
         return self._turn
 
     def _permutation(self, count: int, *keys: int) -> Tensor:
         return torch.from_numpy(np.random.default_rng([self.seed, *keys]).permutation(count))
 
-    def _held_out_loader(self, role: Role) -> DataLoader[Any]:
+    def _held_out_loader(self, purpose: Purpose) -> _Loader:
         """The same batches at every call, and on every rank."""
         pool = self.cubes.fixed
-        members = pool.members(role)
+        members = pool.members(purpose)
         most = max(_PIXELS_EVALUATED // self._pixels_in_patch, 1)
         centres = members[:: len(members) // most + 1].split(_EVALUATION_BATCHES * self.batch_size)
-        return _loader(len(centres), lambda number: pool.batch(centres[number], self.patch_size, role))
+        return _loader(len(centres), lambda number: pool.batch(centres[number], self.patch_size, purpose))
 
 
 class _Batches(IterableDataset[tuple[Tensor, Tensor]]):
@@ -170,6 +171,6 @@ class _Batches(IterableDataset[tuple[Tensor, Tensor]]):
         return map(self._draw, range(self._count))
 
 
-def _loader(count: int, draw: Callable[[int], tuple[Tensor, Tensor]]) -> DataLoader[Any]:
+def _loader(count: int, draw: Callable[[int], tuple[Tensor, Tensor]]) -> _Loader:
     """With a generator of its own, it leaves torch's random state alone."""
     return DataLoader(_Batches(count, draw), batch_size=None, generator=torch.Generator())

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_mlm._common.errors import InputError
 from torch_mlm._common.ranks import Ranks
 from torch_mlm._common.sample import SIZE, evenly
-from torch_mlm._common.tensors import as_tensor
+from torch_mlm._common.tensors import Values, as_tensor
 from torch_mlm._methods.blind.optimizer import MaterialSearch
 from torch_mlm._methods.watch import Snapshot
 from torch_mlm._model import MultilinearMixture, pixel_blocks
@@ -51,7 +51,7 @@ class UnmixingModule(LightningModule):
     _share: _Share
 
     def __init__(
-        self, model: MultilinearMixture, pixels: Any, optimizer: Callable[..., Any] = ProjectedBCD, **options: Any
+        self, model: MultilinearMixture, pixels: Values, optimizer: Callable[..., Any] = ProjectedBCD, **options: Any
     ) -> None:
         super().__init__()
         self.model = model
@@ -67,7 +67,7 @@ class UnmixingModule(LightningModule):
     def forward(self) -> Tensor:
         return self.model()
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> range:
         return range(1)
 
     def configure_optimizers(self) -> Any:
@@ -91,7 +91,7 @@ class UnmixingModule(LightningModule):
         self._share = _Share(model, pixels, rows)
         return self.solver
 
-    def training_step(self, *_: Any) -> None:
+    def training_step(self, *_: object) -> None:
         optimizer: Any = self.optimizers()
         if isinstance(self.solver, Solver):
             self._objective = float(optimizer.step())
@@ -169,7 +169,7 @@ class UnmixingModule(LightningModule):
                 whole.copy_(torch.cat(parts).view_as(whole))
 
 
-def _makes_solver(make: Callable[..., Any]) -> bool:
+def _makes_solver(make: Callable[..., object]) -> bool:
     """Whether it makes one of our solvers, from a model and pixels, rather than an optimizer of parameters."""
     made = make.func if isinstance(make, partial) else make
     if isinstance(made, type):

@@ -1,11 +1,10 @@
 """The classes of `torch_mlm.lightning`, for `import lightning`."""
 
 from importlib.util import find_spec as _find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from . import Snapshot, __all__  # noqa: F401
-from . import __path__ as __path__  # The same files load again under this name. See `_flavours.py`.
-from ._flavours import load_class as _load_class
+from . import __all__, _load_class
+from . import __path__ as __path__  # The same files load again under this name. See `__init__.py`.
 
 if TYPE_CHECKING:
     from . import *  # noqa: F403
@@ -14,7 +13,7 @@ if _find_spec("lightning") is None:
     raise ImportError(f"{__name__} needs the package lightning. Install it, or import from torch_mlm.lightning.")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     return _load_class(__name__, name)
 
 

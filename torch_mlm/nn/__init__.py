@@ -1,11 +1,10 @@
 """Layers and losses that put the multilinear model into deep networks. See docs/networks.md."""
 
-from ._decoder import MultilinearDecoder
+from ._decoder import MultilinearDecoder, projected
 from ._encoder import SpectralEncoder
 from ._heads import MixtureHead
 from ._layer import UnmixingLayer
 from ._losses import reconstruction_error, simplex_volume, spectral_angle
-from ._projected import projected
 
 __all__ = [
     "MixtureHead",

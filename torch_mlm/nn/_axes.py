@@ -5,6 +5,8 @@ from torch import Tensor
 from .._common.errors import InputError
 from .._common.tensors import broadcastable
 
+Unknowns = Tensor | dict[str, Tensor]  # P, or the unknowns of another mixing model by their names.
+
 
 def channels_last(values: Tensor, dim: int, name: str, size: int | None = None) -> Tensor:
     """Move `dim` to the end, after checking that it exists and has this `size`. An error calls the values `name`."""

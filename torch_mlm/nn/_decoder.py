@@ -1,29 +1,33 @@
-"""The model as a network's last layer."""
+"""The model as a network's last layer, and any torch optimizer within the model's constraints."""
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._common.errors import InputError
-from .._common.tensors import as_tensor, at_least_single, no_autocast
+from .._common.tensors import Values, as_tensor, at_least_single, no_autocast
+from .._model import MultilinearMixture
 from .._models import MULTILINEAR, MixingModel, make_model
 from .._models.checks import check_output
 from .._models.holder import ModelHolder
 from .._models.multilinear import bounce, check_shapes
 from .._models.physics import blend
-from ._axes import align_endmembers, channels_last
+from .._models.projections import along_simplex, project_unit
+from ._axes import Unknowns, align_endmembers, channels_last
 
 # The least denominator 1 − p y in float16. Gradients grow as its inverse, and float16 ends at 65,504.
 _HALF_FLOOR = 1e-2
 _LEEWAY = 0.5  # A start may lie so far outside [0, 1] from noise. Any further, it is on another scale.
 
+Optimizer = TypeVar("Optimizer", bound=torch.optim.Optimizer)
+
 
 def _bounded(values: Tensor) -> Tensor:
     """Clamped to [0, 1], with the gradient of the identity, so that a value at a bound can leave it."""
-    return values.detach().clamp(0, 1) + (values - values.detach())
+    return project_unit(values.detach()) + (values - values.detach())
 
 
 class MultilinearDecoder(ModelHolder):
@@ -41,7 +45,7 @@ class MultilinearDecoder(ModelHolder):
 
     def __init__(
         self,
-        endmembers: Any,
+        endmembers: Values,
         dim: int = -1,
         *,
         model: str | MixingModel = "multilinear",
@@ -49,7 +53,7 @@ class MultilinearDecoder(ModelHolder):
         illumination: bool = False,
     ) -> None:
         super().__init__()
-        self.weight = nn.Parameter(_checked_start(endmembers).clamp(0, 1))
+        self.weight = nn.Parameter(project_unit(_checked_start(endmembers)))
         self.dim = dim
         self._hold(make_model(model, hapke=hapke, illumination=illumination))
         first_set = self.weight.reshape(-1, *self.weight.shape[-2:])[0]
@@ -64,7 +68,11 @@ class MultilinearDecoder(ModelHolder):
         self.weight.data.clamp_(0, 1)
 
     def forward(
-        self, abundances: Tensor, probability: Any = None, endmembers: Tensor | None = None, **unknowns: Tensor
+        self,
+        abundances: Tensor,
+        probability: Unknowns | None = None,
+        endmembers: Tensor | None = None,
+        **unknowns: Tensor,
     ) -> Tensor:
         """`endmembers` stand in for the decoder's own, as when a network predicts them for each image.
 
@@ -90,7 +98,7 @@ class MultilinearDecoder(ModelHolder):
         """Inside the transforms of `torch.func`, nothing may change in place."""
         return type(self.weight) is nn.Parameter and not torch._C._are_functorch_transforms_active()
 
-    def _by_name(self, first: Any, unknowns: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _by_name(self, first: Unknowns | None, unknowns: dict[str, Tensor]) -> dict[str, Tensor]:
         """All the model's unknowns, from the second argument of `forward` and those that were named."""
         names = list(self.physics.unknowns)
         if isinstance(first, Mapping):
@@ -120,7 +128,7 @@ class MultilinearDecoder(ModelHolder):
         return f"endmembers={tuple(self.weight.shape)}, dim={self.dim}"
 
 
-def _checked_start(endmembers: Any) -> Tensor:
+def _checked_start(endmembers: Values) -> Tensor:
     """A tensor keeps its dtype, and an array takes torch's default, as the rest of a network does."""
     start = as_tensor(endmembers).detach()
     if start.dim() < 2:
@@ -128,3 +136,50 @@ def _checked_start(endmembers: Any) -> Tensor:
     if not start.is_meta and not ((start > -_LEEWAY) & (start < 1 + _LEEWAY)).all():
         raise InputError(f"Endmembers are reflectance, 0 to 1, but these run from {start.min():g} to {start.max():g}.")
     return start if isinstance(endmembers, Tensor) else start.to(torch.get_default_dtype())
+
+
+def projected(optimizer: Optimizer, *modules: nn.Module) -> Optimizer:
+    """Make `optimizer` keep every `MultilinearMixture` and `MultilinearDecoder` in `modules` within its constraints.
+
+    It is changed in place and returned, so schedulers, `state_dict` and Lightning treat it as before. A module of your
+    own takes part by having a method `project_()`.
+
+    >>> model = MultilinearMixture(torch.rand(3, 10), torch.full((5, 3), 1 / 3))
+    >>> optimizer = projected(torch.optim.Adam(model.parameters(), lr=0.5), model)
+    >>> model().sum().backward()
+    >>> optimizer.step()
+    >>> bool(model.E.min() >= 0)
+    True
+    """
+    constrained: list[Any] = [part for module in modules for part in module.modules() if hasattr(part, "project_")]
+    if not constrained:
+        raise InputError("Nothing to project. After the optimizer, pass the module that holds the mixture or decoder.")
+    mixtures = [part for part in constrained if isinstance(part, MultilinearMixture)]
+
+    @torch.no_grad()
+    def correct_gradients() -> None:
+        for mixture in mixtures:
+            if mixture.A.grad is not None:
+                mixture.A.grad.copy_(along_simplex(mixture.A.grad, mixture.A))
+
+    def before_step(_: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """A closure makes the gradients anew inside the step, so it is replaced by one that also corrects them."""
+        correct_gradients()
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")  # args[0] is the optimizer.
+        if closure is None:
+            return None
+
+        def corrected_closure() -> object:
+            loss = closure()
+            correct_gradients()
+            return loss
+
+        return args[:1], kwargs | {"closure": corrected_closure}
+
+    def after_step(*_: object) -> None:
+        for part in constrained:
+            part.project_()
+
+    optimizer.register_step_pre_hook(before_step)
+    optimizer.register_step_post_hook(after_step)
+    return optimizer

@@ -11,10 +11,8 @@ from .._models import LINEAR, MULTILINEAR, MixingModel, Physics, make_model
 from .._models.holder import ModelHolder
 from .._solvers.gradients import parameter_vector
 from .._solvers.operator import key_of, optimum
-from ._axes import align_endmembers, align_weights, channels_last
+from ._axes import Unknowns, align_endmembers, align_weights, channels_last
 
-_LINEAR_KEY = key_of(LINEAR)
-_MULTILINEAR_KEY = key_of(MULTILINEAR)
 # The tolerance is of the loss, which is flat at the optimum. These leave about five and eleven digits in the answer.
 _SINGLE_TOL = 1e-10
 _DOUBLE_TOL = 1e-22
@@ -52,18 +50,27 @@ class UnmixingLayer(ModelHolder):
         illumination: bool = False,
     ) -> None:
         super().__init__()
-        physics = make_model(model, linear=linear, hapke=hapke, illumination=illumination)
-        self.linear = physics is LINEAR
         self.dim = dim
         self.max_steps = max_steps
         self.tol = tol
-        # The linear layer is the multilinear one with P held at 0, so that `linear` can be switched later.
-        self._hold(MULTILINEAR if self.linear else physics)
+        self._hold(make_model(model, linear=linear, hapke=hapke, illumination=illumination))
 
     def _hold(self, physics: Physics) -> None:
         super()._hold(physics)
         self._key = key_of(physics.lifted)
-        self._returns_probability = key_of(physics) == _MULTILINEAR_KEY
+        self._is_linear = key_of(physics) == key_of(LINEAR)
+        self._is_multilinear = key_of(physics) == key_of(MULTILINEAR)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A linear layer that an older release pickled holds the multilinear model, and a flag."""
+        was_linear = state.pop("linear", False)
+        super().__setstate__(state)
+        if was_linear:
+            self._hold(LINEAR)
+
+    @property
+    def linear(self) -> bool:
+        return self._is_linear
 
     def forward(self, pixels: Tensor, endmembers: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Any]:
         """`weights` multiply the squared residuals of pixels, bands or both. A value of weight 0 may be NaN.
@@ -92,18 +99,19 @@ class UnmixingLayer(ModelHolder):
             self.physics.lift(_as_rows(X.double() if is_double else at_least_single(X), image)),
             self.physics.lift(_as_groups(at_least_single(E), image)),
             None if W is None else _weight_rows(at_least_single(W), image, X.shape[-1]),
-            _LINEAR_KEY if self.linear else self._key,
+            self._key,
             self.max_steps,
             default_tol if self.tol is None else self.tol,
             parameter_vector(self.physics),
         )
         return z.to(dtype).reshape(*image, z.shape[1])
 
-    def _unknowns(self, z: Tensor, m: int) -> Tensor | dict[str, Tensor]:
+    def _unknowns(self, z: Tensor, m: int) -> Unknowns:
         """The layer's second output."""
-        if self._returns_probability:
-            # The linear layer's zeros keep the NaN of a faulty pixel, and a place in the graph.
-            return 0 * z[..., 0] if self.linear else z[..., m]
+        if self._is_linear:
+            return 0 * z[..., 0]  # These zeros keep the NaN of a faulty pixel, and a place in the graph.
+        if self._is_multilinear:
+            return z[..., m]
         unknowns = self.physics.split(z, m)
         for name, unknown in self.physics.unknowns.items():
             if unknown.per != "pixel":

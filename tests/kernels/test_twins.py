@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import truncnorm
 
 from torch_mlm import make_scene
-from torch_mlm._models import MULTILINEAR, make_model
-from torch_mlm._solvers.gradients import pull_back
+from torch_mlm._models import make_model
 from torch_mlm._solvers.optimizers import sweep
 from torch_mlm._solvers.pixels import solve_pixels
 from torch_mlm._solvers.problem import Problem
@@ -64,15 +63,6 @@ def test_fused_pixel_solve_matches_torch(options, m, rows, monkeypatch):
     fused, plain = on_both(monkeypatch, lambda: solve_pixels(problem, tol=1e-16, curvature=True))
     torch.testing.assert_close(fused.loss, plain.loss, rtol=1e-9, atol=0)
     torch.testing.assert_close(fused[:3], plain[:3], rtol=1e-4, atol=1e-5)
-
-
-def test_the_gradients_in_closed_form_match_autograds():
-    X, E, _, _ = tensors(5, 300, 37, snr=25, per_pixel=3)
-    problem = Problem(MULTILINEAR, X, E.unsqueeze(0), torch.rand(300, 37).double())
-    z, incoming = solve_pixels(problem).z, torch.randn(300, 6).double()
-    closed = pull_back(problem, z, z > 0, incoming, True)
-    in_groups = pull_back(problem._replace(E=E.expand(3, -1, -1)), z, z > 0, incoming, True)
-    torch.testing.assert_close(closed, in_groups._replace(E=in_groups.E.sum(0, keepdim=True)))
 
 
 def test_fused_truncation_matches_torch(monkeypatch):

@@ -17,6 +17,10 @@ def test_mix_sums_all_the_bounces():
     torch.testing.assert_close(MultilinearMixture(E, A, P[:, 0])(), series)
 
 
+def test_a_white_surface_stays_white_and_a_nan_in_p_shows():
+    assert mix([[1.0]], [1.0], 1.0) == 1 and mix([[0.5]], [1.0], torch.nan).isnan()
+
+
 def test_mix_broadcasts_endmembers_per_image():
     E, A, P = torch.rand(2, 1, 3, 7), torch.rand(2, 5, 3).softmax(2), torch.rand(2, 5)
     torch.testing.assert_close(mix(E, A, P)[1], mix(E[1, 0], A[1], P[1]))

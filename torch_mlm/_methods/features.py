@@ -19,7 +19,7 @@ from .._models.continuum import (
     shows_features,
     spectra_from,
 )
-from .._solvers.operator import attach_gradients
+from .._solvers.gradients import with_gradients
 from .._solvers.pixels import solve_pixels
 from .._solvers.problem import Convergence, Problem
 from .._solvers.threads import serial_torch
@@ -119,7 +119,7 @@ class Features(Method):
         with torch.no_grad():
             abundances = solve_pixels(Problem(LINEAR, features, minerals), convergence=convergence).z
         if features.requires_grad or minerals.requires_grad:
-            abundances = attach_gradients(LINEAR, features, minerals, None, abundances)
+            abundances = with_gradients(Problem(LINEAR, features, minerals), abundances)
 
         continuum = corrected @ basis.T
         fitted = abundances @ minerals

@@ -23,8 +23,8 @@ def bounce(once: Tensor, probability: Tensor, floor: float = 0.0) -> Tensor:
     escaping = (1 - p) * once
     denominator = escaping + (1 - once)
     # At p = y = 1 nothing is absorbed and nothing escapes. A white surface stays white, its limit in p.
-    regular = denominator.abs() > max(floor, torch.finfo(denominator.dtype).eps)
-    return torch.where(regular, escaping / torch.where(regular, denominator, 1), once)
+    singular = denominator.abs() <= max(floor, torch.finfo(denominator.dtype).eps)
+    return torch.where(singular, once, escaping / torch.where(singular, 1, denominator))
 
 
 def second_derivatives(y: Tensor, p: Tensor, by_y: Tensor, by_p: Tensor) -> tuple[Tensor, Tensor, Tensor]:

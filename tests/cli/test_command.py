@@ -56,6 +56,26 @@ def test_the_shipped_configs_are_valid(path):
     assert Settings(**config) != Settings()
 
 
+def test_a_config_takes_lists_as_yaml_writes_them():
+    Path("run.yaml").write_text("Hapke: (30, 0)\nbands: [1-5, 9]\nclasses:\n  - a\n  - b\nmax-steps: ~")
+    assert read_config(Path("run.yaml")) == {"hapke": [30, 0], "bands": "1-5,9", "classes": ["a", "b"]}
+
+
+def test_a_broken_run_says_how_to_go_on(scene, capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np, "save", interrupt)
+    library = write_library("l.csv", scene.endmembers, "abc")
+    assert main(["unmix", "cube.npy", "--endmembers", library, "--linear"]) == 130
+    assert "repeat the command with --resume" in capsys.readouterr().err
+
+
+def test_plain_torch_has_nothing_to_compile(capsys, monkeypatch):
+    monkeypatch.setenv("TORCH_MLM_BACKEND", "torch")
+    assert main(["compile"]) == 1 and "uses no kernels" in capsys.readouterr().err
+
+
 def test_a_manifest_repeats_its_run(scene):
     given = {"endmembers": scene.endmembers[:1], "mask": scene.probability > 0.1, "bands": np.arange(40) > 2}
     first = unmix("cube.npy", 3, **given, wavelengths=WAVELENGTHS, hapke=(30, 0), tol=1e-5, seed=3, out="first")
@@ -93,6 +113,10 @@ def test_info_shows_how_files_are_read(scene, capsys):
         ("cube.npy", "tol: 0,5", "tol cannot be '0,5'"),
         ("cube.npy", "linear: [", "not valid YAML"),
         ("cube.npy", "- linear", "key: value"),
+        ("cube.npy", "seed: [1, 2]", "seed cannot be ['1', '2']"),
+        ("cube.npy", "hapke: {a: 1}", "Write two numbers"),
+        ("cube.npy", "colour: red", "The keys are "),
+        ("cube.npy --processes 0", "", "must be 1 or more"),
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_nothing(scene, capsys, line, config, message):

@@ -22,7 +22,7 @@ def placed(scene):
 
 @pytest.fixture
 def thin_strips(monkeypatch):
-    monkeypatch.setattr("torch_mlm._export.strips.STRIP_VALUES", 500)
+    monkeypatch.setattr("torch_mlm._export.layers.STRIP_VALUES", 500)
 
 
 def read(path):

@@ -9,6 +9,11 @@ from .._common.options import Option, options_of
 from .._run.settings import READING, Settings
 from .._version import VERSION
 
+_RESULTS = "folders that unmix wrote"
+_PLOTS = "measured fractions: a table with coordinates, a vector file, or an image of fractions or classes"
+_NAMES = "of that image's bands, or of its class codes as in 1=grass, if it does not name them"
+_CRS = "the projection of x and y in a file that states none, if it is not the image's"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -39,12 +44,6 @@ def _how_to_read(option: Option) -> dict[str, Any]:
     if tuple in option.kinds:
         return {"type": parse, "metavar": option.metavar, "nargs": 2}
     return {"type": parse, "metavar": option.metavar, "action": "append" if option.repeats else "store"}
-
-
-_RESULTS = "folders that unmix wrote"
-_PLOTS = "measured fractions: a table with coordinates, a vector file, or an image of fractions or classes"
-_NAMES = "of that image's bands, or of its class codes as in 1=grass, if it does not name them"
-_CRS = "the projection of x and y in a file that states none, if it is not the image's"
 
 
 def _add_calibrate(calibrate: argparse.ArgumentParser) -> None:

@@ -36,7 +36,7 @@ class _Rasters:
                 write_raster(dated, layer, folder / label / f"{layer.name}{self.suffix}", self.driver)
 
     def combine(self, results: dict[str, LayeredResult], root: Path) -> None:
-        from .vrt import write_mosaics
+        from .raster import write_mosaics
 
         write_mosaics(by_date(results), root, self.suffix)
 

@@ -1,4 +1,8 @@
-"""A result's maps as named layers, which is all that files and figures know of them."""
+"""A result's maps as named layers, which is all that files and figures know of them.
+
+Most images lie there as they are. An EMIT granule has a lookup table, which gives the sensor's row and column for each
+pixel on the ground, counted from 1, or 0 where the sensor saw nothing.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -19,8 +23,10 @@ MANY = 12  # With more spectra, figures show only the most used.
 FRACTION = (0.0, 1.0)
 PREVIEWS = ("preview", "residual", "composite")  # The arrays that a result keeps for its report.
 
+STRIP_VALUES = 1 << 20
 
-class Role(Enum):
+
+class LayerKind(Enum):
     """What a layer holds, which decides where and how it is shown."""
 
     ABUNDANCE = "abundance"
@@ -40,7 +46,7 @@ class Layer(NamedTuple):
     """One file's worth of maps. Masked pixels are NaN."""
 
     name: str
-    role: Role
+    role: LayerKind
     bands: list[str]  # their names in a file
     titles: list[str]  # their names in a figure
     read: Callable[[slice], np.ndarray]  # a run of pixels -> (pixels, bands)
@@ -122,47 +128,53 @@ class LayeredResult:
         """By name, in the order of a table's columns."""
         estimates = [self._abundances(), *self._unknowns()]
         layers = [estimates[0], *self._derived_from_abundances(), *estimates[1:]]
-        layers.append(self._layer("rmse", Role.FIT, ["rmse"], ["RMSE"]))
+        layers.append(self._layer("rmse", LayerKind.FIT, ["rmse"], ["RMSE"]))
         for estimate in estimates:
             layers += self._uncertainty_of(estimate)
         if "class_abundances_interval" in self.maps:
-            layers.append(self._layer("class_abundances_interval", Role.INTERVAL, _ends(self.result.class_names)))
+            layers.append(self._layer("class_abundances_interval", LayerKind.INTERVAL, _ends(self.result.class_names)))
         layers += self._flags()
         return {layer.name: layer for layer in layers}
 
-    def _layer(self, name: str, role: Role, bands: list[str], titles: list[str] | None = None) -> Layer:
+    def _layer(self, name: str, role: LayerKind, bands: list[str], titles: list[str] | None = None) -> Layer:
         """One of the stored maps."""
         stored = self.maps[name]
         return Layer(name, role, bands, titles or bands, lambda pixels: stored[pixels].reshape(-1, len(bands)))
 
     def _abundances(self) -> Layer:
-        return self._layer("abundances", Role.ABUNDANCE, self.result.names)._replace(limits=FRACTION)
+        return self._layer("abundances", LayerKind.ABUNDANCE, self.result.names)._replace(limits=FRACTION)
 
     def _derived_from_abundances(self) -> Iterator[Layer]:
         result = self.result
         read = self._abundances().read
-        yield Layer("shares", Role.SHARE, result.names, result.names, lambda at: result.shares(read(at)), FRACTION)
+        yield Layer("shares", LayerKind.SHARE, result.names, result.names, lambda at: result.shares(read(at)), FRACTION)
         if result.classes:
             classes = result.class_names
             titles = [f"Class: {name}" for name in classes]
-            yield Layer("class_abundances", Role.CLASS, classes, titles, lambda at: result.by_class(read(at)), FRACTION)
+            yield Layer(
+                "class_abundances", LayerKind.CLASS, classes, titles, lambda at: result.by_class(read(at)), FRACTION
+            )
         if "dominant" in self.maps:
             yield from self._of_minerals()
         elif len(result.names) > MANY:
-            yield Layer("dominant", Role.DOMINANT, ["dominant"], ["Dominant material"], lambda at: _dominant(read(at)))
+            yield Layer(
+                "dominant", LayerKind.DOMINANT, ["dominant"], ["Dominant material"], lambda at: _dominant(read(at))
+            )
 
     def _of_minerals(self) -> Iterator[Layer]:
         *minerals, _ = self.result.class_names
-        dominant = self._layer("dominant", Role.MINERAL, ["dominant"], ["Dominant mineral"])
+        dominant = self._layer("dominant", LayerKind.MINERAL, ["dominant"], ["Dominant mineral"])
         yield dominant._replace(legend=["unclassified", *minerals])
-        position = self._layer("absorption_position", Role.UNKNOWN, ["absorption_position"], ["Absorption at (nm)"])
+        position = self._layer(
+            "absorption_position", LayerKind.UNKNOWN, ["absorption_position"], ["Absorption at (nm)"]
+        )
         yield position._replace(limits=(None, None))
-        yield self._layer("absorption_depth", Role.UNKNOWN, ["absorption_depth"], ["Absorption's depth"])
+        yield self._layer("absorption_depth", LayerKind.UNKNOWN, ["absorption_depth"], ["Absorption's depth"])
 
     def _unknowns(self) -> Iterator[Layer]:
         unknowns = self.result.unknowns
         if "probability" not in unknowns:  # Every result has this map, which is then zero.
-            yield self._layer("probability", Role.UNDRAWN, ["probability"])
+            yield self._layer("probability", LayerKind.UNDRAWN, ["probability"])
         for name, unknown in unknowns.items():
             bands = labels_of(unknown, name, self.result.names)
             if not bands:  # A single material has no pairs.
@@ -170,27 +182,27 @@ class LayeredResult:
             titles = labels_of(unknown, unknown.title or name, self.result.names)
             is_fraction = unknown.low == 0 and math.isclose(unknown.high, 1, abs_tol=1e-6)
             limits = FRACTION if is_fraction else (None, None)
-            yield self._layer(name, Role.UNKNOWN, bands, titles)._replace(limits=limits)
+            yield self._layer(name, LayerKind.UNKNOWN, bands, titles)._replace(limits=limits)
 
     def _uncertainty_of(self, estimate: Layer) -> Iterator[Layer]:
         """Its standard error and its interval, where the result has them."""
-        is_drawn = estimate.role is not Role.UNDRAWN
+        is_drawn = estimate.role is not LayerKind.UNDRAWN
         error = f"{estimate.name}_std"
         if error in self.maps:
             bands = [error] if estimate.bands == [estimate.name] else estimate.bands
             titles = [f"± {title}" for title in estimate.titles]
-            yield self._layer(error, Role.ERROR if is_drawn else Role.UNDRAWN, bands, titles)
+            yield self._layer(error, LayerKind.ERROR if is_drawn else LayerKind.UNDRAWN, bands, titles)
         interval = f"{estimate.name}_interval"
         if interval in self.maps:
-            yield self._layer(interval, Role.INTERVAL if is_drawn else Role.UNDRAWN, _ends(estimate.bands))
+            yield self._layer(interval, LayerKind.INTERVAL if is_drawn else LayerKind.UNDRAWN, _ends(estimate.bands))
 
     def _flags(self) -> Iterator[Layer]:
         if "scattering_p_value" in self.maps:
-            role = Role.FLAG if "probability" in self.result.unknowns else Role.UNDRAWN
+            role = LayerKind.FLAG if "probability" in self.result.unknowns else LayerKind.UNDRAWN
             titles = ["Significant scattering", "p-value"]
             yield Layer("scattering", role, ["significant", "p-value"], titles, self._read_scattering)
         if "unexplained" in self.maps:
-            yield Layer("unexplained", Role.FLAG, ["unexplained"], ["Unexplained"], self._read_unexplained)
+            yield Layer("unexplained", LayerKind.FLAG, ["unexplained"], ["Unexplained"], self._read_unexplained)
 
     def _read_scattering(self, pixels: slice) -> np.ndarray:
         p_values = self.maps["scattering_p_value"][pixels]
@@ -221,3 +233,44 @@ def _dominant(abundances: np.ndarray) -> np.ndarray:
 
 def _masked_like(reference: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(reference), np.nan, values)
+
+
+class _Strip(NamedTuple):
+    top: int  # its first row
+    values: np.ndarray  # (bands, rows, columns), float32
+
+
+def ground_size(layered: LayeredResult) -> tuple[int, int]:
+    """Rows and columns."""
+    if "lookup" in layered.arrays:
+        return layered.arrays["lookup"].shape[1:]
+    return layered.rows, layered.columns
+
+
+def strip_height(layered: LayeredResult, layer: Layer) -> int:
+    rows, columns = ground_size(layered)
+    return min(rows, max(1, STRIP_VALUES // (columns * len(layer.bands))))
+
+
+def strips(layered: LayeredResult, layer: Layer) -> Iterator[_Strip]:
+    """A layer as it lies on the ground, in strips of rows that fit in memory."""
+    rows, columns = ground_size(layered)
+    height = strip_height(layered, layer)
+    for top in range(0, rows, height):
+        if "lookup" in layered.arrays:
+            pixels = _look_up(layer, layered.arrays["lookup"][:, top : top + height], layered.columns)
+        else:
+            pixels = layer.read(slice(top * columns, (top + height) * columns))
+        yield _Strip(top, np.ascontiguousarray(pixels.T, np.float32).reshape(len(layer.bands), -1, columns))
+
+
+def _look_up(layer: Layer, lookup: np.ndarray, sensor_columns: int) -> np.ndarray:
+    """(pixels, bands) for a part of EMIT's table (2, rows, columns) of the sensor's pixels, from 1, or 0 for none."""
+    row, column = lookup.reshape(2, -1).astype(np.int64) - 1
+    seen = (row >= 0) & (column >= 0)
+    pixels = np.full((len(seen), len(layer.bands)), np.nan)
+    if seen.any():
+        numbers = (row * sensor_columns + column)[seen]
+        first = numbers.min()
+        pixels[seen] = layer.read(slice(first, numbers.max() + 1))[numbers - first]
+    return pixels

@@ -1,4 +1,7 @@
-"""One layer as a GeoTIFF or an ENVI file.
+"""A layer as a GeoTIFF or an ENVI file, and a mosaic of such files as a VRT, which GDAL and QGIS open as one image.
+
+GDAL does not report a full disk when it closes a file, so each file is read back and compared with what was written.
+
 
 GDAL does not report a full disk when it closes a file, so each file is read back and compared with what was written.
 """
@@ -9,7 +12,7 @@ import tempfile
 import zlib
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ElementTree, SubElement
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 import rasterio
@@ -19,37 +22,12 @@ from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
 from .._io.cubes.gdal import gdal
-from .layers import MANY, Layer, LayeredResult
-from .strips import STRIP_VALUES, ground_size, strips
+from .layers import MANY, STRIP_VALUES, Layer, LayeredResult, ground_size, strips
+from .mosaics import Footprint, Mosaic, Placement, arrange
 
-NO_CLASS = 255  # The value of a masked pixel.
+_NO_CLASS = 255  # The value of a masked pixel.
 _UNCLASSIFIED = (200, 200, 200, 255)
 _GOLDEN_SECTION = 0.618  # Hues that are this far apart stay distinct for longest.
-
-
-def colours_of(names: list[str]) -> list[tuple[int, ...]]:
-    """Red, green, blue and opacity. The first name is that of the unclassified pixels."""
-    hues = [number * _GOLDEN_SECTION % 1 for number in range(len(names) - 1)]
-    return [
-        _UNCLASSIFIED,
-        *((*(round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.75, 0.85)), 255) for hue in hues),
-    ]
-
-
-def add_legend(band: Element, names: list[str]) -> None:
-    categories = SubElement(band, "CategoryNames")
-    table = SubElement(band, "ColorTable")
-    for name, colour in zip(names, colours_of(names), strict=True):
-        SubElement(categories, "Category").text = name
-        SubElement(table, "Entry", {f"c{number}": str(part) for number, part in enumerate(colour, 1)})
-
-
-def write_sidecar(raster: Path, names: list[str]) -> None:
-    """A GeoTIFF itself has no place for the names."""
-    dataset = Element("PAMDataset")
-    add_legend(SubElement(dataset, "PAMRasterBand", band="1"), names)
-    ElementTree(dataset).write(f"{raster}.aux.xml", "utf-8")
-
 
 _MOST_DIRECT_BANDS = 1000  # Each of rasterio's reads and writes takes time by the square of the number of bands.
 _PLAIN_HEADER = """ENVI
@@ -60,6 +38,30 @@ data type = 4
 interleave = bip
 byte order = 0
 """
+
+
+def _colours_of(names: list[str]) -> list[tuple[int, ...]]:
+    """Red, green, blue and opacity. The first name is that of the unclassified pixels."""
+    hues = [number * _GOLDEN_SECTION % 1 for number in range(len(names) - 1)]
+    return [
+        _UNCLASSIFIED,
+        *((*(round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.75, 0.85)), 255) for hue in hues),
+    ]
+
+
+def _add_legend(band: Element, names: list[str]) -> None:
+    categories = SubElement(band, "CategoryNames")
+    table = SubElement(band, "ColorTable")
+    for name, colour in zip(names, _colours_of(names), strict=True):
+        SubElement(categories, "Category").text = name
+        SubElement(table, "Entry", {f"c{number}": str(part) for number, part in enumerate(colour, 1)})
+
+
+def _write_sidecar(raster: Path, names: list[str]) -> None:
+    """A GeoTIFF itself has no place for the names."""
+    dataset = Element("PAMDataset")
+    _add_legend(SubElement(dataset, "PAMRasterBand", band="1"), names)
+    ElementTree(dataset).write(f"{raster}.aux.xml", "utf-8")
 
 
 class _Checksum:
@@ -84,7 +86,7 @@ def write_raster(layered: LayeredResult, layer: Layer, path: Path, driver: str) 
     if not is_whole:
         raise OSError(f"{path} could not be written whole, perhaps for a full disk.")
     if layer.legend:
-        write_sidecar(path, layer.legend)
+        _write_sidecar(path, layer.legend)
 
 
 def _creation_options(driver: str, layer: Layer) -> dict[str, str]:
@@ -113,7 +115,7 @@ def _write_directly(layered: LayeredResult, layer: Layer, path: Path, options: d
         _describe(file, layered, layer)
         for strip in strips(layered, layer):
             window = Window(0, strip.top, columns, strip.values.shape[1])
-            values = np.nan_to_num(strip.values, nan=NO_CLASS).astype(np.uint8) if layer.legend else strip.values
+            values = np.nan_to_num(strip.values, nan=_NO_CLASS).astype(np.uint8) if layer.legend else strip.values
             file.write(values, window=window)
             written.add(values)
             windows.append(window)
@@ -156,9 +158,9 @@ def _describe(file: Any, layered: LayeredResult, layer: Layer) -> None:
     if file.driver == "ENVI":  # In its header, commas and braces would split a name.
         names = [re.sub("[,{}]", ";", name) for name in names]
     file.descriptions = names
-    file.nodata = NO_CLASS if layer.legend else np.nan
+    file.nodata = _NO_CLASS if layer.legend else np.nan
     if layer.legend and file.driver == "GTiff":
-        file.write_colormap(1, dict(enumerate(colours_of(layer.legend))))
+        file.write_colormap(1, dict(enumerate(_colours_of(layer.legend))))
 
     place = layered.inferred
     if place.gcps:
@@ -167,3 +169,48 @@ def _describe(file: Any, layered: LayeredResult, layer: Layer) -> None:
         file.crs = place.crs
     if place.transform:
         file.transform = rasterio.Affine.from_gdal(*place.transform)
+
+
+def write_mosaics(results: dict[str, LayeredResult], root: Path, suffix: str) -> None:
+    """The results' maps are files with this suffix, in the folders of `root` by which the results are named."""
+    footprints = [Footprint.of(folder, layered.inferred, ground_size(layered)) for folder, layered in results.items()]
+    for mosaic in arrange(footprints):
+        if len(mosaic.tiles) == 1:
+            continue
+        for layer in results[mosaic.tiles[0].name].layers.values():
+            name = "_".join([layer.name, *re.split("[ /]", mosaic.label)]).rstrip("_")
+            document = _dataset(mosaic, layer, suffix)
+            indent(document)
+            ElementTree(document).write(root / f"{name}.vrt", "utf-8")
+
+
+def _dataset(mosaic: Mosaic, layer: Layer, suffix: str) -> Element:
+    assert mosaic.transform is not None
+    dataset = Element("VRTDataset", rasterXSize=str(mosaic.columns), rasterYSize=str(mosaic.rows))
+    SubElement(dataset, "SRS").text = mosaic.crs
+    SubElement(dataset, "GeoTransform").text = ", ".join(map(repr, mosaic.transform))
+    nodata = str(_NO_CLASS) if layer.legend else "nan"
+    for number, name in enumerate(layer.bands, 1):
+        band = SubElement(dataset, "VRTRasterBand", dataType="Byte" if layer.legend else "Float32", band=str(number))
+        SubElement(band, "Description").text = name
+        SubElement(band, "NoDataValue").text = nodata
+        if layer.legend:
+            SubElement(band, "ColorInterp").text = "Palette"
+            _add_legend(band, layer.legend)
+        band.extend([_source(tile, f"{tile.name}/{layer.name}{suffix}", number, nodata) for tile in mosaic.tiles])
+    return dataset
+
+
+def _source(tile: Placement, path: str, band: int, nodata: str) -> Element:
+    """A later source covers an earlier one, except where it is masked."""
+    source = Element("ComplexSource")
+    SubElement(source, "SourceFilename", relativeToVRT="1").text = path
+    SubElement(source, "SourceBand").text = str(band)
+    source.append(_rectangle("SrcRect", 0, 0, tile.columns, tile.rows))
+    source.append(_rectangle("DstRect", tile.left, tile.top, tile.width, tile.height))
+    SubElement(source, "NODATA").text = nodata
+    return source
+
+
+def _rectangle(tag: str, left: float, top: float, width: float, height: float) -> Element:
+    return Element(tag, xOff=str(left), yOff=str(top), xSize=str(width), ySize=str(height))

@@ -40,7 +40,7 @@ def _write_library(path: Path, layered: LayeredResult, labels: dict[str, list[st
         bands = [f"band {number}" for number in range(1, len(used) + 1)]
     values = np.where(used, spectra, np.nan).tolist()
     rows = ([*own_labels, *spectrum] for *own_labels, spectrum in zip(*labels.values(), values, strict=True))
-    _write_csv(path, [*labels, *bands], rows)
+    write_csv(path, [*labels, *bands], rows)
 
 
 def write_pixels(layered: LayeredResult, path: Path) -> None:
@@ -48,7 +48,7 @@ def write_pixels(layered: LayeredResult, path: Path) -> None:
     if layered.rows > _LONGEST_TABLE:
         return
     titles = [_column_title(layer, band) for layer in layered.layers.values() for band in layer.bands]
-    _write_csv(path, ["spectrum", *titles], _pixel_rows(layered))
+    write_csv(path, ["spectrum", *titles], _pixel_rows(layered))
 
 
 def _column_title(layer: Layer, band: str) -> str:
@@ -67,8 +67,8 @@ def _pixel_rows(layered: LayeredResult) -> Iterator[list[Any]]:
             yield [name, *values]
 
 
-def _write_csv(path: Path, header: list[Any], rows: Iterable[list[Any]]) -> None:
-    def as_cells(row: list[Any]) -> list[Any]:
+def write_csv(path: Path, header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+    def as_cells(row: Iterable[object]) -> list[object]:
         return [as_cell(value) if isinstance(value, str) else value for value in row]
 
     # With a byte-order mark, Excel reads names that are not ASCII.

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._common.errors import warn
-from .comparison import compare
-from .maps import open_maps
+from .maps import compare, open_maps
 
 _MOST_DRAWN = 5000
 _ROUNDING = 1e-6  # An interval that ends at 0 or 1 holds a measurement of just that, whatever its precision.

@@ -43,7 +43,7 @@ class Column(NamedTuple):
         return np.array(self.values, float)
 
 
-Table = dict[str, Column]  # by the `key` of their titles
+Sheet = dict[str, Column]  # by the `key` of their titles
 
 
 def key(title: str) -> str:
@@ -51,11 +51,11 @@ def key(title: str) -> str:
     return spelling(_PERCENT.sub("", title).replace("_", " "))
 
 
-def first_of(table: Table, *titles: str) -> Column | None:
+def first_of(table: Sheet, *titles: str) -> Column | None:
     return next((table[title] for title in titles if title in table), None)
 
 
-def length(table: Table) -> int:
+def length(table: Sheet) -> int:
     return len(next(iter(table.values())).cells)
 
 
@@ -64,7 +64,7 @@ def is_table(source: Any) -> bool:
     return named or isinstance(source, Mapping) or hasattr(source, "itertuples")
 
 
-def read_columns(source: Any) -> Table:
+def read_columns(source: Any) -> Sheet:
     """From a text file, a workbook, a DataFrame or a dict of columns."""
     if not is_path(source):
         return _from_memory(source)
@@ -79,7 +79,7 @@ def read_columns(source: Any) -> Table:
         return _from_rows(*sheets.values())
 
 
-def from_fields(fields: Mapping[str, Any]) -> Table:
+def from_fields(fields: Mapping[str, Any]) -> Sheet:
     """From arrays of one length, such as a vector file's fields. Every row is kept."""
     table = {}
     for title, values in fields.items():
@@ -95,7 +95,7 @@ def _as_text(values: Any) -> list[str]:
     return ["" if cell in _NO_VALUE else cell for cell in cells]
 
 
-def _from_memory(source: Any) -> Table:
+def _from_memory(source: Any) -> Sheet:
     columns = [[str(title), *_as_text(values)] for title, values in source.items()]
     index = getattr(source, "index", None)
     if index is not None and (index.name or index.dtype.kind == "O"):  # A DataFrame's rows have names.
@@ -157,7 +157,7 @@ def _without_comments(body: list[Row], titles: list[str]) -> list[Row]:
     return kept
 
 
-def _from_rows(rows: list[Row]) -> Table:
+def _from_rows(rows: list[Row]) -> Sheet:
     top = _title_row(rows)
     body = [row for row in rows[top + 1 :] if _has_numbers(row) and not TOTAL.fullmatch(row.cells[0])]
     titles = [re.sub(r"^#\s*(?=\w)", "", title) for title in rows[top].cells]
@@ -173,7 +173,7 @@ def _from_rows(rows: list[Row]) -> Table:
     if not titles[0] and "name" not in map(key, titles) and all(row.numbers[0] is None for row in body):
         titles[0] = "name"  # pandas and R write the rows' names under no title.
 
-    table: Table = {}
+    table: Sheet = {}
     lines = [row.line for row in body]
     for j, title in enumerate(titles):
         if key(title) in table:

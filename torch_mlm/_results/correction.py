@@ -14,6 +14,12 @@ from .._solvers.cover_network import CoverNetwork
 _NEAR = 20.0  # nm. Landsat's sensors pair their bands within this, but for the near infrared.
 _MOST_UNMATCHED = 0.2  # The share of either list of bands that may have none of the other near it.
 
+_DARK = 0.05  # Added to a pixel's brightness, so that the noise of a dark pixel is not taken for its shape.
+_EDGE_VARIANCE = 0.1  # Errors vary as f (1 − f) does, plus this much, which is left where a fraction f is 0 or 1.
+_LARGEST_ERROR = 0.5  # No fraction has a larger standard deviation.
+_TRACE = 1e-6  # Of each unmeasured material, so that the rest can be shared where the physics sees none of them.
+_PIXELS_AT_ONCE = 1024  # Their distances to the centres then stay in the CPU's cache.
+
 
 def are_alike(wavelengths: np.ndarray, others: np.ndarray) -> bool:
     """Whether the spectra of two lists of bands can stand for each other."""
@@ -26,13 +32,6 @@ def interpolation(source: np.ndarray, target: np.ndarray) -> Tensor:
     order = source.argsort()
     rows = [np.interp(target, source[order], band[order]) for band in np.eye(len(source))]
     return torch.from_numpy(np.array(rows))
-
-
-_DARK = 0.05  # Added to a pixel's brightness, so that the noise of a dark pixel is not taken for its shape.
-_EDGE_VARIANCE = 0.1  # Errors vary as f (1 − f) does, plus this much, which is left where a fraction f is 0 or 1.
-_LARGEST_ERROR = 0.5  # No fraction has a larger standard deviation.
-_TRACE = 1e-6  # Of each unmeasured material, so that the rest can be shared where the physics sees none of them.
-_PIXELS_AT_ONCE = 1024  # Their distances to the centres then stay in the CPU's cache.
 
 
 class Corrected(NamedTuple):
@@ -107,7 +106,7 @@ class Correction(nn.Module):
 
     def _compare(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """What the plots add to each measured fraction, and the squared distance to the nearest centre."""
-        likenesses = likeness(points, self.centres.to(points))
+        likenesses = kernel_between(points, self.centres.to(points))
         shift = torch.addmm(self.bias.to(points), likenesses, self.weights.to(points))
         return shift, squared_distance_of(likenesses.detach().amax(1))
 
@@ -143,7 +142,7 @@ def shape_and_brightness(X: Tensor) -> tuple[Tensor, Tensor]:
     return X / brightness, brightness.log()
 
 
-def likeness(points: Tensor, centres: Tensor) -> Tensor:
+def kernel_between(points: Tensor, centres: Tensor) -> Tensor:
     """(points, centres): the rational quadratic kernel 1 / (1 + |p − c|²), whose denominators are one product."""
     left = torch.cat([points, points.square().sum(1, keepdim=True), torch.ones_like(points[:, :1])], 1)
     right = torch.cat([-2 * centres, torch.ones_like(centres[:, :1]), 1 + centres.square().sum(1, keepdim=True)], 1)

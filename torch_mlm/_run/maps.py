@@ -22,6 +22,9 @@ from .preview import Preview
 from .tally import Tally, tally_tile
 from .workspace import Workspace
 
+_MOST_TILES_AT_ONCE = 4  # The memory budget has room for so many.
+_TILES_TO_A_THREAD = 3
+
 
 def tile_pixels(inputs: Inputs, method: Method, device: torch.device) -> int:
     return inputs.tile_pixels(method.bytes_per_pixel, on_gpu=device.type != "cpu")
@@ -30,10 +33,6 @@ def tile_pixels(inputs: Inputs, method: Method, device: torch.device) -> int:
 def on_device(values: Tensor, device: torch.device) -> Tensor:
     """In a type that the device has."""
     return values.to(device, widest(device) if values.dtype == torch.float64 else None)
-
-
-_MOST_TILES_AT_ONCE = 4  # The memory budget has room for so many.
-_TILES_TO_A_THREAD = 3
 
 
 class JointSolution(Protocol):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._results.data import ResultData
-from ..layers import MANY, Layer, LayeredResult, Role
+from ..layers import MANY, Layer, LayeredResult, LayerKind
 from ..plots import Map, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
 from .overview import mean_abundances
 from .shown import Shown, colour_range, shown_layers, thumbnail
@@ -11,7 +11,7 @@ from .shown import Shown, colour_range, shown_layers, thumbnail
 _WIDTH = 14.0  # In inches, as are the next two.
 _CHARTS_HEIGHT = 3.6
 _MAP_HEIGHT = 2.3
-_NOT_MAPPED = (Role.SHARE, Role.INTERVAL, Role.UNDRAWN)
+_NOT_MAPPED = (LayerKind.SHARE, LayerKind.INTERVAL, LayerKind.UNDRAWN)
 
 
 def plot(result: ResultData) -> Picture:
@@ -44,15 +44,15 @@ def _maps_of(layered: LayeredResult, layer: Layer, shown: Shown) -> list[Map]:
     if not layered.is_image:
         values = as_image(values[:, 0])
 
-    if layer.role is Role.FLAG:
+    if layer.role is LayerKind.FLAG:
         return [Map(layer.titles[0], values[..., 0], labels=["no", "yes"])]
     if layer.legend:
         return [Map(layer.titles[0], values[..., 0], labels=layer.legend)]
-    if layer.role is Role.DOMINANT:
+    if layer.role is LayerKind.DOMINANT:
         labels = [*(layered.result.names[row] for row in shown.materials), "other"]
         return [Map(layer.titles[0], _places_in_legend(values[..., 0] - 1, shown.materials), labels=labels)]
     limits = colour_range(layer, values)
-    colours = "viridis" if layer.role in (Role.ABUNDANCE, Role.CLASS) else "magma"
+    colours = "viridis" if layer.role in (LayerKind.ABUNDANCE, LayerKind.CLASS) else "magma"
     return [Map(title, values[..., band], limits, colours) for band, title in enumerate(layer.titles[:MANY])]
 
 

@@ -9,7 +9,7 @@ from ..layers import FRACTION, Layer, LayeredResult
 from ..mosaics import Footprint, Mosaic, Placement, alone, arrange
 from .overview import Results
 from .shown import Shown, cells_of, colour_range, composite, shown_layers, smallest_step, thumbnail
-from .spectra import pack, packed_spectra
+from .spectra import as_digits, packed_spectra
 
 # These keep a page to some megabytes, which a phone opens.
 _MOST_CELLS = 150_000  # of one frame
@@ -127,10 +127,10 @@ def _pack_frame(results: Results, frame: _Frame, layers: list[Layer], stretch: n
         "isList": not results[mosaic.tiles[0].name].is_image,
         # Two digits hold a fraction to four decimals. Other quantities may have outliers, and get three.
         "layers": {
-            layer.name: pack(frame.layers[layer.name], 2 if layer.limits == FRACTION else 3) for layer in layers
+            layer.name: as_digits(frame.layers[layer.name], 2 if layer.limits == FRACTION else 3) for layer in layers
         },
-        "composite": pack(colours, digits=1),
-        "tileNumbers": pack(frame.tile_numbers, digits=1 if len(mosaic.tiles) == 1 else 3),
+        "composite": as_digits(colours, digits=1),
+        "tileNumbers": as_digits(frame.tile_numbers, digits=1 if len(mosaic.tiles) == 1 else 3),
         "tiles": [_pack_tile(tile, results[tile.name], spectrum_values) for tile in mosaic.tiles],
     }
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..layers import LayeredResult, Role
+from ..layers import LayeredResult, LayerKind
 
 
 class Term(NamedTuple):
@@ -61,11 +61,11 @@ _OPTICAL_STRENGTH = Term(
 
 
 def glossary(layered: LayeredResult) -> dict[str, Term]:
-    drawn = [layer for layer in layered.layers.values() if layer.role is not Role.UNDRAWN]
+    drawn = [layer for layer in layered.layers.values() if layer.role is not LayerKind.UNDRAWN]
     terms = {layer.name: _TERMS[layer.name] for layer in drawn if layer.name in _TERMS}
     if "continuum" in layered.maps:
         terms["abundances"] = _OPTICAL_STRENGTH
-    if any(layer.role is Role.INTERVAL for layer in drawn):
+    if any(layer.role is LayerKind.INTERVAL for layer in drawn):
         level = f"{100 * layered.manifest.confidence:g}%"
         meaning = f"The range that should hold the true value in {level} of pixels. {what_errors_cover(layered)}"
         terms["interval"] = Term(f"{level} interval", meaning)

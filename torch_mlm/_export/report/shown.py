@@ -8,15 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..layers import MANY, Layer, LayeredResult, Role
+from ..layers import MANY, Layer, LayeredResult, LayerKind
 from ..mosaics import Placement
 from .overview import has_own_classes, most_used
 
 _LEADING = 5  # Of many spectra, so many are listed for a pixel.
 _MOST_OWN_BANDS = 2 * MANY  # Of a model's unknown that has a band for each pair of materials.
-_ORDER = [Role.MINERAL, Role.ABUNDANCE, Role.CLASS, Role.UNKNOWN, Role.FIT, Role.FLAG]
-_ORDER_OF_MANY = [Role.MINERAL, Role.CLASS, Role.DOMINANT, Role.ABUNDANCE, Role.UNKNOWN, Role.FIT, Role.FLAG]
+_ORDER = [LayerKind.MINERAL, LayerKind.ABUNDANCE, LayerKind.CLASS, LayerKind.UNKNOWN, LayerKind.FIT, LayerKind.FLAG]
+_ORDER_OF_MANY = [
+    LayerKind.MINERAL,
+    LayerKind.CLASS,
+    LayerKind.DOMINANT,
+    LayerKind.ABUNDANCE,
+    LayerKind.UNKNOWN,
+    LayerKind.FIT,
+    LayerKind.FLAG,
+]
 _COLOURED_QUANTILES = [0.01, 0.99]
+
+_VALUES_AT_ONCE = 1 << 20
+_LEAST_BANDS = 16  # A layer is read as if it had so many bands, or one for each material, from which it may derive.
 
 
 class Shown(NamedTuple):
@@ -37,7 +48,7 @@ def shown_layers(layered: LayeredResult, shown: Shown) -> list[Layer]:
     layers = []
     for layer in layered.layers.values():
         bands = _shown_bands(layer, shown)
-        if bands and layer.role is not Role.UNDRAWN:
+        if bands and layer.role is not LayerKind.UNDRAWN:
             layers.append(layer.with_bands(bands))
 
     order = _ORDER
@@ -48,8 +59,8 @@ def shown_layers(layered: LayeredResult, shown: Shown) -> list[Layer]:
 
 
 def _shown_bands(layer: Layer, shown: Shown) -> list[int]:
-    is_interval = layer.role is Role.INTERVAL
-    if layer.role is Role.FLAG:
+    is_interval = layer.role is LayerKind.INTERVAL
+    if layer.role is LayerKind.FLAG:
         rows = [0]
     elif layer.name.startswith("class_abundances"):
         rows = shown.classes
@@ -72,8 +83,8 @@ def _leading_layers(abundances: Layer) -> list[Layer]:
 
     ranks = [str(rank) for rank in range(1, _LEADING + 1)]
     return [
-        Layer("leading_rows", Role.UNDRAWN, ranks, ranks, rows),
-        Layer("leading_abundances", Role.UNDRAWN, ranks, ranks, fractions, abundances.limits),
+        Layer("leading_rows", LayerKind.UNDRAWN, ranks, ranks, rows),
+        Layer("leading_abundances", LayerKind.UNDRAWN, ranks, ranks, fractions, abundances.limits),
     ]
 
 
@@ -84,10 +95,6 @@ def colour_range(layer: Layer, values: np.ndarray) -> tuple[float, float]:
     low = usual_low if layer.limits[0] is None else layer.limits[0]
     high = usual_high if layer.limits[1] is None else layer.limits[1]
     return (low, high) if high > low else (low, low + 1)
-
-
-_VALUES_AT_ONCE = 1 << 20
-_LEAST_BANDS = 16  # A layer is read as if it had so many bands, or one for each material, from which it may derive.
 
 
 class Cells(NamedTuple):

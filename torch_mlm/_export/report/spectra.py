@@ -15,8 +15,12 @@ from .shown import smallest_step
 DIGITS = "".join(character for character in map(chr, range(35, 127)) if character not in "<\\")
 _DIGIT_BYTES = np.frombuffer(DIGITS.encode(), np.uint8)
 
+_MOST_PIXELS_AT_ONCE = 4096
+_MOST_ABUNDANCES_AT_ONCE = 1_000_000
+_SMALLEST_RESIDUAL = 1e-9
 
-def pack(values: np.ndarray, digits: int) -> dict[str, Any]:
+
+def as_digits(values: np.ndarray, digits: int) -> dict[str, Any]:
     """Each value as its number of equal steps above the lowest, in so many `DIGITS`. The highest number is NaN."""
     values = np.asarray(values, np.float32).ravel()
     known = np.isfinite(values)
@@ -30,11 +34,6 @@ def pack(values: np.ndarray, digits: int) -> dict[str, Any]:
     numbers = np.where(known, steps, missing).astype(np.int32)
     lowest_first = np.stack([numbers // base**place % base for place in range(digits)], 1)
     return {"low": low, "step": step, "digits": digits, "text": _DIGIT_BYTES[lowest_first].tobytes().decode()}
-
-
-_MOST_PIXELS_AT_ONCE = 4096
-_MOST_ABUNDANCES_AT_ONCE = 1_000_000
-_SMALLEST_RESIDUAL = 1e-9
 
 
 def preview_residual(layered: LayeredResult) -> np.ndarray:
@@ -71,7 +70,7 @@ def packed_spectra(layered: LayeredResult, most_values: int) -> dict[str, Any]:
     largest = np.abs(residual).max(-1, keepdims=True).clip(_SMALLEST_RESIDUAL)
     return {
         "step": layered.inferred.preview_steps[0] * thinning,
-        "measured": pack(measured, digits=2),
-        "relativeResidual": pack(residual / largest, digits=1),
-        "largestResidual": pack(largest, digits=3),
+        "measured": as_digits(measured, digits=2),
+        "relativeResidual": as_digits(residual / largest, digits=1),
+        "largestResidual": as_digits(largest, digits=3),
     }

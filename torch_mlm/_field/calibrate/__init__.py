@@ -21,9 +21,9 @@ from ..._run.inputs import Inputs
 from ..._run.libraries import drop_uncovered_bands, read_libraries
 from ..._run.settings import READING, Settings, refuse_others
 from ..._solvers.threads import serial_torch
-from .factors import Spectra, candidates, choose, factors_of, own_bands, why_undetermined
+from .factors import ClassedLibrary, candidates, choose_model, factors_of, own_bands, why_undetermined
 from .regression import learn
-from .samples import Measurements, read_samples
+from .samples import FractionSource, read_samples
 
 
 @host_default()
@@ -53,7 +53,7 @@ def calibrate(
         names: of the fractions' columns or bands, if they have none and are not in the library's order.
         crs: the projection of the plots' x and y, if it is not the cube's.
         densities, grain_sizes: (m,) or by name. Without mixtures, they give fractions by mass, under Hapke's model.
-        model, hapke, illumination, seed: as for `unmix`. By default the measurements choose the model.
+        model, hapke, illumination, seed: as for `unmix`. By default the measurements choose_model the model.
         reading: how `spectra` and `endmembers` are read, as for `unmix`.
 
     >>> import numpy as np
@@ -82,7 +82,7 @@ def calibrate(
     )
     if has_properties:
         return _from_properties(settings, densities, grain_sizes)
-    return _from_measurements(settings, spectra, Measurements(fractions, names, crs))
+    return _from_measurements(settings, spectra, FractionSource(fractions, names, crs))
 
 
 def _from_properties(settings: Settings, densities: Any, grain_sizes: Any) -> Calibration:
@@ -105,7 +105,7 @@ def _from_properties(settings: Settings, densities: Any, grain_sizes: Any) -> Ca
     )
 
 
-def _from_measurements(settings: Settings, source: Any, given: Measurements) -> Calibration:
+def _from_measurements(settings: Settings, source: Any, given: FractionSource) -> Calibration:
     reading = Reading(variable=settings.variable, band_axis=settings.band_axis)
     cubes = [date for cube in _cubes(source) for date in split_dates(cube, reading)]
     with Inputs(cubes, settings, Ranks(False), many=False) as inputs:
@@ -126,7 +126,7 @@ def _from_measurements(settings: Settings, source: Any, given: Measurements) -> 
     else:
         models = [settings.physics(None if wavelengths is None else wavelengths[used])]
     with serial_torch():
-        choice = choose(models, samples, spectra, can_weigh=doubt is None)
+        choice = choose_model(models, samples, spectra, can_weigh=doubt is None)
         lesson = learn(samples, spectra, choice, settings.seed)
     return Calibration(
         np.where(used, library.values.clip(0, 1), np.nan),
@@ -154,9 +154,9 @@ def _cubes(source: Any) -> list[Any]:
     return list(source) if are_cubes else [source]
 
 
-def _spectra(library: Library, labels: list[str], used: np.ndarray) -> Spectra:
+def _spectra(library: Library, labels: list[str], used: np.ndarray) -> ClassedLibrary:
     members = [[label == material for material in dict.fromkeys(labels)] for label in labels]
-    return Spectra(torch.from_numpy(library.values[:, used].clip(0, 1)), torch.tensor(members).double())
+    return ClassedLibrary(torch.from_numpy(library.values[:, used].clip(0, 1)), torch.tensor(members).double())
 
 
 def _model_fields(model: Physics) -> dict[str, Any]:

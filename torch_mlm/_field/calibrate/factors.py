@@ -20,13 +20,22 @@ from ..._models import Physics
 from ..._results.calibration import weigh
 from ..._solvers.pixels import solve_pixels
 from ..._solvers.problem import Problem
-from .samples import FEWEST_PLOTS, Samples
+from .samples import FEWEST_PLOTS, TrainingSet
 
 _TYPICAL_ERROR = 0.03  # Of a fraction. A mixture that is further off counts for less.
 _LARGEST_LOG = 7.0  # Of a factor.
 _PULL = 1e-4  # Towards factors of 1, which settles those that the mixtures leave open.
 _PRESENT = 0.02  # The unmeasured materials are in a mixture if the measured ones leave more than this.
 _MISFIT_WEIGHT = 0.5  # In the expected error, the spectra's misfit counts as this many mixtures.
+
+_TRIED_SAMPLES = 100
+_MOST_OWN_UNKNOWNS = 2  # A model with more fits any spectrum, and says little of its fractions.
+_SMALL_LIBRARY = 12  # With more spectra, the models that have no compiled solver take minutes.
+_WORTHWHILE = 0.9  # Where a correction follows, factors are kept only if they cut the RMSE to this share.
+_PRICE_OF_SLOWNESS = 2.0  # Where a correction follows, a model without a compiled solver must score this much better.
+# Errors that are as good as none, below which the other one decides.
+_EXACT_SPECTRA = 1e-5
+_EXACT_FRACTIONS = 1e-4
 
 
 def fit_factors(optical: Tensor, known: Tensor) -> Tensor:
@@ -49,7 +58,7 @@ def fit_factors(optical: Tensor, known: Tensor) -> Tensor:
     return torch.from_numpy(np.exp(logs - logs.mean()))
 
 
-def weigh_held_out(optical: Tensor, samples: Samples) -> Tensor:
+def weigh_held_out(optical: Tensor, samples: TrainingSet) -> Tensor:
     """Each sample's fractions, by factors that were fitted without it."""
     fractions = torch.empty_like(optical)
     for fold in samples.folds():
@@ -57,7 +66,7 @@ def weigh_held_out(optical: Tensor, samples: Samples) -> Tensor:
     return fractions
 
 
-def why_undetermined(samples: Samples, materials: list[str]) -> str | None:
+def why_undetermined(samples: TrainingSet, materials: list[str]) -> str | None:
     """What keeps the samples from settling every factor, if anything does."""
     names = [materials[k] for k in samples.measured]
     present = _presence(samples)
@@ -81,7 +90,7 @@ def why_undetermined(samples: Samples, materials: list[str]) -> str | None:
     return None
 
 
-def expected_errors(samples: Samples, fitted: Tensor, misfit: float) -> Tensor:
+def expected_errors(samples: TrainingSet, fitted: Tensor, misfit: float) -> Tensor:
     """(m,): the RMSE to expect on other mixtures, from the `fitted` fractions of a handful.
 
     Leaving one of a handful out may leave a factor open, or repeat a lucky pair, so this is Akaike's final prediction
@@ -103,7 +112,7 @@ def expected_errors(samples: Samples, fitted: Tensor, misfit: float) -> Tensor:
     return (pooled * shares / shares.nanmean()).sqrt()
 
 
-def _presence(samples: Samples) -> np.ndarray:
+def _presence(samples: TrainingSet) -> np.ndarray:
     """Which of the measured materials each sample holds, and in a last column any of the others, if there are such."""
     known = samples.known[:, samples.measured].numpy()
     if known.shape[1] == samples.known.shape[1]:
@@ -142,17 +151,7 @@ def _one_to_each(names: list[str], given: Any, what: str) -> np.ndarray:
     return values
 
 
-_TRIED_SAMPLES = 100
-_MOST_OWN_UNKNOWNS = 2  # A model with more fits any spectrum, and says little of its fractions.
-_SMALL_LIBRARY = 12  # With more spectra, the models that have no compiled solver take minutes.
-_WORTHWHILE = 0.9  # Where a correction follows, factors are kept only if they cut the RMSE to this share.
-_PRICE_OF_SLOWNESS = 2.0  # Where a correction follows, a model without a compiled solver must score this much better.
-# Errors that are as good as none, below which the other one decides.
-_EXACT_SPECTRA = 1e-5
-_EXACT_FRACTIONS = 1e-4
-
-
-class Spectra(NamedTuple):
+class ClassedLibrary(NamedTuple):
     E: Tensor  # (spectra, used bands)
     members: Tensor  # (spectra, materials): 1 where a spectrum is of a material
 
@@ -162,13 +161,13 @@ class Optical(NamedTuple):
     misfit: float  # the RMSE of the spectra
 
 
-class Choice(NamedTuple):
+class ChosenModel(NamedTuple):
     model: Physics
     weighs: bool  # whether it needs factors
     evidence: list[dict[str, Any]]
 
 
-def solve(model: Physics, X: Tensor, spectra: Spectra) -> Optical:
+def solve_optically(model: Physics, X: Tensor, spectra: ClassedLibrary) -> Optical:
     z = solve_pixels(Problem(model, X, spectra.E).lifted()).z
     misfit = (model.spectra(spectra.E, z) - X).square().mean().sqrt()
     return Optical(z[:, : len(spectra.E)] @ spectra.members, float(misfit))
@@ -184,14 +183,14 @@ def candidates(count: int, hapke: Any, illumination: bool) -> list[Physics]:
     ]
 
 
-def choose(models: list[Physics], samples: Samples, spectra: Spectra, can_weigh: bool) -> Choice:
+def choose_model(models: list[Physics], samples: TrainingSet, spectra: ClassedLibrary, can_weigh: bool) -> ChosenModel:
     """The model with the least product of two errors: of the spectra, and of fractions that were left out."""
     few = samples.at_most(_TRIED_SAMPLES)
     evidence = []
     scores = []
     weighs = []
     for model in models:
-        optical = solve(model, few.X, spectra)
+        optical = solve_optically(model, few.X, spectra)
         error = float(few.mean_square(optical.fractions).sqrt())
         weighed_error = float(few.mean_square(weigh_held_out(optical.fractions, few)).sqrt()) if can_weigh else error
         weighs.append(not samples.are_many or weighed_error < _WORTHWHILE * error)
@@ -210,4 +209,4 @@ def choose(models: list[Physics], samples: Samples, spectra: Spectra, can_weigh:
         )
     best = scores.index(min(scores))
     evidence[best]["chosen"] = True
-    return Choice(models[best], weighs[best], evidence)
+    return ChosenModel(models[best], weighs[best], evidence)

@@ -14,7 +14,7 @@ from ..._results.calibration import weigh
 from ..._results.correction import (
     Correction,
     Embedding,
-    likeness,
+    kernel_between,
     on_simplex,
     relative_variance,
     shape_and_brightness,
@@ -22,8 +22,8 @@ from ..._results.correction import (
     with_network,
 )
 from ..._solvers.cover_network import CoverNetwork, train_cover
-from .factors import Choice, Spectra, expected_errors, fit_factors, solve, weigh_held_out
-from .samples import Samples
+from .factors import ChosenModel, ClassedLibrary, expected_errors, fit_factors, solve_optically, weigh_held_out
+from .samples import TrainingSet
 
 _TRUSTS = (1.0, 0.8, 0.6, 0.3, 0.0)
 _SIGNAL_TO_NOISE = (0.01, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)  # as variances
@@ -36,8 +36,12 @@ _USUAL_SHARE = 0.9  # So many of the plots lie within `reach` of another site's.
 _POOLED_PLOTS = 10  # A material's error leans on that of all materials as if on so many further plots.
 _TINY = 1e-12
 
+_CLOSE = 0.05  # Where the solver's RMSE is below this, as with powders, a cover network would only blur it.
+_HARMFUL = 1.1  # A few plots cannot show a small gain, so the network stays unless it multiplies the RMSE by this.
+_ANY_CONFIDENCE = 0.9  # The network's own intervals are not used.
 
-class Regression(NamedTuple):
+
+class _Regression(NamedTuple):
     correction: Correction
     held_out: Tensor  # (n, m): each plot's fractions, as predicted without its site
 
@@ -52,14 +56,14 @@ class _Lines(NamedTuple):
         return self.trust[:, None, None] * physical + design @ self.coefficients
 
 
-def fit_correction(samples: Samples, physical: Tensor, network: CoverNetwork | None) -> Regression:
+def _fit_correction(samples: TrainingSet, physical: Tensor, network: CoverNetwork | None) -> _Regression:
     """`physical` (n, m) are the plots' fractions by the physics, of which the `network` is a part."""
     measured = samples.measured
     embedding = _embedding(samples.X, physical)
     position = embedding(samples.X, physical)
     chosen = _spread_out(position.coordinates)
     centres = position.coordinates[chosen]
-    likenesses = likeness(position.coordinates, centres)
+    likenesses = kernel_between(position.coordinates, centres)
     whitening = _whitening(centres)
     design = torch.cat([torch.ones_like(likenesses[:, :1]), likenesses @ whitening], 1)
 
@@ -81,7 +85,7 @@ def fit_correction(samples: Samples, physical: Tensor, network: CoverNetwork | N
         "physical_error": samples.mean_square(physical).sqrt(),
         "sites": torch.tensor(samples.site_count, dtype=torch.float64),
     }
-    return Regression(Correction(embedding, network, buffers), held_out)
+    return _Regression(Correction(embedding, network, buffers), held_out)
 
 
 def _embedding(X: Tensor, physical: Tensor) -> Embedding:
@@ -112,7 +116,7 @@ def _spread_out(points: Tensor) -> list[int]:
 
 def _whitening(centres: Tensor) -> Tensor:
     """It turns likenesses to the centres into features on which a ridge regression is the process (Nyström's)."""
-    values, vectors = torch.linalg.eigh(likeness(centres, centres))
+    values, vectors = torch.linalg.eigh(kernel_between(centres, centres))
     kept = values > _SMALLEST_EIGENVALUE * values[-1]
     return vectors[:, kept] / values[kept].sqrt()
 
@@ -137,7 +141,7 @@ def _fit_lines(design: Tensor, physical: Tensor, known: Tensor) -> _Lines:
     return _Lines(trusts.repeat_interleave(len(penalties)), coefficients.flatten(0, 1))
 
 
-def _cross_validate(samples: Samples, design: Tensor, physical: Tensor) -> tuple[Tensor, Tensor]:
+def _cross_validate(samples: TrainingSet, design: Tensor, physical: Tensor) -> tuple[Tensor, Tensor]:
     """Each plot's fractions as predicted without its fold, and the candidates' weights.
 
     A fold has no say in the weights by which it is predicted, so that its errors are those of new plots.
@@ -165,7 +169,7 @@ def _cross_validate(samples: Samples, design: Tensor, physical: Tensor) -> tuple
     return held_out, weights(total)
 
 
-def _variances(samples: Samples, held_out: Tensor, physical: Tensor, nearest: Tensor, reach: Tensor) -> Tensor:
+def _variances(samples: TrainingSet, held_out: Tensor, physical: Tensor, nearest: Tensor, reach: Tensor) -> Tensor:
     """(m,), in units of `relative_variance`. An unmeasured material is as wrong as the physics was for the others."""
     is_known = samples.known.isfinite()
 
@@ -181,11 +185,6 @@ def _variances(samples: Samples, held_out: Tensor, physical: Tensor, nearest: Te
     return variances.where(counts > 0, uncorrected.maximum(pooled))
 
 
-_CLOSE = 0.05  # Where the solver's RMSE is below this, as with powders, a cover network would only blur it.
-_HARMFUL = 1.1  # A few plots cannot show a small gain, so the network stays unless it multiplies the RMSE by this.
-_ANY_CONFIDENCE = 0.9  # The network's own intervals are not used.
-
-
 class Lesson(NamedTuple):
     factors: Tensor  # (m,)
     correction: Correction | None
@@ -194,8 +193,8 @@ class Lesson(NamedTuple):
     held_out: Tensor  # (n, m): what it gives for each when it has not seen it
 
 
-def learn(samples: Samples, spectra: Spectra, choice: Choice, seed: int) -> Lesson:
-    optical = solve(choice.model, samples.X, spectra)
+def learn(samples: TrainingSet, spectra: ClassedLibrary, choice: ChosenModel, seed: int) -> Lesson:
+    optical = solve_optically(choice.model, samples.X, spectra)
     factors = torch.ones(spectra.members.shape[1], dtype=torch.float64)
     held_out = optical.fractions
     if choice.weighs:
@@ -206,12 +205,12 @@ def learn(samples: Samples, spectra: Spectra, choice: Choice, seed: int) -> Less
         return Lesson(factors, None, expected_errors(samples, fitted, optical.misfit), fitted, held_out)
 
     network = _helpful_network(samples, spectra, held_out, seed)
-    correction, held_out = fit_correction(samples, with_network(held_out, network, samples.X), network)
+    correction, held_out = _fit_correction(samples, with_network(held_out, network, samples.X), network)
     errors = (held_out - samples.known).square().nanmean(0).sqrt()
     return Lesson(factors, correction, errors, correction(samples.X, fitted).fractions, held_out)
 
 
-def _helpful_network(samples: Samples, spectra: Spectra, solved: Tensor, seed: int) -> CoverNetwork | None:
+def _helpful_network(samples: TrainingSet, spectra: ClassedLibrary, solved: Tensor, seed: int) -> CoverNetwork | None:
     """A network that has learned how the classes' spectra vary, if they do, and if it pays."""
     count, classes = spectra.members.shape
     error = samples.mean_square(solved).sqrt()

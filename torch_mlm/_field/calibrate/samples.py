@@ -16,24 +16,28 @@ from ..._io.columns import is_table, read_columns
 from ..._io.image import Input
 from ..._io.libraries.load import Library
 from ..._io.places import Grid, Plots, is_placed, mean_spectra, read_fractions, read_plots
-from ..._io.places.fractions import SLACK, Fractions, as_fractions, with_implied_zeros
-from ..._io.places.vocabulary import Vocabulary
+from ..._io.places.fractions import SLACK, GroundFractions, Vocabulary, as_fractions, with_implied_zeros
 from ..._io.source import as_numpy
 
 FEWEST_PLOTS = 10  # With fewer, a correction cannot be told from chance.
 _FEWEST_SITES = 3  # With fewer, plots are left out one by one.
 _FOLDS = 20
 
+_MOST_PLOTS = 20_000  # A reference image has one at each pixel, and more would teach nothing new.
+_MOST_VALUES = 1 << 23  # In the plots' spectra, which are then 64 MB.
+
 
 @dataclass(frozen=True)
-class Samples:
+class TrainingSet:
     X: Tensor  # (n, used bands) in float64
     known: Tensor  # (n, materials), NaN where a fraction was not measured
     sites: Tensor  # (n,), numbered from 0
     positions: np.ndarray | None = None  # (n, 2), longitude and latitude
 
     @classmethod
-    def of(cls, X: np.ndarray, known: np.ndarray, sites: Any = None, positions: np.ndarray | None = None) -> "Samples":
+    def of(
+        cls, X: np.ndarray, known: np.ndarray, sites: Any = None, positions: np.ndarray | None = None
+    ) -> "TrainingSet":
         """A plot that names no site is a site of its own, together with any that has the same spectrum."""
         by_spectrum = np.unique(X, axis=0, return_inverse=True)[1].ravel()
         labels = [site or f"\0{number}" for site, number in zip(sites or [""] * len(X), by_spectrum, strict=True)]
@@ -64,7 +68,7 @@ class Samples:
         numbers = self.sites.unique(return_inverse=True)[1] % _FOLDS
         return [numbers == fold for fold in numbers.unique()]
 
-    def at_most(self, count: int) -> "Samples":
+    def at_most(self, count: int) -> "TrainingSet":
         rows = slice(None, None, -(-len(self) // count))
         return replace(self, X=self.X[rows], known=self.known[rows], sites=self.sites[rows], positions=None)
 
@@ -73,11 +77,7 @@ class Samples:
         return (fractions - self.known).square().nanmean()
 
 
-_MOST_PLOTS = 20_000  # A reference image has one at each pixel, and more would teach nothing new.
-_MOST_VALUES = 1 << 23  # In the plots' spectra, which are then 64 MB.
-
-
-class Measurements(NamedTuple):
+class FractionSource(NamedTuple):
     """The arguments of `calibrate` that give the fractions."""
 
     source: Any
@@ -85,12 +85,12 @@ class Measurements(NamedTuple):
     crs: Any
 
 
-class Labelled(NamedTuple):
-    samples: Samples
+class LabelledSet(NamedTuple):
+    samples: TrainingSet
     classes: list[str] | None  # of each spectrum, if the fractions are those of classes
 
 
-def read_samples(items: list[Input], library: Library, given: Measurements, by_class: bool) -> Labelled:
+def read_samples(items: list[Input], library: Library, given: FractionSource, by_class: bool) -> LabelledSet:
     """Unless they are `by_class`, the fractions may be of the spectra, of their classes, or of repeats of one name."""
     possible = [library.classes] if by_class else [library.names, library.classes, _without_numbers(library.names)]
     groupings = [labels for labels in possible if labels]
@@ -113,8 +113,8 @@ def read_samples(items: list[Input], library: Library, given: Measurements, by_c
     if not kept.any():
         raise InputError("No plot with a fraction lies on a usable pixel. Check the plots' projection, and the mask.")
     sites = found.sites and [site for site, is_kept in zip(found.sites, kept, strict=True) if is_kept]
-    samples = Samples.of(X[kept], known[kept], sites, None if positions is None else positions[kept])
-    return Labelled(samples, None if labels == library.names else labels)
+    samples = TrainingSet.of(X[kept], known[kept], sites, None if positions is None else positions[kept])
+    return LabelledSet(samples, None if labels == library.names else labels)
 
 
 def _without_numbers(names: list[str]) -> list[str] | None:
@@ -143,8 +143,8 @@ def _lie_in_images(source: Any, items: list[Input]) -> bool:
 
 
 def _read_placed(
-    items: list[Input], vocabulary: Vocabulary, given: Measurements
-) -> tuple[np.ndarray, Fractions, np.ndarray]:
+    items: list[Input], vocabulary: Vocabulary, given: FractionSource
+) -> tuple[np.ndarray, GroundFractions, np.ndarray]:
     """The plots' spectra, NaN where there is none, their fractions and their positions."""
     grids = [Grid.of(item.cube) for item in items]
     usual, *others = vocabulary.lists
@@ -156,7 +156,7 @@ def _read_placed(
     X = mean_spectra(plots.covers, items, len(plots))
     if masked := int(np.isnan(X).any(1).sum()):
         warn(f"{masked} plots lie on masked pixels, and were left out.")
-    return X, Fractions(plots.names, plots.fractions, plots.labels, plots.sites), plots.positions
+    return X, GroundFractions(plots.names, plots.fractions, plots.labels, plots.sites), plots.positions
 
 
 def _usable(plots: Plots, most: int) -> Plots:
@@ -177,7 +177,9 @@ def _usable(plots: Plots, most: int) -> Plots:
     )
 
 
-def _read_listed(items: list[Input], vocabulary: Vocabulary, given: Measurements) -> tuple[np.ndarray, Fractions]:
+def _read_listed(
+    items: list[Input], vocabulary: Vocabulary, given: FractionSource
+) -> tuple[np.ndarray, GroundFractions]:
     """Every pixel is a sample, and has a row of the fractions."""
     tiles = [item.read(range(item.rows)) for item in items]
     valid = np.concatenate([tile.valid for tile in tiles])
@@ -192,7 +194,9 @@ def _read_listed(items: list[Input], vocabulary: Vocabulary, given: Measurements
     return X, read_fractions(given.source, materials, names if len(names) == len(X) else None, len(X))
 
 
-def _from_array(values: np.ndarray, count: int, vocabulary: Vocabulary, titles: Sequence[str] | None) -> Fractions:
+def _from_array(
+    values: np.ndarray, count: int, vocabulary: Vocabulary, titles: Sequence[str] | None
+) -> GroundFractions:
     shape = values.shape
     if values.ndim < 2:
         values = values.reshape((1, -1) if count == 1 else (-1, 1))
@@ -210,8 +214,8 @@ def _from_array(values: np.ndarray, count: int, vocabulary: Vocabulary, titles: 
         )
     values = values.astype(float)
     if titles is None and np.isfinite(values).all():  # The rows' sums tell the scale, and are checked later.
-        return Fractions(names, values / 100 if np.median(values.sum(1)) > 10 else values)
-    return Fractions(names, as_fractions(values, names))
+        return GroundFractions(names, values / 100 if np.median(values.sum(1)) > 10 else values)
+    return GroundFractions(names, as_fractions(values, names))
 
 
 def _on_simplex(known: np.ndarray, labels: list[str] | None, noun: str) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._common.errors import InputError, warn
 from ..maps import open_maps
-from .estimate import LEAST_SITES, Estimate, Sample, estimate_area, is_unlike
+from .estimate import LEAST_SITES, Bounded, Paired, estimate_area, is_unlike
 from .mosaic import UNDATED, Mosaic, outline
-from .sums import Tally, tally_image
-from .survey import Survey
+from .sums import Sums, sum_image
+from .survey import Inventory
 from .table import Outlines, Summary
 from .zones import Zones
 
@@ -27,18 +27,18 @@ _WITHOUT_PLOTS = (
 class Census:
     mosaic: Mosaic
     zones: Zones | None
-    survey: Survey
+    survey: Inventory
     confidence: float
 
     def summary(self) -> Summary:
-        tallies = self._tallies()
-        if list(tallies) == [UNDATED]:
-            summary = self._scene(tallies[UNDATED], None)
+        by_date = self._sums_by_date()
+        if list(by_date) == [UNDATED]:
+            summary = self._scene(by_date[UNDATED], None)
         else:
-            dates = {date: self._scene(tally, date) for date, tally in tallies.items()}
+            dates = {date: self._scene(sums, date) for date, sums in by_date.items()}
             # Dates that show different ground make one scene. Otherwise the last one stands for it.
             if len(dates) > 1 and self.mosaic.on_map and not self.mosaic.revisits:
-                whole = self._scene(reduce(add, tallies.values()), None)
+                whole = self._scene(reduce(add, by_date.values()), None)
             else:
                 whole = list(dates.values())[-1]
             summary = replace(whole, dates=dates)
@@ -54,24 +54,24 @@ class Census:
         zones = dict(zip(self.zones.names, self.zones.outlines(crs), strict=True)) if self.zones else {}
         return Outlines(crs, scene, zones)
 
-    def _tallies(self) -> dict[str, Tally]:
+    def _sums_by_date(self) -> dict[str, Sums]:
         """By date, in order."""
-        tallies: dict[str, Tally] = {}
+        by_date: dict[str, Sums] = {}
         for image, date in enumerate(self.mosaic.dates):
-            tally = tally_image(self.mosaic, image, self.zones, self.survey)
-            tallies[date] = tallies[date] + tally if date in tallies else tally
+            sums = sum_image(self.mosaic, image, self.zones, self.survey)
+            by_date[date] = by_date[date] + sums if date in by_date else sums
         if self.mosaic.is_series_by_name:
-            return tallies
-        return {date: tallies[date] for date in sorted(tallies, key=lambda date: (date != UNDATED, date))}
+            return by_date
+        return {date: by_date[date] for date in sorted(by_date, key=lambda date: (date != UNDATED, date))}
 
-    def _scene(self, tally: Tally, date: str | None) -> Summary:
+    def _scene(self, sums: Sums, date: str | None) -> Summary:
         """With its zones. A plot lies in a zone if most of it does."""
-        plot_sizes = tally.plot_pixels(0)
+        plot_sizes = sums.plot_pixels(0)
         in_scene = self.survey.sample.where(plot_sizes > 0)
-        scene = replace(self._area(tally, 0, in_scene, in_scene), date=date)
+        scene = replace(self._area(sums, 0, in_scene, in_scene), date=date)
         for row, zone in enumerate(self.zones.names if self.zones else (), 1):
-            in_zone = self.survey.sample.where(tally.plot_pixels(row) > plot_sizes / 2)
-            scene.zones[zone] = replace(self._area(tally, row, in_zone, in_scene), date=date, zone=zone)
+            in_zone = self.survey.sample.where(sums.plot_pixels(row) > plot_sizes / 2)
+            scene.zones[zone] = replace(self._area(sums, row, in_zone, in_scene), date=date, zone=zone)
 
         unlike = [name for k, name in enumerate(scene.names) if is_unlike(in_scene.of(k), scene.uncorrected[k])]
         if unlike:
@@ -81,20 +81,20 @@ class Census:
             )
         return scene
 
-    def _area(self, tally: Tally, row: int, own: Sample, wider: Sample) -> Summary:
-        if tally.mapped[row]:
-            uncorrected = tally.areas[row] / tally.mapped[row]
-            estimate = estimate_area(uncorrected, tally.pixels[row], own, wider, self.confidence)
+    def _area(self, sums: Sums, row: int, own: Paired, wider: Paired) -> Summary:
+        if sums.mapped[row]:
+            uncorrected = sums.areas[row] / sums.mapped[row]
+            estimate = estimate_area(uncorrected, sums.pixels[row], own, wider, self.confidence)
         else:
             uncorrected = np.full(len(self.survey.names), np.nan)
-            estimate = Estimate.unbounded(uncorrected)
+            estimate = Bounded.unbounded(uncorrected)
         return Summary(
             names=self.survey.names,
             unit="m2" if self.mosaic.on_map else "pixels",
             confidence=self.confidence,
-            mapped=float(tally.mapped[row]),
-            masked=float(tally.masked[row]),
-            unexplained=float(tally.unexplained[row]),
+            mapped=float(sums.mapped[row]),
+            masked=float(sums.masked[row]),
+            unexplained=float(sums.unexplained[row]),
             uncorrected=uncorrected,
             estimate=estimate,
             outlines=self.outlines if self.mosaic.on_map else None,
@@ -166,6 +166,6 @@ def summarize(
     if not isinstance(confidence, float | np.floating) or not 0 < confidence < 1:
         raise InputError(f"confidence is {confidence!r:.60}. Give a number between 0 and 1, such as 0.9.")
     areas = None if zones is None else Zones(zones, mosaic.grids, zone_names, crs)
-    survey = Survey.without_plots(mosaic) if plots is None else Survey.read(mosaic, plots, names, crs)
+    survey = Inventory.without_plots(mosaic) if plots is None else Inventory.read(mosaic, plots, names, crs)
 
     return Census(mosaic, areas, survey, float(confidence)).summary()

@@ -17,7 +17,7 @@ _SUMS_TO_ONE = 0.02
 _LEAST_VARIANCE = 1e-18  # Keeps a perfect map from dividing by zero.
 
 
-class Sample(NamedTuple):
+class Paired(NamedTuple):
     """The plots in one area."""
 
     measured: np.ndarray  # (plots, names), NaN where one was not measured
@@ -25,10 +25,10 @@ class Sample(NamedTuple):
     sites: np.ndarray  # (plots,) numbers. Plots of one site are not independent.
     pixels: np.ndarray  # (plots,): how many pixels each has measured
 
-    def where(self, kept: np.ndarray) -> "Sample":
-        return Sample(*(array[kept] for array in self))
+    def where(self, kept: np.ndarray) -> "Paired":
+        return Paired(*(array[kept] for array in self))
 
-    def of(self, column: int) -> "Sample":
+    def of(self, column: int) -> "Paired":
         """The plots at which one name was measured, with that name's column alone."""
         known = self.where(np.isfinite(self.measured[:, column]))
         return known._replace(measured=known.measured[:, column], mapped=known.mapped[:, column])
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
         return len(np.unique(self.sites))
 
 
-class Estimate(NamedTuple):
+class Bounded(NamedTuple):
     """Arrays (names,). The bounds are NaN where there is no interval."""
 
     fraction: np.ndarray
@@ -47,13 +47,13 @@ class Estimate(NamedTuple):
     plots: np.ndarray  # how many lie behind each interval
 
     @classmethod
-    def unbounded(cls, fraction: np.ndarray) -> "Estimate":
+    def unbounded(cls, fraction: np.ndarray) -> "Bounded":
         return cls(
             fraction, np.full(len(fraction), np.nan), np.full(len(fraction), np.nan), np.zeros(len(fraction), int)
         )
 
 
-def estimate_area(mapped: np.ndarray, pixels: float, sample: Sample, wider: Sample, confidence: float) -> Estimate:
+def estimate_area(mapped: np.ndarray, pixels: float, sample: Paired, wider: Paired, confidence: float) -> Bounded:
     """For an area of so many `pixels`, whose mean fractions on the map are `mapped`.
 
     Where its own `sample` is too small, the line of the `wider` one corrects it, and there is no interval.
@@ -66,7 +66,7 @@ def estimate_area(mapped: np.ndarray, pixels: float, sample: Sample, wider: Samp
             plots = wider.of(column)
         if plots.site_count >= LEAST_SITES:
             fraction[column], variance[column] = _regress(plots, mapped[column])
-    found = Estimate.unbounded(_balanced(fraction, variance, wider.measured))
+    found = Bounded.unbounded(_balanced(fraction, variance, wider.measured))
 
     for column, plots in enumerate(own):
         if plots.site_count >= LEAST_SITES:
@@ -77,7 +77,7 @@ def estimate_area(mapped: np.ndarray, pixels: float, sample: Sample, wider: Samp
     return found
 
 
-def _regress(plots: Sample, mapped_mean: float) -> tuple[float, float]:
+def _regress(plots: Paired, mapped_mean: float) -> tuple[float, float]:
     """The estimate, and its variance by the jackknife that leaves out one site at a time."""
     x, y = plots.mapped, plots.measured
     site = np.unique(plots.sites, return_inverse=True)[1]
@@ -126,7 +126,7 @@ def _wilson(fraction: float, variance: float, sites: int, unsampled: float, conf
     return float(np.clip(centre - reach, 0, fraction)), float(np.clip(centre + reach, fraction, 1))
 
 
-def is_unlike(plots: Sample, mapped_mean: float) -> bool:
+def is_unlike(plots: Paired, mapped_mean: float) -> bool:
     """Whether the map is so different at these plots from its mean that they cannot have been placed at random."""
     rare_by_chance = 0.001
     notable = 0.1  # The test is unreliable for a rare class, and a small difference does little harm.

@@ -9,14 +9,16 @@ from scipy import sparse
 from scipy.interpolate import RectBivariateSpline
 
 from ..._io.places import Grid
-from ..._io.places.projections import spanned_area
+from ..._io.places.grid import spanned_area
 from .mosaic import Mosaic
-from .survey import Survey
+from .survey import Inventory
 from .zones import Zones
 
 # A projection that keeps areas to this, as UTM and national grids do, is taken at its word, as a GIS would take it.
 _TRUE_TO_SCALE = 0.01
 _AREA_KNOTS = 17  # The area of a cell is measured at so many rows and columns, and interpolated between them.
+
+_VALUES_AT_ONCE = 1 << 20
 
 
 def pixel_areas(grid: Grid) -> Callable[[np.ndarray], np.ndarray]:
@@ -52,11 +54,8 @@ def _on_ellipsoid(grid: Grid, crs: Any, across: np.ndarray, down: np.ndarray) ->
     return np.abs(width * height * np.sin(azimuth_across - azimuth_down))
 
 
-_VALUES_AT_ONCE = 1 << 20
-
-
 @dataclass
-class Tally:
+class Sums:
     """Each array has a row for the whole scene, and then one to each zone. Areas are in m² or in pixels."""
 
     areas: np.ndarray  # (rows, names)
@@ -69,17 +68,17 @@ class Tally:
     def plot_pixels(self, row: int) -> np.ndarray:
         return self.plots[[row]].toarray()[0]
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def tally_image(mosaic: Mosaic, image: int, zones: Zones | None, survey: Survey) -> Tally:
+def sum_image(mosaic: Mosaic, image: int, zones: Zones | None, survey: Inventory) -> Sums:
     plots = survey.covers[image]
     cover_map = mosaic.maps[image]
     grid = cover_map.grid
     areas_of = pixel_areas(grid)
 
-    def of_strip(rows: range) -> Tally:
+    def of_strip(rows: range) -> Sums:
         pixels = grid.pixels_of(rows)
         fractions = cover_map.fractions(survey.names, pixels)
         mapped = np.isfinite(fractions).all(1)
@@ -90,7 +89,7 @@ def tally_image(mosaic: Mosaic, image: int, zones: Zones | None, survey: Survey)
             shares = sparse.vstack([shares, zones.shares(image, rows)], format="csr")
         here = plots.where(grid.in_rows(plots.pixel, rows))
         plot_pixels = sparse.csr_array((here.weight, (here.pixel - pixels[0], here.place)), (len(pixels), len(survey)))
-        return Tally(
+        return Sums(
             areas=shares @ (area[:, None] * np.nan_to_num(fractions)),
             mapped=shares @ (area * mapped),
             masked=shares @ (area * ~mapped),

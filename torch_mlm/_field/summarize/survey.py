@@ -9,16 +9,15 @@ import numpy as np
 from ..._common.errors import InputError
 from ..._io.places import Cover
 from ..._io.places.fractions import with_implied_zeros
-from ..comparison import Comparison, compare
-from ..maps import CoverMap
-from .estimate import Sample
+from ..maps import Comparison, CoverMap, compare
+from .estimate import Paired
 from .mosaic import Mosaic
 
 
 @dataclass
-class Survey:
+class Inventory:
     names: list[str]  # that the summary has a row for
-    sample: Sample
+    sample: Paired
     covers: list[Cover]  # what the sample covers of each image
     notes: list[str] = field(default_factory=list)
 
@@ -26,14 +25,14 @@ class Survey:
         return len(self.sample.sites)
 
     @classmethod
-    def without_plots(cls, mosaic: Mosaic) -> "Survey":
+    def without_plots(cls, mosaic: Mosaic) -> "Inventory":
         names = mosaic.maps[0].classes
         nothing = np.zeros((0, len(names)))
-        sample = Sample(nothing, nothing, np.zeros(0, int), np.zeros(0))
+        sample = Paired(nothing, nothing, np.zeros(0, int), np.zeros(0))
         return cls(names, sample, [Cover.joined([])] * len(mosaic.maps))
 
     @classmethod
-    def read(cls, mosaic: Mosaic, source: Any, names: Any, crs: Any) -> "Survey":
+    def read(cls, mosaic: Mosaic, source: Any, names: Any, crs: Any) -> "Inventory":
         if mosaic.is_series_by_name:
             raise InputError(
                 "Several results show the same ground and have no dates that tell them apart, so it is unclear which "
@@ -49,7 +48,7 @@ class Survey:
             return spread
 
         measured = in_rows(with_implied_zeros(plots.fractions))
-        sample = Sample(
+        sample = Paired(
             measured, in_rows(found.estimated), _site_numbers(plots.sites, len(plots)), _measured_pixels(found)
         )
         independent = found.usable & ~found.in_regions

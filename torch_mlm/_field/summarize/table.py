@@ -1,7 +1,5 @@
 """What `summarize` returns, and its files."""
 
-import csv
-import math
 import os
 import tempfile
 import warnings
@@ -14,8 +12,8 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..._common.files import as_path, writable
-from ..._io.table import as_cell
-from .estimate import Estimate
+from ..._export.tables import write_csv
+from .estimate import Bounded
 
 _HECTARE = 10_000  # m²
 _MOST_ZONES_SHOWN = 30
@@ -44,7 +42,7 @@ class Summary(Mapping[str, dict[str, Any]]):
     masked: float  # the area that has none
     unexplained: float  # the part of the mapped area that the spectra do not explain
     uncorrected: np.ndarray  # (names,): the fractions as the map has them
-    estimate: Estimate
+    estimate: Bounded
     date: str | None = None
     zone: str | None = None
     zones: dict[str, "Summary"] = field(default_factory=dict)
@@ -84,8 +82,7 @@ class Summary(Mapping[str, dict[str, Any]]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new CSV file or GeoPackage, as the name ends in .csv or .gpkg."""
-
-        write(self, as_path(path))
+        _save(self, as_path(path))
 
     def __repr__(self) -> str:
         blocks = []
@@ -165,7 +162,7 @@ def check_target(path: Path) -> None:
         raise FileExistsError(f"{path} exists. Choose another name: nothing is overwritten.")
 
 
-def write(summary: Summary, path: Path) -> None:
+def _save(summary: Summary, path: Path) -> None:
     check_target(path)
     with writable(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -175,45 +172,31 @@ def write(summary: Summary, path: Path) -> None:
             partial.replace(path)
 
 
-def _write_csv(summary: Summary, path: Path) -> None:
-    def cell(value: Any) -> Any:
-        if isinstance(value, float) and math.isnan(value):
-            return None
-        return as_cell(value) if isinstance(value, str) else value
-
+def _write_rows(summary: Summary, path: Path) -> None:
     rows = summary.rows
-    # With a byte-order mark, Excel reads names that are not ASCII.
-    with open(path, "w", newline="", encoding="utf-8-sig", errors="replace") as file:
-        csv.writer(file).writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
+    write_csv(path, rows[0], ([value if value == value else None for value in row.values()] for row in rows))
 
 
 def _write_geopackage(summary: Summary, path: Path) -> None:
     """A layer of the zones and one of the scene, with a feature to each date, so that a GIS can colour them."""
-    import shapely
-    from pyogrio import errors, raw
+    import geopandas
+    import pyogrio
 
     outlines = summary.outlines() if summary.outlines else None
     layers = {"zones": [zone for scene in summary.scenes for zone in scene.zones.values()], "scene": summary.scenes}
     for layer, parts in layers.items():
         if not parts:
             continue
-        fields = _fields(parts)
-        options: dict[str, Any] = {"geometry": None}
+        frame = geopandas.GeoDataFrame(_fields(parts))
         if outlines:
             shapes = [outlines.scene if part.zone is None else outlines.zones[part.zone] for part in parts]
-            polygons = all(shape is None or shape.geom_type.endswith("Polygon") for shape in shapes)
-            options = {
-                "geometry": shapely.to_wkb(shapes),
-                "geometry_type": "MultiPolygon" if polygons else "Unknown",
-                "promote_to_multi": polygons,
-                "crs": outlines.crs,
-            }
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "'crs' was not provided")
-                raw.write(path, field_data=list(fields.values()), fields=list(fields), layer=layer, **options)
-        except (errors.DataSourceError, errors.DataLayerError) as error:
-            raise InputError(f"The GeoPackage cannot be written ({error}). Save the summary as .csv.") from None
+            frame = frame.set_geometry(shapes, crs=outlines.crs)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            try:
+                pyogrio.write_dataframe(frame, path, layer=layer, promote_to_multi=True)
+            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+                raise InputError(f"The GeoPackage cannot be written ({error}). Save the summary as .csv.") from None
 
 
 def _fields(parts: list[Summary]) -> dict[str, np.ndarray]:
@@ -229,4 +212,4 @@ def _fields(parts: list[Summary]) -> dict[str, np.ndarray]:
     return fields
 
 
-_WRITERS = {".csv": _write_csv, ".gpkg": _write_geopackage}
+_WRITERS = {".csv": _write_rows, ".gpkg": _write_geopackage}

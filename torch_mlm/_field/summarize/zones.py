@@ -8,8 +8,8 @@ from scipy import sparse
 
 from ..._common.errors import InputError, flag
 from ..._io.places import Grid, read_places
-from ..._io.places.projections import moved
-from ..._io.places.shapes import Shapes, reprojected
+from ..._io.places.grid import moved
+from ..._io.places.shapes import Geometries, reprojected
 from ..._io.places.sources import names_of
 
 
@@ -24,7 +24,7 @@ class Zones:
         numbers = {name: number for number, name in enumerate(dict.fromkeys(labels))}
         self.names = list(numbers)
         self._zone_of = np.array([numbers[label] for label in labels])
-        if isinstance(self._places, Shapes) and len(self.names) < len(labels):
+        if isinstance(self._places, Geometries) and len(self.names) < len(labels):
             self._places = self._places.dissolved(self._zone_of)
             self._zone_of = np.arange(len(self.names))
 
@@ -40,7 +40,7 @@ class Zones:
         import shapely
 
         places = self._places
-        if isinstance(places, Shapes):
+        if isinstance(places, Geometries):
             return list(reprojected(places.shapes, places.crs, crs))
         pieces: list[list[Any]] = [[] for _ in self.names]
         for image, grid in enumerate(places.grids):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..columns import Table
+from ..columns import Sheet
 from .grid import Grid
 
 
@@ -37,7 +37,7 @@ class Places(ABC):
 
     has_own_fields = True  # whether `fields` are a user's columns, and not just the names of a dict or a legend
 
-    def __init__(self, grids: Sequence[Grid], count: int, fields: Table) -> None:
+    def __init__(self, grids: Sequence[Grid], count: int, fields: Sheet) -> None:
         self.grids = grids
         self.count = count
         self.fields = fields  # what the source says of each place

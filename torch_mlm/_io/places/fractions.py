@@ -1,4 +1,4 @@
-"""Measured fractions: which columns hold them, and on what scale."""
+"""Measured fractions: which columns hold them, by what names, and on what scale."""
 
 import re
 from collections.abc import Sequence
@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.errors import InputError, warn
-from ..columns import NAME_TITLES, Column, Table, first_of, key, length, read_columns
+from ..columns import NAME_TITLES, Column, Sheet, first_of, key, length, read_columns
 from .tables import PLACING_TITLES, pair_rows
-from .vocabulary import Vocabulary, warn_of_unknown
+
+# Words that a title may have beside a material's name, as in vegetation_fraction.
+_FILLER = re.compile(r"\b(fractions?|fractional|frac|cover|abundance|share|proportion|percent|pct|of)\b")
+_SHAPEFILE_TITLE = 10  # A shapefile cuts the names of its fields to so many characters.
+_MOST_LISTED = 12
 
 SITE_TITLES = ("site", "site id", "site name", "cluster")
 DATE_TITLES = ("date", "datetime", "time")
@@ -20,14 +24,67 @@ _OFTEN = 0.25  # A reading under which this share of the rows would sum to over 
 _MOST_CODES = 20  # Whole numbers that never exceed this are more likely a legend's codes than percentages.
 
 
-class Fractions(NamedTuple):
+class Vocabulary(NamedTuple):
+    """The names that measured fractions may go by. Each list is a whole set of them, and the first is the usual one."""
+
+    lists: Sequence[Sequence[str]]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.lists for name in names))
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the spectra were given without names."""
+        return all(re.fullmatch(r"endmember \d+", name) for name in self.names)
+
+    def in_order(self, count: int) -> list[str]:
+        """The names of so many columns that have none of their own. It is empty if no list is that long."""
+        return next((list(names) for names in self.lists if len(names) == count), [])
+
+    def match(self, titles: Sequence[str]) -> dict[int, str]:
+        """The name that each title stands for, by the title's position. Closer spellings are paired first."""
+        found: dict[int, str] = {}
+        for of_title, of_name in ((str, str), (key, key), (_bare, _bare), (key, _cut_short)):
+            free = {of_name(name): name for name in reversed(self.names) if name not in found.values()}
+            for position, title in enumerate(titles):
+                name = free.get(of_title(title))
+                if position in found or name is None or not of_title(title):
+                    continue
+                if name in found.values():
+                    raise InputError(f"Two columns give the fraction of {name}, and one is {title!r:.60}. Keep one.")
+                found[position] = name
+        return dict(sorted(found.items()))
+
+    def lacks(self, titles: Sequence[str]) -> InputError:
+        return InputError(
+            f"None of {', '.join(titles[:_MOST_LISTED]) or 'the columns'} is the name of a material or class, which "
+            f"are {', '.join(self.lists[0][:_MOST_LISTED])}. Use those names."
+        )
+
+
+def _bare(name: str) -> str:
+    return " ".join(_FILLER.sub(" ", key(name).replace("-", " ")).split())
+
+
+def _cut_short(name: str) -> str:
+    return key(name[:_SHAPEFILE_TITLE]) if len(name) > _SHAPEFILE_TITLE else ""
+
+
+def warn_of_unknown(titles: Sequence[str], outcome: str = "they were left out") -> None:
+    if titles:
+        listed = ", ".join(titles[:_MOST_LISTED])
+        warn(f"There is no material or class named {listed}, so {outcome}.")
+
+
+class GroundFractions(NamedTuple):
     names: list[str]  # the materials that were measured, as the caller spells them
     values: np.ndarray  # (rows, names) from 0 to 1, NaN where a cell is blank
     labels: list[str] | None = None  # the rows' names
     sites: list[str] | None = None
 
 
-def read_fractions(source: Any, materials: Sequence[str], spectra: Sequence[str] | None, count: int) -> Fractions:
+def read_fractions(source: Any, materials: Sequence[str], spectra: Sequence[str] | None, count: int) -> GroundFractions:
     """A table without coordinates, with its rows in the order of `count` spectra. `spectra` has their names, if any."""
     table = read_columns(source)
     found = fractions_in(table, Vocabulary([materials]))
@@ -37,10 +94,10 @@ def read_fractions(source: Any, materials: Sequence[str], spectra: Sequence[str]
         raise InputError(f"The fractions have no row with the name {lacking!r:.60}. Add one, or remove its spectrum.")
     labels = found.labels and [found.labels[row] for row in rows]
     sites = found.sites and [found.sites[row] for row in rows]
-    return Fractions(found.names, found.values[rows], labels, sites)
+    return GroundFractions(found.names, found.values[rows], labels, sites)
 
 
-def fractions_in(table: Table, vocabulary: Vocabulary) -> Fractions:
+def fractions_in(table: Sheet, vocabulary: Vocabulary) -> GroundFractions:
     """From a column to each material, or else from one column that names each row's class."""
     columns = list(table.values())
     matched = vocabulary.match([column.title for column in columns])
@@ -58,7 +115,9 @@ def fractions_in(table: Table, vocabulary: Vocabulary) -> Fractions:
         names, values = _from_classes(table, vocabulary)
     labels = first_of(table, *NAME_TITLES)
     sites = first_of(table, *SITE_TITLES)
-    return Fractions(names, values, labels.cells if labels else None, _spelled_alike(sites.cells) if sites else None)
+    return GroundFractions(
+        names, values, labels.cells if labels else None, _spelled_alike(sites.cells) if sites else None
+    )
 
 
 def _spelled_alike(names: list[str]) -> list[str]:
@@ -72,7 +131,7 @@ def _scaled_columns(columns: list[Column]) -> np.ndarray:
     return as_fractions(values, [column.title for column in columns], columns[0].lines)
 
 
-def _from_classes(table: Table, vocabulary: Vocabulary) -> tuple[list[str], np.ndarray]:
+def _from_classes(table: Sheet, vocabulary: Vocabulary) -> tuple[list[str], np.ndarray]:
     """A point of known class is wholly of that class. The column is the one in which most cells name a material."""
     known = {key(material): material for material in reversed(vocabulary.names)}
     column = max(table.values(), key=lambda column: sum(key(cell) in known for cell in column.cells), default=None)

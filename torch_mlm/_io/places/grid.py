@@ -1,9 +1,9 @@
-"""An image's pixels on the map."""
+"""An image's pixels on the map, and the way between projections."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,92 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cube import Cube, Place
-from .projections import AffineMap, ControlPoints, Pair, reproject
+
+DEGREES = "EPSG:4326"
+Pair = tuple[np.ndarray, np.ndarray]
 
 _STRIP_PIXELS = 1 << 18  # Work on this many at a time takes some tens of MB.
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: Any, target: Any) -> Any:
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        return Transformer.from_crs(source, target, always_xy=True)
+    except ProjError:
+        raise InputError(
+            f"The projection {source!s:.60} cannot be turned into the image's. Give one such as {DEGREES}."
+        ) from None
+
+
+def reproject(x: np.ndarray, y: np.ndarray, source: Any, target: Any) -> Pair:
+    """Coordinates stay as they are if either projection is unknown."""
+    if source is None or target is None or source == target:
+        return x, y
+    if x.size == 1:  # pyproj would take an array of one value for a scalar.
+        new_x, new_y = _transformer(source, target).transform(x.item(), y.item())
+        return np.full(x.shape, new_x), np.full(y.shape, new_y)
+    return _transformer(source, target).transform(x, y)
+
+
+def moved(shapes: Any, move: Callable[[np.ndarray, np.ndarray], Pair]) -> Any:
+    """Shapely's geometries, with each corner where `move` takes its x and y."""
+    import shapely
+
+    return shapely.transform(shapes, lambda corners: np.stack(move(corners[:, 0], corners[:, 1]), 1))
+
+
+def spanned_area(x: np.ndarray, y: np.ndarray) -> float:
+    """Of the parallelogram with a corner at the first of three points, and the other two next to it."""
+    with np.errstate(invalid="ignore"):
+        return float(abs((x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0])))
+
+
+class _AffineMap:
+    """An image that is placed by GDAL's six numbers."""
+
+    def __init__(self, transform: Sequence[float]) -> None:
+        from rasterio import Affine
+
+        self._forward = Affine.from_gdal(*transform)
+
+    def to_map(self, across: np.ndarray, down: np.ndarray) -> Pair:
+        return self._apply(self._forward, across, down)
+
+    def from_map(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        return self._apply(~self._forward, x, y)
+
+    @staticmethod
+    def _apply(affine: Any, x: np.ndarray, y: np.ndarray) -> Pair:
+        with np.errstate(invalid="ignore"):  # A place that a projection cannot show is infinite.
+            return affine.a * x + affine.b * y + affine.c, affine.d * x + affine.e * y + affine.f
+
+
+class _ControlPoints:
+    """An image that is placed by GDAL's polynomial through its ground control points, as a GIS places it."""
+
+    def __init__(self, points: Sequence[Sequence[float]]) -> None:
+        from rasterio.control import GroundControlPoint
+
+        self._points = [GroundControlPoint(*point) for point in points]
+
+    def to_map(self, across: np.ndarray, down: np.ndarray) -> Pair:
+        from rasterio.transform import xy
+
+        if not across.size:
+            return across, down
+        x, y = xy(self._points, down.ravel(), across.ravel(), offset="ul")
+        return np.reshape(x, across.shape), np.reshape(y, across.shape)
+
+    def from_map(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        from rasterio.transform import rowcol
+
+        if not x.size:
+            return x, y
+        down, across = rowcol(self._points, x.ravel(), y.ravel(), op=np.positive)  # Unrounded.
+        return np.reshape(across, x.shape), np.reshape(down, x.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +156,11 @@ class Grid:
         return (pixels >= rows.start * self.columns) & (pixels < rows.stop * self.columns)
 
     @cached_property
-    def _georeference(self) -> AffineMap | ControlPoints:
+    def _georeference(self) -> _AffineMap | _ControlPoints:
         if self.place.transform is not None:
-            return AffineMap(self.place.transform)
+            return _AffineMap(self.place.transform)
         if self.place.gcps:
-            return ControlPoints(self.place.gcps)
+            return _ControlPoints(self.place.gcps)
         raise InputError("The image is not on a map, so map coordinates cannot be placed in it. Give rows and columns.")
 
     def from_map(self, x: np.ndarray, y: np.ndarray, crs: Any = None) -> Pair:

@@ -11,12 +11,10 @@ import numpy as np
 from ..._common.errors import InputError, warn
 from ..columns import Column, first_of, is_table
 from .cover import Cover
-from .fractions import DATE_TITLES, fractions_in
-from .grid import Grid
-from .projections import DEGREES
-from .reference_images import read_reference
+from .fractions import DATE_TITLES, Vocabulary, fractions_in
+from .grid import DEGREES, Grid
+from .reference_images import plots_from_image
 from .sources import is_vector, naming_file, read_features
-from .vocabulary import Vocabulary
 
 
 @dataclass
@@ -90,7 +88,7 @@ def read_plots(
             covers = places.covers()
             dates = first_of(places.fields, *DATE_TITLES)
         else:
-            found, covers = read_reference(source, grids, vocabulary, names)
+            found, covers = plots_from_image(source, grids, vocabulary, names)
             dates = None
         covers = _on_nearest_date(covers, grids, dates, len(found.values))
     return Plots(found.names, found.values, grids, covers, found.labels, found.sites)

@@ -1,8 +1,10 @@
-"""One raster laid on another by their maps: masks, label images, and images of classes or of fractions."""
+"""The names that a raster's file gives to its class codes."""
 
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -14,9 +16,7 @@ from ..cubes import open_cube
 from ..reading import Choices
 from ..source import as_numpy
 from .cover import Cover, Places
-from .grid import Grid
-from .legends import read_legend
-from .projections import spanned_area
+from .grid import Grid, spanned_area
 
 # A pixel is probed at up to so many points each way. That is exact for 1 m under 30 m, and close for anything finer.
 _MOST_PROBES = 32
@@ -35,7 +35,7 @@ class Raster(NamedTuple):
     @property
     def legend(self) -> dict[int, str]:
         """The names that its file gives to its codes."""
-        return read_legend(self.cube.path) if self.cube and self.cube.path else {}
+        return _read_legend(self.cube.path) if self.cube and self.cube.path else {}
 
 
 def read_raster(source: Any, like: Grid) -> Raster:
@@ -77,7 +77,7 @@ def _from_cube(cube: Cube) -> Raster:
     return Raster(values, known, Grid.of(cube), cube)
 
 
-def by_map(source: Grid, target: Grid) -> bool:
+def _by_map(source: Grid, target: Grid) -> bool:
     """Whether one is laid on the other by their maps. Otherwise it is pixel on pixel."""
     if source.on_map and target.on_map:
         return not source.same_as(target)
@@ -91,7 +91,7 @@ def by_map(source: Grid, target: Grid) -> bool:
 
 def fineness(source: Grid, target: Grid) -> float:
     """How many of the source's pixels span one of the target's."""
-    if not by_map(source, target):
+    if not _by_map(source, target):
         return 1.0
     area = spanned_area(*source.to_grid(target, *source.middle_cell()))
     return 1 / math.sqrt(area) if area > 0 else 1.0
@@ -100,7 +100,7 @@ def fineness(source: Grid, target: Grid) -> float:
 def _probed(source: Grid, target: Grid, rows: range, probes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some pixels of the target at a time, with (pixels, probes²) of the source's that lie under them, or −1."""
     pixels = target.pixels_of(rows)
-    if not by_map(source, target):
+    if not _by_map(source, target):
         yield pixels, pixels[:, None]
         return
     near_rows, near_columns = target.window(*source.to_grid(target, *source.outline()))
@@ -177,7 +177,7 @@ def codes_of(raster: Raster) -> np.ndarray | None:
     return codes if codes.dtype.kind in "biu" or (codes == codes.round()).all() else None
 
 
-def read_labels(source: Any, grids: Sequence[Grid], noun: str) -> Labels:
+def read_label_image(source: Any, grids: Sequence[Grid], noun: str) -> Labels:
     """A label image, of words or of whole numbers with 0 for none. Without a legend, 3 is named `noun` 3."""
     raster = read_raster(source, grids[0])
     if raster.values.dtype.kind in "OU":
@@ -194,3 +194,37 @@ def read_labels(source: Any, grids: Sequence[Grid], noun: str) -> Labels:
     codes = codes[codes > 0]
     legend = raster.legend
     return Labels(grids, raster, codes, [legend.get(int(code), f"{noun} {int(code)}") for code in codes])
+
+
+def _read_legend(path: Path) -> dict[int, str]:
+    """From GDAL's category names, which are also ENVI's class names, or from an attribute table. It may be empty."""
+    import rasterio.shutil
+    from rasterio.errors import RasterioIOError
+
+    from ..cubes.gdal import gdal
+
+    # rasterio has no call for either, but GDAL lists both when it describes a file as a VRT.
+    try:
+        with gdal(), rasterio.open(path.resolve()) as file, rasterio.MemoryFile(ext=".vrt") as memory:
+            rasterio.shutil.copy(file, memory.name, driver="VRT")
+            described = ElementTree.fromstring(memory.read())
+    except RasterioIOError:  # One of our own readers opened it.
+        return {}
+    categories = {code: item.text for code, item in enumerate(described.iter("Category")) if item.text}
+    return categories or _from_attributes(described)
+
+
+def _from_attributes(described: ElementTree.Element) -> dict[int, str]:
+    """The first column of text names the codes in the column Value, or else the rows' numbers."""
+    gdal_string = "2"
+    fields = list(described.iter("FieldDefn"))
+    titles = [field.findtext("Name", "").lower() for field in fields]
+    types = [field.findtext("Type") for field in fields]
+    if gdal_string not in types:
+        return {}
+    legend = {}
+    for number, row in enumerate(described.iter("Row")):
+        cells = [cell.text or "" for cell in row]
+        code = int(float(cells[titles.index("value")])) if "value" in titles else number
+        legend[code] = cells[types.index(gdal_string)]
+    return {code: name for code, name in legend.items() if name}

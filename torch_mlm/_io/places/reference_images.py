@@ -9,10 +9,9 @@ import numpy as np
 from ..._common.errors import InputError, flag, warn
 from ..columns import key
 from .cover import Cover
-from .fractions import Fractions, as_fractions
+from .fractions import GroundFractions, Vocabulary, as_fractions, warn_of_unknown
 from .grid import Grid
 from .rasters import Raster, codes_of, fineness, lies_on, overlay, read_raster
-from .vocabulary import Vocabulary, warn_of_unknown
 
 _LEAST_KNOWN = 0.9  # A pixel is a plot if the reference knows this much of it. With less, its fractions are a guess.
 _SAME_SIZE = 0.1  # Pixels whose sides differ by less than this share count as neither finer nor coarser.
@@ -20,9 +19,9 @@ _NO_CLASS = ("unclassified", "unlabelled", "unlabeled", "no data", "nodata", "ba
 Reader = Callable[[np.ndarray], np.ndarray]  # from some of the raster's pixels to (pixels, names), NaN where unknown
 
 
-def read_reference(
+def plots_from_image(
     source: Any, grids: Sequence[Grid], vocabulary: Vocabulary, names: Any
-) -> tuple[Fractions, list[Cover]]:
+) -> tuple[GroundFractions, list[Cover]]:
     raster = read_raster(source, grids[0])
     if any(grid.shows(grids[0]) for grid in grids[1:]):
         raise InputError("An image of measured fractions is of one date, and the cubes of several. Give one date's.")
@@ -42,7 +41,7 @@ def read_reference(
 
     if ratio < 1 - _SAME_SIZE:
         covers = [Cover.joined(list(_overlaid(raster, grid))) for grid in grids]
-        return Fractions(measured, read(np.arange(raster.grid.size))), covers
+        return GroundFractions(measured, read(np.arange(raster.grid.size))), covers
     values = []
     covers = []
     count = 0
@@ -51,7 +50,7 @@ def read_reference(
         covers.append(Cover.whole(count + np.arange(len(pixels)), pixels))
         values.append(means)
         count += len(pixels)
-    return Fractions(measured, np.concatenate(values)), covers
+    return GroundFractions(measured, np.concatenate(values)), covers
 
 
 def _overlaid(raster: Raster, grid: Grid) -> Iterable[Cover]:

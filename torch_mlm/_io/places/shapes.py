@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..columns import Table, from_fields
+from ..columns import Sheet, from_fields
 from .cover import Cover, Places
-from .grid import Grid
-from .projections import moved, reproject
+from .grid import Grid, moved, reproject
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".zip", ".kml", ".fgb")
 _SLIVER = 1e-6  # A smaller share of a cell is the rounding of an edge that runs along the cell's side.
+_LINE_WIDTH = 1e-4  # In cells. A line is measured as a polygon that is this thin.
 _PIECES = 32  # A straight edge bends in another projection, so a shape's outline is cut into at least so many pieces.
 _LONGEST_PLAIN = 50  # Over this many cells or fewer, that bend is far less than a cell.
 
 
-class Shapes(Places):
+class Geometries(Places):
     """Shapely's geometries, one to a place. Without a `crs` they are in the images' own."""
 
-    def __init__(self, grids: Sequence[Grid], shapes: np.ndarray, crs: Any, fields: Table) -> None:
+    def __init__(self, grids: Sequence[Grid], shapes: np.ndarray, crs: Any, fields: Sheet) -> None:
         import shapely
 
         super().__init__(grids, len(shapes), fields)
@@ -32,17 +32,15 @@ class Shapes(Places):
         if crs is None and not _share_projection(grids):
             raise InputError("The images are in several projections, and the places state none. Give theirs as crs.")
 
-    def dissolved(self, groups: np.ndarray) -> "Shapes":
+    def dissolved(self, groups: np.ndarray) -> "Geometries":
         """One shape to each group, numbered from 0, so that ground which its members share is in it once."""
         import shapely
 
         unions = [shapely.union_all(self.shapes[groups == group]) for group in range(groups.max() + 1)]
-        return Shapes(self.grids, np.array(unions, object), self.crs, {})
+        return Geometries(self.grids, np.array(unions, object), self.crs, {})
 
     def _cover(self, image: int, rows: range) -> Cover:
         import shapely
-
-        from ..cubes.gdal import gdal
 
         grid = self.grids[image]
         shapes = self._among_cells(image)
@@ -56,9 +54,7 @@ class Shapes(Places):
         points = np.flatnonzero(near & pointlike)
         positions, owners = shapely.get_coordinates(shapes[points], return_index=True)
         parts = [Cover.whole(points[owners], grid.pixel_at(*positions.T))]
-        with gdal():
-            for place in np.flatnonzero(near & ~pointlike).tolist():
-                parts.append(_cover_of(shapes[place], place, grid, cell_rows))
+        parts.append(_cover_of(shapes, np.flatnonzero(near & ~pointlike), grid, cell_rows))
         cover = Cover.joined(parts)
         return cover.where(grid.in_rows(cover.pixel, rows))
 
@@ -84,77 +80,55 @@ def _share_projection(grids: Sequence[Grid]) -> bool:
     return all(crs.equals(stated[0], ignore_axis_order=True) for crs in stated)
 
 
-def _cover_of(shape: Any, place: int, grid: Grid, cell_rows: range) -> Cover:
+def _cover_of(shapes: np.ndarray, places: np.ndarray, grid: Grid, cell_rows: range) -> Cover:
     """A polygon's exact share of each cell. A line has all of each cell that it crosses."""
-    import shapely
-    from rasterio import Affine, features
-
-    left, top, right, bottom = shape.bounds
-    rows, columns = grid.window(np.array([left, right + _SLIVER]), np.array([top, bottom + _SLIVER]))
-    rows = range(max(rows.start, cell_rows.start), min(rows.stop, cell_rows.stop))
-    if not rows or not columns:
+    if not len(places):
         return Cover.joined([])
+    import shapely
+    from exactextract import exact_extract
+    from exactextract.raster import NumPyRasterSource
 
-    def burn(geometry: Any, all_touched: bool) -> np.ndarray:
-        corner = Affine.translation(columns.start, rows.start)
-        size = len(rows), len(columns)
-        return features.rasterize([geometry], size, transform=corner, all_touched=all_touched, dtype="uint8") > 0
+    is_line = shapely.area(shapes) == 0
+    # No buffer leaves a shape's polygons, without the loose ends of a repair.
+    polygons = shapely.buffer(shapely.make_valid(shapes[places]), _LINE_WIDTH * is_line[places])
+    places, polygons = places[~shapely.is_empty(polygons)], polygons[~shapely.is_empty(polygons)]
+    width = grid.cells[1]
+    blank = np.broadcast_to(np.uint8(0), (len(cell_rows), width))
+    cells = NumPyRasterSource(blank, 0, cell_rows.start, width, cell_rows.stop)
+    features = [{"type": "Feature", "geometry": polygon.__geo_interface__} for polygon in polygons]
+    found = exact_extract(cells, features, ["cell_id", "coverage"], output="pandas")
 
-    central = burn(shape, all_touched=not shape.area)
-    shares = central.astype(float)
-    if shape.area:
-        shape = shapely.make_valid(shape).buffer(0)  # Only its polygons, without the loose ends of a repair.
-        down, across = burn(shape.boundary, all_touched=True).nonzero()
-        shares[down, across] = _shares(shape, across + columns.start, down + rows.start)
-
-    down, across = (shares > _SLIVER).nonzero()
-    pixels = grid.pixel_at(across + columns.start, down + rows.start)
-    cover = Cover(np.full(len(pixels), place), pixels, shares[down, across], central[down, across]).where(pixels >= 0)
+    place = np.repeat(places, found.cell_id.map(len))
+    rows_from_foot, across = np.divmod(np.concatenate(found.cell_id), width)
+    down = cell_rows.stop - 1 - rows_from_foot
+    shares = np.where(is_line[place], 1, np.concatenate(found.coverage).astype(float))
+    central = shares == 1
+    central[~central] = shapely.contains_xy(shapes[place[~central]], across[~central] + 0.5, down[~central] + 0.5)
+    cover = Cover(place, grid.pixel_at(across, down), shares, central)
+    cover = cover.where((cover.pixel >= 0) & (shares > _SLIVER))
     return cover._replace(weight=cover.weight / grid.cells_showing(cover.pixel))
 
 
-def _shares(polygon: Any, across: np.ndarray, down: np.ndarray) -> np.ndarray:
-    """How much of each of these cells a polygon covers. It is cut into rows first, which have few corners each."""
-    import shapely
-
-    if not len(down):
-        return np.zeros(0)
-    rows, row_of_cell = np.unique(down, return_inverse=True)
-    left, right = across.min(), across.max() + 1
-    polygon = polygon.intersection(shapely.box(left, rows[0], right, rows[-1] + 1)).buffer(0)
-    strips = shapely.intersection(polygon, shapely.box(left, rows, right, rows + 1))
-    return shapely.area(shapely.intersection(strips[row_of_cell], shapely.box(across, down, across + 1, down + 1)))
-
-
-def read_vectors(path: Path, grids: Sequence[Grid], crs: Any, layer: str | None = None) -> Shapes:
+def read_vectors(path: Path, grids: Sequence[Grid], crs: Any, layer: str | None = None) -> Geometries:
     """The features of one layer, or of all. `crs` is for a file that states none."""
-    import shapely
-    from pyogrio import list_layers, raw
+    import geopandas
+    import pandas
 
-    layers = [name for name, geometry_type in list_layers(path) if geometry_type]
+    layers = geopandas.list_layers(path).dropna().name.tolist()
     if layer is not None and layer not in layers:
         raise InputError(f"It has no layer {layer!r:.60}. Name one of {', '.join(layers)}.")
-    shapes: list[Any] = []
-    records: list[dict[str, Any]] = []
-    common = None
-    for name in [layer] if layer else layers:
-        facts, _, geometries, values = raw.read(path, layer=name, datetime_as_string=True)
-        own = facts["crs"] or crs
-        common = common or own
-        shapes += list(reprojected(shapely.from_wkb(geometries), own, common))
-        fields = dict(zip(facts["fields"], values, strict=True))
-        records += [{title: cells[row] for title, cells in fields.items()} for row in range(len(geometries))]
-    if not shapes:
+    frames = [geopandas.read_file(path, layer=name) for name in ([layer] if layer else layers)]
+    if not sum(map(len, frames)):
         raise InputError("It holds no points or polygons. Draw some, or give another file.")
-    titles = dict.fromkeys(title for record in records for title in record)
-    table = from_fields({title: [str(record.get(title)) for record in records] for title in titles})
-    return Shapes(grids, np.array(shapes, object), common, table)
+    if common := frames[0].crs or crs:
+        frames = [frame.set_crs(frame.crs or crs or common).to_crs(common) for frame in frames]
+    return from_frame(pandas.concat(frames), grids, crs)
 
 
-def from_frame(frame: Any, grids: Sequence[Grid], crs: Any) -> Shapes:
+def from_frame(frame: Any, grids: Sequence[Grid], crs: Any) -> Geometries:
     """From a GeoDataFrame."""
     fields = {str(title): values for title, values in frame.items() if title != frame.geometry.name}
-    return Shapes(grids, np.array(frame.geometry, object), frame.crs or crs, from_fields(fields))
+    return Geometries(grids, np.array(frame.geometry, object), frame.crs or crs, from_fields(fields))
 
 
 def reprojected(shapes: Any, source: Any, target: Any) -> Any:

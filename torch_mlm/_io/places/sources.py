@@ -11,7 +11,7 @@ from ..columns import is_table, key, read_columns
 from .cover import Places
 from .grid import Grid
 from .named import from_dict
-from .rasters import read_labels
+from .rasters import read_label_image
 from .shapes import VECTOR_SUFFIXES, from_frame, read_vectors
 from .tables import NEEDS_COORDINATES, has_coordinates, place_rows
 
@@ -69,7 +69,7 @@ def read_places(source: Any, grids: Sequence[Grid], noun: str, crs: Any = None) 
         if isinstance(source, Mapping):
             return from_dict(source, grids, noun)
         if not is_table(source):
-            return read_labels(source, grids, noun)
+            return read_label_image(source, grids, noun)
         table = read_columns(source)
         if not has_coordinates(table):
             raise InputError(NEEDS_COORDINATES)

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError, warn
-from ..columns import NAME_TITLES, Column, Table, first_of, key, length
+from ..columns import NAME_TITLES, Column, Sheet, first_of, key, length
 from .cover import Cover, Places
-from .grid import Grid
-from .projections import DEGREES
-from .shapes import Shapes
+from .grid import DEGREES, Grid
+from .shapes import Geometries
 
 _MAP = ("x", "easting", "east"), ("y", "northing", "north")
 _GEOGRAPHIC = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
@@ -26,7 +25,7 @@ NEEDS_COORDINATES = "The table needs the columns row and column, x and y, or lon
 class Listed(Places):
     """Places whose pixels are known already, as one `Cover` to each image."""
 
-    def __init__(self, grids: Sequence[Grid], count: int, fields: Table, covers: Sequence[Cover]) -> None:
+    def __init__(self, grids: Sequence[Grid], count: int, fields: Sheet, covers: Sequence[Cover]) -> None:
         super().__init__(grids, count, fields)
         self._covers = covers
 
@@ -35,11 +34,11 @@ class Listed(Places):
         return cover.where(self.grids[image].in_rows(cover.pixel, rows))
 
 
-def has_coordinates(table: Table) -> bool:
+def has_coordinates(table: Sheet) -> bool:
     return any(_pair(table, titles) for titles in (_MAP, _GEOGRAPHIC, _PIXEL)) or bool(first_of(table, *_GEOMETRY))
 
 
-def place_rows(table: Table, grids: Sequence[Grid], crs: Any, home: Grid | None) -> Places:
+def place_rows(table: Sheet, grids: Sequence[Grid], crs: Any, home: Grid | None) -> Places:
     """`home` is the image that rows and columns count in, if the table names none."""
     pixel = _pair(table, _PIXEL)
     # Coordinates beside a list of spectra say where they were taken, and not where they are in the list.
@@ -59,13 +58,13 @@ def place_rows(table: Table, grids: Sequence[Grid], crs: Any, home: Grid | None)
     return _by_name(table, grids)
 
 
-def _pair(table: Table, titles: tuple[Sequence[str], Sequence[str]]) -> tuple[Column, Column] | None:
+def _pair(table: Sheet, titles: tuple[Sequence[str], Sequence[str]]) -> tuple[Column, Column] | None:
     first = first_of(table, *titles[0])
     second = first_of(table, *titles[1])
     return (first, second) if first and second else None
 
 
-def _on_map(table: Table, grids: Sequence[Grid], crs: Any) -> list[Shapes]:
+def _on_map(table: Sheet, grids: Sequence[Grid], crs: Any) -> list[Geometries]:
     """Each way in which the table places its rows on the map. Its x and y may be in a projection that it omits."""
     import shapely
 
@@ -81,13 +80,13 @@ def _on_map(table: Table, grids: Sequence[Grid], crs: Any) -> list[Shapes]:
     if geometry:
         shapes = shapely.from_wkt([cell or None for cell in geometry.cells], on_invalid="ignore")
         if not shapely.is_missing(shapes).all():
-            found.append(Shapes(grids, shapes, crs, table))
+            found.append(Geometries(grids, shapes, crs, table))
     several_projections = len({grid.place.crs for grid in grids}) > 1
     if projected and not (geographic and several_projections and crs is None):
-        found.append(Shapes(grids, points(*projected), crs, table))
+        found.append(Geometries(grids, points(*projected), crs, table))
     if geographic:
         datum = DEGREES if projected or crs is None else crs
-        found.append(Shapes(grids, points(*geographic), datum, table))
+        found.append(Geometries(grids, points(*geographic), datum, table))
     return found
 
 
@@ -97,7 +96,7 @@ def pixel_numbers(rows: np.ndarray, columns: np.ndarray, grid: Grid) -> np.ndarr
     return np.where(inside, np.floor(rows) * grid.columns + np.floor(columns), -1).astype(np.int64)
 
 
-def _by_row_and_column(table: Table, pixel: tuple[Column, Column], grids: Sequence[Grid], home: Grid | None) -> Listed:
+def _by_row_and_column(table: Sheet, pixel: tuple[Column, Column], grids: Sequence[Grid], home: Grid | None) -> Listed:
     rows, columns = (column.numbers for column in pixel)
     covers = [
         Cover.whole(np.arange(len(rows)), np.where(here, pixel_numbers(rows, columns, grid), -1))
@@ -106,7 +105,7 @@ def _by_row_and_column(table: Table, pixel: tuple[Column, Column], grids: Sequen
     return Listed(grids, len(rows), table, covers)
 
 
-def _rows_of_images(table: Table, grids: Sequence[Grid], home: Grid | None) -> list[Any]:
+def _rows_of_images(table: Sheet, grids: Sequence[Grid], home: Grid | None) -> list[Any]:
     """For each image, which of the table's rows count in it."""
     named = first_of(table, *_IMAGE)
     if named and len(grids) > 1:
@@ -123,7 +122,7 @@ def _rows_of_images(table: Table, grids: Sequence[Grid], home: Grid | None) -> l
     return [True] * len(grids)
 
 
-def _by_name(table: Table, grids: Sequence[Grid]) -> Listed:
+def _by_name(table: Sheet, grids: Sequence[Grid]) -> Listed:
     """The images are lists of spectra, taken one after another."""
     names = [name for grid in grids for name in grid.pixel_names or ()]
     sizes = [grid.size for grid in grids]
@@ -142,7 +141,7 @@ def _loosely(name: str) -> str:
     return " ".join(word.lstrip("0") or "0" for word in re.findall(r"\d+\.\d+|\d+|[^\W\d]+|[+<>]", name))
 
 
-def pair_rows(table: Table, names: Sequence[str] | None, count: int) -> np.ndarray:
+def pair_rows(table: Sheet, names: Sequence[str] | None, count: int) -> np.ndarray:
     """The table's row for each of `count` spectra, or −1. It goes by their `names`, and only failing those by order."""
     labels = [column for title, column in table.items() if title in NAME_TITLES or not column.is_numeric]
     if names and labels:

@@ -9,10 +9,9 @@ import numpy as np
 
 from .._common.errors import InputError, reading, warn
 from .._common.files import as_path, is_path
-from .libraries import xlsx
-from .libraries.titles import TOTAL, is_number
 from .source import File
-from .table import Row, read_rows, rows_of, spelling, titled_separator
+from .spectra.titles import TOTAL
+from .table import Row, is_number, read_rows, rows_of, sheets_of, spelling, titled_separator
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
 NAME_TITLES = ("name", "plot", "plot id", "plot name", "spectrum", "mixture", "sample", "sample id", "id", "#")
@@ -71,9 +70,9 @@ def read_columns(source: Any) -> Sheet:
     path = as_path(source)
     with reading(path):
         file = File(path)
-        if not xlsx.claims(file):
+        if not file.is_workbook:
             return _from_rows(read_rows(file.text, titled_separator(file.text)))
-        sheets = xlsx.sheets(file)
+        sheets = sheets_of(file)
         if len(sheets) > 1:
             raise InputError(f"The sheets {' and '.join(sheets)} hold numbers. Keep one.")
         return _from_rows(*sheets.values())

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._common.errors import InputError
 from ..._common.files import as_path, is_path
 from ..._io.cube import Cube, from_array
-from ..._io.libraries import read_spectra
-from ..._io.libraries.spectra import Hint
 from ..._io.source import File, as_numpy
+from ..._io.spectra import read_spectra
+from ..._io.spectra.base import Hint
 from ..._methods.choice import rivals
 from ..._models import Physics
 from ..._results.calibration import weigh

@@ -15,8 +15,9 @@ from ..._common.files import as_path, is_path
 from ..._io.columns import is_table, read_columns
 from ..._io.image import Input
 from ..._io.libraries.load import Library
-from ..._io.places import Grid, Plots, is_placed, mean_spectra, read_fractions, read_plots
+from ..._io.places import Grid, Plots, is_placed, read_fractions, read_plots
 from ..._io.places.fractions import SLACK, GroundFractions, Vocabulary, as_fractions, with_implied_zeros
+from ..._io.regions import mean_spectra
 from ..._io.source import as_numpy
 
 FEWEST_PLOTS = 10  # With fewer, a correction cannot be told from chance.

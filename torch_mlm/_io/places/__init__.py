@@ -9,7 +9,6 @@ from .grid import Grid
 from .plots import Plots, read_plots
 from .rasters import lay
 from .sources import is_placed, read_places
-from .spectra import mean_spectra
 
 __all__ = [
     "Cover",
@@ -18,7 +17,6 @@ __all__ = [
     "Plots",
     "is_placed",
     "lay",
-    "mean_spectra",
     "read_fractions",
     "read_places",
     "read_plots",

@@ -15,7 +15,7 @@ from .pure import PurePixels
 from .screening import BRIGHT, DARK_LEVELS, Bins, Heap, dark_heap
 from .simplex import LikeliestSimplex
 from .survey import make_survey, quick_fit
-from .tuning import Tuning
+from .tuning import tune
 
 _FINDERS: dict[str, Finder] = {"pure": PurePixels(), "simplex": LikeliestSimplex(), "archetypes": Archetypes()}
 FINDER_NAMES = ("auto", *_FINDERS, *PUBLISHED)
@@ -118,7 +118,7 @@ def _order_of(E: Tensor, task: SearchTask) -> list[int]:
 
 def _tuned(X: Tensor, E: Tensor, kind: str, task: SearchTask) -> Tensor:
     """Archetypes become albedos only once they are chosen. Tuned, they would beat pure pixels that are right."""
-    return Tuning().tune(X, E, task) if kind == "archetypes" and task.model.traits.bounces else E
+    return tune(X, E, task) if kind == "archetypes" and task.model.traits.bounces else E
 
 
 def _compete(pixels: Tensor, task: SearchTask, finder: str) -> Stages[FoundSpectra]:

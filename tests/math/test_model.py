@@ -26,6 +26,11 @@ def test_mix_broadcasts_endmembers_per_image():
     torch.testing.assert_close(mix(E, A, P)[1], mix(E[1, 0], A[1], P[1]))
 
 
+def test_mix_refuses_endmembers_that_could_be_per_image_or_per_column():
+    with pytest.raises(ValueError, match="from the front or from the back"):
+        mix(torch.rand(4, 3, 7), torch.rand(4, 4, 4, 3), torch.rand(4, 4, 4))
+
+
 @pytest.mark.parametrize("shapes", [((7, 3), (5, 3), (5,)), ((3, 7), (5, 3), (5, 1)), ((3, 7), (5, 3), (4,))])
 @pytest.mark.parametrize("function", [mix, MultilinearMixture])
 def test_wrong_shapes_are_shown(function, shapes):

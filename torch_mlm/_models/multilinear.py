@@ -1,11 +1,13 @@
 """Light that bounces again with probability p (Heylen and Scheunders, 2016): x = (1 − p) y / (1 − p y)."""
 
+import itertools
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._common.errors import InputError
-from .._common.tensors import broadcastable
+from .._common.tensors import broadcastable, is_ambiguous
 from .base import Unknown
 from .linear import LINEAR
 from .physics import Family, Physics, Traits, blend
@@ -103,6 +105,11 @@ def check_shapes(endmembers: Tensor, abundances: Tensor, probability: Tensor) ->
         raise InputError(
             "Expected endmembers (..., m, bands), abundances (..., m) and probability (...) with leading axes that "
             f"broadcast, but got {tuple(endmembers.shape)}, {tuple(abundances.shape)} and {tuple(probability.shape)}."
+        )
+    if any(is_ambiguous(*pair) for pair in itertools.combinations(leading_axes, 2)):
+        raise InputError(
+            f"The leading axes {[tuple(axes) for axes in leading_axes]} could be lined up from the front or from the "
+            "back. Give E, A and P as many each, of size 1 where they do not vary."
         )
 
 

@@ -63,7 +63,7 @@ def _materials_last(A: np.ndarray, image: tuple[int, ...], is_matlab: bool) -> n
     if A.shape[1:] == image:
         return np.moveaxis(A, 0, -1)
     pixels = math.prod(image)
-    if A.ndim != 2 or pixels not in A.shape:
+    if A.ndim != 2 or pixels not in A.shape or len(image) > 2:
         raise InputError(f"Its abundances have the shape {A.shape}, but the estimate's image is {image}.")
     table = A if len(A) == pixels else A.T
     # MATLAB numbers an image's pixels down its columns.

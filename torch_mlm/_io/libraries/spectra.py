@@ -1,3 +1,0 @@
-"""Moved to `_io.spectra.base`."""
-
-from ..spectra.base import Hint  # noqa: F401

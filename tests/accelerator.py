@@ -4,12 +4,14 @@ Like a real one, it refuses to mix its tensors with the host's. It counts the ti
 """
 
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_mlm._run import as_layer
 from torch_mlm._solvers import operator
 
 DEVICE = torch.device("meta")
@@ -34,6 +36,11 @@ class OnDevice(torch.Tensor):
         return self.cpu().tolist()
 
 
+def _in_this_thread(work, device):
+    with torch.inference_mode(False), torch.no_grad():  # The first switches autograd back on.
+        return work()
+
+
 class _Device(TorchDispatchMode):
     def __init__(self, has_float64):
         super().__init__()
@@ -43,9 +50,10 @@ class _Device(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.overloadpacket.__name__, dict(kwargs or {})
-        if name.startswith("optimum"):  # Look inside our own operators too.
-            with self, _Literals():
-                return getattr(operator, name)._init_fn(*args)
+        if function.namespace == "torch_mlm":  # Look inside our own operators too, so keep them in this thread.
+            home = operator if name.startswith("optimum") else as_layer
+            with self, _Literals(), patch.object(home, "in_fresh_thread", _in_this_thread):
+                return getattr(home, name)._init_fn(*args)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         from_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device

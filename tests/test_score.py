@@ -6,7 +6,7 @@ import pytest
 from public_data import real
 from scipy.io import savemat
 
-from torch_mlm import score
+from torch_mlm import make_scene, score
 
 
 def test_scores_follow_the_matching(scene):
@@ -79,3 +79,29 @@ def test_sides_that_do_not_fit_are_explained(scene):
     ]:
         with pytest.raises(ValueError, match=message):
             score(estimate, scene)
+
+
+@pytest.mark.parametrize("has_spectra", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "layout", "message"),
+    [
+        ((8, 8), lambda A: np.moveaxis(A, -1, 0)[None], "last axis"),
+        ((3, 3), lambda A: np.moveaxis(A, -1, 0), "last axis"),
+        ((8, 8), lambda A: A.reshape(-1, 3).T, "last axis"),
+        ((8, 8), lambda A: A.reshape(2, 4, 2, 4, 3).swapaxes(1, 2).reshape(4, 4, 4, 3), "patches"),
+        ((8, 4), lambda A: A.swapaxes(0, 1), "same order"),
+    ],
+)
+def test_maps_in_another_layout_are_refused(shape, layout, message, has_spectra):
+    scene = make_scene(3, shape, bands=9)
+    with pytest.raises(ValueError, match=message):
+        score(
+            SimpleNamespace(endmembers=scene.endmembers if has_spectra else None, abundances=layout(scene.abundances)),
+            scene,
+        )
+
+
+def test_a_batch_of_one_and_a_list_of_pixels_are_the_same_image(scene):
+    np.savez("truth.npz", abundances=scene.abundances)
+    for A, reference in [(scene.abundances[None], "truth.npz"), (scene.abundances.reshape(-1, 3), scene)]:
+        assert score(SimpleNamespace(abundances=A), reference)["rmse_abundances"] == 0

@@ -4,8 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.io import savemat
+from support import logged
 
-from torch_mlm import Snapshot
+from torch_mlm import Snapshot, score, unmix
 from torch_mlm.lightning import LogPictures, LogScores, StopWhenConverged
 from torch_mlm.lightning._callbacks import _as_image
 
@@ -53,7 +55,32 @@ def test_a_map_puts_pixels_in_their_places_and_a_sparse_sample_in_cells():
 def test_misuse_is_explained(scene):
     with pytest.raises(ValueError, match="needs logger="):
         LogScores()(Snapshot(scene.endmembers))
-    with pytest.raises(ValueError, match=r"but the scene is \(50, 50\)"):
+    with pytest.raises(ValueError, match=r"pixels are \(50, 50\)"):
         LogScores(scene, logger=Logger())(Snapshot(scene.endmembers, np.ones((50, 50, 3))))
     with pytest.raises(TypeError, match="EarlyStopping"):
         StopWhenConverged().on_train_epoch_end(None, SimpleNamespace())
+
+
+@pytest.mark.parametrize("watch", [LogScores, LogPictures])
+def test_channels_first_is_refused(scene, watch):
+    with pytest.raises(ValueError, match="movedim"):
+        watch(logger=Logger())(Snapshot(scene.endmembers, np.moveaxis(scene.abundances, -1, 0)[None]))
+
+
+def test_patches_are_scored_only_where_their_pixels_are_numbered(scene):
+    logger, index = Logger(), np.arange(24 * 31).reshape(24, 31)[:8, :4].reshape(2, 4, 4)
+    patches = scene.abundances.reshape(-1, 3)[index]
+    with pytest.raises(ValueError, match="patches"):
+        LogScores(scene, logger=logger)(Snapshot(scene.endmembers, patches))
+    LogScores(scene, logger=logger)(Snapshot(scene.endmembers, patches, index=index, shape=(24, 31)))
+    assert logger.scores[1]["rmse_abundances"] == 0
+
+
+def test_a_reference_file_gives_what_score_gives(scene):
+    savemat("truth.mat", {"M": scene.endmembers.T, "A": scene.abundances.transpose(2, 1, 0).reshape(3, -1)})
+    logger, snapshot = Logger(), Snapshot(scene.endmembers, 0.9 * scene.abundances)
+    for watch in (LogScores, LogPictures):
+        watch("truth.mat", logger=logger)(snapshot)
+    assert logger.scores[1] == score(snapshot, "truth.mat") and ("spectra", 1) in logger.figures
+    result = unmix(scene.cube, endmembers=scene.endmembers, linear=True, reference="truth.mat", log_dir="runs")
+    assert logged("runs").Scalars("rmse_shares")[-1].value == pytest.approx(score(result, "truth.mat")["rmse_shares"])

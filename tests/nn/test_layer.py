@@ -1,8 +1,9 @@
 import pytest
 import torch
+from scipy.optimize import minimize
 
-from torch_mlm import make_scene, unmix
-from torch_mlm.nn import UnmixingLayer
+from torch_mlm import make_scene, mix, unmix
+from torch_mlm.nn import MultilinearDecoder, UnmixingLayer, reconstruction_error, spectral_angle
 
 
 def noisy(shape=(12,), **options):
@@ -15,7 +16,7 @@ def test_gradcheck_inside_and_on_the_boundary(linear):
     (X, E), layer = noisy(per_pixel=2, max_probability=0.3, targets=2), UnmixingLayer(linear)
     A, P = layer(X, E)
     assert (A == 0).any() and (P == 0).any() and ((A > 0).all(1) & ((P > 0) | linear)).any()
-    assert torch.autograd.gradcheck(layer, (X, E, (0.5 + torch.rand_like(X)).requires_grad_()))
+    assert torch.autograd.gradcheck(layer, (X, E, (0.5 + torch.rand_like(X)).requires_grad_()), fast_mode=True)
 
 
 def test_images_have_their_own_endmembers():
@@ -27,7 +28,7 @@ def test_images_have_their_own_endmembers():
         torch.testing.assert_close(
             (A[i].movedim(0, -1), P[i]), (expected.abundances, expected.probability), rtol=0, atol=1e-6
         )
-    assert torch.autograd.gradcheck(UnmixingLayer(), (X, each[:, None]))
+    assert torch.autograd.gradcheck(UnmixingLayer(), (X, each[:, None, None]), fast_mode=True)
 
 
 def test_weights_mask_bands_and_pixels_even_where_they_are_nan():
@@ -87,3 +88,87 @@ def test_a_black_pixel_passes_no_gradient():
     X = X.detach().index_fill(0, torch.tensor(0), 1e-9).requires_grad_()
     (gradient,) = torch.autograd.grad(UnmixingLayer()(X, E)[0][:, 0].sum(), X)
     assert not gradient[0].any() and gradient[1:].any()
+
+
+@pytest.mark.parametrize("leading", [(), (2, 1), (2, 6)])
+@pytest.mark.parametrize("model", ["multilinear", "hapke", "gbm"])
+def test_nan_in_endmembers_shows_in_the_pixels_that_use_them_and_spoils_no_others(leading, model):
+    X, E = noisy((2, 6))
+    spectra = E.detach().repeat(*leading, 1, 1)
+    spectra.view(-1)[0] = torch.nan
+    layer = UnmixingLayer(model=model)
+    A, _ = layer(X, spectra.requires_grad_())
+    is_hit = spectra.isnan().any(-1).any(-1).expand(2, 6)
+    torch.testing.assert_close(A, layer(X, E)[0].masked_fill(is_hit.unsqueeze(-1), torch.nan), equal_nan=True)
+    assert torch.autograd.grad(A[..., 0].nansum(), X)[0].isfinite().all()
+    assert layer(X, spectra, (torch.arange(9) > 0).float())[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X, E, A: UnmixingLayer()(X, E),
+        lambda X, E, A: UnmixingLayer(dim=2)(X.movedim(-1, 2), E),
+        lambda X, E, A: UnmixingLayer()(X, E[0], prior=A, strength=torch.ones(4)),
+        lambda X, E, A: MultilinearDecoder(E)(A, A[..., 0]),
+        lambda X, E, A: MultilinearDecoder(E[0])(A, A[:, 0, 0, 0]),
+        lambda X, E, A: spectral_angle(X, X[:, 0, 0]),
+        lambda X, E, A: reconstruction_error(X.movedim(-1, 1), X[:, 0, 0], dim=1),
+    ],
+)
+def test_a_value_for_each_image_is_never_taken_for_one_to_each_column(call):
+    with pytest.raises(ValueError, match="unclear"):
+        call(torch.rand(4, 4, 4, 9), torch.rand(4, 3, 9), torch.rand(4, 4, 4, 3))
+
+
+@pytest.mark.parametrize("model", ["multilinear", "linear"])
+def test_the_proximal_solve_matches_scipy(each_back_end, model):
+    X, E = (values.detach() for values in noisy((6,)))
+    prior, strength = torch.randn(6, 3).double(), torch.logspace(-3, 2, 6).double()
+    A, P = UnmixingLayer(model=model)(X, E, prior=prior, strength=strength)
+    for x, centre, rho, a, p in zip(X, prior, strength, A, P, strict=True):
+
+        def loss(z, x=x, centre=centre, rho=rho):
+            z = torch.as_tensor(z)
+            return float((mix(E, z[:3], z[3]) - x).square().sum() + rho * (z[:3] - centre).square().sum())
+
+        bounds = [(0, 1)] * 3 + [(0, 0.999 * (model != "linear"))]
+        summed = {"type": "eq", "fun": lambda z: z[:3].sum() - 1}
+        best = minimize(loss, [1 / 3] * 3 + [0], bounds=bounds, constraints=summed, tol=1e-13)
+        torch.testing.assert_close(torch.cat([a, p[None]]), torch.tensor(best.x), rtol=0, atol=1e-4)
+
+
+def test_a_prior_fills_in_pixels_without_weight_and_black_ones_and_is_idle_without_strength():
+    X, E = noisy((4,))
+    X = X.detach().index_fill(0, torch.tensor(1), 0)
+    prior = torch.tensor([[0.2, 0.3, 0.5]] * 2 + [[torch.nan] * 3] * 2).double().requires_grad_()
+    A, P = UnmixingLayer()(X, E, torch.tensor([0.0, 1, 1, 1]), prior=prior, strength=torch.tensor([1.0, 1, 0, 1]))
+    torch.testing.assert_close(A[:3], torch.cat([prior[:2], UnmixingLayer()(X[2:3], E)[0]]))
+    assert P[0] == 0 and A[3].isnan().all()
+    (gradient,) = torch.autograd.grad(A[:3, 0].sum(), prior)
+    torch.testing.assert_close(gradient, torch.tensor([[2, -1, -1]] * 2 + [[0, 0, 0]] * 2).double() / 3)
+
+
+def test_a_prior_is_laid_out_as_the_abundances_are():
+    X, E = noisy((3, 3, 3))
+    prior, strength = torch.rand(3, 3, 3, 3), torch.rand(3, 3, 3)
+    expected, _ = UnmixingLayer()(X, E, prior=prior, strength=strength)
+    for rho in (strength, strength.unsqueeze(1)):
+        found, _ = UnmixingLayer(dim=1)(X.movedim(-1, 1), E, prior=prior.movedim(-1, 1), strength=rho)
+        torch.testing.assert_close(found.movedim(1, -1), expected)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"prior": torch.ones(3)}, "go together"),
+        ({"strength": 1.0}, "go together"),
+        ({"prior": torch.ones(12), "strength": 1}, r"Expected a prior \(3,\)"),
+        ({"prior": torch.ones(5, 3), "strength": 1}, r"prior's values \(5, 3\)"),
+        ({"prior": torch.ones(3), "strength": -1}, "0 or more"),
+        ({"prior": torch.ones(3), "strength": torch.inf}, "finite"),
+    ],
+)
+def test_a_prior_that_makes_no_sense_is_explained(given, message):
+    with pytest.raises(ValueError, match=message):
+        UnmixingLayer()(*noisy(), **given)

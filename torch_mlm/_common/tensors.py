@@ -31,6 +31,22 @@ def at_least_single(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
+def is_transformed() -> bool:
+    """Whether a transform of `torch.func` is at work. torch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def clamp_through(values: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
+    """Clamped, with the gradient of the identity, so that a value at a bound can leave it."""
+    return values.detach().clamp(low, high) + (values - values.detach())
+
+
+def clamp_parameter_(parameter: Tensor, low: float = 0.0, high: float = 1.0) -> None:
+    """In place, except inside the transforms of `torch.func`, where nothing may change so."""
+    if type(parameter) is torch.nn.Parameter and not is_transformed():
+        parameter.data.clamp_(low, high)
+
+
 def widest(device: torch.device) -> torch.dtype:
     """The most precise floats that the device has."""
     return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64

@@ -11,9 +11,9 @@ from .._common.errors import InputError, flag
 from .._common.tensors import widest
 from .._models import Physics
 from .._results.manifest import Learned
+from .._solvers.gradients import with_gradients
 from .._solvers.intervals.assess import assess
 from .._solvers.noise import Noise, estimate_noise
-from .._solvers.operator import attach_gradients
 from .._solvers.pixels import solve_pixels
 from .._solvers.problem import Convergence, Fit, Problem
 from .._solvers.subsets import at_most
@@ -123,7 +123,7 @@ class Inversion(Method):
         z = solution.z
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (X, *self.parameters())):
             E = self.endmembers_for(X)
-            z = attach_gradients(self.model, X, E, self._weights_for(X), z)
+            z = with_gradients(Problem(self.model, X, E, self._weights_for(X)).lifted(), z)
             rmse = (self.model.spectra(E, z.to(E)) - X).norm(dim=1) / X.shape[1] ** 0.5
         else:
             rmse = self._rmse(X, solution)

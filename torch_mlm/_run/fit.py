@@ -3,8 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -12,14 +11,14 @@ from .._common.errors import InputError
 from .._common.files import as_path
 from .._common.sample import SIZE, Sample
 from .._io.image import Input
-from .._io.source import as_numpy
 from .._methods.base import Method
 from .._methods.gauge import GAUGED_PIXELS
 from .._methods.inversion import Inversion
 from .._methods.records import Sampling
 from .._methods.registry import from_content
 from .._methods.watch import Callback, Watch
-from .._results.archive import pack, unpack
+from .._results.archive import Content, pack, unpack
+from .._results.score import Compared, require_same_pixels
 from .._solvers.backend import LARGE_JOB, one_job
 from .._solvers.pixels import MOST_STEPS
 from .._solvers.problem import WatchedConvergence
@@ -107,7 +106,7 @@ def _fit_on_first_rank(job: Job, X: torch.Tensor, watch: Watch) -> Method:
     if given is None:
         return method.for_scene(X)
 
-    def learn() -> dict[str, Any]:
+    def learn() -> Content:
         # Short of a large job, whose kernels are loaded anyway, what is learned depends on the sample alone.
         with one_job(job.size if job.size >= LARGE_JOB else 0):
             method.fit(X, given, watch)
@@ -126,7 +125,7 @@ def _fit_on_every_rank(job: Job, X: torch.Tensor, watch: Watch, space: Workspace
     return scene.state
 
 
-def _resume(job: Job, space: Workspace, kept: dict[str, Any]) -> tuple[Method, SweptState | None]:
+def _resume(job: Job, space: Workspace, kept: Content) -> tuple[Method, SweptState | None]:
     job.inputs.set_aside(kept["failed"])
     method = from_content(kept["method"], job.method.own_model)
     if kept["slot"] is None:
@@ -147,30 +146,30 @@ def _smoother(method: Method, job: Job) -> Smoother | None:
     return smoother
 
 
-def reference_of(given: Any, inputs: Inputs) -> Any:
-    """The user's reference on the used bands, checked against the cubes."""
+def _reference_of(given: object, inputs: Inputs) -> Compared | None:
+    """The user's reference on the used bands, checked against the cubes. For several, it lists all their pixels."""
     if given is None:
         return None
-
-    def part(name: str) -> Any:
-        values = getattr(given, name, None)
-        return None if values is None else as_numpy(values, "The reference")
-
-    E = part("endmembers")
     bands = len(inputs.used)
-    if E is None or E.ndim != 2 or E.shape[1] != bands:
-        raise InputError(f"reference needs endmembers of shape (m, {bands}), but has {None if E is None else E.shape}.")
-    maps = {"abundances": part("abundances"), "probability": part("probability")}
-    for (name, values), per_pixel in zip(maps.items(), (len(E), 1), strict=True):
-        if values is not None and values.size != inputs.pixels * per_pixel:
-            raise InputError(f"reference has {name} of shape {values.shape}, but the cube has {inputs.pixels} pixels.")
-    return SimpleNamespace(endmembers=E[:, inputs.used].astype(float), **maps)
+    image = (inputs.pixels,) if len(inputs.good) > 1 else inputs.first.shape[:-1]
+    E, A, P, is_from_file = Compared.of_reference(given, bands, image)
+    if (E is None and A is None) or (E is not None and E.shape[1:] != (bands,)):
+        raise InputError(
+            f"reference needs endmembers of shape (m, {bands}), but has {E if E is None else (*E.shape,)}."
+        )
+    if len(inputs.good) > 1:
+        A, P = None if A is None else A.flatten(0, -2), None if P is None else P.flatten()
+    if A is not None:
+        require_same_pixels(image, A.shape[:-1], "abundances")
+    if P is not None:
+        require_same_pixels(image, P.shape, "probabilities")
+    return Compared(None if E is None else E[:, torch.from_numpy(inputs.used)], A, P, is_from_file)
 
 
 @contextmanager
 def callbacks_of(settings: Settings, inputs: Inputs) -> Iterator[list[Callback]]:
     """Only the first rank has any."""
-    reference = reference_of(settings.reference, inputs)
+    reference = _reference_of(settings.reference, inputs)
     if inputs.ranks.rank > 0:
         yield []
         return

@@ -1,9 +1,10 @@
 """`Result` and `Unmixer`, the two objects that users hold. They share a file, because each gives the other."""
 
-from collections.abc import Callable
+import base64
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor, nn
 
 from .._common.errors import InputError
 from .._common.files import FilePath, as_path, is_path, write_new_file
+from .._common.options import Source
 from .._common.remarks import Level, Remark
-from .._common.tensors import as_tensor, at_least_single, host_default, no_autocast
+from .._common.tensors import Values, as_tensor, at_least_single, clamp_parameter_, clamp_through
 from .._export.folder import save
 from .._export.report.overview import notebook_html
 from .._io.cubes import labelled
@@ -24,6 +26,7 @@ from .._results.data import AXES, Axes, ResultData
 from .._results.manifest import HistoryEntry, Manifest, Table
 from .._solvers.intervals.mcmc import sample_posterior
 from .._solvers.optimizers.base import Status
+from .as_layer import Outline, maps_of
 from .lazy import is_lazy, lazy_abundances, sample_to_fit
 from .run import fit_only, run
 from .settings import FITTING, MAPPING, READING, WATCHING, Settings, refuse_others
@@ -218,7 +221,7 @@ class Result:
         return f"<Result: {len(self.names)} endmembers ({self.kind}), {self.model}, abundances {shape}. {outcome}>"
 
 
-def results_for(cubes: list[Any], settings: Settings, many: bool) -> list[Result | Exception]:
+def results_for(cubes: list[Source], settings: Settings, many: bool) -> list[Result | Exception]:
     """Run, and give each cube's result the kind of that cube."""
     outcomes = run(cubes, settings, many)
     return [
@@ -255,6 +258,7 @@ class Unmixer(nn.Module):
     """
 
     fitted: Method | None
+    _outline: Outline
 
     def __init__(self, n_endmembers: int | None = None, **settings: Any) -> None:
         super().__init__()
@@ -262,7 +266,7 @@ class Unmixer(nn.Module):
         self.register_module("fitted", None)
         self.set_params(n_endmembers=n_endmembers, **settings)
 
-    def fit(self, cube: Any, y: Any = None, **settings: Any) -> "Unmixer":
+    def fit(self, cube: Source, y: object = None, **settings: Any) -> "Unmixer":
         """Learn from a cube, or from a list of cubes that have the same bands.
 
         Args:
@@ -272,26 +276,34 @@ class Unmixer(nn.Module):
         refuse_others(settings, (*READING, *WATCHING, "memory", "device"), "Unmixer.fit")
         checked = Settings(**self._settings, **settings)
         many = _is_several(cube)
-        cubes = [sample_to_fit(source, checked) for source in (cube if many else [cube])]
-        self.fitted = fit_only(cubes, checked, many)
+        cubes = [sample_to_fit(source, checked) for source in (cube if _is_several(cube) else [cube])]
+        self._keep(fit_only(cubes, checked, many))
         return self
 
-    def forward(self, pixels: Any) -> dict[str, Tensor]:
+    def forward(self, pixels: Values) -> dict[str, Tensor]:
         """The maps of reflectances (..., bands), by name. A pixel that holds NaN in a used band gives NaN.
 
         The abundances, the model's unknowns and the RMSE are differentiable by the pixels. Each pixel is solved alone,
         so `smoothness` has no effect here.
         """
         method = self._require_fitted()
+        outline = self._outline
         pixels = as_tensor(pixels)
-        X = at_least_single(_used_bands(pixels, method.bands.used))
-        shapes = method.outputs()
-        with host_default(), no_autocast(X.device):
-            maps = _maps_of_any(method, X)
+        if pixels.shape[-1:] != (outline.bands,):
+            raise InputError(
+                f"The Unmixer was fitted on {outline.bands} bands, but the pixels have shape {tuple(pixels.shape)}. "
+                "Put the bands last. For another sensor's bands, call transform or unmix, which resample the spectra."
+            )
+        parameters = [
+            clamp_through(values, *outline.bounds) if name == "endmembers" else values
+            for name, values in method.named_parameters()
+        ]
+        maps = maps_of(method, outline, at_least_single(pixels).reshape(-1, outline.bands), parameters)
         image = pixels.shape[:-1]
-        return {name: _like(pixels, maps[name]).reshape((*image, *shape)) for name, shape in shapes.items()}
+        maps = {name: maps[name].to(pixels.dtype).reshape((*image, *shape)) for name, shape in outline.shapes.items()}
+        return maps | {"unexplained": maps["unexplained"] > 0}
 
-    def unmix(self, cube: Any, **settings: Any) -> Result:
+    def unmix(self, cube: Source, **settings: Any) -> Result:
         """The whole `Result` for a cube. The settings are those of `unmix` for reading it and for writing the maps."""
         refuse_others(settings, (*READING, *MAPPING, "responses"), "Unmixer.unmix")
         method = self._require_fitted()
@@ -303,7 +315,7 @@ class Unmixer(nn.Module):
         assert isinstance(result, Result)
         return result
 
-    def transform(self, cube: Any, **settings: Any) -> Any:
+    def transform(self, cube: Source, **settings: Any) -> Any:
         """The abundances alone, (..., m), in the cube's kind. The settings are those of `unmix` for reading it.
 
         Where dask holds the cube, nothing is computed yet.
@@ -313,7 +325,7 @@ class Unmixer(nn.Module):
             return lazy_abundances(cube, self._require_fitted(), settings)
         return self.unmix(cube, **settings).abundances
 
-    def fit_transform(self, cube: Any, y: Any = None, **settings: Any) -> Any:
+    def fit_transform(self, cube: Source, y: object = None, **settings: Any) -> Any:
         """`fit`, and then `transform` of the same cube."""
         reading = {name: value for name, value in settings.items() if name not in WATCHING}
         return self.fit(cube, **settings).transform(cube, **reading)
@@ -323,11 +335,12 @@ class Unmixer(nn.Module):
         write_new_file(as_path(path), to_bytes(self._require_fitted()))
 
     @classmethod
+    @torch.inference_mode(False)
     def load(cls, path: object, model: object = None) -> "Unmixer":
         """From a file that `save` wrote, or from a result's folder. One of your own mixing `model` needs that too."""
         method = method_of(path, model)
         unmixer = cls(unmixer=method)  # So a new fit, or a clone's, keeps what was learned.
-        unmixer.fitted = method
+        unmixer._keep(method)
         return unmixer
 
     @property
@@ -358,7 +371,26 @@ class Unmixer(nn.Module):
     def _require_fitted(self) -> Method:
         if self.fitted is None:
             raise InputError("This Unmixer has learned nothing yet. Call its fit(cube) first.")
+        if not torch.compiler.is_compiling() or self.fitted.endmembers.requires_grad:
+            self.project_()
         return self.fitted
+
+    def project_(self) -> None:
+        """Drop what an optimizer's step took the spectra beyond their bounds. Every use does this first."""
+        if self.fitted is not None:
+            clamp_parameter_(self.fitted.endmembers, *self._outline.bounds)
+
+    def _keep(self, method: Method) -> None:
+        self.fitted = method
+        self._outline = Outline.of(method)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy of a user's model needs a key of its own, and an older release's pickle has no outline."""
+        super().__setstate__(state)
+        if self.fitted is not None and ("_outline" not in state or self.fitted.own_model is not None):
+            if "_outline" in state:
+                self.project_()
+            self._keep(self.fitted)
 
     def extra_repr(self) -> str:
         if self.fitted is None:
@@ -368,21 +400,26 @@ class Unmixer(nn.Module):
     # A `state_dict` holds all of it, and so loads into an Unmixer that has not been fitted.
 
     def get_extra_state(self) -> Tensor:
-        content = b"" if self.fitted is None else to_bytes(self.fitted)
+        content = b""
+        if self.fitted is not None:
+            is_hollow = self.fitted.endmembers.is_meta
+            content = base64.b64decode(self._outline.text) if is_hollow else to_bytes(self._require_fitted())
         return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
 
+    @torch.inference_mode(False)
     def set_extra_state(self, state: Tensor) -> None:
         before = self.fitted
         if not len(state):
             self.fitted = None
             return
         own_model = Settings(**self._settings).own_model if before is None else before.own_model
-        self.fitted = from_bytes(state.cpu().numpy().tobytes(), "The state_dict", own_model)
-        if before is not None and _shapes(before) == _shapes(self.fitted):
+        method = from_bytes(state.cpu().numpy().tobytes(), "The state_dict", own_model)
+        self._keep(method)
+        if before is not None and _shapes(before) == _shapes(method):
             # An optimizer may hold the present tensors. They stay, and torch then copies the saved values into them.
             for name, tensor in before.state_dict(keep_vars=True).items():
                 owner, _, attribute = name.rpartition(".")
-                setattr(self.fitted.get_submodule(owner), attribute, tensor)
+                setattr(method.get_submodule(owner), attribute, tensor)
 
     # What scikit-learn asks of a transformer.
 
@@ -397,7 +434,7 @@ class Unmixer(nn.Module):
         self._settings |= settings
         return self
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: object = None) -> np.ndarray:
         return np.array(self.names, object)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -414,39 +451,11 @@ class Unmixer(nn.Module):
         )
 
 
-def _is_several(cubes: Any) -> bool:
+def _is_several(cubes: Source) -> TypeGuard[Sequence[Source]]:
     """A list of paths or of images, where a list of spectra is one cube."""
     if not isinstance(cubes, list | tuple) or not cubes:
         return False
     return all(is_path(cube) or getattr(cube, "ndim", 0) >= 2 for cube in cubes)
-
-
-def _used_bands(pixels: Tensor, used: np.ndarray) -> Tensor:
-    """From (..., bands) to (n, used bands)."""
-    if pixels.shape[-1:] != used.shape:
-        raise InputError(
-            f"The Unmixer was fitted on {len(used)} bands, but the pixels have shape {(*pixels.shape,)}. Put the bands "
-            "last. For another sensor's bands, call transform or unmix, which resample the spectra."
-        )
-    X = pixels.reshape(-1, len(used))
-    return X if used.all() else X[:, torch.from_numpy(used).to(X.device)]
-
-
-def _maps_of_any(method: Method, X: Tensor) -> dict[str, Tensor]:
-    """A method takes only finite pixels, and at least one."""
-    finite = X.detach().sum(1).isfinite()
-    if len(X) and finite.all():
-        return method(X)
-    maps = {name: X.new_full((len(X), *shape), torch.nan) for name, shape in method.outputs().items()}
-    maps["unexplained"] = torch.zeros_like(finite)
-    if finite.any():
-        for name, values in method(X[finite]).items():
-            maps[name][finite] = values.to(maps[name])
-    return maps
-
-
-def _like(pixels: Tensor, values: Tensor) -> Tensor:
-    return values.to(pixels) if values.is_floating_point() else values.to(pixels.device)
 
 
 def _shapes(method: Method) -> dict[str, torch.Size]:

@@ -1,22 +1,31 @@
 """Gradients through each pixel's optimum, by the implicit function theorem.
 
-The optimum z of f = ½ Σ w (s − x)², with s the model, keeps ∇f at zero on the variables that are off their bounds. So
+The optimum z of f, which is half the problem's loss, keeps ∇f at zero on the variables that are off their bounds. So
 for an incoming gradient ḡ, solve H v = −ḡ on those variables with the full Hessian H, and then the gradient by any
 input θ is ∂(v · ∇f)/∂θ.
 """
 
+from collections.abc import Collection
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.tensors import no_autocast, widest
 from .._models.multilinear import MULTILINEAR, second_derivatives
-from .._models.physics import Physics, Traits
+from .._models.physics import Physics, Traits, blend
 from .expansion import MOST_PAIRED
-from .problem import Problem
-from .programmes import constrained_inverse, newton_step
+from .problem import Directions, Price, Problem
+from .programmes import newton_step
+
+_TEMPORARIES = 8  # About so many spectra to a pixel are alive at once in the closed form.
+_BLACK = 1e-6  # A pixel that lets less than this escape is black, and says nothing of its abundances.
+_LEAST_RIDGE = 1e-11  # As a share of the curvature. Twin spectra make H singular.
+
+# The tensors that an optimum depends on, or its gradients by them. The keys are those that `_operands_of` gives.
+Operands = dict[str, Tensor]
 
 
 def parameter_vector(model: Physics) -> Tensor | None:
@@ -47,72 +56,113 @@ class _Substituted(Physics):
         return self.call_inner(parameters, (E, A), unknowns)
 
 
-_TEMPORARIES = 8  # About so many spectra to a pixel are alive at once in the closed form.
+def with_gradients(problem: Problem, z: Tensor, parameters: Tensor | None = None) -> Tensor:
+    """The optimum z (n, k) of any problem, as a function of all that its loss depends on, for autograd to any order.
 
-
-class Gradients(NamedTuple):
-    """The gradient by each input of a solve."""
-
-    X: Tensor  # (n, bands)
-    E: Tensor  # (groups, m, bands)
-    weights: Tensor  # (n, bands), or empty if it was not asked for
-    parameters: Tensor  # as the model's `parameter_vector`, or empty if it has none
-
-
-def pull_back(
-    problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, by_weights: bool, parameters: Tensor | None = None
-) -> Gradients:
-    """From the gradient `incoming` by the optimum z (n, k) to those by the inputs. E is (groups, m, bands).
-
-    `free` (n, k) says which variables are off their bounds. `parameters` is the model's `parameter_vector`.
+    `parameters` stand in for the model's own `parameter_vector`. A pixel whose z is NaN passes no gradient.
     """
-    n, bands = problem.X.shape
-    totals = Gradients(
-        X=problem.X.new_empty(n, bands),
-        E=z.new_zeros(problem.E.shape),
-        weights=problem.X.new_empty(n if by_weights else 0, bands),
-        parameters=z.new_zeros(0 if parameters is None else len(parameters)),
+    operands = _operands_of(problem, parameter_vector(problem.model) if parameters is None else parameters)
+    return _Optimum.apply(problem, tuple(operands), z.detach(), *operands.values())
+
+
+def start_of(problem: Problem) -> Tensor:
+    """(k,), on the CPU: even abundances, and the starts of the other unknowns."""
+    return torch.tensor([1 / problem.m] * problem.m + problem.other_starts(), dtype=torch.float64, device="cpu")
+
+
+def is_determined(problem: Problem, z: Tensor) -> Tensor:
+    """Which of z (n, k) the loss says anything of: those that have a price, and all of a pixel that has any weight."""
+    determined = torch.ones_like(z, dtype=torch.bool)
+    if problem.weights is not None:
+        determined &= (problem.weights > 0).any(1, keepdim=True)
+    price = problem.whole_price()
+    return determined | (price.strength > 0) if price else determined
+
+
+def _operands_of(problem: Problem, parameters: Tensor | None) -> Operands:
+    operands = {"X": problem.X, "E": problem.E, "weights": problem.weights, "parameters": parameters}
+    for part in (problem.price, problem.directions):
+        operands |= part._asdict() if part else {}
+    return {name: values for name, values in operands.items() if values is not None}
+
+
+def _with_operands(problem: Problem, operands: Operands) -> Problem:
+    """It keeps the model, and so leaves out the parameters."""
+    return problem._replace(
+        X=operands["X"],
+        E=operands["E"],
+        weights=operands.get("weights"),
+        price=problem.price and Price(*(operands[name] for name in Price._fields)),
+        directions=problem.directions and Directions(*(operands[name] for name in Directions._fields)),
     )
-    is_closed = problem.model.traits.is_papers and len(problem.E) == 1
-    groups = torch.arange(n, device=z.device) // problem.group_size
-    for rows, part in problem.tiles(spectra_per_pixel=_TEMPORARIES if is_closed else 4 * z.shape[1]):
-        given = part.to(z.dtype), z[rows], free[rows], incoming[rows].to(z.dtype)
-        tile = _in_closed_form(*given) if is_closed else _by_autograd(*given, parameters)
-        totals.X[rows] = tile.X
-        if len(problem.E) == 1:
-            totals.E.add_(tile.E)
-        else:
-            totals.E.index_add_(0, groups[rows], tile.E)
-        if len(totals.weights):
-            totals.weights[rows] = tile.weights
-        totals.parameters.add_(tile.parameters)
+
+
+class _Optimum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, problem: Problem, names: tuple[str, ...], z: Tensor, *operands: Tensor) -> Tensor:
+        optimum = z.clone()
+        ctx.problem, ctx.names = problem, names
+        ctx.save_for_backward(optimum, *operands)
+        return optimum
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        z, *tensors = ctx.saved_tensors
+        operands = dict(zip(ctx.names, tensors, strict=True))
+        wanted = [name for name, is_needed in zip(ctx.names, ctx.needs_input_grad[3:], strict=True) if is_needed]
+        with no_autocast(z.device):
+            gradients = _pull_back(_with_operands(ctx.problem, operands), operands, z, incoming, wanted)
+        return None, None, None, *(gradients.get(name) for name in ctx.names)
+
+
+def _pull_back(problem: Problem, operands: Operands, z: Tensor, incoming: Tensor, wanted: Collection[str]) -> Operands:
+    """From the gradient `incoming` by the optimum to those by the `wanted` operands, tile by tile."""
+    totals = {name: torch.zeros_like(operands[name], memory_format=torch.contiguous_format) for name in wanted}
+    if len(z) == 0:
+        return totals
+    z = z.to(widest(z.device))
+    free = _free_variables(problem, z)
+    incoming = incoming.to(z).where(free, 0)
+    z = z.where(z.isfinite(), start_of(problem).to(z.dtype).to(z.device))
+    # The closed form works in place, so it has no derivatives of its own.
+    is_closed = problem.model.traits.is_papers and problem.directions is None and not torch.is_grad_enabled()
+    has_groups = problem.E.shape[:-2].numel() > 1
+    spectra_per_pixel = _TEMPORARIES + 3 * problem.m * has_groups if is_closed else 4 * z.shape[1]
+
+    for rows, part in problem.tiles(spectra_per_pixel):
+        own = _operands_of(part, operands.get("parameters"))
+        own = {name: values.nan_to_num(0, 0, 0).to(z) for name, values in own.items()}
+        given = _with_operands(part, own), z[rows], free[rows], incoming[rows]
+        gradients = _in_closed_form(*given) if is_closed else _by_autograd(*given, own, wanted)
+        for name, total in totals.items():
+            gradient = gradients[name].sum_to_size(own[name].shape).to(total)
+            if name == "E" and has_groups:
+                total.index_add_(0, torch.arange(len(z), device=z.device)[rows] // problem.group_size, gradient)
+            elif name in ("E", "shapes", "parameters") or len(total) == 1:
+                total += gradient
+            else:
+                total[rows] = gradient
     return totals
 
 
-def with_gradients(problem: Problem, z: Tensor) -> Tensor:
-    """The optimum z (n, k) of any problem, as a function of all that its loss depends on.
-
-    It is a Newton step of length zero, whose derivative is the optimum's.
-    """
-    at = z.clone().requires_grad_()
-    (slope,) = torch.autograd.grad(problem.loss(at).sum(), at, create_graph=True)
-    H = torch.stack([torch.autograd.grad(column.sum(), at, retain_graph=True)[0] for column in slope.T], 1)
-    lower, upper = problem.bounds().to(z)
-    inverse = constrained_inverse(H, problem.m, free=(z > lower) & (z < upper)).nan_to_num(0, 0, 0)
-    return z - (inverse @ (slope - slope.detach()).unsqueeze(2)).squeeze(2)
-
-
-def _adjoint(H: Tensor, incoming: Tensor, free: Tensor, m: int) -> Tensor:
-    """v (n, k), for H (k, k, n)."""
-    return newton_step(H, incoming.T, free.T, m).T.nan_to_num(0, 0, 0)
+def _free_variables(problem: Problem, z: Tensor) -> Tensor:
+    """Which of z (n, k) move with the inputs: those off their bounds. In a black pixel they also need a price."""
+    m = problem.m
+    lower, upper = problem.bounds().to(z.dtype).to(z.device)
+    free = (z > lower) & (z < upper) & is_determined(problem, z)
+    if not problem.model.traits.bounces:
+        return free
+    is_lit = z[:, m : m + 1] < 1 - _BLACK
+    price = problem.whole_price()
+    return free & (is_lit | (price.strength > 0) if price else is_lit)
 
 
-def _in_closed_form(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> Gradients:
+def _in_closed_form(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> Operands:
     """For the multilinear or the linear model s(y, p), with y = a E. A subscript is a derivative, in each band."""
-    E, m = problem.E, problem.m
+    E, m, k = problem.E, problem.m, z.shape[1]
     A = z[:, :m]
-    p = z[:, m:] if z.shape[1] > m else torch.zeros_like(z[:, :1])
-    y = A @ E
+    p = z[:, m:] if k > m else torch.zeros_like(z[:, :1])
+    y = blend(E, A)
     s, s_y, s_p = MULTILINEAR.curve(y, p)
     s_yy, s_yp, s_pp = second_derivatives(y, p, s_y, s_p)
     error = s.sub_(problem.X)
@@ -120,42 +170,64 @@ def _in_closed_form(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor)
     f_yp = problem.weigh(s_yp.mul_(error).addcmul_(s_y, s_p))
     f_pp = problem.weigh(s_pp.mul_(error).addcmul_(s_p, s_p))
 
-    centred = E - E.mean(0)  # The adjoint keeps the sum, and so does not feel the mean.
+    centred = E - E.mean(-2, keepdim=True)  # The adjoint keeps the sum, and so does not feel the mean.
     H = z.new_empty(m + 1, m + 1, len(z))
-    H[:m, :m] = (
-        (centred.unsqueeze(1) * centred) @ f_yy.T
-        if m <= MOST_PAIRED
-        else ((centred * f_yy.unsqueeze(1)) @ centred.T).permute(1, 2, 0)
-    )
-    H[:m, m] = H[m, :m] = centred @ f_yp.T
+    if E.dim() == 2 and m <= MOST_PAIRED:
+        H[:m, :m] = (centred.unsqueeze(1) * centred) @ f_yy.T
+    else:
+        H[:m, :m] = ((centred * f_yy.unsqueeze(1)) @ centred.mT).permute(1, 2, 0)
+    H[:m, m] = H[m, :m] = blend(centred.mT, f_yp).T
     H[m, m] = f_pp.sum(1)
-    k = z.shape[1]
-    v_A, v_p = pad(_adjoint(H[:k, :k], incoming, free, m), (0, m + 1 - k)).tensor_split([m], 1)
+    H = H[:k, :k]
+    if problem.price:
+        H.diagonal().add_(problem.price.strength)
+    v = newton_step(H, incoming.T, free.T, m).T.nan_to_num(0, 0, 0)
+    v_A, v_p = pad(v, (0, m + 1 - k)).tensor_split([m], 1)
 
     # How y, s and f_y change as z moves along the adjoint.
-    y_change = v_A @ centred
+    y_change = blend(centred, v_A)
     s_change = s_p.mul_(v_p).addcmul_(s_y, y_change)
     f_y_change = f_yp.mul_(v_p).addcmul_(f_yy, y_change)
-    by_E = v_A.T @ problem.weigh(s_y.mul_(error)) + A.T @ f_y_change
-    return Gradients(-problem.weigh(s_change), by_E, error.mul_(s_change), z.new_zeros(0))
+    f_y = problem.weigh(s_y.mul_(error))
+    if E.dim() == 2:
+        by_E = v_A.T @ f_y + A.T @ f_y_change
+    else:
+        by_E = torch.stack([v_A, A], 2) @ torch.stack([f_y, f_y_change], 1)
+    gradients = {"X": -problem.weigh(s_change), "E": by_E, "weights": error.mul_(s_change)}
+    if problem.price:
+        gradients |= {"strength": v * (z - problem.price.centre), "centre": -v * problem.price.strength}
+    return gradients
 
 
-def _by_autograd(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, parameters: Tensor | None) -> Gradients:
-    """The formula at the top of this file, for one tile."""
+def _by_autograd(
+    problem: Problem, z: Tensor, free: Tensor, incoming: Tensor, operands: Operands, wanted: Collection[str]
+) -> Operands:
+    """The formula at the top of this file, in operations that can be differentiated again."""
     n, k = z.shape
-    weights = torch.ones_like(problem.X) if problem.weights is None else problem.weights.expand_as(problem.X)
-    inputs = problem.X, problem.E, weights, z.new_empty(0) if parameters is None else parameters.to(z)
 
-    def slope(at: Tensor, X: Tensor, E: Tensor, W: Tensor, vector: Tensor) -> Tensor:
+    def slope(at: Tensor, moved: Operands) -> Tensor:
         """∇f, (n, k)."""
-        model = with_parameters(problem.model, None if parameters is None else vector)
-        return torch.func.grad(lambda z: (W * (model.spectra(E, z) - X).square()).sum() / 2)(at)
+        now = operands | moved
+        model = with_parameters(problem.model, now.get("parameters"))
+        loss = _with_operands(problem._replace(model=model), now).loss
+        return torch.func.grad(lambda z: loss(z).sum() / 2)(at)
 
     # Pixels are independent, so one product gives the same column of every pixel's Hessian.
-    hessian_times = torch.func.vjp(lambda at: slope(at, *inputs), z)[1]
+    hessian_times = torch.func.vjp(lambda at: slope(at, {}), z)[1]
     directions = torch.eye(k, dtype=z.dtype, device=z.device).unsqueeze(1).expand(k, n, k)
-    (H,) = torch.func.vmap(hessian_times, out_dims=0)(directions)
+    (H,) = torch.func.vmap(hessian_times, out_dims=1)(directions)
+    by_operands = torch.func.vjp(partial(slope, z), {name: operands[name] for name in wanted})[1]
+    return by_operands(_adjoint(H, incoming, free, problem.m))[0]
 
-    v = _adjoint(H.transpose(1, 2), incoming, free, problem.m)
-    by_inputs = torch.func.vjp(lambda *given: slope(z, *given), *inputs)[1]
-    return Gradients(*by_inputs(v))
+
+def _adjoint(H: Tensor, incoming: Tensor, free: Tensor, m: int) -> Tensor:
+    """v (n, k), for H (n, k, k). The last equation keeps the sum of the abundances, and a fixed variable's is v = 0."""
+    precision = torch.finfo(H.dtype)
+    H = H.where(free.unsqueeze(1) & free.unsqueeze(2), 0)
+    ridge = max(_LEAST_RIDGE, precision.eps) * H.diagonal(dim1=1, dim2=2).detach().abs() + precision.tiny**0.4
+    is_summed = pad(free[:, :m], (0, H.shape[1] + 1 - m))
+    diagonal = torch.cat([ridge.where(free, 1), (~is_summed.any(1, keepdim=True)).to(H)], 1)
+    border = pad(is_summed.to(H).unsqueeze(1), (0, 0, H.shape[1], 0))
+    equations = pad(H, (0, 1, 0, 1)) + torch.diag_embed(diagonal) + border + border.mT
+    v = torch.linalg.solve_ex(equations, pad(-incoming, (0, 1)).unsqueeze(2)).result
+    return v[:, :-1, 0].nan_to_num(0, 0, 0)

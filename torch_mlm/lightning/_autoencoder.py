@@ -302,11 +302,15 @@ class MultilinearAutoencoder(LightningModule):
         cubes = cubes_of(self.trainer.datamodule)  # type: ignore[attr-defined]
         if cubes is None:
             return Snapshot(E, objective=objective)
-        image, valid = cubes.shown()
-        index = valid.flatten().nonzero().flatten()
-        index = index[evenly(len(index), SIZE)]
-        X = image.flatten(0, -2)[index].to(self.decoder.weight)
-        z = self._predict(image).flatten(0, -2)[index] if self.hparams["context"] else self._predict(X)
+        strips = list(cubes.shown())
+        parts = []
+        for first_pixel, (image, valid) in strips:
+            index = valid.flatten().nonzero().flatten()
+            index = index[evenly(len(index), SIZE // len(strips))]
+            X = image.flatten(0, -2)[index].to(self.decoder.weight)
+            z = self._predict(image).flatten(0, -2)[index] if self.hparams["context"] else self._predict(X)
+            parts.append((first_pixel + index, X, z))
+        index, X, z = map(torch.cat, zip(*parts, strict=True))
         A, unknowns = self._split(z)
         return Snapshot(
             endmembers=E,
@@ -316,7 +320,7 @@ class MultilinearAutoencoder(LightningModule):
             reconstruction=self.decoder(A, unknowns),
             objective=objective,
             index=index,
-            shape=tuple(valid.shape),
+            shape=cubes.items[0].shape[:-1],
         )
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_mlm._common.errors import InputError
+from torch_mlm._common.files import is_path
 from torch_mlm._common.geometry import match
 from torch_mlm._common.tensors import as_tensor, host_default
 from torch_mlm._export.plots import Map, draw_spectra, map_sheet, picture
 from torch_mlm._methods.watch import Snapshot
-from torch_mlm._results.score import score
+from torch_mlm._results.score import Compared, require_same_pixels, score
 
 from ._bases import Callback, LightningModule, Trainer
 
@@ -25,11 +25,12 @@ _PIXELS_PER_CELL = 3  # In the map of a sample. Then only one cell in twenty sta
 class _Watcher(Callback):
     """A function of a snapshot. In a `Trainer`, it calls itself with the module's snapshot after each epoch."""
 
-    def __init__(self, reference: Any = None, *, logger: Any = None) -> None:
+    def __init__(self, reference: object = None, *, logger: Any = None) -> None:
         self._reference = reference
         self._own_loggers = [] if logger is None else [logger]
         self._loggers = self._own_loggers
         self._calls = 0
+        self._truths: dict[tuple[int, tuple[int, ...] | None], Compared] = {}
 
     def __call__(self, snapshot: Snapshot) -> None:
         """Log one snapshot. A snapshot without a step is numbered by the calls so far."""
@@ -53,6 +54,13 @@ class _Watcher(Callback):
             step = trainer.global_step if snapshot.step is None else snapshot.step
             self(replace(snapshot, step=step, epoch=epoch, last=last))
 
+    def _truth_for(self, snapshot: Snapshot) -> Compared:
+        """A file is read once, when a snapshot has told how its axes lie."""
+        layout = snapshot.endmembers.shape[-1], snapshot.shape
+        if not is_path(self._reference) or layout not in self._truths:
+            self._truths = {layout: Compared.of_reference(self._reference, *layout)}
+        return self._truths[layout]
+
     def _is_due(self, epoch: int, last: bool) -> bool:
         return True
 
@@ -66,7 +74,7 @@ class LogScores(_Watcher):
     It is a callback of a `Trainer`, and also a function of a `Snapshot`.
 
     Args:
-        reference: has `endmembers`, and perhaps `abundances` and `probability`.
+        reference: has `endmembers`, and perhaps `abundances` and `probability`. Or a file, as for `score`.
         logger: one of Lightning's loggers, in place of the trainer's.
     """
 
@@ -80,24 +88,9 @@ class LogScores(_Watcher):
             # Where each stage has its own objective, the squared error is the one curve that runs through them all.
             scores.setdefault("objective", float(squares.nansum()))
         if self._reference is not None:
-            scores |= score(snapshot, self._reference_at(snapshot))
+            scores |= score(snapshot, _at_pixels_of(snapshot, self._truth_for(snapshot)))
         for logger in self._loggers:
             logger.log_metrics(scores, snapshot.step)
-
-    def _reference_at(self, snapshot: Snapshot) -> SimpleNamespace:
-        """The reference at the snapshot's pixels."""
-        truth = SimpleNamespace(endmembers=self._reference.endmembers)
-        if snapshot.shape is None:
-            return truth
-        for name, at_a_pixel in {"abundances": (len(truth.endmembers),), "probability": ()}.items():
-            values = getattr(self._reference, name, None)
-            if values is None:
-                continue
-            pixels, left_over = divmod(math.prod(values.shape), math.prod(at_a_pixel))
-            if left_over or pixels < math.prod(snapshot.shape):
-                raise InputError(f"The reference has {name} {tuple(values.shape)}, but the scene is {snapshot.shape}.")
-            setattr(truth, name, values.reshape(pixels, *at_a_pixel)[snapshot.index])
-        return truth
 
 
 class LogPictures(_Watcher):
@@ -121,7 +114,7 @@ class LogPictures(_Watcher):
         if not boards or snapshot.step == self._drawn_step:
             return
         self._drawn_step = snapshot.step
-        truth = None if self._reference is None else _on_host(self._reference.endmembers)
+        truth = None if self._reference is None else self._truth_for(snapshot).endmembers
         for tag, figure in _draw_figures(snapshot, truth).items():
             for board in boards:
                 board.add_figure(tag, figure, snapshot.step, close=False)
@@ -159,11 +152,12 @@ def _snapshot_of(module: Any) -> Snapshot:
 
 
 def _flattened(snapshot: Snapshot) -> Snapshot:
-    """In float64 on the CPU, with the pixels in one axis. If it has abundances, `shape` and `index` are filled in."""
+    """In float64 on the CPU, with the pixels in one axis. Abundances of a whole scene give it its `shape`."""
 
     def rows(values: Any, *row_shape: int) -> Any:
         return None if values is None else _on_host(values).reshape(-1, *row_shape)
 
+    Compared.of(snapshot)  # It refuses abundances whose materials are not last.
     m, bands = np.shape(snapshot.endmembers)[-2:]
     flat = replace(
         snapshot,
@@ -173,11 +167,36 @@ def _flattened(snapshot: Snapshot) -> Snapshot:
         pixels=rows(snapshot.pixels, bands),
         reconstruction=rows(snapshot.reconstruction, bands),
     )
-    if flat.abundances is not None:
-        flat.shape = snapshot.shape or tuple(snapshot.abundances.shape[:-1])
-        index = np.arange(len(flat.abundances)) if snapshot.index is None else snapshot.index
-        flat.index = torch.as_tensor(index).cpu().numpy()
+    if snapshot.shape is not None:
+        flat.shape = tuple(snapshot.shape)
+    if snapshot.index is not None:
+        flat.index = torch.as_tensor(snapshot.index).cpu().numpy().reshape(-1)
+    elif snapshot.abundances is not None:
+        own_shape = tuple(snapshot.abundances.shape[:-1])
+        flat.shape = flat.shape or own_shape
+        require_same_pixels(own_shape, flat.shape, "abundances")
     return flat
+
+
+def _at_pixels_of(snapshot: Snapshot, truth: Compared) -> Compared:
+    """The reference at the pixels of a flattened snapshot."""
+    if snapshot.abundances is None:
+        return truth._replace(abundances=None, probability=None)
+
+    def picked(values: Tensor, image: tuple[int, ...], name: str) -> Tensor:
+        shape, index = snapshot.shape, snapshot.index
+        # A sample of several cubes has the first one's shape, and its reference lists the pixels of them all.
+        is_listed = index is not None and len(image) == 1 and image[0] > index.max()
+        if shape is not None and not is_listed:
+            require_same_pixels(shape, image, name)
+        pixels = values.reshape(-1, *values.shape[len(image) :])
+        return pixels if index is None else pixels[index]
+
+    A, P = truth.abundances, truth.probability
+    return truth._replace(
+        abundances=None if A is None else picked(A, A.shape[:-1], "abundances"),
+        probability=None if P is None else picked(P, P.shape, "probabilities"),
+    )
 
 
 def _on_host(values: Any) -> Tensor:
@@ -220,11 +239,12 @@ def _partners(E: Tensor, true_endmembers: Tensor) -> Tensor:
 
 def _as_image(snapshot: Snapshot, values: np.ndarray) -> np.ndarray:
     """One value to each of the snapshot's pixels, in its place. A sparse sample is averaged over larger cells."""
-    assert snapshot.shape is not None
-    count = math.prod(snapshot.shape)
-    columns = snapshot.shape[-1] if len(snapshot.shape) > 1 else math.ceil(math.sqrt(count))
-    inside = snapshot.index < count  # Of several cubes, the first is shown.
-    row, column = np.divmod(snapshot.index[inside], columns)
+    index = np.arange(len(values)) if snapshot.index is None else snapshot.index
+    shape = snapshot.shape or (int(index.max()) + 1,)
+    count = math.prod(shape)
+    columns = shape[-1] if len(shape) > 1 else math.ceil(math.sqrt(count))
+    inside = index < count  # Of several cubes, the first is shown.
+    row, column = np.divmod(index[inside], columns)
 
     is_dense = 2 * len(row) > count
     cell_size = 1 if is_dense else math.ceil(math.sqrt(_PIXELS_PER_CELL * count / max(len(row), 1)))

@@ -1,7 +1,7 @@
 """The cubes of a data module, cut into pools that fit the memory, and how a trained network reads further ones."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -192,12 +192,18 @@ class Cubes:
         index = self.fixed.pixels.valid.nonzero().flatten()
         return self.fixed.pixels.values[index[:: len(index) // most + 1]]
 
-    def shown(self) -> MaskedPixels:
-        """The image that callbacks see: the first cube, or its top strip if not all is in memory."""
-        if self.all_in_memory:
-            return self.first
-        top = self.fixed.strips[0]
-        return self.fixed.pixels.leading((len(top.rows), top.item.columns))
+    def shown(self) -> Iterator[tuple[int, MaskedPixels]]:
+        """What callbacks see: the strips of the first cube that stay in memory, each after its first pixel's number."""
+        values, valid = self.fixed.pixels
+        start = 0
+        for item, rows in self.fixed.strips:
+            if item is not self.items[0]:
+                return
+            yield (
+                rows.start * item.columns,
+                MaskedPixels(values[start:], valid[start:]).leading((len(rows), item.columns)),
+            )
+            start += len(rows) * item.columns
 
 
 def cubes_of(data: object) -> Cubes | None:

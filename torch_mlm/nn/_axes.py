@@ -1,4 +1,4 @@
-"""From the caller's layout, with channels at any `dim`, to channels last."""
+"""From the caller's layout, with channels at any `dim`, to channels last. An ambiguous shape is refused."""
 
 from torch import Tensor
 
@@ -25,34 +25,40 @@ def align_endmembers(endmembers: Tensor, values: Tensor, dim: int) -> Tensor:
     leading = endmembers.dim() - 2
     before = dim % values.dim()
     after = values.dim() - 1 - before
-    if after == 0 or leading <= 0 or leading == before + after:
+    is_shared = all(size == 1 for size in endmembers.shape[:-2])
+    if is_shared or leading == before + after or (after == 0 and leading > before):
         return endmembers
-    if leading > before:
+    if leading != before:
         raise InputError(
-            f"Endmembers {tuple(endmembers.shape)} do not fit {tuple(values.shape)} with dim={dim}. Before (m, bands) "
-            f"they may have the {before} axes that precede dim, or all {before + after} other axes."
+            f"It is unclear how endmembers {tuple(endmembers.shape)} fit {tuple(values.shape)} with dim={dim}. Before "
+            f"(m, bands), give them an axis for each of the {before + after} others, of size 1 where they do not vary."
         )
     for _ in range(after):
         endmembers = endmembers.unsqueeze(-3)
     return endmembers
 
 
-def align_weights(weights: Tensor, spectra: Tensor, dim: int) -> Tensor:
-    """Weights of pixels, of bands or of both, to broadcast against `spectra`, whose bands are last already."""
-    pixels = tuple(spectra.shape[:-1])
-    bands = spectra.shape[-1]
+def align_weights(weights: Tensor, shape: tuple[int, ...], dim: int, name: str = "weights") -> Tensor:
+    """Values for pixels, for channels or for both, to broadcast to the `shape` of pixels whose channels are last."""
+    pixels, channels = tuple(shape[:-1]), shape[-1]
     fits_pixels = tuple(weights.shape) == pixels
-    fits_bands = tuple(weights.shape) == (bands,)
+    fits_channels = tuple(weights.shape) == (channels,)
     aligned = None
-    if weights.dim() == spectra.dim():
+    if weights.dim() == len(shape):
         aligned = weights.movedim(dim, -1)
-    elif fits_pixels and not fits_bands:
-        aligned = weights.unsqueeze(-1)
-    elif fits_bands and not fits_pixels:
-        aligned = weights
-    if aligned is None or not broadcastable(aligned.shape, spectra.shape):
+    elif weights.numel() == 1:
+        aligned = weights.reshape(1)
+    elif fits_pixels != fits_channels:
+        aligned = weights.unsqueeze(-1) if fits_pixels else weights
+    if aligned is None or not _expands(aligned.shape, shape):
         raise InputError(
-            f"It is unclear how weights {tuple(weights.shape)} fit {pixels} pixels of {bands} bands. Give them as many "
-            "axes as the spectra have, of size 1 where they do not vary."
+            f"It is unclear how {name} {tuple(weights.shape)} should fit {pixels} pixels of {channels} channels. Give "
+            f"them {len(shape)} axes, with the channels at dim={dim}, of size 1 where they do not vary."
         )
     return aligned
+
+
+def _expands(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return broadcastable(shape, target) and all(
+        size == 1 or full != 1 for size, full in zip(shape[::-1], target[::-1], strict=False)
+    )

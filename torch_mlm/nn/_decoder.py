@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from .._common.errors import InputError
-from .._common.tensors import Values, as_tensor, at_least_single, no_autocast
+from .._common.tensors import Values, as_tensor, at_least_single, clamp_parameter_, clamp_through, no_autocast
 from .._model import MultilinearMixture
 from .._models import MULTILINEAR, MixingModel, make_model
 from .._models.checks import check_output
 from .._models.holder import ModelHolder
 from .._models.multilinear import bounce, check_shapes
 from .._models.physics import blend
-from .._models.projections import along_simplex, project_unit
+from .._models.projections import along_simplex
 from ._axes import Unknowns, align_endmembers, channels_last
 
 # The least denominator 1 − p y in float16. Gradients grow as its inverse, and float16 ends at 65,504.
@@ -23,11 +23,6 @@ _HALF_FLOOR = 1e-2
 _LEEWAY = 0.5  # A start may lie so far outside [0, 1] from noise. Any further, it is on another scale.
 
 Optimizer = TypeVar("Optimizer", bound=torch.optim.Optimizer)
-
-
-def _bounded(values: Tensor) -> Tensor:
-    """Clamped to [0, 1], with the gradient of the identity, so that a value at a bound can leave it."""
-    return project_unit(values.detach()) + (values - values.detach())
 
 
 class MultilinearDecoder(ModelHolder):
@@ -53,7 +48,7 @@ class MultilinearDecoder(ModelHolder):
         illumination: bool = False,
     ) -> None:
         super().__init__()
-        self.weight = nn.Parameter(project_unit(_checked_start(endmembers)))
+        self.weight = nn.Parameter(clamp_through(_checked_start(endmembers)))
         self.dim = dim
         self._hold(make_model(model, hapke=hapke, illumination=illumination))
         first_set = self.weight.reshape(-1, *self.weight.shape[-2:])[0]
@@ -61,11 +56,11 @@ class MultilinearDecoder(ModelHolder):
 
     @property
     def endmembers(self) -> Tensor:
-        return _bounded(self.weight)
+        return clamp_through(self.weight)
 
     def project_(self) -> None:
         """Drop what a step overshot, which later steps would have to undo first. No output changes."""
-        self.weight.data.clamp_(0, 1)
+        clamp_parameter_(self.weight)
 
     def forward(
         self,
@@ -79,24 +74,24 @@ class MultilinearDecoder(ModelHolder):
         The second argument is the model's first unknown, or a dict of them all. They may also be given by name.
         """
         if endmembers is None:
-            if self.training and self._may_change_weight():
+            if self.training:
                 self.project_()
             endmembers = self.endmembers
         A = channels_last(abundances, self.dim, "abundances")
         E = align_endmembers(endmembers, abundances, self.dim)
         unknowns = self._by_name(probability, unknowns)
         for name, unknown in self.physics.unknowns.items():
-            if unknown.per == "pixel":
-                check_shapes(E, A, unknowns[name])
-            else:
+            if unknown.per != "pixel":
                 unknowns[name] = channels_last(unknowns[name], self.dim, name)
-                check_shapes(E, A, unknowns[name].sum(-1))
+            by_pixel = unknowns[name] if unknown.per == "pixel" else unknowns[name].sum(-1)
+            if by_pixel.dim() < A.dim() - 1 and by_pixel.numel() > 1:
+                raise InputError(
+                    f"It is unclear how {name} {tuple(by_pixel.shape)} fits {tuple(A.shape[:-1])} pixels. Give it an "
+                    "axis for each of theirs, of size 1 where it does not vary."
+                )
+            check_shapes(E, A, by_pixel)
         check_shapes(E, A, A.new_zeros(()))  # For a model without unknowns.
         return self._mix(E, A, unknowns).movedim(-1, self.dim)
-
-    def _may_change_weight(self) -> bool:
-        """Inside the transforms of `torch.func`, nothing may change in place."""
-        return type(self.weight) is nn.Parameter and not torch._C._are_functorch_transforms_active()
 
     def _by_name(self, first: Unknowns | None, unknowns: dict[str, Tensor]) -> dict[str, Tensor]:
         """All the model's unknowns, from the second argument of `forward` and those that were named."""
@@ -120,7 +115,7 @@ class MultilinearDecoder(ModelHolder):
             if self.physics.traits != MULTILINEAR.traits:
                 return self.physics(E, A, **unknowns).to(widest)
             # Abundances that were rounded can sum to over one, which would put y beyond the model's pole.
-            y = _bounded(blend(E, A))
+            y = clamp_through(blend(E, A))
             floor = _HALF_FLOOR if torch.float16 in dtypes else 0.0
             return bounce(y, unknowns["probability"], floor).to(widest)
 
@@ -139,7 +134,7 @@ def _checked_start(endmembers: Values) -> Tensor:
 
 
 def projected(optimizer: Optimizer, *modules: nn.Module) -> Optimizer:
-    """Make `optimizer` keep every `MultilinearMixture` and `MultilinearDecoder` in `modules` within its constraints.
+    """Make `optimizer` keep every mixture, decoder and `Unmixer` in `modules` within its constraints.
 
     It is changed in place and returned, so schedulers, `state_dict` and Lightning treat it as before. A module of your
     own takes part by having a method `project_()`.
@@ -153,7 +148,7 @@ def projected(optimizer: Optimizer, *modules: nn.Module) -> Optimizer:
     """
     constrained: list[Any] = [part for module in modules for part in module.modules() if hasattr(part, "project_")]
     if not constrained:
-        raise InputError("Nothing to project. After the optimizer, pass the module that holds the mixture or decoder.")
+        raise InputError("Nothing to project. After the optimizer, pass the module that holds the spectra.")
     mixtures = [part for part in constrained if isinstance(part, MultilinearMixture)]
 
     @torch.no_grad()

@@ -4,13 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._common.errors import InputError
 from .._common.tensors import at_least_single, broadcastable
 from .._models import LINEAR, MULTILINEAR, MixingModel, Physics, make_model
+from .._models.describe import describe
 from .._models.holder import ModelHolder
-from .._solvers.gradients import parameter_vector
-from .._solvers.operator import key_of, optimum
+from .._solvers.operator import key_of, solve_differentiably
+from .._solvers.problem import Price, Problem, Stopping
 from ._axes import Unknowns, align_endmembers, align_weights, channels_last
 
 # The tolerance is of the loss, which is flat at the optimum. These leave about five and eleven digits in the answer.
@@ -21,8 +23,8 @@ _DOUBLE_TOL = 1e-22
 class UnmixingLayer(ModelHolder):
     """Pixels (..., bands) and endmembers (..., m, bands) to the best abundances (..., m) and probability (...).
 
-    Gradients come from the optimality conditions, so they cost no memory per iteration. They are first order only.
-    They reach the pixels, the endmembers, the weights, and any parameters of a mixing model of your own.
+    Derivatives come from the optimality conditions, so they cost no memory per iteration. They reach every input, and
+    any parameters of a mixing model of your own, in either mode and to any order.
 
     Args:
         linear: hold P at 0.
@@ -37,6 +39,8 @@ class UnmixingLayer(ModelHolder):
     >>> A.shape, E.grad.shape
     (torch.Size([2]), torch.Size([2, 3]))
     """
+
+    _lifted: Physics
 
     def __init__(
         self,
@@ -57,9 +61,10 @@ class UnmixingLayer(ModelHolder):
 
     def _hold(self, physics: Physics) -> None:
         super()._hold(physics)
-        self._key = key_of(physics.lifted)
-        self._is_linear = key_of(physics) == key_of(LINEAR)
-        self._is_multilinear = key_of(physics) == key_of(MULTILINEAR)
+        object.__setattr__(self, "_lifted", physics.lifted)  # It is no further submodule.
+        self._key = key_of(self._lifted)
+        self._is_linear = describe(physics) == describe(LINEAR)
+        self._is_multilinear = describe(physics) == describe(MULTILINEAR)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A linear layer that an older release pickled holds the multilinear model, and a flag."""
@@ -72,10 +77,24 @@ class UnmixingLayer(ModelHolder):
     def linear(self) -> bool:
         return self._is_linear
 
-    def forward(self, pixels: Tensor, endmembers: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Any]:
-        """`weights` multiply the squared residuals of pixels, bands or both. A value of weight 0 may be NaN.
+    def forward(
+        self,
+        pixels: Tensor,
+        endmembers: Tensor,
+        weights: Tensor | None = None,
+        *,
+        prior: Tensor | None = None,
+        strength: Tensor | float | None = None,
+    ) -> tuple[Tensor, Any]:
+        """Each pixel minimises Σ weights (x − mix(E, a, p))² + strength |a − prior|², with the sum over its bands.
 
-        A pixel with no weight gets even abundances and P = 0, and any other with NaN gets NaN. Neither has a gradient.
+        Args:
+            weights: of pixels, bands or both. A value of weight 0 may be NaN.
+            prior: abundances to stay near, laid out as the output is. They need not be on the simplex.
+            strength: a number, one to each pixel, or one to each abundance. Where it is 0, the prior may be NaN.
+
+        A pixel with no weight gets P = 0, and the abundances nearest to its prior, or else even ones. A pixel for which
+        any other input is NaN gets NaN, and passes no gradient.
         """
         X = channels_last(pixels, self.dim, "pixels")
         E = align_endmembers(endmembers, pixels, self.dim)
@@ -84,27 +103,48 @@ class UnmixingLayer(ModelHolder):
                 f"Expected pixels with bands at dim={self.dim} and endmembers (..., m, bands) whose other axes "
                 f"broadcast, but got {tuple(pixels.shape)} and {tuple(endmembers.shape)}."
             )
-        W = None if weights is None else align_weights(weights, X, self.dim)
-        z = self._solve(X, E, W)
-        m = E.shape[-2]
-        return z[..., :m].movedim(-1, self.dim), self._unknowns(z, m)
-
-    def _solve(self, X: Tensor, E: Tensor, W: Tensor | None) -> Tensor:
-        """The optimum z (..., k), for inputs that have their bands last."""
+        m, bands = E.shape[-2:]
         image = torch.broadcast_shapes(E.shape[:-2], X.shape[:-1])
         dtype = torch.promote_types(X.dtype, E.dtype)
         is_double = dtype == torch.float64
-        default_tol = _DOUBLE_TOL if is_double else _SINGLE_TOL
-        z = optimum(
-            self.physics.lift(_as_rows(X.double() if is_double else at_least_single(X), image)),
+        X = X.double() if is_double else at_least_single(X)
+        if weights is not None:
+            weights = _as_rows(align_weights(at_least_single(weights), X.shape, self.dim), (*image, bands))
+        problem = Problem(
+            self._lifted,
+            self.physics.lift(_as_rows(X, (*image, bands))),
             self.physics.lift(_as_groups(at_least_single(E), image)),
-            None if W is None else _weight_rows(at_least_single(W), image, X.shape[-1]),
-            self._key,
-            self.max_steps,
-            default_tol if self.tol is None else self.tol,
-            parameter_vector(self.physics),
+            weights,
+            price=self._price(prior, strength, (*image, m), X),
         )
-        return z.to(dtype).reshape(*image, z.shape[1])
+        default_tol = _DOUBLE_TOL if is_double else _SINGLE_TOL
+        stopping = Stopping(self.max_steps, default_tol if self.tol is None else self.tol)
+        z = solve_differentiably(problem, self._key, stopping)
+        z = z.to(dtype).reshape(*image, z.shape[1])
+        return z[..., :m].movedim(-1, self.dim), self._unknowns(z, m)
+
+    def _price(
+        self, prior: Tensor | None, strength: Tensor | float | None, shape: tuple[int, ...], like: Tensor
+    ) -> Price | None:
+        """For abundances of this shape, with the materials last. The model's own unknowns go free."""
+        if prior is None and strength is None:
+            return None
+        if prior is None or strength is None:
+            raise InputError("prior and strength go together: the abundances to stay near, and how much that counts.")
+        m = shape[-1]
+        if prior.dim() == 1 and len(prior) == m:
+            centre = prior
+        elif prior.dim() == len(shape) and prior.shape[self.dim] == m:
+            centre = align_weights(prior, shape, self.dim, "the prior's values")
+        else:
+            raise InputError(
+                f"Expected a prior ({m},), or with {len(shape)} axes and {m} entries at dim={self.dim}, but got shape "
+                f"{tuple(prior.shape)}."
+            )
+        strengths = strength if isinstance(strength, Tensor) else like.new_full((), strength)
+        strengths = align_weights(strengths, shape, self.dim, "strengths")
+        own = len(self.physics.own_variables(m))
+        return Price(*(pad(_as_rows(values.to(like), shape), (0, own)) for values in (strengths, centre)))
 
     def _unknowns(self, z: Tensor, m: int) -> Unknowns:
         """The layer's second output."""
@@ -122,17 +162,9 @@ class UnmixingLayer(ModelHolder):
         return f"linear={self.linear}, dim={self.dim}"
 
 
-def _as_rows(values: Tensor, image: torch.Size) -> Tensor:
-    """(n, bands), with a row to each pixel of the image."""
-    bands = values.shape[-1]
-    return values.expand(*image, bands).reshape(-1, bands)
-
-
-def _weight_rows(weights: Tensor, image: torch.Size, bands: int) -> Tensor:
-    """One row (1, bands) if all pixels share their weights, and otherwise a row to each."""
-    if weights.numel() == weights.shape[-1]:
-        return weights.reshape(1, -1).expand(1, bands)
-    return _as_rows(weights.expand(*weights.shape[:-1], bands), image)
+def _as_rows(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """(n, channels), with a row to each pixel of an image of this shape."""
+    return values.expand(shape).reshape(-1, shape[-1])
 
 
 def _as_groups(E: Tensor, image: torch.Size) -> Tensor:

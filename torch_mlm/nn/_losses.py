@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._common.errors import InputError
 from .._common.geometry import angles
-from .._common.tensors import at_least_single, broadcastable, no_autocast
+from .._common.tensors import at_least_single, broadcastable, is_ambiguous, no_autocast
 from ._axes import align_weights, channels_last
 
 _SHORTEST_SIDE = 1e-12  # Keeps the logarithm of a flat simplex finite.
@@ -74,10 +74,15 @@ def _aligned(estimate: Tensor, target: Tensor, weights: Tensor | None, dim: int)
         raise InputError(
             f"Spectra {tuple(estimate.shape)} and {tuple(target.shape)} do not match, with bands at dim={dim}."
         )
+    if is_ambiguous(first.shape[:-1], second.shape[:-1]):
+        raise InputError(
+            f"It is unclear how spectra {tuple(estimate.shape)} and {tuple(target.shape)} line up. Give them as many "
+            "axes each, of size 1 where they do not vary."
+        )
     first, second = torch.broadcast_tensors(first, second)
     if weights is None:
         return first, second, first.new_ones(()).expand_as(first)
-    W = align_weights(weights, first, dim).to(first.dtype)
+    W = align_weights(weights, first.shape, dim).to(first.dtype)
     return torch.where(W > 0, first, 0), torch.where(W > 0, second, 0), W.expand_as(first)
 
 

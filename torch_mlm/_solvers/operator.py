@@ -59,7 +59,7 @@ def solve_differentiably(problem: Problem, key: str, stopping: Stopping) -> Tens
     model, X, E, W = problem[:4]
     parameters = parameter_vector(model)
     operands = (X, E, W, parameters, *(problem.price or (None, None)))
-    if needs_operator(*operands):
+    if needs_operator(X, *operands[1:]):
         return optimum(X, E, W, key, *stopping, *operands[3:])
     solve = Pixelwise(partial(_solve, model, stopping), _SHARED, (False,))
     (z,) = solve(*(None if values is None else values.detach() for values in operands))

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._common.band_noise import band_variances
 from .._common.errors import flag
+from .._common.sample import some_rows
 from .._models import Physics
 from .._solvers.pixels import solve_pixels
 from .._solvers.problem import Problem
@@ -32,11 +33,6 @@ _EXACT = 1e-4  # An RMSE that is as good as none.
 
 _FEWEST_FOR_BRIGHTNESS = 30  # pixels
 _SMALL_LIBRARY = 30  # Of up to so many spectra, most are expected to be in the scene.
-
-
-def some_rows(X: Tensor, most: int) -> Tensor:
-    """At most so many rows, evenly spaced."""
-    return X[:: len(X) // most + 1]
 
 
 def noise_floor(X: Tensor, m: int) -> float:

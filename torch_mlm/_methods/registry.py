@@ -12,18 +12,18 @@ from .._models.describe import restore
 from .._results.archive import Content, pack, unpack
 from .._results.migrations import UNMIXER
 from .base import Method
-from .blind.method import Blind, BlindlyBlended
+from .blind.method import Blind, BlindWeighing
 from .calibrated import Calibrated
 from .cover import Cover
 from .features import Features
-from .known.method import Blended, Known
+from .known.method import Known, KnownWeighing
 from .options import MethodOptions
 from .paper import PapersDescent
 from .records import Bands, Given
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Known, Blended, Blind, BlindlyBlended, PapersDescent, Cover, Calibrated, Features)
+    for method in (Known, KnownWeighing, Blind, BlindWeighing, PapersDescent, Cover, Calibrated, Features)
 }
 _DAMAGE = (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, AttributeError, RecursionError)
 
@@ -42,8 +42,8 @@ def choose_method(options: MethodOptions, given: Given) -> type[Method]:
     if given.calibration is not None:
         return Calibrated
     if given.is_complete:
-        return Blended if options.weighs_models else Known
-    return BlindlyBlended if options.leaves_model_open else Blind
+        return KnownWeighing if options.weighs_models else Known
+    return BlindWeighing if options.leaves_model_open else Blind
 
 
 def to_bytes(method: Method) -> bytes:

@@ -17,10 +17,10 @@ from .._io.libraries.load import Library, load_library
 from .._io.libraries.pairing import on_bands
 from .._io.spectra.base import Spectra
 from .._methods.base import Method
-from .._methods.blend.method import Blending
+from .._methods.blend.method import ModelWeighing
 from .._methods.calibrated import Calibrated
 from .._methods.inversion import Inversion
-from .._methods.known.method import Blended, Known
+from .._methods.known.method import Known, KnownWeighing
 from .._methods.options import NOISE, MethodOptions
 from .._methods.records import Bands
 from .._models.describe import describe, restore
@@ -69,8 +69,8 @@ def plan_reuse(settings: Settings, inputs: Inputs, fitted: Method) -> Job:
         bands = replace(bands, wavelengths=fitted.bands.wavelengths, shift=fitted.bands.shift)
     kept = {name: getattr(fitted.options, name) for name in (*NOISE, "max_per_pixel", "hapke")}
     kind = Known if fitted.calibration is None else Calibrated
-    if isinstance(fitted, Blending):
-        kind, given.blend = Blended, fitted.blend.content()
+    if isinstance(fitted, ModelWeighing):
+        kind, given.blend = KnownWeighing, fitted.blend.content()
     model = restore(describe(fitted.model), fitted.own_model, bands.used_wavelengths)
     method = kind(MethodOptions(**kept | adjusted), model, bands)
     return Job(settings, inputs, libraries, method, given)

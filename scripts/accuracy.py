@@ -104,7 +104,7 @@ def counts(options):
     table("Counts, real", ["scene", "estimate", "RMSE left by 1, 2, … endmembers"], rows)
 
 
-def rare_angle(seed, pixels=200_000):
+def rare_angle(seed, pixels=200_000, **settings):
     """To a material that is never mixed, in 0.1% of the pixels."""
     E = synthetic(seed=seed, shape=(1,)).endmembers
     cube = make_scene(endmembers=E[:3], shape=(pixels,), seed=seed, snr=None).cube
@@ -112,7 +112,7 @@ def rare_angle(seed, pixels=200_000):
         endmembers=E[3:], shape=(pixels // 1000,), snr=None, seed=seed
     ).cube
     cube += np.random.default_rng(seed).normal(0, 0.01 * rms(cube), cube.shape)
-    return score(unmix(cube.astype("f4"), 4), SimpleNamespace(endmembers=E[3:]))["sam"]
+    return score(unmix(cube.astype("f4"), 4, **settings), SimpleNamespace(endmembers=E[3:]))["sam"]
 
 
 def rare(options):

@@ -1,8 +1,5 @@
 """Adapting, on tensors alone."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 
@@ -120,13 +117,3 @@ def test_the_note_tells_of_each_change_once_and_of_nothing_else():
     note = change.note(["leaf", "leaf", "soil", "road"])
     assert "from 10.0% to 4.0%" in note and note.endswith("as bright as given: leaf 2.00, soil 1.30.")
     assert "left the spectra as they were" in change._replace(is_kept=False).note("abcd")
-
-
-def test_adapting_does_not_load_the_compiler_of_torch():
-    script = (
-        "import sys, torch; from torch_mlm._methods.adapt import adapt_spectra;"
-        "from torch_mlm._models import MULTILINEAR;"
-        "adapt_spectra(torch.rand(9, 5).double(), torch.rand(2, 5).double(), MULTILINEAR);"
-        "sys.exit('torch._dynamo' in sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

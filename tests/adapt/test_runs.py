@@ -11,6 +11,8 @@ from support import assert_same, logged
 
 from torch_mlm import load, make_scene, mix, unmix
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 @pytest.fixture
 def canopy():
@@ -20,7 +22,7 @@ def canopy():
     return SimpleNamespace(**vars(scene), reflectances=reflectances)
 
 
-def test_traced_scenes_and_powders(data, compiled):
+def test_traced_scenes_and_powders(data):
     errors = traced_scenes.measures()
     limits = {"traced, own spectra": 0.12, "traced, the image's": 0.116, "clay": 0.07, "RELAB": 0.04}
     assert not [title for title, limit in limits.items() if errors[title](model="multilinear", adapt=True) > limit]

@@ -26,13 +26,15 @@ def fitted():
     return cube, E, A, unmix(cube, endmembers=E, uncertainty=True)
 
 
-@pytest.mark.parametrize("model", ["linear", "scaled", "multilinear", "hapke", "ppnm"])
+@pytest.mark.parametrize("model", ["linear", "scaled", "multilinear", "hapke", "fan", "ppnm"])
 def test_a_model_that_holds_takes_all_the_weight(model):
-    wavelengths = np.linspace(400, 2400, 60)
-    scene = make_scene(4, (900,), bands=60, model=model, seed=3)
+    wavelengths = np.linspace(400, 2400, 80)
+    scene = make_scene(4, (300,), bands=80, model=model, seed=11)
     default, named = (
         unmix(scene.cube, endmembers=scene.endmembers, wavelengths=wavelengths, model=m) for m in (None, model)
     )
+    assert ("illumination" in default.parameters) == (model == "scaled")
+    assert ("30°" in " ".join(default.notes)) == (model == "hapke")
     assert default.model == model and default.evidence["model"][0] == {"model": model, "weight": 1}
     np.testing.assert_allclose(default.abundances, named.abundances, atol=1e-6)
 
@@ -52,7 +54,7 @@ def test_p_is_the_multilinear_fits_whatever_carries_the_fractions():
 
 
 @pytest.mark.parametrize(("name", "limit"), [("clay", 0.08), ("transects", 0.26), ("sand", 0.1)])
-def test_measured_fractions_are_met_and_their_intervals_hold(data, name, limit):
+def test_measured_fractions_are_met_and_their_intervals_hold(data, compiled, name, limit):
     scene = public_data.truth(name)
     some = np.s_[:: 1 + len(scene.cube) // 1000]
     result = unmix(scene.cube[some], endmembers=scene.endmembers, scale=1, uncertainty=True)
@@ -69,7 +71,7 @@ def test_a_traced_crop_is_met_and_the_verdict_says_how_well(data):
     assert error / 2 < float(result.verdict.split("off by about ")[1].split()[0].rstrip(".")) < 2 * error
 
 
-def test_shadow_and_flat_ground(data):
+def test_shadow_and_flat_ground(data, compiled):
     scene = public_data.truth("hysu_shadow")
     result = unmix(scene.cube, endmembers=scene.endmembers, wavelengths=scene.wavelengths)
     assert abs(result.abundances.sum((0, 1))[:5] / scene.area - 1).mean() <= 0.12
@@ -90,7 +92,7 @@ def test_bounced_spectra_are_adapted_unless_that_is_declined(fitted):
     assert "light that bounces" in " ".join(result.notes) and "times as bright" in " ".join(result.notes)
 
 
-def test_the_answer_moves_smoothly_from_one_physics_to_another():
+def test_the_answer_moves_smoothly_from_one_physics_to_another(compiled):
     scene = make_scene(3, (400,), bands=40, model="linear", seed=1)
     bounced = mix(mix(scene.endmembers, np.eye(3), [-1.0, -0.5, 0]).clamp(0, 1), scene.abundances, 0.4).numpy()
     cubes = [scene.cube + share * (bounced - scene.cube) for share in np.linspace(0, 1, 9)]
@@ -98,7 +100,7 @@ def test_the_answer_moves_smoothly_from_one_physics_to_another():
     assert abs(np.diff(means, axis=0)).max() < 0.03
 
 
-def test_the_order_of_files_does_not_matter(fitted):
+def test_the_order_of_files_does_not_matter(fitted, compiled):
     cube, E, A, _ = fitted
     files = [write_tiff("a.tif", cube.astype("f4")), write_tiff("b.tif", (A @ E).astype("f4"))]
     unmix_many(files, endmembers=E, out="forth")
@@ -142,7 +144,7 @@ def test_smoothness_helps_the_blend(fitted):
     assert smooth < 0.9 * alone
 
 
-def test_classes_a_cap_and_selection_work_with_the_blend(fitted):
+def test_classes_a_cap_and_selection_work_with_the_blend(fitted, compiled):
     cube, E, A, plain = fitted
     result = unmix(cube, endmembers=np.r_[E, 0.95 * E], classes=list("abcabc"), uncertainty=True)
     assert rms(result.class_abundances - A) < 1.5 * rms(plain.abundances - A)
@@ -157,3 +159,8 @@ def test_the_report_opens_with_the_physics(fitted):
     unmix(cube, endmembers=E, wavelengths=WAVELENGTHS, out="out")
     with open("out/report.html", encoding="utf-8") as page:
         assert "light that bounces between the materials" in page.read()
+
+
+def test_the_faintest_smoothing_leaves_the_blends_fractions(fitted):
+    cube, E, _, result = fitted
+    np.testing.assert_allclose(unmix(cube, endmembers=E, smoothness=1e-9).abundances, result.abundances, atol=1e-4)

@@ -1,9 +1,10 @@
 """What is found must not hang on how much of each cover a scene has."""
 
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import accuracy
+import blind_bed
 import boards
 import numpy as np
 import public_data
@@ -19,14 +20,28 @@ from torch_mlm._models import MULTILINEAR
 pytestmark = pytest.mark.usefixtures("compiled")
 
 
+@cache
+def half_of(name):
+    """Every other row of a real scene, and its result."""
+    scene = public_data.real(name)
+    return scene.cube[::2], unmix(scene.cube[::2], len(scene.endmembers), model="multilinear")
+
+
 @pytest.mark.parametrize("name", ["Samson", "Jasper Ridge"])
 def test_repeating_a_part_ten_times_hardly_moves_the_spectra(data, name):
-    scene = public_data.real(name)
-    pixels, m = scene.cube[::2].reshape(-1, scene.cube.shape[-1]), len(scene.endmembers)
+    cube, once = half_of(name)
+    pixels = cube.reshape(-1, cube.shape[-1])
     part = np.tile(pixels[: len(pixels) // 6], (10, 1))
     part += np.random.default_rng(0).normal(0, 0.001, part.shape)  # Exact copies would count once anyway.
-    once, repeated = (unmix(cube, m, model="multilinear") for cube in (pixels, np.r_[pixels, part]))
+    repeated = unmix(np.r_[pixels, part], len(once.endmembers), model="multilinear")
     assert accuracy.angles_to(repeated, once).mean() < 1.5
+
+
+def test_wild_bands_are_named_and_cost_nothing(data):
+    _, clean = half_of("Samson")
+    result = unmix(blind_bed.with_wild_bands(public_data.real("Samson")).cube[::2], 3, model="multilinear")
+    assert result.bands_used.sum() == 152 and "109-111,129. They were left out" in " ".join(result.notes)
+    assert accuracy.rms(np.sort(result.abundances) - np.sort(clean.abundances)) < 0.03
 
 
 def test_a_cover_weighs_about_the_same_when_it_is_ten_times_as_common():

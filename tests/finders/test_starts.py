@@ -34,3 +34,8 @@ def test_the_sample_ignores_tiling_and_holds_a_rare_patch():
     tiled = draw((Sample(part, part[:, None]) for part in np.array_split(index, 77)[::-1]), 3)
     assert np.array_equal(whole.pixels, tiled.pixels) and np.array_equal(tiled.index, tiled.pixels[:, 0])
     assert np.bincount(whole.index // 1000, minlength=1000).min() >= 3
+
+
+def test_vca_leaves_out_pixels_of_nan_or_zeros(scene):
+    pixels = scene.cube.reshape(-1, 40)
+    assert np.array_equal(vca(np.r_[pixels, [[np.nan] * 40, [0] * 40]], 3), vca(pixels, 3))

@@ -18,6 +18,8 @@ from torch_mlm._cli import main
 SMALL_JOBS = """
 import sys, torch, torch_mlm, torch_mlm.nn
 scene = torch_mlm.make_scene(3, (20, 20), bands=40)
+torch_mlm.unmix(scene.cube, endmembers=0.6 * scene.endmembers, model="multilinear", adapt=True)
+assert "torch._dynamo" not in sys.modules  # Nor does adapting load torch's.
 torch_mlm.unmix(scene.cube, 3, uncertainty=True, smoothness="auto", out="out")
 torch_mlm.unmix(scene.cube, endmembers=scene.endmembers)
 torch_mlm.unmix(scene.cube, 3, method="bcd", max_steps=3)

@@ -21,6 +21,7 @@ from torch_mlm import (
     MultilinearMixture,
     ProjectedBCD,
     Unknown,
+    fcls,
     load,
     make_scene,
     score,
@@ -29,7 +30,7 @@ from torch_mlm import (
 from torch_mlm._models import MODELS, Physics, make_model
 from torch_mlm.nn import MultilinearDecoder, UnmixingLayer, projected
 
-WITHOUT_WAVELENGTHS = [name for name in MODELS if name != "shadow"]  # test_shadow.py has that one.
+WITHOUT_WAVELENGTHS = [name for name in MODELS if name != "shadow"]  # test_runs.py has that one.
 every = pytest.mark.parametrize("model", [*WITHOUT_WAVELENGTHS, Quadratic()], ids=lambda m: getattr(m, "name", m))
 either_light = pytest.mark.parametrize("illumination", [False, True])
 
@@ -79,7 +80,7 @@ def test_each_optimum_equals_scipys(model, illumination):
 
 
 @pytest.mark.parametrize("model", ["scaled", "hapke", "fan", "gbm", "ppnm"])
-def test_a_blind_run_finds_the_spectra(model):
+def test_a_blind_run_finds_the_spectra(compiled, model):
     scene = make_scene(3, (2000,), bands=50, snr=45, model=model, seed=7)
     scores = score(unmix(scene.cube, 3, model=model), scene)
     assert scores["sam"] < 0.3 and scores["nmse_abundances"] < -25
@@ -173,6 +174,8 @@ def test_a_users_result_loads_and_saves_without_the_class():
     assert Path("again/b.tif").exists()
     with pytest.raises(ValueError, match="Pass it as model="):
         load("again").reconstruct()
+    with pytest.raises(ValueError, match="Pass the model that was used"):
+        load("again").reconstruct(broken(c=Unknown(0, 1, 0)))
     np.testing.assert_array_equal(load("again").reconstruct(Quadratic()), made.reconstruct())
 
 
@@ -200,6 +203,11 @@ def broken(forward=Quadratic.forward, **unknowns):
         ({"model": broken(b=Unknown(0, 1, 2))}, "starts at 2"),
         ({"model": broken(rmse=Unknown(0, 1, 0))}, "another name"),
         ({"model": broken(b=(0, 1, 0))}, "torch_mlm.Unknown"),
+        ({"model": broken(A=Unknown(0, 1, 0))}, "another name"),
+        ({"model": broken(b=Unknown(0, "1", 0))}, "plain numbers"),
+        ({"model": broken(b=Unknown(0, 1, 0, per="band"))}, "cannot have per='band'"),
+        ({"model": MixingModel()}, "has no forward"),
+        ({"model": type("Listed", (Quadratic,), {"unknowns": ["b"]})}, "must be a dict"),
         ({"model": "quadratic"}, "Choose linear, hapke"),
         ({"model": "fan", "linear": True}, "Choose one"),
         ({"model": "fan", "hapke": (30, 0)}, "Choose one"),
@@ -222,15 +230,7 @@ def test_a_subclasss_own_forward_is_not_ignored_in_silence(scene):
         GaussNewton(Doubled(scene.endmembers, scene.abundances), scene.cube)
 
 
-@pytest.mark.parametrize("model", ["linear", "multilinear", "hapke", "fan", "ppnm", "scaled"])
-def test_auto_names_the_model_that_mixed_the_scene(model):
-    result = known(make_scene(4, (300,), bands=80, model=model, seed=11), model="auto")
-    assert result.model == model and result.evidence["model"][0] == {"model": model, "weight": 1}
-    assert ("illumination" in result.parameters) == (model == "scaled")
-    assert ("30°" in " ".join(result.notes)) == (model == "hapke")
-
-
-def test_auto_works_blind_too():
+def test_auto_works_blind_too(compiled):
     scene = make_scene(3, (1200,), bands=50, model="ppnm", snr=45)
     result = unmix(scene.cube, 3, model="auto", out="out")
     assert load("out").model == "ppnm" and score(result, scene)["sam"] < 0.3
@@ -248,3 +248,14 @@ def test_hapkes_noise_is_in_reflectance_and_its_posterior_holds_the_truth():
     draws = result.sample_posterior(scene.cube[:200], draws=320).abundances
     errors = (draws.mean(0) - scene.abundances[:200]) / draws.std(0)
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(1, abs=0.15)
+
+
+def test_a_frozen_unknown_stays_at_its_start():
+    scene = make_scene(3, (30,), bands=30, model="ppnm")
+    mixture = MultilinearMixture(scene.endmembers, torch.full((30, 3), 1 / 3), model="ppnm")
+    mixture.unknowns["b"].requires_grad_(False)
+    optimizer = GaussNewton(mixture, scene.cube)
+    while not optimizer.status():
+        optimizer.step()
+    assert not mixture.unknowns["b"].any()
+    np.testing.assert_allclose(mixture.A.detach(), fcls(scene.cube, scene.endmembers), atol=1e-6)

@@ -5,6 +5,8 @@ from torch.utils.data import DataLoader
 
 from torch_mlm import MinibatchBCD, MultilinearMixture, ProjectedBCD, fcls, vca
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 @pytest.fixture
 def X(scene):

@@ -7,6 +7,8 @@ import torch
 from torch_mlm import make_scene, unmix
 from torch_mlm._solvers.subsets import distinct_rows
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def with_copies(library, decimals):
     """Each row, then two copies of it. The second is rounded, as another file would hold it."""

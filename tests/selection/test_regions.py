@@ -67,7 +67,7 @@ SOURCES = {
 @pytest.mark.filterwarnings("ignore:The fit is")
 @pytest.mark.parametrize("kind", SOURCES)
 def test_each_region_gives_its_mean_spectrum(scene, kind):
-    result = unmix(write_tiff("c.tif", scene.cube), regions=SOURCES[kind](), out="out")
+    result = unmix(write_tiff("c.tif", scene.cube), regions=SOURCES[kind](), linear=True, out="out")
     means = [scene.cube[tuple(np.transpose(places))].mean(0) for places in PLACES.values()]
     np.testing.assert_allclose(result.unmixer.endmembers, means, atol=1e-12)
     assert result.names == ([f"region {k}" for k in (1, 2, 3)] if "label" in kind else list("abc"))
@@ -79,7 +79,7 @@ def test_each_region_gives_its_mean_spectrum(scene, kind):
 @pytest.mark.filterwarnings("ignore:The fit is")
 def test_a_manifest_repeats_regions_that_overlap(scene):
     regions = {"zebra": [(1, 2), (1, 3)], "ant": [(1, 3), (10, 20)], "7": [(20, 5)]}
-    result = unmix(write_tiff("c.tif", scene.cube), regions=regions, out="out")
+    result = unmix(write_tiff("c.tif", scene.cube), regions=regions, linear=True, out="out")
     assert main(["unmix", "--config", "out/manifest.json", "--out", "again"]) == 0
     assert load("again").names == list(regions)
     np.testing.assert_array_equal(load("again").endmembers, result.endmembers)

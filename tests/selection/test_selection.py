@@ -1,6 +1,7 @@
 import itertools
 from pathlib import Path
 
+import accuracy
 import field_plots
 import numpy as np
 import pytest
@@ -10,23 +11,37 @@ from hard_scenes import disguised, resembling, with_rare
 from public_data import synthetic, truth, usgs, usgs_names
 from support import GRID, assert_same, write_library, write_tiff
 
-from torch_mlm import load, make_scene, mix, unmix
+from torch_mlm import load, make_scene, mix, score, unmix
+from torch_mlm._methods.blind.optimizer import find_endmembers
 from torch_mlm._methods.likeness import GOOD, likeness
 from torch_mlm._models import MULTILINEAR
 from torch_mlm._solvers.pixels import solve_pixels
 from torch_mlm._solvers.problem import Problem
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 def rows_of(spectra, library):
     return sorted(int(abs(library - spectrum).sum(1).argmin()) for spectrum in spectra)
 
 
-def test_exactly_the_nine_of_dc2(data):
-    scene = truth("dc2", 1)
+def test_the_nine_of_dc2_are_counted_found_and_selected(data, monkeypatch):
+    """A selection begins with a blind search, which is too slow here to run twice."""
+    scene, learned = truth("dc2"), []
+
+    def find_and_keep(*arguments):
+        learned.append(find_endmembers(*arguments))
+        return learned[0]
+
+    monkeypatch.setattr("torch_mlm._methods.known.select.find_endmembers", find_and_keep)
     result = unmix(scene.cube, endmembers=scene.library, select="auto", out="out")
     assert load("out").library_index.tolist() == sorted(scene.library_index)
     error = result.abundances - scene.abundances[..., scene.library_index.argsort()]
     assert 10 * np.log10((scene.abundances**2).sum() / (error**2).sum()) > 21
+
+    blind = unmix(scene.cube, endmembers=learned[0], adapt=False)
+    assert len(blind.endmembers) == 9 and score(blind, scene)["sam"] <= 0.55
+    assert accuracy.abundance_rmse(blind, scene) <= 0.03
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -82,6 +97,7 @@ def test_minerals_in_disguise_get_their_names_and_strangers_none(data):
 
 
 def test_cover_on_berlin_streams_and_resumes(data, monkeypatch):
+    monkeypatch.setenv("TORCH_MLM_BACKEND", "auto")  # As a user would run it.
     city = truth("berlin")
     settings = {"endmembers": city.library, "classes": city.classes, "method": "cover", "seed": 1}
     with monkeypatch.context() as broken, pytest.raises(OSError):

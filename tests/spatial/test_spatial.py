@@ -1,3 +1,4 @@
+import accuracy
 import hard_scenes
 import numpy as np
 import public_data
@@ -10,6 +11,8 @@ from torch_mlm._common import tensors
 from torch_mlm._run import smoother
 from torch_mlm._run.maps import Maps
 from torch_mlm._solvers import spatial
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 @pytest.mark.parametrize(("layout", "gain"), [("smooth", 6), ("patches", 6), ("random", -0.5)])
@@ -89,6 +92,6 @@ def test_auto_is_near_the_best_fixed_weight(data, width):
     scene = hard_scenes.drifting(width, seed=21, side=64, max_probability=0.9)
 
     def error(weight):
-        return score(unmix(scene.cube, endmembers=scene.endmembers, smoothness=weight), scene)["nmse_abundances"]
+        return accuracy.error_of_a(accuracy.known(scene, smoothness=weight, model="multilinear"), scene)
 
     assert error("auto") < min(map(error, (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1))) + 1

@@ -4,6 +4,8 @@ import pytest
 
 from torch_mlm import make_scene, sample_posterior, score, unmix
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 @pytest.mark.parametrize("snr", [20, 30, 40])
 def test_intervals_hold_the_truth_nine_times_in_ten(snr):

@@ -172,3 +172,19 @@ def test_a_prior_is_laid_out_as_the_abundances_are():
 def test_a_prior_that_makes_no_sense_is_explained(given, message):
     with pytest.raises(ValueError, match=message):
         UnmixingLayer()(*noisy(), **given)
+
+
+def test_gradients_hold_in_dark_pixels_where_one_abundance_has_a_negative_curvature():
+    scene = make_scene(4, (400,), bands=30, snr=None)
+    E, A0 = torch.tensor(scene.endmembers), torch.tensor(scene.abundances)
+    X = mix(E, A0, torch.tensor(0.998)) + 0.03 * torch.randn(400, 30)
+    strength = torch.tensor([0.0, 1e-3, 1e-3, 1e-3]).double()
+
+    def second(prior):
+        return UnmixingLayer()(X, E, prior=prior, strength=strength)[0][:, 1]
+
+    move = 1e-5 * torch.randn_like(A0)
+    (gradient,) = torch.autograd.grad(second(A0.requires_grad_()).sum(), A0)
+    expected = (second(A0 + move) - second(A0 - move)).detach() / 2
+    assert gradient.abs().max() < 10
+    torch.testing.assert_close((gradient * move).sum(1), expected, rtol=0.01, atol=1e-7)

@@ -18,7 +18,6 @@ from .._models.multilinear import MULTILINEAR, second_derivatives
 from .._models.physics import Physics, Traits, blend
 from .expansion import MOST_PAIRED
 from .problem import Directions, Price, Problem
-from .programmes import newton_step
 
 _TEMPORARIES = 8  # About so many spectra to a pixel are alive at once in the closed form.
 _BLACK = 1e-6  # A pixel that lets less than this escape is black, and says nothing of its abundances.
@@ -70,13 +69,15 @@ def start_of(problem: Problem) -> Tensor:
     return torch.tensor([1 / problem.m] * problem.m + problem.other_starts(), dtype=torch.float64, device="cpu")
 
 
-def is_determined(problem: Problem, z: Tensor) -> Tensor:
-    """Which of z (n, k) the loss says anything of: those that have a price, and all of a pixel that has any weight."""
-    determined = torch.ones_like(z, dtype=torch.bool)
+def is_determined(problem: Problem, z: Tensor, is_seen: Tensor | bool = True) -> Tensor:
+    """Which of z (n, k) the loss fixes: all of a pixel that `is_seen` and has weight, and whatever has a price."""
+    determined = torch.ones_like(z, dtype=torch.bool) & is_seen
     if problem.weights is not None:
         determined &= (problem.weights > 0).any(1, keepdim=True)
-    price = problem.whole_price()
-    return determined | (price.strength > 0) if price else determined
+    if price := problem.whole_price():
+        determined |= price.strength > 0
+        determined[:, : problem.m] = determined[:, : problem.m].any(1, keepdim=True)  # Their sum ties them together.
+    return determined
 
 
 def _operands_of(problem: Problem, parameters: Tensor | None) -> Operands:
@@ -149,12 +150,8 @@ def _free_variables(problem: Problem, z: Tensor) -> Tensor:
     """Which of z (n, k) move with the inputs: those off their bounds. In a black pixel they also need a price."""
     m = problem.m
     lower, upper = problem.bounds().to(z.dtype).to(z.device)
-    free = (z > lower) & (z < upper) & is_determined(problem, z)
-    if not problem.model.traits.bounces:
-        return free
-    is_lit = z[:, m : m + 1] < 1 - _BLACK
-    price = problem.whole_price()
-    return free & (is_lit | (price.strength > 0) if price else is_lit)
+    is_lit = z[:, m : m + 1] < 1 - _BLACK if problem.model.traits.bounces else True
+    return (z > lower) & (z < upper) & is_determined(problem, z, is_lit)
 
 
 def _in_closed_form(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor) -> Operands:
@@ -181,7 +178,7 @@ def _in_closed_form(problem: Problem, z: Tensor, free: Tensor, incoming: Tensor)
     H = H[:k, :k]
     if problem.price:
         H.diagonal().add_(problem.price.strength)
-    v = newton_step(H, incoming.T, free.T, m).T.nan_to_num(0, 0, 0)
+    v = _adjoint(H.permute(2, 0, 1), incoming, free, m)
     v_A, v_p = pad(v, (0, m + 1 - k)).tensor_split([m], 1)
 
     # How y, s and f_y change as z moves along the adjoint.
@@ -221,7 +218,10 @@ def _by_autograd(
 
 
 def _adjoint(H: Tensor, incoming: Tensor, free: Tensor, m: int) -> Tensor:
-    """v (n, k), for H (n, k, k). The last equation keeps the sum of the abundances, and a fixed variable's is v = 0."""
+    """v (n, k), for H (n, k, k). The last equation keeps the sum of the abundances, and a fixed variable's is v = 0.
+
+    H is positive only along that sum, and may have a diagonal of any sign, so the solve needs its own pivots.
+    """
     precision = torch.finfo(H.dtype)
     H = H.where(free.unsqueeze(1) & free.unsqueeze(2), 0)
     ridge = max(_LEAST_RIDGE, precision.eps) * H.diagonal(dim1=1, dim2=2).detach().abs() + precision.tiny**0.4

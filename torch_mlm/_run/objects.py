@@ -225,9 +225,14 @@ def results_for(cubes: list[Source], settings: Settings, many: bool) -> list[Res
     """Run, and give each cube's result the kind of that cube."""
     outcomes = run(cubes, settings, many)
     return [
-        outcome if isinstance(outcome, Exception) else Result._of(outcome, _converter(cube, outcome, settings))
+        outcome if isinstance(outcome, Exception) else result_of(cube, outcome, settings)
         for cube, outcome in zip(cubes, outcomes, strict=True)
     ]
+
+
+def result_of(cube: Source, data: ResultData, settings: Settings) -> Result:
+    """With arrays of the cube's kind."""
+    return Result._of(data, _converter(cube, data, settings))
 
 
 def _converter(cube: object, data: ResultData, settings: Settings) -> Converter:

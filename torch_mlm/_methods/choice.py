@@ -59,7 +59,7 @@ def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool 
     return Trial(model, X - model.spectra(E, z), free)
 
 
-def choose_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, Table]:
+def simplest_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, Table]:
     """The number of the trial that suits the pixels X, and a row of evidence for each."""
     models = [trial.model for trial in trials]
     losses = torch.stack([trial.residuals.square().sum(1) for trial in trials]).nan_to_num(torch.inf)

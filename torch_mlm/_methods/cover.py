@@ -26,7 +26,7 @@ _ERROR_PER_MISFIT = 8.0  # It makes the intervals hold with Berlin's library on 
 _MOST_ERROR = 0.2  # Fractions are seldom further off, however foreign the library.
 
 
-class Cover(Method):
+class CoverByNetwork(Method):
     name = "cover"
     takes = (*KNOWN_SPECTRA, "uncertainty", "confidence")
     refusal = "The method cover has no {}. Leave it out, or use the method auto."
@@ -103,3 +103,6 @@ class Cover(Method):
     def restore(self, content: Content) -> None:
         super().restore(content)
         self.network = CoverNetwork.from_state(content["network"])
+
+
+Cover = CoverByNetwork

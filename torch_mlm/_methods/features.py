@@ -1,6 +1,6 @@
 """`method="features"`: minerals by their absorption features. The continuum, and what all pixels share, go free."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -51,6 +51,7 @@ class Features(Method):
     tied_to_scene = "the pattern that its pixels share cannot follow"
     shared: Tensor  # (bands,), a factor of every pixel
     feature_noise: Tensor  # the variance of a pixel's features in any one direction
+    runners_up: Tensor | None  # (selected minerals, 3, bands): the spectra of each one's rivals, or NaN for none
 
     def __init__(self, options: MethodOptions, model: Physics, bands: Bands) -> None:
         super().__init__(options, LINEAR, bands)
@@ -58,6 +59,7 @@ class Features(Method):
         assert bands.used_wavelengths is not None
         self._wavelengths = torch.from_numpy(bands.used_wavelengths)
         self._basis = continuum_basis(bands.used_wavelengths)
+        self.register_buffer("runners_up", None)
 
     @serial_torch()
     def learn(self, X: Tensor, given: Given, watch: Watch) -> None:
@@ -67,7 +69,7 @@ class Features(Method):
         variation = Variation.of(X, self._basis)
         rows = list(range(len(library)))
         if self.options.select is not None or len(library) > MOST_MINERALS:
-            rows = self._select(library, variation, given.known.names, classes)
+            rows = self._select(library, variation, given, classes)
 
         self.register_buffer("shared", shared_pattern(X, library[rows], self._basis, variation.noise))
         self.register_buffer("feature_noise", X.new_tensor(variation.noise))
@@ -82,10 +84,10 @@ class Features(Method):
         if len(X) >= FEWEST_PIXELS:
             self._tell_of_even_cover(library, classes)
 
-    def _select(self, library: Tensor, variation: Variation, names: list[str], classes: list[str]) -> list[int]:
+    def _select(self, library: Tensor, variation: Variation, given: Given, classes: list[str]) -> list[int]:
         wanted = self.options.select if isinstance(self.options.select, int) else None
         chosen, are_clear = choose_minerals(library, variation, wanted)
-        self.account.evidence["minerals"] = [_evidence(choice, library, names, classes) for choice in chosen]
+        self._give_evidence(chosen, library, given, classes)
         self.account.reason = f"Of the {len(library):,} given, these account for how the scene's features vary."
         if not chosen:
             self.account.remarks.warn("No spectrum of the library shows in the scene's features, beyond the noise.")
@@ -95,6 +97,22 @@ class Features(Method):
                 f"Narrow {flag('bands')} to where they absorb, such as 2000-2460nm, and check {flag('shift')}."
             )
         return [choice.row for choice in chosen]
+
+    def _give_evidence(self, chosen: list[Choice], library: Tensor, given: Given, classes: list[str]) -> None:
+        rivals = [_runners_up(choice.row, library, classes) for choice in chosen]
+        self.account.evidence["minerals"] = [
+            {
+                "mineral": classes[choice.row],
+                "spectrum": given.known.names[choice.row],
+                "support": choice.support,
+                "runners-up": ", ".join(classes[row] for row in rows),
+            }
+            for choice, rows in zip(chosen, rivals, strict=True)
+        ]
+        if chosen:
+            self.runners_up = library.new_full((len(chosen), _RUNNERS_UP, self.bands.count), torch.nan)
+            for spectra, rows in zip(self.runners_up, rivals, strict=True):
+                spectra[: len(rows)] = given.unclipped[rows]
 
     def _tell_of_even_cover(self, library: Tensor, classes: list[str]) -> None:
         pattern = features_of(self.shared, self._basis)
@@ -154,19 +172,19 @@ class Features(Method):
         return 8 * 8 * self.bands.count  # Several spectra of it in float64.
 
     def spectra(self) -> dict[str, np.ndarray]:
-        return super().spectra() | {"shared_pattern": self.bands.widen(self.shared.unsqueeze(0))[0]}
+        arrays = super().spectra() | {"shared_pattern": self.bands.widen(self.shared.unsqueeze(0))[0]}
+        if self.runners_up is not None:
+            arrays["runners_up"] = self.bands.widen(self.runners_up.flatten(0, 1))
+        return arrays
 
 
-def _evidence(choice: Choice, library: Tensor, names: list[str], classes: list[str]) -> dict[str, Any]:
-    """The runners-up are the other minerals whose features are most like the chosen spectrum's."""
-    ranking = (unit_length(library) @ library[choice.row]).argsort(descending=True).tolist()
-    others = dict.fromkeys(classes[row] for row in ranking if classes[row] != classes[choice.row])
-    return {
-        "mineral": classes[choice.row],
-        "spectrum": names[choice.row],
-        "support": choice.support,
-        "runners-up": ", ".join(list(others)[:_RUNNERS_UP]),
-    }
+def _runners_up(row: int, library: Tensor, classes: list[str]) -> list[int]:
+    """Of the other minerals whose features are most like this row's, the best row of each."""
+    best: dict[str, int] = {}
+    for other in (unit_length(library) @ library[row]).argsort(descending=True).tolist():
+        if classes[other] != classes[row]:
+            best.setdefault(classes[other], other)
+    return list(best.values())[:_RUNNERS_UP]
 
 
 def _require_narrow_bands(bands: Bands) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._common.band_noise import band_variances
 from .._models import Physics
 from .pixels import solve_pixels
-from .problem import Limits, Problem
+from .problem import Problem, StopRule
 
 # A band's error is measured against its reflectance, of which a mixing model misses about 5%, and against its noise.
 _MODEL_ERROR = 0.05
@@ -17,10 +17,10 @@ _FEWEST_BANDS_FOR_NOISE = 20  # With fewer, neighbouring bands say too little ab
 _NOISE_REMOVED = 0.75  # This share of the noise's variance is taken off the misfit. The estimate can read high.
 
 # The gradient by the spectra is exact only at each pixel's optimum.
-_EXACT_FIT = Limits(steps=20, tol=1e-7)
+_EXACT_FIT = StopRule(steps=20, tol=1e-7)
 # Where the model is only roughly right, a closer fit does not improve the spectra.
-_ROUGH_FIT = Limits(steps=10, tol=1e-4)
-_FURTHER_FIT = Limits(steps=3, tol=1e-4)
+_ROUGH_FIT = StopRule(steps=10, tol=1e-4)
+_FURTHER_FIT = StopRule(steps=3, tol=1e-4)
 _NEARBY = 0.1  # If no value of the spectra has moved further, the last solution is a better start than a fresh one.
 
 

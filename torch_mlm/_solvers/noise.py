@@ -14,7 +14,7 @@ from .._common.band_noise import QUIETEST
 from .._common.sample import some_rows
 from .._models import Physics
 from .pixels import solve_pixels
-from .problem import Fit, Limits, Problem
+from .problem import Fit, Problem, StopRule
 from .programmes import constrained_inverse
 
 _BLOCK = 256  # Bands at a time, which keeps the work in proportion to their number.
@@ -43,7 +43,7 @@ _MOST_PIXELS = 4000
 _MOST_VALUES = 2_000_000
 _MOST_CURVATURE_ENTRIES = 4_000_000
 
-_ROUGHLY = Limits(steps=20, tol=1e-4)  # A fit's residuals hardly change in its last steps.
+_ROUGHLY = StopRule(steps=20, tol=1e-4)  # A fit's residuals hardly change in its last steps.
 _EVEN = 1.3  # Where the bands' weights differ by less than this factor, a weighted fit would leave the same residuals.
 
 

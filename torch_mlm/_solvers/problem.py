@@ -164,14 +164,14 @@ class Stopping(NamedTuple):
     tol: float  # A pixel has settled when a step promises less than this share of its loss.
 
 
-class Limits(TypedDict, total=False):
+class StopRule(TypedDict, total=False):
     """The keywords of `solve_pixels` that say when to stop."""
 
     steps: int
     tol: float
 
 
-class SolveOptions(Limits, total=False):
+class SolveOptions(StopRule, total=False):
     """Those that a caller may pass on."""
 
     curvature: bool

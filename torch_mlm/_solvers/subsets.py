@@ -13,7 +13,7 @@ from typing_extensions import Unpack
 from .._common.geometry import unit_length
 from .._common.tensors import tile_values
 from .pixels import MOST_STEPS, solve_pixels
-from .problem import Fit, Limits, Problem, SolveOptions
+from .problem import Fit, Problem, SolveOptions, StopRule
 
 # A copy differs from its original by less than this share of the original's length, which is finer than a spectrometer
 # repeats a measurement.
@@ -30,9 +30,9 @@ _MOST_EXHAUSTIVE = 70  # With up to so many choices of spectra, every one is sol
 _EXCHANGE_ROUNDS = 2
 _REPLACEMENTS = 2  # Of the most promising spectra, so many are tried in the place of a chosen one.
 _REPLACEMENTS_OF_SINGLE = 6  # A pixel's only spectrum is proposed by its shape alone, which is a rougher guide.
-_DRAFT = Limits(steps=30, tol=1e-5)  # A solve that is close enough to compare choices by.
+_DRAFT = StopRule(steps=30, tol=1e-5)  # A solve that is close enough to compare choices by.
 _FINAL = SolveOptions(steps=MOST_STEPS, tol=1e-10)
-_PROPOSAL = Limits(steps=4, tol=1e-5)
+_PROPOSAL = StopRule(steps=4, tol=1e-5)
 _TRACE = 1e-9  # Each allowed spectrum starts with this abundance or more, so that a start can always sum to one.
 
 

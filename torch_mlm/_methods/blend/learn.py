@@ -16,15 +16,15 @@ from ..._common.band_noise import band_variances, strongest_variance
 from ..._common.sample import evenly
 from ..._models import LINEAR, Physics
 from ..._solvers.pixels import solve_pixels
-from ..._solvers.problem import Limits, Problem
+from ..._solvers.problem import Problem, StopRule
 from ..adapt import AfterStep, fit_albedos
-from ..choice import choose_model, rivals, trial_of
+from ..choice import rivals, simplest_model, trial_of
 from .weights import Answer, Blend, Candidate, Observations, log_misfits, pixel_weights
 
 _PIXELS = 400
 _FEWEST_PIXELS = 64
 _SMALL_LIBRARY = 12  # With more spectra the sample shrinks, and only the models that are quick to solve are tried.
-DRAFT = Limits(steps=20, tol=1e-4)  # A fit that is close enough to compare candidates by.
+DRAFT = StopRule(steps=20, tol=1e-4)  # A fit that is close enough to compare candidates by.
 _MOST_USUAL_MOVES = 24
 
 _CLEARLY_NOISIER = 2.0  # in variance
@@ -163,7 +163,7 @@ def _simplest(tried: list[_Tried], scene: Observations) -> _Tried:
         )
         for one in tried
     ]
-    return tried[choose_model(scene.X, len(scene.E), trials)[0]]
+    return tried[simplest_model(scene.X, len(scene.E), trials)[0]]
 
 
 def _shape(residuals: Tensor) -> float:

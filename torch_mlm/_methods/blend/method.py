@@ -212,6 +212,3 @@ class ModelWeighing(Inversion):
         super().restore(content)
         self.blend = Blend.from_content(content["blend"], self.bands.used_wavelengths)
         self._is_weighed = True
-
-
-Blending = ModelWeighing

@@ -15,7 +15,7 @@ from ..._results.archive import Content
 from ..._solvers.expansion import losses_at
 from ..._solvers.gradients import with_gradients
 from ..._solvers.pixels import solve_pixels
-from ..._solvers.problem import Convergence, Directions, Limits, Problem, SolveOptions
+from ..._solvers.problem import Convergence, Directions, Problem, SolveOptions, StopRule
 from ..._solvers.subsets import at_most
 from ..adapt import albedo
 
@@ -149,7 +149,7 @@ class Blend:
         scene: Observations,
         with_plausible: bool = False,
         convergence: Convergence | None = None,
-        **limits: Unpack[Limits],
+        **limits: Unpack[StopRule],
     ) -> WeighedFit:
         """`convergence` is told of the heaviest candidate's solve."""
         counted = self.sure + self.prior + self.plausible * with_plausible > 0

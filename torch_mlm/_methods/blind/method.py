@@ -17,7 +17,7 @@ from ..._solvers.threads import serial_torch
 from ..adapt import adapt_found
 from ..blend.learn import BlendTask
 from ..blend.method import ModelWeighing
-from ..choice import PIXELS, choose_model, rivals, trial_of
+from ..choice import PIXELS, rivals, simplest_model, trial_of
 from ..gauge import title_of
 from ..inversion import Inversion
 from ..options import KNOWN_SPECTRA, MODEL, NOISE, STEPS, MethodOptions
@@ -85,7 +85,7 @@ class Blind(Inversion):
         trials = [
             trial_of(model, few, *hull_for(X, few, self._task(m, given, model)), constrained=False) for model in models
         ]
-        chosen, self.account.evidence["model"] = choose_model(few, m, trials)
+        chosen, self.account.evidence["model"] = simplest_model(few, m, trials)
         self.model = models[chosen]
         self.account.remarks.note(
             f"The model {title_of(self.model)} was chosen, as the simplest that {len(few)} pixels do not reject."
@@ -159,6 +159,3 @@ class BlindWeighing(ModelWeighing, Blind):
 
 def _thinned(X: Tensor, most: int) -> Tensor:
     return X if len(X) <= most else X[torch.linspace(0, len(X) - 1, most).long()]
-
-
-BlindlyBlended = BlindWeighing

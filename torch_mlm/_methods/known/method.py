@@ -109,6 +109,3 @@ class KnownWeighing(ModelWeighing, Known):
 
     def tell_of_clipping(self, given: Given) -> None:
         """Some candidates take spectra above 1 as they are, and win where that matters."""
-
-
-Blended = KnownWeighing

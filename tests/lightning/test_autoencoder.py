@@ -6,6 +6,7 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 from support import logged, write_envi
+from torch import nn
 
 from torch_mlm import MixingModel, Unknown, make_scene, score, unmix
 from torch_mlm.lightning import CubeDataModule, LogPictures, LogScores, MultilinearAutoencoder, _batches
@@ -97,3 +98,89 @@ def test_labels_and_unscaled_cubes_are_refused(scene):
         network.training_step([X, torch.arange(31)])
     with pytest.raises(ValueError, match="not reflectance"):
         network.unmix(10_000 * X)
+
+
+ENCODERS = {
+    "pixels": lambda: nn.Sequential(nn.Linear(40, 32), nn.BatchNorm1d(32), nn.GELU(), nn.Dropout(0.01)),
+    "any shape": lambda: nn.Sequential(nn.LayerNorm(40), nn.Linear(40, 24), nn.GELU()),
+    "channels first": lambda: nn.Sequential(nn.Conv2d(40, 32, 3, padding=1), nn.BatchNorm2d(32), nn.GELU()),
+}
+
+
+@pytest.mark.parametrize("kind", ENCODERS)
+def test_an_encoder_of_ones_own_learns_and_reloads(kind):
+    scene, encoder = make_scene(3, (24, 32), bands=40, max_probability=0.5, layout="smooth"), ENCODERS[kind]()
+    network, trainer = MultilinearAutoencoder(scene.endmembers, encoder=encoder), Trainer(max_epochs=8, barebones=True)
+    scene.cube[..., 9] = np.nan  # The given spectra have this band, and the cube lacks it.
+    trainer.fit(network, CubeDataModule(scene.cube, 4, 8))
+    A, _ = network.unmix(scene.cube)
+    assert network.encoder is encoder and encoder.training and abs(A - scene.abundances).mean() < 0.07
+    trainer.save_checkpoint("network.ckpt")
+    with pytest.raises(ValueError, match="Pass one again as encoder="):
+        MultilinearAutoencoder.load_from_checkpoint("network.ckpt", weights_only=True)
+    loaded = MultilinearAutoencoder.load_from_checkpoint("network.ckpt", weights_only=True, encoder=ENCODERS[kind]())
+    np.testing.assert_array_equal(loaded.unmix(scene.cube)[0], A)
+
+
+def test_a_penalty_steers_the_fit(scene):
+    network = MultilinearAutoencoder(scene.endmembers, penalty=lambda now: 10 * now.abundances[..., 0].mean())
+    Trainer(max_epochs=4, barebones=True).fit(network, CubeDataModule(scene.cube))
+    assert network.unmix(scene.cube)[0][..., 0].mean() < 0.05
+
+
+@pytest.mark.parametrize("model", ["multilinear", "linear"])
+def test_straying_absorbs_a_tilt_of_each_pixel(model):
+    scene = make_scene(3, (500,), bands=40, max_probability=0.5, model=model)
+    cube = scene.cube * (1 + np.outer(np.random.default_rng(0).normal(0, 0.1, 500), np.cos(np.linspace(0, np.pi, 40))))
+
+    def error(straying):
+        network = MultilinearAutoencoder(scene.endmembers, model=model, straying=straying, seed=0)
+        Trainer(max_epochs=12, barebones=True, limit_val_batches=0).fit(network, CubeDataModule(cube, batch_size=100))
+        return abs(network.unmix(cube)[0] - scene.abundances).mean()
+
+    assert error(4) < 0.6 * error(0)
+
+
+class Offset(MixingModel):
+    def __init__(self):
+        self.offset = nn.Parameter(torch.zeros(40))
+
+    def forward(self, E, A):
+        return A @ E + self.offset
+
+
+def test_a_models_parameters_are_learned_also_after_a_checkpoint_of_two_groups(scene):
+    data = CubeDataModule(scene.abundances[:8] @ scene.endmembers + 0.05)
+    trainer = Trainer(max_epochs=1, barebones=True)
+    trainer.fit(MultilinearAutoencoder(scene.endmembers, model=Offset()), data)
+    trainer.save_checkpoint("old.ckpt")
+    old = torch.load("old.ckpt")
+    groups, (schedule,) = old["optimizer_states"][0]["param_groups"], old["lr_schedulers"]
+    groups[1]["params"] += groups.pop()["params"]
+    del schedule["base_lrs"][2], schedule["lr_lambdas"][2]
+    torch.save(old, "old.ckpt")
+    network = MultilinearAutoencoder(scene.endmembers, model=Offset())
+    Trainer(max_epochs=40, barebones=True, limit_val_batches=0).fit(network, data, ckpt_path="old.ckpt")
+    assert network.decoder.mixing.offset.mean().item() == pytest.approx(0.05, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda E: MultilinearAutoencoder(), "Give endmembers"),
+        (lambda E: MultilinearAutoencoder(E[0]), r"\(m, bands\)"),
+        (lambda E: MultilinearAutoencoder(E, loss="l7"), "Choose robust"),
+        (lambda E: MultilinearAutoencoder(E, band_weights=[1, 2]), "40 numbers"),
+        (lambda E: MultilinearAutoencoder(E, straying=-1), "0 or more"),
+        (lambda E: MultilinearAutoencoder(E, penalty=[len]), "one function"),
+        (lambda E: MultilinearAutoencoder(E, encoder=nn.Linear(41, 8)), "features for each pixel"),
+        (lambda E: MultilinearAutoencoder(E, encoder=nn.Conv2d(40, 8, 3)), "features for each pixel"),
+        (lambda E: MultilinearAutoencoder(E, encoder=nn.Conv2d(40, 8, 1)).unmix(E), "patch_size"),
+        (lambda E: MultilinearAutoencoder(E).training_step([E]), "as a tensor"),
+        (lambda E: CubeDataModule(E, held_out=1), "below 1"),
+        (lambda E: CubeDataModule(E, patch_size=4), "do not fit"),
+    ],
+)
+def test_misuse_is_explained(scene, call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(scene.endmembers)

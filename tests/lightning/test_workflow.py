@@ -1,16 +1,18 @@
 """Training as people set it up, under both Lightning packages."""
 
 import importlib
-import subprocess
+import os
+import runpy
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import rasterio
 import torch
 from processes import launch, train_with_ddp
-from support import ROOT, assert_feasible, logged, write_envi
+from support import GRID, ROOT, assert_feasible, logged, write_envi, write_tiff
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_mlm import MultilinearMixture
@@ -150,12 +152,24 @@ def test_adam_in_the_unmixing_module(scene):
     assert (model() - torch.tensor(scene.cube)).square().mean().sqrt() < 0.02
 
 
-def test_lightnings_command_line_trains_from_the_config(scene):
-    np.save("c.npy", scene.cube)
-    line = (
-        f"-m torch_mlm.lightning fit --config {ROOT}/configs/autoencoder.yaml --data.cube c.npy --data.batch_size 128"
-    )
-    finished = subprocess.run([sys.executable, *line.split()], capture_output=True, text=True)
-    assert finished.returncode == 0, finished.stderr
-    network = MultilinearAutoencoder.load_from_checkpoint(next(Path().rglob("*.ckpt")))
-    assert abs(np.sort(network.unmix("c.npy")[0]) - np.sort(scene.abundances)).mean() < 0.03
+def test_lightnings_command_line_trains_from_the_config_and_writes_maps(scene, monkeypatch):
+    def command(line):
+        monkeypatch.setattr(sys, "argv", ["lightning", *line.split()])
+        runpy.run_module("torch_mlm.lightning", run_name="__main__")
+
+    write_tiff("c.tif", scene.cube)
+    monkeypatch.setattr(os, "environ", dict(os.environ))  # Lightning leaves its seed there.
+    config = f"--config {ROOT}/configs/autoencoder.yaml --data.cube c.tif"
+    command(f"fit {config} --data.batch_size 128 --trainer.max_epochs 20 --trainer.enable_progress_bar false")
+    checkpoint = next(Path().rglob("*.ckpt"))
+    A, _ = MultilinearAutoencoder.load_from_checkpoint(checkpoint).unmix("c.tif")
+    assert abs(np.sort(A) - np.sort(scene.abundances)).mean() < 0.03
+
+    command(f"predict --ckpt_path {checkpoint} --data.cube c.tif")
+    with rasterio.open("maps/abundances.tif") as file:
+        assert (file.crs, file.transform) == ("EPSG:32633", GRID)
+        np.testing.assert_array_equal(file.read(), A.transpose(2, 0, 1))
+    assert np.load("maps/probability.npy").shape == (24, 31)
+    for line, message in [(f"--ckpt_path {checkpoint}", "maps"), ("--out other", "--ckpt_path")]:
+        with pytest.raises(SystemExit, match=message):
+            command(f"predict {config} {line}")

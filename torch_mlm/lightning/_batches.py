@@ -9,8 +9,11 @@ from torch import Tensor
 
 from torch_mlm._common.errors import InputError
 from torch_mlm._common.sample import SIZE
+from torch_mlm._common.tensors import no_autocast
+from torch_mlm._methods.blend.weights import Candidate, Observations
 from torch_mlm._methods.blind.optimizer import find_endmembers
-from torch_mlm._models import MixingModel
+from torch_mlm._models import MixingModel, Physics
+from torch_mlm._solvers.gradients import parameter_vector, with_parameters
 from torch_mlm._solvers.optimizers.minibatch import split_batch
 from torch_mlm.lightning._cubes import cubes_of
 from torch_mlm.nn import reconstruction_error, spectral_angle
@@ -28,6 +31,11 @@ class Batch(NamedTuple):
     def usable(self) -> Tensor:
         """The spectra (n, bands) that have any weight."""
         return self.spectra[self.pixel_weights > 0]
+
+
+class Strayed(NamedTuple):
+    moves: Tensor  # (..., bands): what is best added to the network's spectra
+    best: Tensor  # (..., k): the exact solve's unknowns
 
 
 def weigh_batch(batch: object, band_weights: Tensor | None, dtype: torch.dtype) -> Batch:
@@ -73,6 +81,27 @@ LOSSES: dict[str, Callable[[Tensor, Tensor, Tensor | None], Tensor]] = {
     "mse": partial(reconstruction_error, reduction="none"),
     "angle": partial(spectral_angle, reduction="none"),
 }
+
+
+@torch.no_grad()
+def strayed(physics: Physics, straying: float, batch: Batch, E: Tensor, estimate: Tensor, tol: float) -> Strayed:
+    """Where each pixel may stray smoothly from the model, as it may in the default of `unmix`."""
+    X = batch.spectra.reshape(-1, E.shape[1])
+    weights = None if batch.band_weights is None else batch.band_weights.expand_as(batch.spectra).reshape(X.shape)
+    candidate = Candidate(with_parameters(physics, parameter_vector(physics)), straying=straying)
+    observed = Observations(X, E.detach(), weights, None)
+    problem = candidate.problem(observed)
+    assert problem.directions is not None
+    best = candidate.solve(observed, tol=tol).z[:, : -problem.direction_count]
+
+    # The amounts of the directions enter linearly, and each pays its square.
+    directions = problem.directions.shapes * problem.directions.scale.unsqueeze(1)
+    weighted = directions if weights is None else directions * weights.unsqueeze(1)
+    with no_autocast(X.device):
+        normal = weighted @ directions.mT + torch.eye(problem.direction_count).to(X)
+        amounts = torch.linalg.solve(normal, weighted @ (X - estimate.reshape(X.shape)).unsqueeze(2))
+    moves = (amounts * directions).sum(1)
+    return Strayed(moves.view_as(estimate), best.to(X).reshape(*estimate.shape[:-1], -1))
 
 
 def endmembers_in(data: object, m: int, model: str | MixingModel, seed: int | None) -> Tensor:

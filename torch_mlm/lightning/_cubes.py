@@ -138,7 +138,8 @@ class Cubes:
         self.reading = reading
         self.held_out = held_out
         self.seed = seed
-        self.items = _inspect(source if _is_list_of_cubes(source) else [source], reading, patch_size)
+        self.sources = source if _is_list_of_cubes(source) else [source]
+        self.items = _inspect(self.sources, reading, patch_size)
         self.strips = [_CubeRows.whole(item) for item in self.items]
         self.pool_count = 1
         room = budget // (_BYTES_PER_VALUE * self.items[0].shape[-1])  # in pixels

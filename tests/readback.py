@@ -8,6 +8,8 @@ from torch_mlm._common.ranks import Ranks
 from torch_mlm._common.remarks import Level, sentences
 from torch_mlm._io.image import Input
 from torch_mlm._io.reading import Reading
+from torch_mlm._run.inputs import Inputs
+from torch_mlm._run.settings import Settings
 
 S2_BANDS = ["B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B11", "B12"]
 # Grass, soil and a roof in those bands.
@@ -40,19 +42,30 @@ def told(holder, level=Level.NOTE):
     return " ".join(sentences(holder.remarks, level))
 
 
+def _reflectance(item):
+    tiles = [item.read(rows) for rows in item.tiles(range(item.rows), 5 * item.columns)]
+    valid = np.concatenate([tile.valid for tile in tiles])
+    values = np.full((len(valid), item.shape[-1]), np.nan)
+    values[np.ix_(valid, item.encoding.used)] = np.concatenate([tile.X.numpy() for tile in tiles])
+    return values.reshape(item.shape), valid.reshape(item.shape[:-1])
+
+
+def read_run(sources, **settings):
+    """The reflectance of each of a run's cubes."""
+    with Inputs(sources, Settings(**settings), Ranks(False), many=len(sources) > 1) as inputs:
+        return [_reflectance(item)[0] for item in inputs.good]
+
+
 def read_back(source, **settings):
     """The cube's `values` as reflectance with NaN for what is left out, and all that was said about it."""
     item = inspected(source, **settings)
     cube = item.cube
-    tiles = [item.read(rows) for rows in item.tiles(range(item.rows), 5 * item.columns)]
+    values, valid = _reflectance(item)
     item.close()
-    valid = np.concatenate([tile.valid for tile in tiles])
-    values = np.full((len(valid), cube.bands), np.nan)
-    values[np.ix_(valid, item.encoding.used)] = np.concatenate([tile.X.numpy() for tile in tiles])
     return SimpleNamespace(
         cube=cube,
-        values=values.reshape(cube.shape),
-        valid=valid.reshape(cube.shape[:-1]),
+        values=values,
+        valid=valid,
         used=item.encoding.used,
         notes=told(item.encoding, Level.NOTE),
         warnings=told(item.encoding, Level.WARNING),

@@ -95,7 +95,9 @@ def test_the_hull_is_the_convex_one_and_a_dip_lies_between_bands():
 
 def test_samples_of_one_mineral_are_one_class():
     names = ["Talc GDS23 74-250um fr", "Talc_WS659_BECKb", "white mica", "Dry_Long_Grass AV87-2"]
-    assert minerals_of(names) == ["Talc", "Talc", "white mica", "Dry_Long_Grass"]
+    assert minerals_of(names) == ["Talc", "Talc", "white mica", "Dry Long Grass"]
+    varnishes = ["Desert_Varnish GDS141", "Desert Varnish_ANP90-14", "Desert Varnish GDS78A Rhy", "Talc GDS23"]
+    assert minerals_of(varnishes) == [*["Desert Varnish"] * 3, "Talc"]
     assert minerals_of(["Topaz Harris_Park_#17", "white mica_WS659"]) == ["Topaz", "white mica"]
     assert minerals_of(["endmember 1", "endmember 2"]) == ["endmember 1", "endmember 2"]
 

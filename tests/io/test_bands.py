@@ -12,6 +12,7 @@ from torch_mlm._io.wavelengths import named_wavelengths
 
 X = s2_scene()
 NDVI = (X[..., 6] - X[..., 2]) / (X[..., 6] + X[..., 2])
+S2_CENTRES = [492, 560, 665, 704, 740, 783, 833, 865, 1614, 2202]
 DRONE = [475, 560, 668, 717, 842]
 E = S2_SPECTRA[:, [0, 1, 2, 3, 6]]
 
@@ -83,9 +84,11 @@ def test_landsats_temperature_in_last_place_is_named():
     assert "Band 7 is near 1, far above all the others. If it is a thermal" in read_back(stored, sensor="L8").warnings
 
 
-def test_b8a_in_last_place_is_named():
-    assert not read_back(X, sensor="sentinel2").warnings
-    assert "last band looks like B8A" in read_back(X[..., [0, 1, 2, 3, 4, 5, 6, 8, 9, 7]], sensor="sentinel2").warnings
+@pytest.mark.parametrize("order", [list(range(10)), [0, 1, 2, 3, 4, 5, 6, 8, 9, 7], [0, 1, 2, 6, 3, 4, 5, 7, 8, 9]])
+def test_an_unnamed_stack_of_sentinel_2_is_read_in_the_order_that_its_values_show(order):
+    found = read_back(X[..., order], sensor="sentinel2")
+    assert found.cube.wavelengths.tolist() == [S2_CENTRES[band] for band in order]
+    assert bool(found.warnings) == (order != sorted(order))
 
 
 def test_an_offset_that_is_applied_twice_is_named():

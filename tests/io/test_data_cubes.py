@@ -5,6 +5,7 @@ from pathlib import Path
 
 import dask.array
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import xarray as xr
@@ -129,17 +130,6 @@ def test_a_mask_with_dates_goes_to_the_step_of_its_date():
         read_back(second, mask=scl.isel(time=[0, 2]))
 
 
-def test_an_offset_in_only_some_dates_is_named():
-    mixed = stack(times_10000(X) + np.array([0, 0, 1000], "u2").reshape(3, 1, 1, 1))
-    assert "Only 1 of the 3 images look offset, as Sentinel-2's are since 2022: 2023-07-01" in read_back(mixed).warnings
-    assert "image 3" in read_back(mixed.values).warnings
-    items = [inspected(source) for source in split_dates(mixed / 1e4, Reading())]
-    share_bands(items)
-    assert all("2023-07-01" in item.encoding.remarks[-1].text for item in items)
-    assert not read_back(mixed, offset=0).warnings
-    assert "Only" not in read_back(stack(times_10000(X, 1000))).warnings
-
-
 def test_cubes_whose_bands_differ_do_not_go_together():
     cube = stack().isel(time=0).assign_coords(band=list("abcdefghij"))
     with pytest.raises(ValueError, match="different orders"):
@@ -218,3 +208,54 @@ def test_a_batch_has_its_bands_second_and_a_stack_has_them_last(scene):
 def test_a_bare_zarr_array():
     zarr.save_array("bare.zarr", X[0].transpose(2, 0, 1))
     assert_reads_as(read_back("bare.zarr", band_axis=0), X[0])
+
+
+@pytest.mark.parametrize("order", [("y", "x", "time", "band"), ("band", "y", "time", "x")])
+def test_time_comes_first_wherever_it_was(order):
+    turned = stack().transpose(*order)
+    clear = xr.DataArray(~CLOUDY, dims=("time", "y", "x"))
+    bare = clear.transpose(*(axis for axis in order if axis != "band")).values
+    for source, mask in ((turned, clear.T), (turned, bare), (saved(turned, "c.nc"), clear)):
+        found = read_back(source, mask=mask)
+        assert_reads_as(found, X, CLOUDY)
+        assert found.cube.stack.dates == DATES and found.cube.stack.place.transform == GRID.to_gdal()
+
+
+def test_variables_may_have_their_axes_in_different_orders():
+    bands = dataset()
+    bands = bands.assign(B03=bands.B03.transpose("x", "time", "y"), SCL=bands.SCL.transpose("y", "x", "time"))
+    for source in (bands, saved(bands, "c.nc")):
+        assert_reads_as(read_back(source), X, CLOUDY)
+
+
+def on_grid(x, y, units="", mapping=None, **more):
+    coordinates = {"x": ("x", x, {"units": units}), "y": ("y", y, {"units": units})} | more
+    coordinates |= {"crs": ((), 0, mapping)} if mapping else {}
+    return read_back(xr.DataArray(X[0], coordinates, ("y", "x", "band"))).cube.place
+
+
+@pytest.mark.parametrize("false_easting", [None, 500_000, 500])
+def test_coordinates_in_kilometres(false_easting):
+    mapping = pyproj.CRS(32633).to_cf()
+    if false_easting:
+        mapping = {key: value for key, value in mapping.items() if key != "crs_wkt"} | {"false_easting": false_easting}
+    place = on_grid(stack().x.values / 1000, stack().y.values / 1000, "km", mapping)
+    assert place.transform == pytest.approx(GRID.to_gdal())
+    assert pyproj.Transformer.from_crs(place.crs, 32633).transform(4e5, 6e6) == pytest.approx((4e5, 6e6))
+
+
+def test_rounded_coordinates_are_a_grid_and_uneven_ones_are_none():
+    x, y = 170 + 1e-4 * np.arange(18), 45 - 1e-4 * np.arange(12)
+    place = on_grid(x.astype("f4"), y.astype("f4"), "degrees")
+    assert place.crs == "EPSG:4326"
+    assert place.transform == pytest.approx((170 - 5e-5, 1e-4, 0, 45 + 5e-5, 0, -1e-4), abs=4e-6)
+    stale = {"crs_wkt": place.crs, "GeoTransform": "0 1 0 0 0 -1"}
+    assert on_grid(np.arange(18.0) ** 1.2, y, mapping=stale).transform is None
+    assert on_grid(x, y, epsg=32633).crs == "EPSG:32633"
+
+
+def test_what_was_never_written_to_a_zarr_array_is_no_data():
+    array = zarr.create_array("bare.zarr", shape=(12, 18, 10), chunks=(4, 18, 10), dtype="f4", fill_value=0.75)
+    array[:8] = X[0, :8]
+    for source in ("bare.zarr", array):
+        assert_reads_as(read_back(source, band_axis=2), X[0], np.tile(np.arange(12)[:, None] >= 8, 18))

@@ -84,7 +84,7 @@ def test_sentinel_2a_and_2b_go_together_and_keep_their_own_bands(products):
 def test_a_date_without_its_metadata_does_not_take_anothers(products):
     described, bare = map(read_back, split_dates(products / "s2_two_dates_one_folder/dl", Reading()))
     assert (described.cube.date, described.warnings) == ("2019-02-12", "")
-    assert bare.cube.date == "2023-02-11" and "looks offset" in bare.warnings
+    assert bare.cube.date == "2023-02-11" and "offset of 1,000 was taken off" in bare.warnings
 
 
 def test_a_product_without_its_flags_or_with_a_band_from_elsewhere(products):

@@ -102,15 +102,12 @@ def test_a_bare_landsat_stack_needs_its_sensor_or_its_offset():
     check("stack.tif", scene, [[5, 6]], scale=1 / 2.75e-5, offset=-0.2)
     with pytest.raises(ValueError, match="--offset.*--sensor"):
         unmix("stack.tif", 3)
-    assert "looks offset" in " ".join(warned("stack.tif", 3, scale=36364))
-    assert "looks offset" in " ".join(
-        warned(write_tiff("dark.tif", ((scene.cube / 8 + 0.2) / 2.75e-5).astype("u2")), 3)
-    )
-
-
-def warned(*arguments, **settings):
-    with pytest.warns(UserWarning):
-        return unmix(*arguments, **settings).warnings
+    with pytest.warns(UserWarning, match="its offset of -0.2 was applied too"):
+        check("stack.tif", scene, [[5, 6]], scale=36364)
+    with pytest.warns(UserWarning, match="states no scale"):
+        check("stack.tif", scene, [[5, 6]], endmembers=write_library("l.csv", scene.endmembers, "abc", "tuvwxyz"))
+    with pytest.raises(ValueError, match="looks offset"):
+        unmix(write_tiff("dark.tif", ((scene.cube / 8 + 0.2) / 2.75e-5).astype("u2")), 3)
 
 
 def test_hls_pairs_a_library_by_its_bands_names():

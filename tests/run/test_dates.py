@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from readback import S2_BANDS, S2_SPECTRA, s2_scene, times_10000
 from support import GRID, WAVELENGTHS, write_library, write_tiff
 
 from torch_mlm import Unmixer, load, make_scene, summarize, unmix, unmix_many
@@ -126,8 +127,37 @@ def test_transform_is_lazy_and_scales_all_chunks_alike(scene, stack, kind):
     np.testing.assert_allclose(abundances, expected, atol=1e-6)
     if kind != "dask":
         xr.testing.assert_identical(abundances.coords.to_dataset(), expected.coords.to_dataset())
-    with pytest.raises(ValueError, match="takes no mask"):
-        unmixer.transform(lazy, mask=np.ones((8, 31), bool))
+
+
+def test_a_lazy_cube_is_read_as_the_same_in_memory_is(scene):
+    """Most of its dates are empty, and its mask and its references differ from chunk to chunk."""
+    rng = np.random.default_rng(0)
+    white, dark = rng.uniform(2000, 3000, (8, 31, 40)), rng.uniform(50, 90, (5, 31, 40))
+    counts = np.full((12, 8, 31, 40), np.nan)
+    counts[[3, 10]] = scene.cube.reshape(3, 8, 31, 40)[:2] * (white - dark.mean(0)) + dark.mean(0)
+    lazy = xr.DataArray(counts, dims=("time", "y", "x", "band")).transpose("y", "x", "time", "band").chunk(time=1, x=16)
+    clear = xr.DataArray(rng.random((12, 8, 31)) > 0.2, dims=("time", "y", "x"))
+    unmixer = Unmixer(endmembers=scene.endmembers, linear=True).fit(lazy / 3000)
+    found = unmixer.transform(lazy, mask=clear.chunk(time=1), white=white, dark=dark).compute()
+    expected = np.full((12, 8, 31, 3), np.nan)
+    expected[[3, 10]] = unmixer.transform(scene.cube).reshape(3, 8, 31, 3)[:2]
+    np.testing.assert_allclose(found, np.where(clear.values[..., None], expected, np.nan), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_lazy_stack_of_stackstacs_loses_its_offset_by_the_date_and_keeps_its_projection():
+    stored = np.stack([times_10000(s2_scene(), offset) for offset in (0, 0, 1000)])
+    stack = on_map(stored).drop_vars("spatial_ref").assign_coords(band=S2_BANDS, epsg=32633).drop_attrs()
+    found = Unmixer(endmembers=S2_SPECTRA, linear=True).fit(s2_scene()).transform(stack.chunk(time=1, y=5))
+    np.testing.assert_allclose(found[2], found[0], atol=1e-5)
+    assert rasterio.CRS.from_wkt(found.spatial_ref.attrs["spatial_ref"]).to_epsg() == 32633
+
+
+def test_regions_on_a_stack_are_placed_by_the_map(stack):
+    x, y = GRID @ (np.array([0.5, 3.5]), np.array([1.5, 6.5]))
+    Path("r.csv").write_text(f"name,x,y\nnorth,{x[0]},{y[0]}\nsouth,{x[1]},{y[1]}\n")
+    unmixer = Unmixer(regions="r.csv", linear=True).fit(stack)
+    np.testing.assert_allclose(unmixer.endmembers, np.nanmean(stack.values[:, [1, 6], [0, 3]], 0).clip(min=0))
 
 
 def test_a_stack_larger_than_the_workers_memory(tmp_path):

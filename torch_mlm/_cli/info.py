@@ -1,7 +1,7 @@
 """`torch-mlm info`: how a cube or a library will be read."""
 
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,23 +10,32 @@ import numpy as np
 from .._common.errors import reading
 from .._common.files import as_path
 from .._common.ranks import Ranks
-from .._common.remarks import Level, Remarks, sentences
+from .._common.remarks import Level, Remarks, listed, of_all_tiles, sentences, some_of
 from .._io.bands import describe_bands
 from .._io.cube import Cube, Place, from_array
 from .._io.dates import split_dates
 from .._io.encoding import Encoding
 from .._io.image import Input
-from .._io.libraries.load import load_library, read_library_file
+from .._io.libraries.load import Library, load_library, read_library_file
 from .._io.reading import Reading
 from .._io.scale import HIGHEST, LOWEST
 from .._io.source import File
 from .._io.spectra import is_library
 from .._io.spectra.base import Hint
+from .._run.inputs import Inputs
+from .._run.libraries import check_band_order
 from .._run.settings import Settings
+from .._run.verdict import remarks_on_reading
 
 _LIBRARY_OPTIONS = {"library_scale", "classes"}  # Any other option shows that the file is meant as a cube.
 _MOST_LISTED = 50  # spectra
-_SCALE_SOURCES = {"file": "stated in the file", "user": "as you set it", "inferred": "inferred from the values"}
+_MOST_BANDS_LISTED = 24
+_SCALE_SOURCES = {
+    "file": "stated in the file",
+    "user": "as you set it",
+    "sensor": "the sensor's",
+    "inferred": "inferred from the values",
+}
 
 
 class Fact(NamedTuple):
@@ -46,32 +55,27 @@ def info_command(options: dict[str, Any]) -> int:
 
 
 def _about_source(path: Path, settings: Settings) -> Iterator[Fact]:
-    """Of a stack or a folder with several dates, the first is described."""
-    how_to_read = settings.part(Reading)
-    first, *others = split_dates(path, how_to_read)
-    with closing(Input(first, how_to_read, {})) as item:
-        item.inspect(Ranks(False))
-        if others:
-            yield Fact("images", f"{len(others) + 1}, of which this is the first: {item.label}")
-        yield from _about_cube(item)
-        remarks = Remarks(item.encoding.remarks)
-        if settings.endmembers is not None:
-            library = load_library(
-                settings.endmembers,
-                item.cube,
-                settings.responses,
-                scale=settings.library_scale,
-                classes=settings.classes,
-            )
+    """The dates of a stack or a folder are read together, as a run reads them, and the first is described."""
+    sources = split_dates(path, settings.part(Reading))
+    with Inputs(sources, settings, Ranks(False), many=len(sources) > 1) as inputs:
+        item = inputs.first
+        if len(sources) > 1:
+            yield Fact("images", f"{len(sources)}, of which this is the first: {item.label}")
+        yield from _about_cube(item, inputs.glimpse())
+        remarks = Remarks(of_all_tiles({each.label: remarks_on_reading(each) for each in inputs.good}))
+        remarks.warn(*(f"Skipped: {error}" for error in inputs.failed.values()))
+        if library := inputs.library:
+            check_band_order(library, inputs)
             yield from (Fact("endmember", name) for name in library.names[:_MOST_LISTED])
+            yield from _class_columns(library)
             remarks += library.remarks
-            uncovered = item.encoding.used & np.isnan(library.values).any(0)
+            uncovered = inputs.used & np.isnan(library.values).any(0)
             if uncovered.any():
                 remarks.note(f"The given spectra do not cover the bands {describe_bands(uncovered)}.")
     yield from _told(remarks)
 
 
-def _about_cube(item: Input) -> Iterator[Fact]:
+def _about_cube(item: Input, sample: np.ndarray) -> Iterator[Fact]:
     cube, encoding = item.cube, item.encoding
     pixels = " × ".join(map(str, cube.shape[:-1])) or "1"
     yield Fact("format", f"{cube.format}, {cube.dtype.name}")
@@ -80,11 +84,13 @@ def _about_cube(item: Input) -> Iterator[Fact]:
         yield Fact("date", cube.date)
     yield Fact("wavelengths", _wavelengths(cube))
     yield Fact("bands used", f"{encoding.used.sum()}: {describe_bands(encoding.used)}")
+    if cube.band_names and cube.wavelengths is not None and encoding.used.sum() <= _MOST_BANDS_LISTED:
+        named = (f"{cube.band_names[band]} {cube.wavelengths[band]:g}" for band in np.flatnonzero(encoding.used))
+        yield Fact("bands", f"{', '.join(named)} nm")
     yield Fact("scale", _scale(encoding))
     yield Fact("no-data", ", ".join(f"{value:g}" for value in cube.nodata) or "not stated")
-    if item.probed is not None:
-        sample = encoding.reflectance(item.probed.pixels)
-        possible = sample[(sample >= LOWEST) & (sample <= HIGHEST)]
+    yield Fact("mask", _mask(item))
+    if (possible := sample[(sample >= LOWEST) & (sample <= HIGHEST)]).size:
         yield Fact("reflectance", f"{_spread(possible)}, in a sample of the pixels")
     yield Fact("map", _place(cube.place))
 
@@ -98,10 +104,27 @@ def _about_library(path: Path, options: dict[str, Any]) -> Iterator[Fact]:
     yield Fact("wavelengths", _wavelengths(own_bands))
     if spectra.labels:
         yield Fact("columns", ", ".join(spectra.labels))
+    yield from _class_columns(library)
     for k, values in enumerate(library.values[:_MOST_LISTED]):
         name = f"{library.names[k]} (class {library.classes[k]})" if library.classes else library.names[k]
         yield Fact("spectrum", f"{name}: {_spread(values)}, {np.isnan(values).sum()} bands missing")
     yield from _told(library.remarks)
+
+
+def _class_columns(library: Library) -> Iterator[Fact]:
+    """Those in which several spectra share a label."""
+    for title, cells in library.columns.items():
+        counts = Counter(filter(None, cells))
+        if 0 < len(counts) < counts.total() or (counts and list(counts) == library.classes):
+            yield Fact("classes", f"{title}: {some_of(f'{label} ({count})' for label, count in counts.items())}")
+
+
+def _mask(item: Input) -> str:
+    cube = item.cube
+    parts = [] if item.mask is None else [f"yours keeps {item.mask.mean():.1%} of the pixels"]
+    if cube.unmasked is not None:
+        parts.append(f"the file's own, by {listed(cube.cloud_flags or ['its alpha or mask band'])}")
+    return "; ".join(parts) or "none"
 
 
 def _told(remarks: Remarks) -> Iterator[Fact]:
@@ -111,7 +134,8 @@ def _told(remarks: Remarks) -> Iterator[Fact]:
 def _wavelengths(cube: Cube) -> str:
     if cube.wavelengths is None:
         return "not stated"
-    span = f"{cube.wavelengths.min():g} to {cube.wavelengths.max():g} nm"
+    own = cube.wavelengths[~cube.is_layer]
+    span = f"{own.min():g} to {own.max():g} nm"
     if cube.responses is not None:
         return f"{span}, with responses"
     return span if cube.widths is None else f"{span}, with widths"

@@ -18,6 +18,10 @@ class Topic(Enum):
     """What a remark is about, where some code must know."""
 
     OTHER = "other"
+    # What was taken for granted about the input. A poor fit lists these.
+    SCALE = "scale"
+    BANDS = "bands"
+    MASK = "mask"
     MASKED_PIXELS = "masked pixels"
     POOR_FIT = "poor fit"  # The verdict says the same.
     PHYSICS = "physics"  # Which mixing models carried the answer.

@@ -10,8 +10,8 @@ from .._common.errors import InputError, flag
 from .cube import MOST_BANDS
 
 _BAND_AXIS = re.compile(r"band|wave|wl$|wvl|channel|spectr|lambda", re.IGNORECASE)
-_EAST_AXES = ("x", "lon", "longitude", "easting")
-_NORTH_AXES = ("y", "lat", "latitude", "northing")
+_EAST_AXES = ("x", "xc", "xdim", "lon", "long", "longitude", "east", "easting")
+_NORTH_AXES = ("y", "yc", "ydim", "lat", "latitude", "north", "northing")
 _TIME_AXES = ("time", "t", "date", "datetime", "day", "solar_day", "month", "year")
 
 _CLEARLY = 0.5  # An axis is clearly the spectral one if its irregularity is under this share of any other's.
@@ -25,6 +25,10 @@ _MOST_LISTED = 12  # variables in a message
 
 def runs_east(axis_name: str) -> bool:
     return axis_name.lower() in _EAST_AXES
+
+
+def runs_north(axis_name: str) -> bool:
+    return axis_name.lower() in _NORTH_AXES
 
 
 def is_time_axis(axis_name: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._common.errors import InputError, flag
 from .._common.remarks import Remarks
+from .quantity import Quantity
 from .reading import Choices
 from .source import File
 from .wavelengths import Wavelengths
@@ -20,6 +21,7 @@ MOST_VALUES = 1 << 38
 NO_LIMITS = (-math.inf, math.inf)
 
 RowReader = Callable[[int, int], np.ndarray]  # It takes a first row and the row after the last.
+Decoder = Callable[[np.ndarray], np.ndarray]  # From whole-numbered codes to True where the ground is seen.
 
 
 @dataclass
@@ -85,8 +87,11 @@ class Cube:
     widths: np.ndarray | None = None  # full widths at half maximum, nm
     responses: Responses | None = None  # as the sensor's makers measured them
     band_names: list[str] | None = None
-    good: np.ndarray | None = None  # False for bands that are marked as bad, or that hold no reflectance
-    sensor: str | None = None  # a key of `sensors.SENSORS`
+    good: np.ndarray | None = None  # False for bands that are marked as bad
+    layers: np.ndarray | None = None  # True for those that are no reflectance, such as flags, angles or mere noise
+    other_layers: tuple[str, ...] = ()  # the names of images that lie beside it in its file
+    sensor: str | None = None  # a key of `sensors.SENSORS`, or "landsat" if it is not known which
+    has_assumed_order: bool = False  # whether its bands were named by their places
 
     # Its values.
     gain: np.ndarray | float = 1.0
@@ -94,10 +99,17 @@ class Cube:
     nodata: tuple[float, ...] = ()
     limits: tuple[float, float] = NO_LIMITS  # stored values beyond these are no data
     units: str = ""
+    titles: tuple[str, ...] = ()  # what else the file calls them: a variable's names, or a description
+    quantity: Quantity | None = None  # where the reader has had to tell that already
+    exposure: dict[str, float] = field(default_factory=dict)  # a camera's times and gains, by their keys in the file
+    was_offset: tuple[bool, ...] = ()  # for each date, whether Sentinel-2's processing has added its offset
+    decoders: dict[int, Decoder] = field(default_factory=dict)  # for the bands whose codes the file explains
     is_reflectance: bool = False  # whether the gain and the offset are known to give reflectance from 0 to 1
 
     # Its pixels.
     place: Place = field(default_factory=Place)
+    axes: tuple[str, ...] = ()  # the names of the axes before the bands, if the file has any
+    given_axes: tuple[str, ...] = ()  # the same in the order that they had in the user's hands
     pixel_names: list[str] | None = None  # of the spectra in a table
     unmasked: RowReader | None = None  # the file's own mask of those rows, True where the ground is seen
     cloud_flags: tuple[str, ...] = ()  # the names of the quality flags that went into that mask
@@ -147,8 +159,16 @@ class Cube:
         return math.prod(self.shape[:-1]) // self.columns
 
     @property
+    def is_layer(self) -> np.ndarray:
+        return np.zeros(self.bands, bool) if self.layers is None else self.layers
+
+    @property
     def good_bands(self) -> np.ndarray:
-        return np.ones(self.bands, bool) if self.good is None else self.good
+        return ~self.is_layer if self.good is None else self.good & ~self.is_layer
+
+    def unreadable(self) -> "Cube":
+        """What it states, without anything that holds its values in memory."""
+        return replace(self, read=lambda start, stop: np.empty(0), unmasked=None, close=_nothing, place=Place())
 
     def with_wavelengths(self, found: Wavelengths | None) -> "Cube":
         if found is None:
@@ -167,10 +187,10 @@ class Cube:
         return replace(self, unmasked=lambda start, stop: earlier(start, stop) & unmasked(start, stop))
 
 
-def from_array(array: Any, axis: int = -1, transposed: bool = False, **fields: Any) -> Cube:
+def from_array(array: Any, axis: int = -1, **fields: Any) -> Cube:
     """A cube over anything that slices like an array, of which each read takes only its own rows.
 
-    `axis` is that of the bands, and `transposed` swaps the image's last two axes. `fields` are the `Cube`'s.
+    `axis` is that of the bands, and `fields` are the `Cube`'s.
     """
     if array.ndim == 0:
         raise InputError("The cube is empty: its shape is (). Pass pixels as (..., bands).")
@@ -178,8 +198,6 @@ def from_array(array: Any, axis: int = -1, transposed: bool = False, **fields: A
         raise InputError(f"band_axis is {axis}, but the cube has shape {array.shape}. Count the axes from 0.")
     axis %= array.ndim
     image_axes = [i for i in range(array.ndim) if i != axis]
-    if transposed:
-        image_axes[-2:] = image_axes[-1], image_axes[-2]
     order = [*image_axes, axis]
     shape = tuple(int(array.shape[i]) for i in order)
     row_axes = image_axes[:-1] or image_axes

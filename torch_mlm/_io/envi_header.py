@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common.errors import InputError
+from .cf import exposure_in
 from .cube import Cube, Packing, Place
 from .raw import RawArray
 from .source import File
@@ -66,7 +67,8 @@ class Header:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.fields = _parse(path)
+        self._text = decode(path).lstrip()
+        self.fields = _parse(self._text, path)
 
     def text(self, key: str) -> str:
         return str(self.fields.get(key, ""))
@@ -124,17 +126,14 @@ class Header:
             gain=1 / divisor if gain is None else gain / divisor,
             offset=0.0 if offset is None else offset / divisor,
             nodata=() if nodata is None else (float(nodata[0]),),
-            units=self._units,
+            units=self.text("data units"),
         )
 
     @property
-    def _units(self) -> str:
-        """The stated units. Failing those, a description that speaks of radiance alone gives that away."""
-        if "data units" in self.fields:
-            return self.text("data units")
-        description = self.text("description").lower()
-        is_radiance = re.search(r"\bradiance\b", description) and not re.search("reflectance|rfl", description)
-        return "radiance" if is_radiance else ""
+    def titles(self) -> tuple[str, ...]:
+        """What it calls its values: the title of their axis in a plot, and its description."""
+        axes = self.fields.get("z plot titles")
+        return (*(axes[1:] if isinstance(axes, list) else ()), self.text("description"))
 
     @property
     def place(self) -> Place:
@@ -162,6 +161,8 @@ class Header:
             good=cube.good if good is None else good,
             nodata=stated.nodata or cube.nodata,
             units=stated.units or cube.units,
+            titles=(*self.titles, *cube.titles),
+            exposure=exposure_in(self._text) or cube.exposure,
         )
 
     def open_values(self, data: Path) -> tuple[RawArray, int]:
@@ -183,10 +184,9 @@ class Header:
         return array, band_axis
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(text: str, path: Path) -> dict[str, Any]:
     from spectral.io.envi import read_envi_header
 
-    text = decode(path).lstrip()
     if not text.upper().startswith("ENVI"):
         raise InputError(f"{path} does not start with the word ENVI, so it is no ENVI header.")
     # The parser takes only a file, in the locale's encoding. So it gets a copy in ASCII, with other letters escaped.

@@ -41,13 +41,16 @@ class TileReader:
     def read(self, start: int, stop: int) -> Tile:
         gain = self.encoding.gain[self.encoding.used]
         offset = self.encoding.offset[self.encoding.used]
-        is_scaled = bool((gain != 1).any() or offset.any())
+        row_offsets = self.encoding.row_offsets
+        is_scaled = bool((gain != 1).any() or offset.any()) or row_offsets is not None
         X = self._used_bands(self.cube.read(start, stop), writable=is_scaled)
 
         low, high = _extremes(X)
         valid = wanted_pixels(self.cube, self.mask, range(start, stop)) & self._hold_data(X, low, high)
         if is_scaled:
             _unpack(X, gain, offset)
+            if row_offsets is not None:
+                X.add_(torch.from_numpy(row_offsets[start:stop].repeat(self.cube.columns)).to(X).unsqueeze(1))
             low, high = _extremes(X)
         impossible = valid & ((low < LOWEST) | (high > HIGHEST))
         valid &= ~impossible

@@ -17,7 +17,7 @@ _STRIP_PIXELS = 256  # A strip has at least so many.
 # How much is taken from one strip, and how much is enough in all. With many bands, the limits on values hold first.
 _PIXELS_FROM_STRIP, _VALUES_FROM_STRIP = 512, 1 << 17
 _ENOUGH_PIXELS, _ENOUGH_VALUES = 2000, 1 << 19
-_GOLDEN_SECTION = 0.618  # Steps of this share of a cycle leave the most even gaps, wherever one stops.
+GOLDEN_SECTION = 0.618  # Steps of this share of a cycle leave the most even gaps, wherever one stops.
 # Fill values that files often leave unstated. They must not decide the scale.
 _USUAL_FILLS = (-9999, -32768, 65535)
 _HUGE = 1e30
@@ -37,7 +37,7 @@ def probe(cube: Cube, mask: np.ndarray | None, ranks: Ranks) -> Sample:
     own_rows = ranks.share(cube.rows)
     enough = min(_ENOUGH_PIXELS, _ENOUGH_VALUES // cube.bands)
     strips: list[_Strip] = []
-    for round_of_rows in _rounds(cube):
+    for round_of_rows in _rounds(range(cube.rows), cube.columns):
         own = [range(max(rows.start, own_rows.start), min(rows.stop, own_rows.stop)) for rows in round_of_rows]
         for from_rank in ranks.each(partial(_read_strips, cube, mask, own)):
             strips += from_rank
@@ -49,6 +49,13 @@ def probe(cube: Cube, mask: np.ndarray | None, ranks: Ranks) -> Sample:
     stored = np.concatenate([strip.stored for strip in strips])
     order = index.argsort()
     return Sample(index[order], stored[order])
+
+
+def probe_rows(cube: Cube, mask: np.ndarray | None, rows: range, is_quick: bool) -> np.ndarray:
+    """The stored values of some usable pixels in these rows, if there are any: from a round of strips, or from one."""
+    strips = next(_rounds(rows, cube.columns))
+    strips = strips[len(strips) // 2 :][:1] if is_quick else strips
+    return np.concatenate([strip.stored for strip in _read_strips(cube, mask, strips)])
 
 
 def _why_none(cube: Cube, strips: list[_Strip]) -> str:
@@ -63,16 +70,16 @@ def _why_none(cube: Cube, strips: list[_Strip]) -> str:
     return "each is masked, NaN, no-data or all zero. Check the cube and the mask."
 
 
-def _rounds(cube: Cube) -> Iterator[list[range]]:
+def _rounds(rows: range, columns: int) -> Iterator[list[range]]:
     """Strips of rows: first a few from all over the image, then ever more between them, until all are seen."""
-    height = math.ceil(_STRIP_PIXELS / cube.columns)
-    count = math.ceil(cube.rows / height)
+    height = math.ceil(_STRIP_PIXELS / columns)
+    count = math.ceil(len(rows) / height)
     # A step that shares no factor with the count comes to every strip once.
-    step = next(step for step in range(int(count * _GOLDEN_SECTION), 2 * count) if math.gcd(step, count) == 1)
+    step = next(step for step in range(int(count * GOLDEN_SECTION), 2 * count) if math.gcd(step, count) == 1)
     for first in range(0, count, _STRIPS_IN_ROUND):
         turns = range(first, min(first + _STRIPS_IN_ROUND, count))
         strips = sorted((count // 2 + turn * step) % count for turn in turns)
-        yield [range(strip * height, min((strip + 1) * height, cube.rows)) for strip in strips]
+        yield [rows[strip * height : (strip + 1) * height] for strip in strips]
 
 
 def _read_strips(cube: Cube, mask: np.ndarray | None, strips: list[range]) -> list[_Strip]:
@@ -82,8 +89,9 @@ def _read_strips(cube: Cube, mask: np.ndarray | None, strips: list[range]) -> li
 def _read_strip(cube: Cube, mask: np.ndarray | None, rows: range) -> _Strip:
     block = cube.read(rows.start, rows.stop).reshape(-1, cube.bands)
     fills = stated_fills(cube)
-    peaks = np.fmax.reduce(block, 1)
-    with_data = ~np.isnan(peaks) & block.any(1)
+    spectra = block[:, ~cube.is_layer] if cube.is_layer.any() else block  # A layer may have values beyond the image.
+    peaks = np.fmax.reduce(spectra, 1)
+    with_data = ~np.isnan(peaks) & spectra.any(1)
     clear = with_data & wanted_pixels(cube, None, rows)
     index = np.flatnonzero(clear if mask is None else clear & mask[rows.start : rows.stop].ravel())
     index = index[:: len(index) // min(_PIXELS_FROM_STRIP, _VALUES_FROM_STRIP // cube.bands) + 1]
@@ -91,7 +99,7 @@ def _read_strip(cube: Cube, mask: np.ndarray | None, rows: range) -> _Strip:
     stored = block[index].astype(float)
     stored[np.isin(stored, [*fills, *_USUAL_FILLS]) | (np.abs(stored) > _HUGE)] = np.nan
     stored[(stored < cube.limits[0]) | (stored > cube.limits[1])] = np.nan
-    kept = np.nan_to_num(stored).any(1)
+    kept = np.nan_to_num(stored[:, ~cube.is_layer]).any(1)
     no_fill = ~np.isin(peaks, [*fills, *_USUAL_FILLS])
     return _Strip(
         numbers=index[kept] + rows.start * cube.columns,

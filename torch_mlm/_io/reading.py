@@ -25,7 +25,7 @@ class Reading(OptionGroup):
     sensor: str | None = option(None, "whose bands a bare stack holds: sentinel2, landsat8, ...", "NAME")
     white: Source = option(None, "a white reference for raw counts: an image or a spectrum", "FILE")
     dark: Source = option(None, "the dark reference that goes with it", "FILE")
-    mask: Source = option(None, "an image that is non-zero where pixels are to be used", "FILE")
+    mask: Source = option(None, "an image of 1 where pixels are to be used, or of a product's flags", "FILE")
     bands: str | object = option(None, "the bands to use, as in 1-100,120-200 or 400-1300,1500-1750nm", "RANGES")
     wavelengths: Source = option(None, "the cube's wavelengths, as a text file of numbers", "FILE")
     variable: str | None = option(None, "the cube's name within its file", "NAME")

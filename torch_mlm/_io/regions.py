@@ -1,7 +1,8 @@
 """Spectra from places in the images themselves."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._common.errors import InputError, flag, reading
 from .._common.files import as_path, is_path
 from .._common.remarks import noted
 from .columns import from_fields
+from .cube import Cube
 from .image import Input
 from .libraries.load import Library, distinct
 from .places import Cover, Grid, Places, read_places
@@ -98,8 +100,30 @@ def _read(source: Any, grids: list[Grid]) -> Places:
 
 
 def _find(source: Any, items: Sequence[Input], column: str | None) -> Regions:
-    places = _read(source, [Grid.of(item.cube) for item in items])
-    return _grouped(names_of(places, column, "region", flag("classes")), places.covers())
+    grids = [_grids_of(item.cube, source) for item in items]
+    places = _read(source, [grid for own in grids for grid in own])
+    regions = _grouped(names_of(places, column, "region", flag("classes")), places.covers())
+    covers = iter(regions.covers)
+
+    def through_the_dates(own: list[Grid]) -> Cover:
+        dated = zip(own, covers, strict=False)
+        return Cover.joined(
+            [cover._replace(pixel=cover.pixel + step * grid.size) for step, (grid, cover) in enumerate(dated)]
+        )
+
+    return regions._replace(covers=[through_the_dates(own) for own in grids])
+
+
+def _grids_of(cube: Cube, source: Any) -> list[Grid]:
+    """A stack has a grid to each date, unless the regions count its rows on from one date to the next."""
+    if cube.stack is None or len(cube.shape) != 4:
+        return [Grid.of(cube)]
+    _, rows, columns, _ = cube.shape
+    is_array = hasattr(source, "shape") and not hasattr(source, "itertuples")
+    is_stored = is_path(source) and as_path(source).suffix.lower() == ".npy"
+    if is_stored or isinstance(source, Mapping) or (is_array and tuple(source.shape) != (rows, columns)):
+        return [Grid.of(cube)]
+    return [replace(Grid.of(cube), place=cube.stack.place, rows=rows, date=date) for date in cube.stack.dates]
 
 
 def _grouped(labels: list[str], covers: list[Cover]) -> Regions:

@@ -87,6 +87,8 @@ def as_numpy(values: Any, what: str) -> np.ndarray:
         tensor = values.detach().cpu()
         is_half_precision = tensor.is_floating_point() and tensor.element_size() < 4
         return (tensor.float() if is_half_precision else tensor).numpy()
+    if hasattr(values, "data_vars"):  # A Dataset's variables become its last axis.
+        return np.moveaxis(values.to_array().values, 0, -1)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf":
         dtype = np.float64 if values.dtype == np.float64 else np.float32
         return np.ma.filled(values.astype(dtype), np.nan)

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.errors import flag
-from .cube import Cube
-from .offsets import MOST_STACKED_BANDS
-from .sensors import SENSORS
+from .scale import MOST_STACKED_BANDS
 
 _DEAD_SHARE = 0.9  # A band is dead if it has no data in this share of the pixels.
 _FEWEST_PIXELS = 16  # that must agree before a band counts as constant
@@ -126,20 +124,4 @@ def bright_band_warnings(reflectance: np.ndarray, used: np.ndarray) -> list[str]
     return [
         f"Band {np.flatnonzero(used)[-1] + 1} is near {last:.2g}, far above all the others. If it is a thermal band or "
         f"an index, leave it out with {flag('bands')}."
-    ]
-
-
-def band_order_warnings(cube: Cube, stored: np.ndarray) -> list[str]:
-    """Of a stack of Sentinel-2 that has B8A in last place, as EuroSAT has. B8A is the band most like B8."""
-    names = cube.band_names or []
-    if cube.sensor != "sentinel2" or not {"B8", "B8A"} <= set(names[:-1]) or len(stored) < _FEWEST_PIXELS:
-        return []
-    gaps = np.nanmean(np.abs(stored - stored[:, [names.index("B8")]]), 0)
-    if not gaps[-1] < gaps[names.index("B8A")] / 2:
-        return []
-    order = [name for name in names if name != "B8A"] + ["B8A"]
-    centres = ", ".join(f"{SENSORS['sentinel2'][name].centre:g}" for name in order if name in SENSORS["sentinel2"])
-    return [
-        "The last band looks like B8A, but the bands were taken in order of wavelength, with B8A after B8. Put them "
-        f"in that order, or name them in the file. Their wavelengths as they stand are probably {centres} nm."
     ]

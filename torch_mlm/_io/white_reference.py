@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.errors import InputError, flag
 from .._common.files import is_path
+from .._common.remarks import Topic
 from .bands import describe_bands
 from .cube import Cube, Packing, RowReader, read_known
 from .cubes import open_cube
@@ -54,6 +55,9 @@ class _Reference:
         image, cube = self.image, self.cube
         if image.shape[:-1] == cube.shape[:-1] and len(cube.shape) > 2:
             return self._pixel_by_pixel(), "pixel by pixel"
+        if image.shape[:-1] == cube.shape[-3:-1] and len(cube.shape) > 3:  # One frame serves each date.
+            frame = self.on_cubes_bands(self._own_rows(0, image.rows))
+            return lambda start, stop: frame[np.arange(start, stop) % len(frame)], "pixel by pixel"
         is_one_line = image.shape[:-1] == (cube.columns,) and cube.columns > 1
         counts = self._own_rows(0, image.rows)[:, 0] if is_one_line else self._mean_of_rows()
         if len(counts) not in (1, cube.columns):
@@ -128,52 +132,86 @@ def _find_saturation(white: _Reference) -> np.ndarray:
     return white.on_cubes_bands(shares) > _SATURATED_SHARE
 
 
-def with_references(cube: Cube, white: Any, dark: Any) -> Cube:
-    """The cube as (counts − dark) / (white − dark). That is NaN where the white is no brighter than the dark."""
-    if white is None:
-        if dark is not None:
-            raise InputError(f"A dark reference alone gives no reflectance. Set {flag('white')} too.")
-        return cube
-    with ExitStack() as handles:
-        handles.callback(cube.close)
-        references = [_Reference(white, cube, "white", handles)]
-        saturated = _find_saturation(references[0])
-        read_white, how = references[0].reader()
-        read_dark: RowReader = _no_dark
-        if dark is not None:
-            references.append(_Reference(dark, cube, "dark", handles))
-            read_dark, _ = references[1].reader()
-        _check_not_swapped(read_white(0, 1) - read_dark(0, 1))
+class References(NamedTuple):
+    """The counts of white and of dark for a cube's rows. Each may be one row or one spectrum, which serves all."""
+
+    white: RowReader
+    dark: RowReader
+    ceiling: float  # Counts that reach this are saturated.
+    exposure: float  # the cube's, as a multiple of the white reference's
+    period: int  # the rows after which both repeat
+
+    def applied_to(self, cube: Cube) -> Cube:
+        """The cube as (counts − dark) / (white − dark). That is NaN where the white is no brighter than the dark."""
 
         def read(start: int, stop: int) -> np.ndarray:
             counts = cube.read(start, stop)
-            floor = read_dark(start, stop)
-            span = read_white(start, stop) - floor
+            floor = self.dark(start, stop)
+            span = (self.white(start, stop) - floor) * np.float32(self.exposure)
             values = (counts.astype("f4") - floor) / np.where(span > 0, span, np.float32("nan"))
             values[np.isin(counts, [fill for fill in cube.nodata if fill != 0])] = np.nan
-            values[counts == references[0].ceiling] = np.nan
+            values[counts == self.ceiling] = np.nan
             values[~counts.any(2)] = np.nan
             return values
 
-        cube.remarks.note(f"The counts were turned into reflectance by the white reference, {how}.")
         return replace(
-            _without_saturated(cube, saturated, references[0].ceiling).with_packing(Packing()),
-            dtype=np.dtype("f4"),
-            read=read,
-            is_reflectance=True,
-            resident=False,
-            files=(*cube.files, *(reference.image.path for reference in references if reference.image.path)),
-            close=handles.pop_all().close,
+            cube.with_packing(Packing()), dtype=np.dtype("f4"), read=read, is_reflectance=True, resident=False
         )
+
+
+def with_references(cube: Cube, white: Any, dark: Any) -> Cube:
+    cube, references = open_references(cube, white, dark)
+    return references.applied_to(cube)
+
+
+def open_references(cube: Cube, white: Any, dark: Any) -> tuple[Cube, References]:
+    """The cube comes back without the bands in which the white is saturated, and closes the references with itself."""
+    if white is None:
+        raise InputError(f"A dark reference alone gives no reflectance. Set {flag('white')} too.")
+    with ExitStack() as handles:
+        handles.callback(cube.close)
+        opened = [_Reference(white, cube, "white", handles)]
+        saturated = _find_saturation(opened[0])
+        read_white, how = opened[0].reader()
+        read_dark: RowReader = _no_dark
+        if dark is not None:
+            opened.append(_Reference(dark, cube, "dark", handles))
+            read_dark, _ = opened[1].reader()
+        span = read_white(0, 1) - read_dark(0, 1)
+        if (span <= 0).sum() > (span > 0).sum():
+            raise InputError("The white reference is no brighter than the dark one. Check that they are not swapped.")
+
+        cube.remarks.note(f"The counts were turned into reflectance by the white reference, {how}.", topic=Topic.SCALE)
+        exposure = _relative_exposure(cube, opened[0].image)
+        is_whole = any(reference.image.shape[:-1] == cube.shape[:-1] for reference in opened)
+        period = cube.rows if is_whole else grid_of(cube).rows
+        references = References(read_white, read_dark, opened[0].ceiling, exposure, period)
+        files = (*cube.files, *(reference.image.path for reference in opened if reference.image.path))
+        cube = _without_saturated(cube, saturated, references.ceiling)
+        return replace(cube, files=files, close=handles.pop_all().close), references
+
+
+def _relative_exposure(cube: Cube, white: Cube) -> float:
+    """Counts grow in proportion to the time. A gain may be in decibels or in steps, so two cannot be compared."""
+    shared = {key: (own, white.exposure[key]) for key, own in cube.exposure.items() if key in white.exposure}
+    ratios = {own / theirs for key, (own, theirs) in shared.items() if "gain" not in key and own > 0 < theirs}
+    gains_differ = any(own != theirs for key, (own, theirs) in shared.items() if "gain" in key)
+    listing = ", ".join(f"{key} {own:g} and {theirs:g}" for key, (own, theirs) in shared.items() if own != theirs)
+    if gains_differ or len(ratios) > 1:
+        raise InputError(
+            f"The cube and the white reference differ in their exposure by more than one factor of time: {listing}. "
+            "Take both with the same settings."
+        )
+    if listing:
+        cube.remarks.note(
+            f"The cube and the white reference differ in their exposure, {listing}. That was allowed for.",
+            topic=Topic.SCALE,
+        )
+    return ratios.pop() if ratios else 1.0
 
 
 def _no_dark(start: int, stop: int) -> np.ndarray:
     return np.zeros(1, "f4")
-
-
-def _check_not_swapped(span: np.ndarray) -> None:
-    if (span <= 0).sum() > (span > 0).sum():
-        raise InputError("The white reference is no brighter than the dark one. Check that they are not swapped.")
 
 
 def _without_saturated(cube: Cube, saturated: np.ndarray, ceiling: float) -> Cube:

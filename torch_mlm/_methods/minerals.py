@@ -146,11 +146,14 @@ def shared_pattern(X: Tensor, minerals: Tensor, basis: Tensor, noise: float) -> 
 
 
 def minerals_of(names: list[str]) -> list[str]:
-    """Each name without its sample's code, which begins with the first word that has a digit or several capitals."""
+    """Each name without its sample's code, which begins with the first word that has a digit or several capitals.
+
+    USGS writes the spaces in a name as underscores.
+    """
     mark = r"(?:\d|[A-Z]{2})"
     before_code = rf"[ _]+(?=[^ _]*{mark})"
-    before_place = rf" +(?=[A-Z]\S*{mark})"  # A code may begin with where it was found: "Topaz Harris_Park_#17".
-    stems = [re.split(f"{before_code}|{before_place}", name)[0] for name in names]
+    before_place = r" +(?=[A-Z]\S*#)"  # A code may begin with where it was found: "Topaz Harris_Park_#17".
+    stems = [re.split(f"{before_code}|{before_place}", name)[0].replace("_", " ") for name in names]
     return stems if len(set(stems)) > 1 else names
 
 

@@ -1,7 +1,6 @@
 """The methods: which one a run takes, and a fitted one as the bytes of an unmixer's file. See docs/unmixer.md."""
 
 import copy
-import zipfile
 
 from torch import Tensor
 
@@ -25,7 +24,6 @@ METHODS: dict[str, type[Method]] = {
     method.name: method
     for method in (Known, KnownWeighing, Blind, BlindWeighing, PapersDescent, Cover, Calibrated, Features)
 }
-_DAMAGE = (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, AttributeError, RecursionError)
 
 
 def possible_methods(name: str, is_calibrated: bool) -> list[type[Method]]:
@@ -54,7 +52,7 @@ def from_bytes(data: bytes, label: str, own_model: object = None) -> Method:
     """Errors call the bytes `label`. The code of a user's model is not stored, so it is passed as `own_model`."""
     try:
         content = unpack(data)
-    except (ValueError, *_DAMAGE):
+    except Exception:  # zipfile, zlib and numpy each have their own errors for a changed byte.
         content = None
     if not UNMIXER.is_of(content):
         raise InputError(
@@ -62,7 +60,9 @@ def from_bytes(data: bytes, label: str, own_model: object = None) -> Method:
         )
     try:
         return from_content(UNMIXER.migrate(content, label), own_model)
-    except _DAMAGE as error:
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise InputError(f"{label} is incomplete ({error!r:.100}). Restore it, or fit again.") from None
 
 

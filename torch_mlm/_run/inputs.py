@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -19,11 +19,15 @@ from .._common.ranks import Ranks
 from .._common.sample import Sample, draw
 from .._io.bands import describe_bands
 from .._io.cube import Cube
+from .._io.encoding import settle
 from .._io.image import Input, share_bands
+from .._io.libraries.load import Library, load_library
 from .._io.reading import Reading
 from .._io.scale import HIGHEST, LOWEST
 from .._io.source import OneDate
+from .._results.calibration import as_calibration
 from .settings import Settings
+from .sources import method_of
 
 _COPIES_OF_A_TILE = 25  # The budget holds a tile many times over: as stored, as reflectance, and in temporaries.
 _LARGEST_TILE = 16 << 20  # bytes. On a CPU, larger ones are no faster.
@@ -45,14 +49,21 @@ class Inputs:
         self.many = many
         self.ranks = ranks
         self.budget = settings.budget
-        self._glimpses: dict[Input, np.ndarray] = {}  # Some pixels of each cube, as it stores them.
+        self._settings = settings
+        self._glimpses: dict[Input, Sample] = {}  # Some pixels of each cube, as it stores them.
+        self._libraries: dict[Input, Library] = {}
 
     def __enter__(self) -> "Inputs":
         """Open each cube, and learn its layout, its scale and its usable bands."""
         try:
             for item in self.all:
                 with self.trying(item, also=OSError):
-                    self._inspect(item)
+                    self._examine(item)
+            errors = settle([item.look for item in self.good], self._known_spectra())
+            for item in self.good:
+                with self.trying(item):
+                    if item.look in errors:
+                        raise item.named(errors[item.look])
             self.used = share_bands(self.good)
             is_double = all(item.dtype == torch.float64 for item in self.good)
             self.dtype = torch.float64 if is_double else torch.float32
@@ -65,17 +76,51 @@ class Inputs:
     def __exit__(self, *_: object) -> None:
         self.all[0].close()  # Only one is ever open, and any of them closes it.
 
-    def _inspect(self, item: Input) -> None:
-        item.inspect(self.ranks)
+    def _examine(self, item: Input) -> None:
+        item.examine(self.ranks)
         assert item.probed is not None
         step = math.ceil(len(item.probed.index) * len(self.all) / _GLIMPSED_PIXELS)
-        self._glimpses[item] = item.probed.pixels[::step].copy()
+        self._glimpses[item] = Sample(item.probed.index[::step], item.probed.pixels[::step].copy())
         if self.many:  # Several cubes are sampled, and their probes would pile up.
             item.probed = None
 
+    @property
+    def library(self) -> Library | None:
+        """The setting `endmembers`, on the first cube's bands."""
+        settings, first = self._settings, self.first
+        if settings.endmembers is not None and first not in self._libraries:
+            # A list of classes is also of the regions' spectra, and so is applied when those have joined.
+            classes = settings.classes if settings.regions is None or isinstance(settings.classes, str) else None
+            self._libraries[first] = load_library(
+                settings.endmembers, first.cube, settings.responses, "endmembers", settings.library_scale, classes
+            )
+        return self._libraries.get(first)
+
+    def _known_spectra(self) -> np.ndarray | None:
+        """Spectra that make up the whole scene, and so can test a scale or an offset that the cubes leave open."""
+        settings = self._settings
+        is_open = any(item.encoding.scale_from == "inferred" or item.look.may_hide_offset for item in self.good)
+        if not is_open or settings.method == "features" or settings.regions is not None:
+            return None
+        with suppress(InputError):  # The first cube may yet be set aside. If not, the error comes again.
+            if settings.unmixer is not None:
+                fitted = method_of(settings.unmixer, settings.own_model)
+                bands = fitted.bands
+                is_alike = (
+                    bands.wavelengths is None
+                    or self.first.wavelengths is None
+                    or np.array_equal(bands.wavelengths, self.first.wavelengths)
+                )
+                return np.where(bands.used, bands.widen(fitted.endmembers), np.nan) if is_alike else None
+            if settings.calibration is not None:
+                return load_library(as_calibration(settings.calibration), self.first.cube, settings.responses).values
+            if (library := self.library) and (settings.n_endmembers or 0) <= len(library.names):
+                return library.values
+        return None
+
     def glimpse(self) -> np.ndarray:
         """(pixels, used bands): the reflectance of a few pixels of every cube, which costs no further reading."""
-        X = np.concatenate([item.encoding.reflectance(self._glimpses[item]) for item in self.in_fixed_order])
+        X = np.concatenate([item.reflectance(self._glimpses[item]) for item in self.in_fixed_order])
         return X[np.isfinite(X).all(1)]
 
     def require_images(self) -> None:
@@ -97,7 +142,7 @@ class Inputs:
     @property
     def in_fixed_order(self) -> list[Input]:
         """The good cubes, from the darkest. What is learned from them in this order is the same in any other."""
-        return sorted(self.good, key=lambda item: float(np.nansum(self._glimpses[item], dtype=float)))
+        return sorted(self.good, key=lambda item: float(np.nansum(self._glimpses[item].pixels, dtype=float)))
 
     @property
     def first(self) -> Input:
@@ -207,8 +252,7 @@ def probed_sample(inputs: Inputs, size: int) -> Sample | None:
         return None
     step = len(item.probed.index) // size + 1
     index = item.probed.index[::step]
-    encoding = item.encoding
-    X = (item.probed.pixels[::step] * encoding.gain + encoding.offset)[:, encoding.used]
+    X = item.reflectance(Sample(index, item.probed.pixels[::step]))
     valid = (X.min(1) >= LOWEST) & (X.max(1) <= HIGHEST) & X.any(1)
     if not valid.any():
         return None

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from .._common.errors import InputError, flag
-from .._common.remarks import Remark
+from .._common.remarks import Remark, Topic
 from .._io.axes import looks_bands_first
 from .._io.bands import choose_bands
 from .._methods.base import Method
@@ -18,7 +18,7 @@ from .._models.hapke import ASSUMED_ANGLES
 from .._results.data import data_of
 from .._solvers.backend import job_size
 from .inputs import Inputs, drop_wild_bands
-from .libraries import Libraries, drop_uncovered_bands, extend_absent_spectra, read_libraries
+from .libraries import Libraries, check_band_order, drop_uncovered_bands, extend_absent_spectra, read_libraries
 from .settings import Settings
 from .shift import settle_shift
 
@@ -43,15 +43,18 @@ class Job:
 def plan(settings: Settings, inputs: Inputs) -> Job:
     """For a run that has no unmixer yet."""
     libraries = read_libraries(settings, inputs)
+    if libraries.endmembers and settings.regions is None:
+        check_band_order(libraries.endmembers, inputs)
     shift = settle_shift(libraries, settings, inputs)
     given, bands = gather(shift.libraries, settings, inputs)
     bands = replace(bands, shift=shift.nm)
-    given.remarks.note(*shift.notes)
+    given.remarks.note(*shift.notes, topic=Topic.BANDS)
     kind = choose_method(settings, given)
+    _check_band_axis(settings, inputs, given)
     _check_count(given, bands)
     _check_settings(settings, given, kind)
     model = _model(settings, given, bands)
-    given.remarks.warn(*_left_behind(settings, model), *_doubts_about_the_axis(settings, inputs, given))
+    given.remarks.warn(*_left_behind(settings, model))
     return Job(settings, inputs, libraries, kind(settings.for_method, model, bands), given)
 
 
@@ -146,15 +149,12 @@ def _left_behind(settings: Settings, model: Physics) -> list[str]:
     ]
 
 
-def _doubts_about_the_axis(settings: Settings, inputs: Inputs, given: Given) -> list[str]:
+def _check_band_axis(settings: Settings, inputs: Inputs, given: Given) -> None:
     """A bare array says nothing of its axes, and a blind run has no spectra whose length would tell."""
     item = inputs.first
     is_bare = item.cube.format == "array" and item.wavelengths is None and settings.band_axis is None
-    if given.is_complete or not is_bare or len(item.shape) != 3:
-        return []
-    if not looks_bands_first(item.cube.read(0, item.rows)):
-        return []
-    return [
-        f"The bands of the shape {item.shape} seem to be in its first axis, but the last was taken. Set the band axis, "
-        f"{flag('band_axis')}, to 0, or to -1 if the last is right."
-    ]
+    if is_bare and not given.is_complete and len(item.shape) == 3 and looks_bands_first(item.cube.read(0, item.rows)):
+        raise InputError(
+            f"The bands of the shape {item.shape} seem to be in its first axis, and not in the last. Set the band "
+            f"axis, {flag('band_axis')}, to 0, or to -1 if the last is right."
+        )

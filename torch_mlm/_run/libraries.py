@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._common.errors import InputError
+from .._common.errors import InputError, flag
 from .._common.remarks import Remarks
+from .._common.sample import some_rows
 from .._io.bands import describe_bands
 from .._io.libraries.load import Library, distinct, given_labels, load_library
 from .._io.regions import load_regions
@@ -20,6 +21,11 @@ from .settings import Settings
 
 MOST_SPECTRA = 20_000
 _FEWEST_BANDS = 3
+
+_ORDER_PIXELS = 64
+_BANDS_TO_A_SPECTRUM = 3  # With fewer, spectra in any order fit.
+_LEAST_MISFIT = 0.05  # of the pixels' length
+_FAR_BETTER = 4
 
 _BEARABLE_LOSS = 0.1  # of the bands
 _TRACE = 0.1  # A spectrum is absent if hardly any pixel holds more of it.
@@ -67,9 +73,9 @@ def read_libraries(settings: Settings, inputs: Inputs) -> Libraries:
     if calibration is not None:
         known = load_library(calibration, cube, settings.responses, "The calibration's spectra")
     elif settings.regions is not None:
-        known = _with_regions(load("endmembers", _column(settings)), settings, inputs)
+        known = _with_regions(inputs.library, settings, inputs)
     else:
-        known = load("endmembers", settings.classes)
+        known = inputs.library
     if known and len(known.names) > MOST_SPECTRA:
         raise InputError(f"{len(known.names):,} spectra are given, and the limit is {MOST_SPECTRA:,}. Leave some out.")
     # `classes` belongs to the known spectra if there are any.
@@ -98,6 +104,26 @@ def _joined(first: Library, second: Library) -> Library:
         classes = (first.classes or first.names) + (second.classes or second.names)
     values = np.concatenate([first.values, second.values])
     return Library(values, distinct(first.names + second.names), classes, Remarks(first.remarks + second.remarks))
+
+
+def check_band_order(library: Library, inputs: Inputs) -> None:
+    """Bands are paired by position if either side lists no wavelengths, and some instruments scan from the far end."""
+    spectra = np.stack([library.values, library.values[:, ::-1]])[:, :, inputs.used]
+    shared = np.isfinite(spectra).all((0, 1))
+    pixels = some_rows(inputs.glimpse()[:, shared], _ORDER_PIXELS).T
+    if shared.sum() < _BANDS_TO_A_SPECTRUM * len(library.names) or not pixels.size:
+        return
+
+    def misfit(E: np.ndarray) -> float:
+        residuals = pixels - E.T @ np.linalg.lstsq(E.T, pixels, rcond=None)[0]
+        return float(np.linalg.norm(residuals) / np.linalg.norm(pixels))
+
+    as_given = misfit(spectra[0][:, shared])
+    if as_given > _LEAST_MISFIT and as_given > _FAR_BETTER * misfit(spectra[1][:, shared]):
+        raise InputError(
+            "The spectra fit the cube far better with their bands in reverse order. Give both their wavelengths, the "
+            f"cube's with {flag('wavelengths')}, or turn one of them round."
+        )
 
 
 def drop_uncovered_bands(spectra: np.ndarray, inputs: Inputs) -> list[str]:

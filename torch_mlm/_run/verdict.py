@@ -35,6 +35,7 @@ _GOOD = 0.05  # of the signal
 
 _NO_NOISE = 1e-6
 
+_MOST_RECALLED = 2  # remarks on each topic
 _MOST_NAMED = 3  # More unused endmembers than this are only counted.
 
 
@@ -143,6 +144,8 @@ def verdict_on(item: Input, method: Method, tally: Tally, patch: Patch | None) -
     said = [f"The fit is {quality.value}: its RMSE is {tally.rmse:.2g}, on a signal of {account.signal:.2g}{noise}."]
     if account.error is not None:
         said.append(f"A typical fraction may be off by about {account.error:.{2 if account.error > 0.1 else 1}g}.")
+    if _has_inferred_scale(item) and not quality.is_poor:
+        said.append(f"That rests on a scale of {1 / item.encoding.gain[0]:,g}, which the cube does not state.")
     if tally.unexplained:
         said.append(_about_the_unexplained(item, method, tally, patch))
     remarks = []
@@ -169,15 +172,15 @@ def _about_the_unexplained(item: Input, method: Method, tally: Tally, patch: Pat
     all_given = method.materials.held == method.m
     fix = "add its spectrum" if all_given else f"raise {flag('n_endmembers')}"
     if share > _POOR:
-        cause = (
-            f"Check that the spectra suit this scene, in material, scale and bands. If a material is missing, {fix}."
-        )
+        cause = f"If that is right, the spectra do not suit this scene. If a material is missing, {fix}."
     elif share > _POOR_IN_PLACES:
-        cause = f"Unless the model is wrong for them, a material is missing there: {fix}."
+        cause = f"If that is right, and the model too, a material is missing there: {fix}."
     elif patch:
         cause = f"A material may be missing there. If it matters, {fix}."
     else:
         cause = "They are scattered, as glints, deep shadows and a sensor's faults are."
+    if share > _POOR_IN_PLACES:
+        cause = f"Check first what was assumed about the input. {_assumptions(item, method)} {cause}"
 
     if patch:
         where = f"The largest patch has {patch.pixels:,} pixels, around {_place(item, patch.row, patch.column)}."
@@ -195,13 +198,36 @@ def _place(item: Input, row: int, column: int) -> str:
     return f"row {row}, column {column}"
 
 
+def _has_inferred_scale(item: Input) -> bool:
+    return item.encoding.scale_from == "inferred" and item.encoding.gain[0] != 1
+
+
+def _assumptions(item: Input, method: Method) -> str:
+    """What was said of the scale, the bands and the mask, or else what was done in silence."""
+    encoding = item.encoding
+    scales = {"file": "The scale is the file's.", "user": "The scale is as it was set."}
+    unsaid = {
+        Topic.SCALE: scales.get(encoding.scale_from, "The values were taken for reflectance from 0 to 1."),
+        Topic.BANDS: "The bands were paired in order."
+        if item.wavelengths is None
+        else "The wavelengths are as stated.",
+        Topic.MASK: "No mask left out clouds.",
+    }
+    if not method.materials.held:
+        unsaid[Topic.BANDS] = "Every band was taken for reflectance."
+    remarks = dict.fromkeys([*remarks_on_reading(item), *method.account.remarks])
+    said = {topic: [remark.text for remark in remarks if remark.topic is topic][:_MOST_RECALLED] for topic in unsaid}
+    return " ".join(text for topic in unsaid for text in said[topic] or [unsaid[topic]])
+
+
 def remarks_on_reading(item: Input) -> Remarks:
     encoding = item.encoding
     remarks = Remarks(encoding.remarks)
-    if encoding.scale_from == "inferred" and encoding.gain[0] != 1:
+    if _has_inferred_scale(item):
         remarks.warn(
             f"The cube states no scale, and its values look like reflectance × {1 / encoding.gain[0]:,g}. If they are "
-            "not, set --scale (scale= in Python)."
+            f"not, set {flag('scale')}.",
+            topic=Topic.SCALE,
         )
     return remarks
 

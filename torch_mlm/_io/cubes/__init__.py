@@ -1,5 +1,6 @@
 """One door to every kind of cube. To read another kind, write its `CubeFormat` and list it here."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from ..._common.errors import InputError, flag, reading
 from ..._common.files import as_path, is_path
 from ..cube import Cube, CubeFormat, RowReader
 from ..reading import Choices
+from ..sensors import FIRST_OFFSET_BASELINE
 from ..source import File, OneDate, date_in
 from .arrays import NUMPY, array_cube
 from .dlr import DLR
@@ -72,4 +74,6 @@ def _open_file(path: Path, choices: Choices) -> Cube:
 
     unmasked = None if cube.unmasked is None else naming_the_file(cube.unmasked)
     date = cube.date or (date_in(path.name) if cube.stack is None and cube.step is None else None)
+    if baseline := re.search(r"MSIL(?:1C|2A)_\w+?_N(\d\d)\d\d_", path.name):
+        cube.was_offset = cube.was_offset or (int(baseline[1]) >= FIRST_OFFSET_BASELINE,)
     return replace(cube, read=naming_the_file(cube.read), unmasked=unmasked, path=cube.path or path, date=date)

@@ -1,5 +1,7 @@
 """Arrays, tensors and .npy files, which say nothing of their layout. Those in chunks are read by the chunk."""
 
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 
 from ..._common.errors import InputError, flag
 from ..axes import find_band_axis, looks_like_batch
+from ..cf import packing_of
 from ..cube import Cube, CubeFormat, from_array
 from ..raw import RawArray
 from ..reading import Choices
@@ -28,6 +31,8 @@ def array_cube(source: Any, choices: Choices) -> Cube:
         band_axis = choices.band_axis
 
     cube = from_array(array, band_axis)
+    if is_lazy and hasattr(array, "attrs"):
+        cube = cube.with_packing(packing_of(attributes_of(array), cube.dtype))
     if is_batch:
         cube.remarks.note(
             f"The shape {array.shape} was taken for a batch of images, with the bands in its second axis."
@@ -37,29 +42,27 @@ def array_cube(source: Any, choices: Choices) -> Cube:
             f"The shape {array.shape} may be a batch of images (N, C, H, W), but the bands were taken to be in its "
             f"last axis. Set the band axis, {flag('band_axis')}, to 1, or to -1 if the last is right."
         )
-    return with_read_ahead(cube, chunk_height(array, band_axis)) if is_lazy else cube
+    return with_read_ahead(cube, array, [axis for axis in range(array.ndim) if axis != band_axis % array.ndim])
 
 
-def chunk_height(array: Any, band_axis: int | None) -> int | None:
-    """How many of an image's rows a chunk holds, if the array has chunks."""
-    encoding = getattr(array, "encoding", {})  # Here xarray lists the chunks of a file that it reads without dask.
-    chunks = getattr(array, "chunks", None) or encoding.get("chunks")
-    if not chunks or len(chunks) != array.ndim:
-        return None
-    image = [size for axis, size in enumerate(chunks) if band_axis is None or axis != band_axis % array.ndim]
-    if not image:
-        return None
-    rows = image[-2] if len(image) > 1 else image[0]
-    return int(np.max(rows))  # dask lists the size of each chunk.
+def attributes_of(array: Any) -> Mapping[str, Any]:
+    """Those of an array of Zarr or h5py, with what it holds where nothing was written, unless that is 0."""
+    if np.dtype(array.dtype).kind not in "iuf":
+        return array.attrs
+    fill = getattr(array, "fillvalue", 0) or getattr(array, "fill_value", 0)
+    return ChainMap(array.attrs, {"fill_value": fill}) if fill else array.attrs
 
 
-def with_read_ahead(cube: Cube, height: int | None) -> Cube:
+def with_read_ahead(cube: Cube, array: Any, image_axes: Sequence[int]) -> Cube:
     """The cube, reading on to the end of each chunk and keeping that, so that the next tile need not compute it again.
 
-    No chunk is touched that the asked rows do not lie in.
+    No chunk is touched that the asked rows do not lie in. `image_axes` are those of its `array`, in the cube's order.
     """
-    if height is None:
+    # In its encoding, xarray lists the chunks of a file that it reads without dask. dask lists the size of each.
+    chunks = getattr(array, "chunks", None) or getattr(array, "encoding", {}).get("chunks")
+    if not chunks or len(chunks) != array.ndim or not image_axes:
         return cube
+    height = int(np.max(chunks[image_axes[-2:][0]]))
     most_rows = _MOST_KEPT // (cube.columns * cube.bands * cube.dtype.itemsize)
     image_rows = cube.shape[-3] if len(cube.shape) > 2 else cube.rows
     kept_rows = range(0)

@@ -1,45 +1,66 @@
 """A cube from a file's variables, with what their attributes say about its values, bands, map, time and clouds."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..axes import last_name
-from ..cf import GOOD_BAND_NAMES, WAVELENGTH_NAMES, WIDTH_NAMES, as_text, dates_of, grid_place, packing_of
-from ..cube import Cube, Packing, Place, RowReader, Stack, from_array
-from ..quality import Decoder, clear_where_zero, decoder_by_meanings, decoder_by_name, with_cloud_flags
-from ..wavelengths import Wavelengths, named_wavelengths, stated_wavelengths
-from .layout import Layout, Stacked
-from .variables import Variable, nearest
+from ..._common.remarks import Topic
+from ..cf import (
+    GOOD_BAND_NAMES,
+    WAVELENGTH_NAMES,
+    WIDTH_NAMES,
+    Coordinates,
+    as_text,
+    dates_of,
+    exposure_among,
+    grid_place,
+    packing_of,
+)
+from ..cube import Cube, Packing, Place, Stack, from_array
+from ..quality import decoder_by_attributes, decoder_by_product, with_flag_layers
+from ..sensors import FIRST_OFFSET_BASELINE
+from ..wavelengths import Wavelengths, named_wavelengths, partly_stated_wavelengths
+from .layout import Layout
+from .variables import Variable, nearby, nearest
 
-_TANAGER_FLAGS = ("beta_cloud_mask", "beta_cirrus_mask", "nodata_pixels")
+_TITLES = ("standard_name", "long_name")
+_BAND_LISTS = ("mask_bands", "band_names", "band_name", "observation_bands")
 _START_TIMES = ("time_coverage_start", "datetime", "acquisition_date")
 
 _POINTS_EACH_WAY = 16  # Enough for a warp to follow a wide swath's curve, and few enough to store with each map.
 
 
-def described_cube(layout: Layout, file_attributes: Mapping[str, Any], north_up: bool = True) -> Cube:
-    """The cube. With `north_up`, one that has x before y is turned. Without, it keeps the order of its axes."""
-    is_stack = len(layout.dates) > 1 and layout.step is None
-    has_map_last = layout.map_axes == layout.image_axes[-2:] or layout.step is not None
-    turned = north_up and layout.rows_run_east and has_map_last
-
-    values, band_axis = layout.values()
+def described_cube(layout: Layout, file_attributes: Mapping[str, Any]) -> Cube:
+    first = layout.first
     names = _band_names(layout)
-    cube = from_array(values, band_axis, turned, band_names=names, good=_good_bands(layout), step=layout.step)
+    cube = from_array(*layout.values(), band_names=names, good=_good_bands(layout), step=layout.step)
     cube = cube.with_packing(_packing(layout))
     cube = cube.with_wavelengths(_wavelengths(layout) or named_wavelengths(names or []))
-    if len(layout.paths) > 1:
-        cube.remarks.note(f"The variables {', '.join(names or [])} were taken for the bands, in that order.")
+    stated_titles = [first.attribute([key]) for key in _TITLES]
+    cube.titles = (
+        *(as_text(title) for title in stated_titles if title is not None and np.size(title) == 1),
+        layout.name,
+    )
+    cube.exposure = exposure_among({**file_attributes, **first.attributes})
+    cube.was_offset = _was_offset(layout)
+    if all(first.axes):
+        cube.axes = tuple(first.axes[axis] for axis in layout.order)
+        cube.given_axes = cube.axes if layout.north_up else tuple(axis for axis in first.axes if axis in cube.axes)
 
-    place = _place(layout, file_attributes, turned) if has_map_last else Place()
-    if is_stack:
+    place = place_of_layout(layout, file_attributes) if layout.is_one_map else Place()
+    if place.crs is not None and place.transform is None and not place.gcps and layout.coordinate(layout.map_axes[0]):
+        cube.remarks.note("The coordinates are not evenly spaced, so the results are on no map.")
+    if len(layout.dates) > 1 and layout.step is None:
         cube.stack = Stack(layout.dates, place)
     else:
         cube.place = place
         cube.date = layout.dates[layout.step or 0] or _start_date(file_attributes)
-    return cube if layout.choices.is_mask else _with_flag_variables(cube, layout, turned)
+    if not layout.choices.is_mask:
+        return _with_other_variables(cube, layout)
+    decoders = (decoder_by_attributes(layout.variables[path].meanings) for path in layout.paths)
+    return replace(cube, decoders={band: decoder for band, decoder in enumerate(decoders) if decoder})
 
 
 def _packing(layout: Layout) -> Packing:
@@ -61,9 +82,9 @@ def _packing(layout: Layout) -> Packing:
 def _band_names(layout: Layout) -> list[str] | None:
     if layout.band_axis is None:
         return [path.rpartition("/")[2] for path in layout.paths]
-    labels = layout.coordinate(layout.band_axis)
-    if labels is not None and np.dtype(labels.data.dtype).kind in "OSUT":
-        return [as_text(label) for label in labels.values()]
+    for labels in (layout.coordinate(layout.band_axis), *nearby(layout.variables, layout.path, _BAND_LISTS)):
+        if labels is not None and labels.data.shape == (layout.bands,) and np.dtype(labels.data.dtype).kind in "OSUT":
+            return [as_text(label) for label in labels.values()]
     descriptions = layout.first.attributes.get("long_name")  # rioxarray keeps a GeoTIFF's here.
     if descriptions is not None and np.shape(descriptions) == (layout.bands,):
         return [as_text(description) for description in descriptions]
@@ -89,7 +110,7 @@ def _wavelengths(layout: Layout) -> Wavelengths | None:
         return None
     widths = _per_band(layout, WIDTH_NAMES)
     units = centres.attributes.get("units", layout.first.attributes.get("wavelength_units", ""))
-    return stated_wavelengths(centres.values(), None if widths is None else widths.values(), as_text(units))
+    return partly_stated_wavelengths(centres.values(), None if widths is None else widths.values(), as_text(units))
 
 
 def _good_bands(layout: Layout) -> np.ndarray | None:
@@ -97,25 +118,52 @@ def _good_bands(layout: Layout) -> np.ndarray | None:
     return None if marks is None else marks.values().ravel() == 1
 
 
-def _place(layout: Layout, file_attributes: Mapping[str, Any], turned: bool) -> Place:
-    if not layout.map_axes:
-        return Place()
-    y_axis, x_axis = reversed(layout.map_axes) if layout.rows_run_east else layout.map_axes
-    y, x = (None if found is None else found.values() for found in map(layout.coordinate, (y_axis, x_axis)))
+def place_of_layout(layout: Layout, file_attributes: Mapping[str, Any]) -> Place:
+    y_axis, x_axis = reversed(layout.map_axes) if layout.has_x_first else layout.map_axes
+    y, x = (
+        None if found is None else Coordinates(found.values(), as_text(found.attributes.get("units", "")))
+        for found in map(layout.coordinate, (y_axis, x_axis))
+    )
+    geographic = layout.first.axes[y_axis].lower().startswith("lat") or (y is not None and y.units.startswith("degree"))
+    place = grid_place(y, x, _grid_mapping(layout, file_attributes), geographic)
 
-    own = layout.first.attributes
-    mapping_name = as_text(own.get("grid_mapping", "spatial_ref")).split(":")[0]
-    mapping = nearest(layout.variables, layout.path, mapping_name)
-    stated = {**file_attributes, **own} if mapping is None else mapping.attributes
-    geographic = layout.first.axes[y_axis].lower().startswith("lat")
-    place = grid_place(y, x, stated, geographic)
-
+    is_turned = layout.has_x_first and layout.north_up
     if place.transform is None:
-        return (None if turned else _swath_place(layout)) or place
-    if layout.rows_run_east and not turned:
+        return (None if is_turned else _swath_place(layout)) or place
+    if layout.has_x_first and not is_turned:
         left, dx, row_skew, top, column_skew, dy = place.transform
         place.transform = (left, row_skew, dx, top, dy, column_skew)
     return place
+
+
+def _grid_mapping(layout: Layout, file_attributes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """xarray's operations may drop the attribute that names it, and of stackstac's leave only the coordinate epsg."""
+    own = layout.first.attributes
+    name = as_text(own.get("grid_mapping", "")).split(":")[0]
+    for names in ([name.lower()], ("spatial_ref", "crs")):
+        for mapping in nearby(layout.variables, layout.path, names):
+            if mapping.attributes:
+                return mapping.attributes
+    code = nearest(layout.variables, layout.path, "epsg", "proj:epsg", "proj:code")
+    return {"epsg": None if code is None or code.data.shape else code.values().item(), **file_attributes, **own}
+
+
+def _was_offset(layout: Layout) -> tuple[bool, ...]:
+    """From the properties of Sentinel-2's items in a STAC catalogue, which stackstac keeps as coordinates."""
+
+    def of_each_date(name: str) -> list[str]:
+        found = nearest(layout.variables, layout.path, name)
+        values = [] if found is None else list(map(as_text, found.values().ravel()))
+        return values * len(layout.dates) if len(values) == 1 else values
+
+    baselines = of_each_date("s2:processing_baseline")
+    removed = of_each_date("earthsearch:boa_offset_applied") or ["False"] * len(baselines)
+    if len(baselines) != len(layout.dates) or not all(baseline[:1].isdigit() for baseline in baselines):
+        return ()
+    each = tuple(
+        float(own) >= FIRST_OFFSET_BASELINE and gone != "True" for own, gone in zip(baselines, removed, strict=True)
+    )
+    return each if layout.step is None else each[layout.step : layout.step + 1]
 
 
 def _start_date(file_attributes: Mapping[str, Any]) -> str | None:
@@ -126,28 +174,25 @@ def _start_date(file_attributes: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _with_flag_variables(cube: Cube, layout: Layout, turned: bool) -> Cube:
-    """The cube, masked by those variables beside it that are known to flag clouds."""
-    image_shape = tuple(layout.sizes[axis] for axis in layout.image_axes)
-    for path, variable in layout.variables.items():
-        if path in layout.paths or not variable.is_numeric or tuple(variable.data.shape) != image_shape:
-            continue
-        decoder = _decoder(path, variable)
-        if decoder is not None:
-            flags = _rows_of(layout.layer(path), turned)
-            cube = with_cloud_flags(cube, path.rpartition("/")[2], flags, decoder)
+def _with_other_variables(cube: Cube, layout: Layout) -> Cube:
+    """The cube, masked by those images beside it that are flags."""
+    images = {
+        path.rpartition("/")[2]: path
+        for path, variable in layout.variables.items()
+        if path not in layout.paths and variable.could_be_flags and layout.has_image_in(variable)
+    }
+    stated = {name: decoder_by_attributes(layout.variables[path].meanings) for name, path in images.items()}
+    # Booleans are what is left of a comparison, and no longer the codes of the product that they are named after.
+    codes = {
+        name: path for name, path in images.items() if layout.variables[path].is_numeric or not decoder_by_product(name)
+    }
+    layers = {name: layout.rows_of(path) for name, path in codes.items()}
+    cube = with_flag_layers(replace(cube, other_layers=tuple(images)), layers, stated)
+    if len(layout.paths) > 1:
+        text = f"The variables {', '.join(cube.band_names or [])} were taken for the bands, in that order."
+        left_out = [name for name in images if name not in cube.cloud_flags]
+        cube.remarks.note(f"{text} Left out: {', '.join(left_out)}." if left_out else text, topic=Topic.BANDS)
     return cube
-
-
-def _decoder(path: str, variable: Variable) -> Decoder | None:
-    if last_name(path) in _TANAGER_FLAGS:
-        return clear_where_zero
-    return decoder_by_name(path.rpartition("/")[2]) or decoder_by_meanings(variable.attributes)
-
-
-def _rows_of(layer: Any, turned: bool) -> RowReader:
-    image = from_array(Stacked([layer]), 0, turned)
-    return lambda start, stop: image.read(start, stop)[..., 0]
 
 
 def _swath_place(layout: Layout) -> Place | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..cube import Cube, CubeFormat
 from ..quality import clear_where_zero
+from ..quantity import Quantity
 from ..reading import Choices
 from ..source import File, date_in
 from .envi import ENVI
@@ -64,7 +65,7 @@ def _read(file: File, choices: Choices) -> Cube:
     mission = "DESIS" if "DESIS" in name.upper() else "EnMAP"
     cube = replace(cube, format=f"{mission}, {cube.format}", date=date_in(name))
     if re.search("L1[BC]", name):
-        cube.units = "radiance"
+        cube.quantity = Quantity.RADIANCE
     if cube.dtype.kind == "i":
         cube.nodata = (*cube.nodata, _BACKGROUND)
 

@@ -12,11 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Cube, CubeFormat, Packing, Place
+from ..cf import exposure_among
+from ..cube import Cube, CubeFormat, Decoder, Packing, Place
 from ..envi_header import Header, data_file, find_header
+from ..quality import decoder_by_attributes
 from ..reading import Choices
+from ..sensors import FIRST_OFFSET_BASELINE
 from ..source import File, date_in
-from ..wavelengths import Wavelengths, named_wavelengths, stated_wavelengths
+from ..wavelengths import Wavelengths, named_wavelengths, partly_stated_wavelengths
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
@@ -140,8 +143,12 @@ def _describe(raster: "DatasetReader") -> Cube:
         read=values,
         format="GeoTIFF" if raster.driver == "GTiff" else f"{raster.driver}, through GDAL",
         place=place_of_raster(raster),
-        band_names=tags.names if all(tags.names) else None,
+        band_names=[name or "" for name in tags.names] if any(tags.names) else None,
         good=tags.good_bands(),
+        titles=tags.titles(),
+        exposure=exposure_among(tags.of_file),
+        decoders=tags.decoders(),
+        was_offset=tags.was_offset(),
         date=date_in(tags.of_file.get("acquisitiondatetime", "")),
     )
     if alphas:
@@ -171,13 +178,13 @@ class _Tags:
         self.of_file = _lower_keys(raster.tags(ns="IMAGERY") | raster.tags(ns="ENVI") | raster.tags())
 
     def per_band(self, *keys: str) -> np.ndarray | None:
-        """A number to each band, from a tag on each of them or from a list among the file's tags."""
+        """A number to each band, from a tag on each of them or from a list among the file's tags. A few may be NaN."""
         for key in keys:
-            if all(key in band for band in self.of_bands):
-                text = " ".join(band[key] for band in self.of_bands)
+            if sum(key in band for band in self.of_bands) > len(self.indexes) / 2:
+                text = " ".join(band.get(key, "nan") for band in self.of_bands)
             else:
                 text = self.of_file.get(key, "")
-            numbers = re.findall(r"\d+\.?\d*(?:[eE][-+]?\d+)?", text)
+            numbers = re.findall(r"\d+\.?\d*(?:[eE][-+]?\d+)?|\bnan\b", text)
             if len(numbers) == len(self.indexes):
                 return np.array(numbers, float)
         return None
@@ -186,13 +193,28 @@ class _Tags:
         units = (self.of_file | self.of_bands[0]).get("wavelength_units", "")
         widths = self.per_band("fwhm")
         found = (
-            stated_wavelengths(self.per_band("wavelength", "wavelengths"), widths, units)
-            or stated_wavelengths(self.per_band("central_wavelength_um"), widths, "um")
+            partly_stated_wavelengths(self.per_band("wavelength", "wavelengths"), widths, units)
+            or partly_stated_wavelengths(self.per_band("central_wavelength_um"), widths, "um")
             or named_wavelengths(self.names)
         )
         if found is None or found.widths is not None:
             return found
-        return stated_wavelengths(found.centres, self.per_band("fwhm", "fwhm_um"), "nm")
+        return partly_stated_wavelengths(found.centres, self.per_band("fwhm", "fwhm_um"), "nm")
+
+    def titles(self) -> tuple[str, ...]:
+        stated = self.of_file | self.of_bands[0]
+        return tuple(
+            stated[key] for key in ("units", "standard_name", "long_name", "tifftag_imagedescription") if key in stated
+        )
+
+    def decoders(self) -> dict[int, Decoder]:
+        of_all = self.of_file if len(self.indexes) == 1 else {}
+        found = (decoder_by_attributes(of_all | own) for own in self.of_bands)
+        return {band: decoder for band, decoder in enumerate(found) if decoder}
+
+    def was_offset(self) -> tuple[bool, ...]:
+        baseline = self.of_file.get("processing_baseline", "")
+        return (float(baseline) >= FIRST_OFFSET_BASELINE,) if re.fullmatch(r"\d+\.\d+", baseline) else ()
 
     def good_bands(self) -> np.ndarray | None:
         bad_band_list = self.per_band("bbl")

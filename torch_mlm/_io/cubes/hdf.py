@@ -15,6 +15,7 @@ from ..envi_header import place_of
 from ..matfile import datasets_of, open_hdf5
 from ..reading import Choices
 from ..source import File
+from .arrays import attributes_of
 from .described import described_cube
 from .layout import Layout
 from .variables import Variable, cube_variables, in_spectral_order, nearest
@@ -31,7 +32,7 @@ def _read_hdf5(file: File, choices: Choices) -> Cube:
     with ExitStack() as handles:
         root = open_hdf5(file.path, handles)
         variables = {
-            path: Variable(dataset, _axis_names(dataset), dataset.attrs)
+            path: Variable(dataset, _axis_names(dataset), attributes_of(dataset))
             for path, dataset in datasets_of(root).items()
             if not as_text(dataset.attrs.get("NAME", "")).startswith(_MERE_DIMENSION)
         }

@@ -9,12 +9,11 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..axes import find_band_axis
-from ..cf import packing_of
-from ..cube import Cube, CubeFormat, from_array
+from ..cube import Cube, CubeFormat
 from ..reading import Choices
 from ..source import File
-from .arrays import chunk_height, with_read_ahead
-from .described import described_cube
+from .arrays import array_cube, with_read_ahead
+from .described import described_cube, place_of_layout
 from .layout import Layout
 from .variables import Variable, cube_variables, in_spectral_order
 
@@ -32,42 +31,47 @@ def _as_variable(array: Any) -> Variable:
     attributes = dict(array.attrs)
     if "grid_mapping" in array.encoding:  # xarray moves it there when it decodes the coordinates.
         attributes.setdefault("grid_mapping", array.encoding["grid_mapping"])
+    if array.encoding.get("fill_value") and "scale_factor" not in array.encoding:  # Zarr's own, which it leaves in.
+        attributes.setdefault("fill_value", array.encoding["fill_value"])
     # xarray's own types of strings and times are no NumPy types, but their arrays are.
     data = array.variable if isinstance(array.dtype, np.dtype) else np.asarray(array)
     return Variable(data, tuple(map(str, array.dims)), attributes)
 
 
-def layout_of(source: Any, choices: Choices) -> Layout:
+def _layout_of(source: Any, choices: Choices) -> Layout:
     """Which variables of a Dataset are the cube, and which axes of them or of a DataArray are which."""
     coordinates = {str(name): _as_variable(array) for name, array in source.coords.items()}
     if hasattr(source, "data_vars"):
         variables = {str(name): _as_variable(array) for name, array in source.data_vars.items()}
-        return Layout(coordinates | variables, cube_variables(variables, choices), choices)
+        return Layout(coordinates | variables, cube_variables(variables, choices), choices, north_up=False)
     if choices.variable is not None:
         raise InputError("variable= names an array in a file, but the cube is an array already. Leave it out.")
     name = "values" if source.name is None or source.name in coordinates else str(source.name)
-    return Layout(coordinates | {name: _as_variable(source)}, [name], choices)
+    return Layout(coordinates | {name: _as_variable(source)}, [name], choices, north_up=False)
 
 
 def labelled_cube(source: Any, choices: Choices, from_file: bool = False) -> Cube:
-    """An object in memory keeps the order of its axes and of its variables, so that results can be labelled like it."""
-    layout = layout_of(source, choices)
+    """An object in memory keeps the order of its map's axes and of its variables, so that results are like it."""
+    layout = _layout_of(source, choices)
     if from_file:
-        layout = replace(layout, paths=in_spectral_order(layout.paths))
-    cube = replace(described_cube(layout, source.attrs, north_up=from_file), format="xarray")
+        layout = replace(layout, paths=in_spectral_order(layout.paths), north_up=True)
+    cube = replace(described_cube(layout, source.attrs), format="xarray")
     first = layout.first
     cube = _as_unpacked(cube, first.attributes, getattr(first.data, "encoding", {}))
-    return with_read_ahead(cube, chunk_height(first.data, layout.band_axis))
+    return with_read_ahead(cube, first.data, layout.order)
 
 
 def _as_unpacked(cube: Cube, attributes: Mapping[str, Any], encoding: Mapping[str, Any]) -> Cube:
     """xarray unpacks a file's values as it opens it, but leaves some of the attributes in stored units."""
+    stated_limits = [attributes[key] for key in ("valid_range", "valid_max", "valid_min") if key in attributes]
+    has_stored_limits = bool(stated_limits) and np.asarray(stated_limits[0]).dtype.kind in "iu"
     if "scale_factor" not in encoding and "add_offset" not in encoding:
-        return cube
+        # Most operations drop the encoding. Floats may then be unpacked, and lie below a lower limit of stored values.
+        may_be_unpacked = has_stored_limits and cube.dtype.kind == "f" and "scale_factor" not in attributes
+        return replace(cube, limits=(-np.inf, cube.limits[1])) if may_be_unpacked and cube.limits[0] >= 0 else cube
     gain = float(encoding.get("scale_factor", 1))
     offset = float(encoding.get("add_offset", 0))
-    stated_limits = [attributes[key] for key in ("valid_range", "valid_max", "valid_min") if key in attributes]
-    if stated_limits and np.asarray(stated_limits[0]).dtype.kind in "iu":
+    if has_stored_limits:
         low, high = cube.limits
         low, high = sorted(((low - 0.5) * gain + offset, (high + 0.5) * gain + offset))  # Half a step allows rounding.
         cube = replace(cube, limits=(low, high))
@@ -80,10 +84,10 @@ def _as_unpacked(cube: Cube, attributes: Mapping[str, Any], encoding: Mapping[st
 
 
 def image_dimensions(source: Any, choices: Choices) -> tuple[list[str], str]:
-    """The names of the dimensions that span the pixels, in their order, and a name for that of the bands."""
-    layout = layout_of(source, choices)
+    """The names of the dimensions that span the pixels, in the cube's order, and a name for that of the bands."""
+    layout = _layout_of(source, choices)
     axes = layout.first.axes
-    return [axes[axis] for axis in layout.image_axes], "band" if layout.band_axis is None else axes[layout.band_axis]
+    return [axes[axis] for axis in layout.order], "band" if layout.band_axis is None else axes[layout.band_axis]
 
 
 def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> Labeller:
@@ -97,14 +101,29 @@ def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> L
     image, band = image_dimensions(source, choices)
     own_dimensions = {"...": image, "band": [band]}
     coordinates = {key: coordinate.variable for key, coordinate in source.coords.items()}
+    layout = _layout_of(source, choices)
+    crs = place_of_layout(layout, source.attrs).crs if layout.map_axes else None
+    if crs is not None and "spatial_ref" not in coordinates:  # It is where rioxarray and odc-geo look.
+        coordinates["spatial_ref"] = xarray.Variable((), 0, {"spatial_ref": _as_wkt(crs)})
+    of_map = {key: source.attrs[key] for key in ("crs", "transform") if key in source.attrs}  # as stackstac has them
 
     def label(values: np.ndarray, axes: tuple[str, ...]) -> Any:
         dimensions = [name for axis in axes for name in own_dimensions.get(axis, [axis])]
         fitting = {key: along for key, along in coordinates.items() if set(along.dims) <= set(dimensions)}
         named = {axis: names[axis] for axis in dimensions if axis in names}
-        return xarray.DataArray(values, dims=dimensions, coords=fitting | named)
+        return xarray.DataArray(values, dims=dimensions, coords=fitting | named, attrs=of_map if "..." in axes else {})
 
     return label
+
+
+def _as_wkt(crs: str) -> str:
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        return CRS(crs).to_wkt()
+    except CRSError:
+        return crs
 
 
 def _claims_zarr(file: File) -> bool:
@@ -119,9 +138,9 @@ def _read_zarr(file: File, choices: Choices) -> Cube:
 
     store = zarr.open(file.path, mode="r")
     if isinstance(store, zarr.Array):
-        band_axis = find_band_axis(store, choices.band_axis)
-        cube = from_array(store, band_axis).with_packing(packing_of(dict(store.attrs), store.dtype))
-        cube = with_read_ahead(cube, chunk_height(store, band_axis))
+        names: Any = getattr(store.metadata, "dimension_names", None) or store.attrs.get("_ARRAY_DIMENSIONS", ())
+        band_axis = find_band_axis(store, choices.band_axis, names=[str(name) for name in names])
+        cube = array_cube(store, Choices(band_axis=band_axis))
     else:
         dataset = xarray.open_zarr(file.path, chunks=None, consolidated=False, decode_cf=False)
         cube = labelled_cube(dataset, choices, from_file=True)

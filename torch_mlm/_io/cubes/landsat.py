@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..cube import Cube, CubeFormat
-from ..quality import clear_in_fmask, clear_in_qa_pixel
+from ..quality import clear_in_hls, clear_in_qa_pixel
 from ..reading import Choices
 from ..sensors import LANDSAT_GAIN, LANDSAT_OFFSET, sensor_key
 from ..source import File, date_in
@@ -84,7 +84,7 @@ def _read_hls(file: File, choices: Choices) -> Cube:
     kind = name.split(".")[1].upper()  # L30 or S30
     cube = stack_bands(files, f"hls{kind.lower()}", (_HLS_FILL,))
     cube = replace(cube, format=f"HLS {kind}", gain=_HLS_GAIN, is_reflectance=True, date=date_in(name))
-    return with_flag_files(cube, [FlagFile(files["FMASK"], clear_in_fmask)] if "FMASK" in files else [])
+    return with_flag_files(cube, [FlagFile(files["FMASK"], clear_in_hls)] if "FMASK" in files else [])
 
 
 HLS = CubeFormat(_claims_hls, _read_hls, products=_products_hls)

@@ -1,6 +1,6 @@
 """How a cube lies among a file's variables: which axes are its bands, its time and its map."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..axes import find_band_axis, is_time_axis, runs_east
+from ..axes import find_band_axis, is_time_axis, runs_east, runs_north
 from ..cf import WAVELENGTH_NAMES, as_text, dates_of, is_unsigned
+from ..cube import RowReader, from_array
 from ..reading import Choices
 from .variables import Variable, Variables, nearby, nearest
 
@@ -21,10 +22,15 @@ class Layout:
     variables: Variables
     paths: list[str]  # one to each band, or one for all of them
     choices: Choices
+    north_up: bool = True  # whether a map with x before y is turned. In memory it is not, so that results are like it.
 
     @property
     def path(self) -> str:
         return self.paths[0]
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
 
     @property
     def first(self) -> Variable:
@@ -114,70 +120,109 @@ class Layout:
 
     @cached_property
     def map_axes(self) -> list[int]:
-        """The two axes of the map in the variable's order, or none. Beside them may be time, and axes of one entry."""
+        """The two axes of the map in the variable's order, or none. They go by their names, or else are the last."""
         spatial = [axis for axis in self.image_axes if axis != self.time_axis]
-        is_map = len(spatial) >= 2 and all(self.sizes[axis] == 1 for axis in spatial[:-2])
-        return spatial[-2:] if is_map else []
+        named = [axis for axis in spatial if self._runs_east(axis) or self._runs_north(axis)]
+        return named if len(named) == 2 else spatial[-2:] if len(spatial) >= 2 else []
+
+    def _runs_east(self, axis: int) -> bool:
+        return runs_east(self.first.axes[axis]) or self._is_stated_as(axis, "x|projection_x_coordinate|longitude")
+
+    def _runs_north(self, axis: int) -> bool:
+        return runs_north(self.first.axes[axis]) or self._is_stated_as(axis, "y|projection_y_coordinate|latitude")
+
+    def _is_stated_as(self, axis: int, names: str) -> bool:
+        coordinate = self.coordinate(axis)
+        stated = [] if coordinate is None else [coordinate.attribute([key]) for key in ("axis", "standard_name")]
+        return any(as_text(name).lower() in names.split("|") for name in stated)
 
     @property
-    def rows_run_east(self) -> bool:
-        """Whether x comes before y, so that the array shows the map mirrored in its diagonal."""
-        return bool(self.map_axes) and runs_east(self.first.axes[self.map_axes[0]])
+    def is_one_map(self) -> bool:
+        """Whether it has one image to each date. Beside the map and time it may have only axes of one entry."""
+        others = set(self.image_axes) - {self.time_axis, *self.map_axes}
+        return bool(self.map_axes) and all(self.sizes[axis] == 1 for axis in others)
+
+    @property
+    def has_x_first(self) -> bool:
+        return bool(self.map_axes) and self._runs_east(self.map_axes[0])
 
     @property
     def step(self) -> int | None:
         """The step of time that was chosen."""
         return None if self.time_axis is None else self.choices.step
 
+    @cached_property
+    def order(self) -> list[int]:
+        """The variable's axes that span the cube's pixels, as the cube has them: time first, and the map last."""
+        times = [] if self.time_axis is None or self.step is not None else [self.time_axis]
+        others = [axis for axis in self.image_axes if axis not in (self.time_axis, *self.map_axes)]
+        return times + others + (self.map_axes[::-1] if self.north_up and self.has_x_first else self.map_axes)
+
     def values(self) -> tuple[Any, int]:
         """The cube at the chosen step as one array, and which of that array's axes holds the bands."""
         if self.band_axis is None:
-            return Stacked([self.layer(path) for path in self.paths]), 0
-        array = _with_sign(self.first)
-        if self.time_axis is None or self.step is None:
-            return array, self.band_axis
-        band_axis = self.band_axis - 1 if self.band_axis > self.time_axis else self.band_axis
-        return _OneStep(array, self.time_axis, self.step), band_axis
+            return _Stacked([self.layer(path) for path in self.paths]), 0
+        return self._arranged(self.first, list(range(len(self.sizes))), [*self.order, self.band_axis]), -1
 
-    def layer(self, path: str) -> Any:
-        """A variable that has the cube's pixels and no bands, at the chosen step."""
-        array = _with_sign(self.variables[path])
-        if self.time_axis is None or self.step is None:
-            return array
-        return _OneStep(array, self.image_axes.index(self.time_axis), self.step)
+    def has_image_in(self, variable: Variable) -> bool:
+        """Whether it has the cube's pixels, and no bands."""
+        sizes = [self.sizes[axis] for axis in self.image_axes]
+        return (
+            len(variable.axes) == len(sizes)
+            and [variable.data.shape[axis] for axis in self._own_axes(variable)] == sizes
+        )
+
+    def layer(self, path: str) -> "_Arranged":
+        """Such a variable, at the chosen step."""
+        variable = self.variables[path]
+        return self._arranged(variable, dict(zip(self.image_axes, self._own_axes(variable), strict=True)), self.order)
+
+    def rows_of(self, path: str) -> RowReader:
+        image = from_array(_Stacked([self.layer(path)]), 0)
+        return lambda start, stop: image.read(start, stop)[..., 0]
+
+    def _own_axes(self, variable: Variable) -> list[int]:
+        """Its axis for each of the image's. Variables of one file may have the same axes in different orders."""
+        names = [self.first.axes[axis] for axis in self.image_axes]
+        is_named_alike = len(set(names)) == len(names) and set(names) == set(variable.axes)
+        return [variable.axes.index(name) for name in names] if is_named_alike else list(range(len(names)))
+
+    def _arranged(self, variable: Variable, own: Mapping[int, int] | list[int], order: list[int]) -> "_Arranged":
+        fixed = {} if self.time_axis is None or self.step is None else {own[self.time_axis]: self.step}
+        return _Arranged(variable, [own[axis] for axis in order], fixed)
 
 
-def _with_sign(variable: Variable) -> Any:
-    return _Unsigned(variable.data) if is_unsigned(variable.attributes, variable.data.dtype) else variable.data
+class _Arranged:
+    """A variable with its axes in this order, and with the others at a fixed index. It is read when it is sliced."""
+
+    def __init__(self, variable: Variable, order: list[int], fixed: dict[int, int]) -> None:
+        self.data = variable.data
+        self.order = order
+        self.fixed = fixed
+        self.shape = tuple(self.data.shape[axis] for axis in order)
+        self.ndim = len(order)
+        stored = np.dtype(self.data.dtype)
+        is_recast = stored.kind == "b" or is_unsigned(variable.attributes, stored)
+        self.dtype = np.dtype(f"u{stored.itemsize}") if is_recast else stored
+
+    def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
+        cuts = dict(zip(self.order, cut, strict=True)) | self.fixed
+        values = np.asarray(self.data[tuple(cuts[axis] for axis in sorted(cuts))])
+        return values.astype(self.dtype, copy=False).transpose(np.argsort(self.order).argsort())
 
 
 def _holds_numbers(variable: Variable) -> bool:
     """stackstac holds its numbers as objects, with None where a band has none."""
     kind = np.dtype(variable.data.dtype).kind
     if kind == "O":
-        return all(isinstance(value, float) for value in variable.values().ravel())
+        return {type(value) for value in variable.values().ravel()} - {type(None)} == {float}
     return kind in "iufb"
 
 
-class _OneStep:
-    """An array at one index of an axis, without that axis."""
-
-    def __init__(self, array: Any, axis: int, index: int) -> None:
-        self.array = array
-        self.axis = axis
-        self.index = index
-        self.shape = (*array.shape[:axis], *array.shape[axis + 1 :])
-        self.ndim = len(self.shape)
-        self.dtype = array.dtype
-
-    def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
-        return np.asarray(self.array[(*cut[: self.axis], self.index, *cut[self.axis :])])
-
-
-class Stacked:
+class _Stacked:
     """Arrays of one shape, as one array with a new first axis."""
 
-    def __init__(self, arrays: Sequence[Any]) -> None:
+    def __init__(self, arrays: Sequence[_Arranged]) -> None:
         self.arrays = arrays
         self.shape = (len(arrays), *arrays[0].shape)
         self.ndim = len(self.shape)
@@ -185,16 +230,3 @@ class Stacked:
 
     def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
         return np.stack([np.asarray(array[cut[1:]]) for array in self.arrays[cut[0]]], dtype=self.dtype)
-
-
-class _Unsigned:
-    """Signed integers, as the unsigned ones with the same bits."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = array
-        self.shape = tuple(array.shape)
-        self.ndim = len(self.shape)
-        self.dtype = np.dtype(f"u{array.dtype.itemsize}")
-
-    def __getitem__(self, cut: tuple[slice, ...]) -> np.ndarray:
-        return np.asarray(self.array[cut]).astype(self.dtype)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..._common.remarks import noted
-from ..cube import Cube, CubeFormat, Packing, Place
-from ..quality import Decoder, with_cloud_flags
+from ..cube import Cube, CubeFormat, Decoder, Packing, Place
+from ..quality import with_cloud_flags
 from ..reading import Choices
 from ..sensors import SENSORS, sensor_wavelengths
 from ..source import File
@@ -79,7 +79,7 @@ def stack_bands(files: Files, sensor: str, fills: tuple[float, ...]) -> Cube:
 
     They are put on the coarsest of their grids, so that all of a pixel's bands see the same ground.
     """
-    names = [name for name in SENSORS[sensor] if name in files]
+    names = [name for name in SENSORS[sensor].bands if name in files]
     if not names:
         raise InputError(_NO_BANDS)
     with ExitStack() as handles:

@@ -11,7 +11,7 @@ from ..._common.errors import InputError
 from ..cube import Cube, CubeFormat, Responses
 from ..quality import clear_in_scl
 from ..reading import Choices
-from ..sensors import SENSORS, SENTINEL_GAIN
+from ..sensors import SENSORS, SENTINEL_GAIN, sensor_wavelengths
 from ..source import File, date_in
 from .product import (
     Files,
@@ -33,7 +33,7 @@ _BAND_FILE = re.compile(
 _CELLS_BY_PREFERENCE = (20, 10, 60)  # m. The product's own 20 m copy of a band saves averaging the finer one.
 _ATMOSPHERIC = ("B1", "B9", "B10")  # These 60 m bands are there to measure the air.
 _FILLS = (0, 65535)  # No data, and saturated.
-_BAND_ORDER = list(SENSORS["sentinel2"])  # The metadata number the bands from 0 in this order.
+_BAND_ORDER = list(SENSORS["sentinel2"].bands)  # The metadata number the bands from 0 in this order.
 
 
 def _products(folder: Path) -> dict[str, Files]:
@@ -71,9 +71,7 @@ def _read(file: File, choices: Choices) -> Cube:
     if root is not None and name in described and metadata == file.folder / _METADATA:
         cube = _with_own_packing(cube, root)
     elif (tagged := tagged_packing(cube.files[0])).is_scaled:
-        cube = replace(cube, gain=tagged.gain, offset=tagged.offset, is_reflectance=True)
-    else:
-        cube.remarks.note("The bands' files state no offset, and none was applied.")
+        cube = replace(cube, gain=tagged.gain, offset=tagged.offset)
     return with_flag_files(cube, [FlagFile(files["SCL"], clear_in_scl)] if "SCL" in files else [])
 
 
@@ -117,7 +115,7 @@ def _with_own_bands(cube: Cube, root: Element) -> Cube:
         by_name[_BAND_ORDER[int(band.attrib["bandId"])] if band.get("bandId") else band.get("physicalBand")] = band
     names = cube.band_names or []
     centres = [numbers_in(by_name[name], "central") if name in by_name else [] for name in names]
-    usual = [SENSORS["sentinel2"][name].centre for name in names]
+    usual = sensor_wavelengths("sentinel2", names).centres
     wavelengths = np.array([own[0] if own else centre for own, centre in zip(centres, usual, strict=True)], float)
     responses = _responses([by_name[name] for name in names]) if set(names) <= set(by_name) else None
     return replace(cube, wavelengths=wavelengths, responses=responses)

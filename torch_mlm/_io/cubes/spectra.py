@@ -6,22 +6,25 @@ import numpy as np
 
 from ..._common.errors import InputError, reading
 from ..._common.remarks import Remarks
+from ..bands import describe_bands
 from ..cube import Cube, CubeFormat, from_array
+from ..quantity import gives_reflectance
 from ..reading import Choices
 from ..source import File
-from ..spectra import SUFFIXES, files_in, read_spectra
+from ..spectra import files_in, holds_spectra, left_out_of, read_spectra
 from ..spectra.base import Hint, Spectra
 from ..spectra.clean import noisy_bands
 
 _SAME_BAND = 0.5  # nm
-_ENVI_SUFFIXES = (".dat", ".sli")
+_RASTER_SUFFIXES = (".dat", ".sli", ".xyz", ".grd", ".vrt")
 
 
 def _claims(file: File) -> bool:
     if file.is_folder:
         return bool(files_in(file.path))
-    is_numbered_asd = file.suffix[1:].isdigit() and file.start.startswith((b"as", b"ASD"))
-    return is_numbered_asd or (file.suffix in SUFFIXES and file.suffix not in _ENVI_SUFFIXES)
+    if file.suffix[1:].isdigit():
+        return file.start.startswith((b"as", b"ASD"))
+    return file.suffix not in _RASTER_SUFFIXES and holds_spectra(file.path)
 
 
 def _read(file: File, choices: Choices) -> Cube:
@@ -35,16 +38,21 @@ def _read(file: File, choices: Choices) -> Cube:
     values = np.concatenate([part.values / (part.scale or 1) for part in parts])
     names = [name for part in parts for name in part.names or [""] * len(part.values)]
     noisy = (noisy_bands(values) & ~np.isnan(values)).any(0)
+    remarks = Remarks(dict.fromkeys(remark for part in parts for remark in part.remarks))
+    remarks += left_out_of(file.path, paths) if file.is_folder else []
+    if noisy.any():
+        remarks.note(f"{noisy.sum()} bands hold only noise, and were left out: {describe_bands(noisy)}.")
     return from_array(
         values,
         format="table of spectra",
         files=tuple(paths) if file.is_folder else (),
         wavelengths=first.wavelengths,
         band_names=first.band_names,
-        good=~noisy if noisy.any() else None,
         is_reflectance=any(part.scale for part in parts),
         pixel_names=names if any(names) else None,
-        remarks=Remarks(dict.fromkeys(remark for part in parts for remark in part.remarks)),
+        remarks=remarks,
+        layers=noisy,
+        quantity=next((part.quantity for part in parts if not gives_reflectance(part.quantity)), first.quantity),
     )
 
 

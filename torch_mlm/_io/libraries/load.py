@@ -2,8 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,11 +17,11 @@ from ..cube import Cube, read_known
 from ..cubes import open_cube
 from ..envi_header import Header, find_header
 from ..reading import Choices
-from ..scale import BRIGHTEST_FRACTION, LOWEST, bright_level
+from ..scale import BRIGHTEST_FRACTION, LOWEST, bright_level, usual_scale
 from ..source import File, as_numpy
-from ..spectra import files_in, read_spectra
+from ..spectra import files_in, left_out_of, read_spectra
 from ..spectra.base import Hint, Spectra
-from ..spectra.clean import FEWEST_FOR_GAPS, as_reflectance
+from ..spectra.clean import FEWEST_FOR_GAPS, as_reflectance, cleaned, level_of
 from ..spectra.tables import read_table
 from ..table import rows_of, spelling
 from .pairing import on_bands, on_good_bands
@@ -35,6 +35,7 @@ class Library:
     names: list[str]
     classes: list[str] | None
     remarks: Remarks
+    columns: dict[str, list[str]] = field(default_factory=dict)  # of labels, any of which could be the classes
 
 
 class _Part(NamedTuple):
@@ -43,6 +44,9 @@ class _Part(NamedTuple):
     spectra: Spectra
     is_reflectance: bool  # If not, they have yet to be scaled and cleaned.
     path: Path | None = None
+
+    def named_in_errors(self) -> AbstractContextManager[None]:
+        return reading(self.path) if self.path else nullcontext()
 
 
 def load_library(
@@ -61,14 +65,20 @@ def load_library(
     names: list[str] = []
     labels: list[str] = []
     remarks = Remarks()
-    for part in _parts_of(source, cube, what, scale):
+    columns: dict[str, list[str]] = {}
+    for part in _as_reflectance(list(_parts_of(source, cube, what, scale)), what, scale):
         spectra = part.spectra
         blanks = [""] * len(spectra.values)
-        with reading(part.path) if part.path else nullcontext():
-            values.append(_on_cubes_bands(part, cube, responses, what, scale, remarks))
+        remarks += spectra.remarks
+        with part.named_in_errors():
+            is_bare = spectra.wavelengths is None and spectra.band_names is None and part.is_reflectance
+            is_in_place = is_bare and spectra.values.shape[1] == cube.bands
+            values.append(
+                spectra.values if is_in_place else on_bands(spectra.values, spectra, cube, responses, remarks)
+            )
             labels += _column(spectra, classes) if isinstance(classes, str) else spectra.classes or blanks
         names += spectra.names or blanks
-        remarks += spectra.remarks
+        columns |= spectra.labels
     if classes is not None and not isinstance(classes, str):
         labels = given_labels(classes, names)
 
@@ -77,19 +87,31 @@ def load_library(
     names = [usual if name == label else name for name, label, usual in zip(names, labels, spelled, strict=True)]
     names = [" ".join(name.split()) or f"endmember {number}" for number, name in enumerate(names, 1)]
     found_classes = [label or name for label, name in zip(spelled, names, strict=True)] if any(labels) else None
-    return Library(np.concatenate(values), distinct(names), found_classes, Remarks(dict.fromkeys(remarks)))
+    return Library(np.concatenate(values), distinct(names), found_classes, Remarks(dict.fromkeys(remarks)), columns)
 
 
-def _on_cubes_bands(
-    part: _Part, cube: Cube, responses: Any, what: str, scale: float | None, remarks: Remarks
-) -> np.ndarray:
-    spectra = part.spectra
-    if not part.is_reflectance:
-        values = as_reflectance(spectra, part.path.name if part.path else what, scale, remarks)
-        return on_bands(values, spectra, cube, responses, remarks)
-    if spectra.wavelengths is None and spectra.values.shape[1] == cube.bands:
-        return spectra.values
-    return on_bands(spectra.values, spectra, cube, responses, remarks)
+def _as_reflectance(parts: list[_Part], what: str, scale: float | None) -> list[_Part]:
+    """Files of one suffix and one list of wavelengths come from one instrument, and share an unstated scale."""
+    levels = {}
+    series = defaultdict(list)
+    for k, part in enumerate(parts):
+        if not part.is_reflectance:
+            with part.named_in_errors():
+                spectra = cleaned(part.spectra, is_vouched_for=scale is not None)
+            parts[k], levels[k] = part._replace(spectra=spectra), level_of(spectra)
+            wavelengths = None if spectra.wavelengths is None else spectra.wavelengths.tobytes()
+            series[part.path and part.path.suffix, wavelengths, spectra.scale, levels[k] > 1].append(k)
+    for members in series.values():
+        shared = usual_scale(levels[k] for k in members)
+        for k in members:
+            part = parts[k]
+            is_too_bright = shared is not None and levels[k] > BRIGHTEST_FRACTION * shared
+            with part.named_in_errors():
+                name = part.path.name if part.path else what
+                parts[k] = part._replace(
+                    spectra=as_reflectance(part.spectra, name, scale, None if is_too_bright else shared)
+                )
+    return parts
 
 
 def _column(spectra: Spectra, title: str) -> list[str]:
@@ -172,9 +194,11 @@ def _from_path(path: Path, cube: Cube) -> Iterator[_Part]:
     files = files_in(path) if path.is_dir() else [path]
     if not files:
         raise InputError(f"The folder {path} holds no files of spectra. Name a library file.")
+    unread = left_out_of(path, files) if path.is_dir() else Remarks()
     for file in files:
         with reading(file):
             spectra = read_library_file(File(file, inner), Hint(cube.bands))
+        spectra.remarks += unread
         yield _Part(spectra, is_reflectance=False, path=file)
 
 

@@ -3,13 +3,16 @@
 import re
 from pathlib import Path
 
+from ..._common.remarks import Remarks, some_of
 from ..envi_header import Header, find_header
+from ..quantity import quantity_in_file_name
 from ..source import TEXT_SUFFIXES, File
 from .base import Hint, Spectra
 from .catalogues import ECOSTRESS, USGS
 from .enmap_box import ENMAP_BOX
 from .envi import ENVI_LIBRARY, ENVI_PLOT
 from .instruments import ASD, SPECTRA_VISTA, SPECTRAL_EVOLUTION
+from .laboratory import JCAMP_DX
 from .matlab import ARRAYS
 from .tables import DELIMITED, WORKBOOK
 
@@ -22,12 +25,29 @@ _FORMATS = (
     ENVI_LIBRARY,
     SPECTRA_VISTA,
     SPECTRAL_EVOLUTION,
+    JCAMP_DX,
     ENVI_PLOT,
     USGS,
     ECOSTRESS,
     DELIMITED,
 )
-SUFFIXES = (*TEXT_SUFFIXES, ".sli", ".xlsx", ".asd", ".sig", ".sed")  # of the files that are taken from a folder
+SUFFIXES = (
+    *TEXT_SUFFIXES,
+    ".sli",
+    ".xlsx",
+    ".asd",
+    ".sig",
+    ".sed",
+    ".jdx",
+    ".dx",
+)  # Other files must look like a table of numbers.
+# These lie beside spectra, and are none.
+_OTHER_SUFFIXES = re.compile(
+    r"\.(hdr|lbl|xml|json|ya?ml|md|pdf|docx?|html?|jpe?g|png|gif|svg|py|ipynb|r|m|log|ini|db|qml|zip)"
+)
+_NUMBERS_LINE = re.compile(rb"^[ \t\"]*\d[\d.,eE+-]*[ \t,;\"]+[-+]?[\d.][\d.,eE+\t ;\"-]*\r?$", re.MULTILINE)
+_SNIFFED_BYTES = 1 << 15
+_FEWEST_LINES = 5
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _NUMBERED_SUFFIX = re.compile(r"\.\d{3}")  # ASD's older software numbers its files so.
 _INSTRUMENT_SUFFIX = re.compile(r"\.(asd|sig|sed)$")
@@ -35,7 +55,6 @@ _DESCRIPTIVE_NAME = re.compile("wavelengths|bandpass|ancillary|readme|manifest|l
 
 # The usual names of variables in MATLAB files.
 _LIBRARY_NAMES = {"m", "e", "datalib", "endmembers", "library"}
-
 _CUBE_NAMES = {"y", "v", "x", "cube"}
 
 
@@ -46,21 +65,54 @@ def read_spectra(file: File, hint: Hint) -> Spectra:
         spectra.names = [file.path.stem]
     if spectra.names:
         spectra.names = [_INSTRUMENT_SUFFIX.sub("", name) for name in spectra.names]
+    spectra.quantity = spectra.quantity or quantity_in_file_name(file.path.stem)
     return spectra
+
+
+def holds_spectra(path: Path) -> bool:
+    """By its suffix, or by what it holds, since each maker has suffixes of its own for text."""
+    suffix = path.suffix.lower()
+    if not path.is_file() or _OTHER_SUFFIXES.fullmatch(suffix):
+        return False
+    if suffix in SUFFIXES or _NUMBERED_SUFFIX.fullmatch(suffix):
+        return True
+    with open(path, "rb") as file:
+        start = file.read(_SNIFFED_BYTES)
+    if start.startswith((b"\xff\xfe", b"\xfe\xff")):  # UTF-16
+        start = start.replace(b"\0", b"")
+    is_table = len(_NUMBERS_LINE.findall(start)) >= _FEWEST_LINES
+    return b"\0" not in start.rstrip(b"\0") and (is_table or start.lstrip().startswith(b"##TITLE"))
+
+
+def _visible_in(folder: Path) -> list[Path]:
+    paths = sorted(folder.iterdir())
+    return [path for path in paths if not path.name.startswith((".", "~$")) and not _DESCRIPTIVE_NAME.search(path.name)]
 
 
 def files_in(folder: Path) -> list[Path]:
     """Its files of spectra, without those that only describe or repeat another."""
-    visible = [path for path in sorted(folder.iterdir()) if path.is_file() and not path.name.startswith((".", "~$"))]
-    found = [path for path in visible if path.suffix.lower() in SUFFIXES or _NUMBERED_SUFFIX.fullmatch(path.suffix)]
+    found = list(filter(holds_spectra, _visible_in(folder)))
     names = {path.name.lower() for path in found}
 
     def is_extra(path: Path) -> bool:
         is_export = path.stem.lower() in names  # As grass.asd.txt is beside grass.asd.
-        is_table_of_labels = path.suffix.lower() == ".csv" and f"{path.stem.lower()}.sli" in names
-        return is_export or is_table_of_labels or bool(_DESCRIPTIVE_NAME.search(path.name))
+        return is_export or (path.suffix.lower() == ".csv" and f"{path.stem.lower()}.sli" in names)
 
     return [path for path in found if not is_extra(path)]
+
+
+def left_out_of(folder: Path, read: list[Path]) -> Remarks:
+    """A warning of what else in the folder could hold spectra, unless it was exported as one of those `read`."""
+    stems = {path.name.lower().partition(".")[0] for path in read}
+    others = [path for path in _visible_in(folder) if not _OTHER_SUFFIXES.fullmatch(path.suffix.lower())]
+    others = [path for path in others if path.name.lower().partition(".")[0] not in stems and path not in read]
+    remarks = Remarks()
+    if others:
+        remarks.warn(
+            f"These in the folder {folder.name} were not read: {some_of(path.name for path in others)}. If they hold "
+            "spectra, name them too, or export them as text."
+        )
+    return remarks
 
 
 def is_library(file: File) -> bool:
@@ -76,4 +128,4 @@ def is_library(file: File) -> bool:
         names = {name.lower() for name, _, _ in whosmat(file.path)}
         return bool(names & _LIBRARY_NAMES) and not names & _CUBE_NAMES
     is_landsat_metadata = "_MTL." in file.path.name.upper()
-    return file.suffix in SUFFIXES and file.suffix != ".dat" and not is_landsat_metadata
+    return holds_spectra(file.path) and file.suffix != ".dat" and not is_landsat_metadata

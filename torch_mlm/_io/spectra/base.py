@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..._common.remarks import Remarks
+from ..quantity import Quantity
 from ..source import File
 from ..table import read_rows
 
@@ -28,6 +29,7 @@ class Spectra:
     names: list[str] | None = None
     classes: list[str] | None = None
     scale: float | None = None  # the stored value of a reflectance of 1, where the file states it
+    quantity: Quantity | None = None  # what the file says that they are
     band_names: list[str] | None = None
     labels: dict[str, list[str]] = field(default_factory=dict)  # further columns, any of which may hold classes
     remarks: Remarks = field(default_factory=Remarks)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.errors import InputError
+from ..quantity import Quantity, quantity_in
 from ..table import Row, is_number, spelling
 from .titles import AXIS, CLASS, NAME, TOTAL, are_wavelengths, is_about_spectra, is_axis, is_axis_title
 
@@ -196,13 +197,17 @@ def widened(rows: list[Row]) -> list[Row]:
     wavelengths = {row.cells[roles.wavelength]: row.numbers[roles.wavelength] for row in body}
     order = sorted(wavelengths, key=lambda text: wavelengths[text] or 0)
     label_titles = [titles.cells[column] for column in (*roles.keys, roles.wavelength)]
+    measure = titles.cells[roles.value]
+    is_other = quantity_in([measure]) not in (None, Quantity.REFLECTANCE)
+    if is_other:  # The title of the values becomes a label of each sample.
+        label_titles.insert(-1, "quantity")
     no_numbers: list[float | None] = [None] * len(label_titles)
     wide = [Row(titles.line, label_titles + order, no_numbers + [wavelengths[text] for text in order])]
     for key, sample in _samples(body, roles).items():
         cells = [sample[text].cells[roles.value] if text in sample else "" for text in order]
         numbers = [sample[text].numbers[roles.value] if text in sample else math.nan for text in order]
         first_line = min(row.line for row in sample.values())
-        wide.append(Row(first_line, [*key, "", *cells], no_numbers + numbers))
+        wide.append(Row(first_line, [*key, *[measure] * is_other, "", *cells], no_numbers + numbers))
     return wide
 
 

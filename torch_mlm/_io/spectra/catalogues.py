@@ -10,6 +10,7 @@ from ..source import File
 from ..text import decode
 from ..wavelengths import in_nanometres
 from .base import Hint, Spectra, SpectraFormat, columns
+from .titles import only_reflectance
 
 _SPLIB07_TITLE = re.compile(r"\s*\S+ Record=\d+:(.*)")
 _SPLIB06_LEGEND = re.compile(r"^ *line\s+15\s+title", re.MULTILINE | re.IGNORECASE)
@@ -79,13 +80,14 @@ def _read_ecostress(file: File, hint: Hint) -> Spectra:
             f"The header promises {promised} values, but {len(values)} follow. The file is truncated: copy it again."
         )
     in_percent = re.search("percent|%", fields.get("y units", ""), re.IGNORECASE)
-    return Spectra(
+    spectra = Spectra(
         values[None],
         in_nanometres(wavelengths, fields["x units"]),
         names=[fields.get("name", "spectrum")],
         classes=[fields.get("type", "")],
         scale=100.0 if in_percent else None,
     )
+    return only_reflectance(spectra, [[fields.get("y units", "")]])
 
 
 ECOSTRESS = SpectraFormat(_claims_ecostress, _read_ecostress)

@@ -1,12 +1,15 @@
 """From a file's values to reflectance: their scale, their gaps and their noisy bands."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
 from ..._common.errors import InputError, flag
-from ..._common.remarks import Remarks
+from ..._common.remarks import Topic
 from ..bands import runs_of
-from ..scale import HIGHEST, LOWEST, infer_scale
+from ..quantity import gives_reflectance, refusal_of
+from ..scale import HIGHEST, LOWEST, bright_level, no_usual_scale
 from .base import Spectra
 
 FEWEST_FOR_GAPS = 20  # With fewer bands than this, a zero is a value.
@@ -20,34 +23,56 @@ _MOST_LEAPS = 5  # A clean spectrum may have so many, as where its detectors mee
 _NOISE_WINDOW = 11  # bands
 
 # Where air or the detector leaves little light, so that a field spectrum may hold any value: in nm.
-_DIM_RANGES = ((1330, 1470), (1780, 1980), (2400, 2600))
+_DIM_RANGES = ((0, 380), (1330, 1470), (1780, 1980), (2400, 2600))
 
 
-def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, remarks: Remarks) -> np.ndarray:
-    """The values from 0 to 1, with NaN for what is missing or mere noise. What was decided is added to `remarks`."""
+def cleaned(spectra: Spectra, is_vouched_for: bool) -> Spectra:
+    """With NaN for what is missing or mere noise. A user who gives their scale vouches that they are reflectance."""
     values = spectra.values.copy()
     bands = values.shape[1]
     if spectra.wavelengths is not None and len(spectra.wavelengths) != bands:
         raise InputError(f"It lists {len(spectra.wavelengths)} wavelengths for {bands} bands. Correct the list.")
+    if spectra.quantity and not gives_reflectance(spectra.quantity):
+        if not is_vouched_for:
+            raise refusal_of(spectra.quantity, "library_scale")
+        text = f"A library says that it holds {spectra.quantity.value}, but was given a scale of reflectance."
+        spectra.remarks.warn(text, topic=Topic.SCALE)
     values[~np.isfinite(values) | (values <= _LOW_FILL) | (values >= _HIGH_FILL)] = np.nan
     if bands >= FEWEST_FOR_GAPS:
         values[_gaps(values)] = np.nan
     noisy = noisy_bands(values) & ~np.isnan(values)
     if noisy.any():
         values[noisy] = np.nan
-        remarks.note("Stretches of a library's spectra that hold only noise were left out.")
+        spectra.remarks.note("Stretches of a library's spectra that hold only noise were left out.")
+    return replace(spectra, values=values)
 
-    scale = given_scale or spectra.scale or _inferred_scale(values, spectra.wavelengths)
+
+def level_of(spectra: Spectra) -> float:
+    """Their `bright_level`. The dim ranges have no say, unless the spectra hold nothing else."""
+    values, wavelengths = spectra.values, spectra.wavelengths
+    if wavelengths is not None:
+        dim = np.any([(low < wavelengths) & (wavelengths < high) for low, high in _DIM_RANGES], 0)
+        if np.nan_to_num(values[:, ~dim]).any():
+            values = values[:, ~dim]
+    return bright_level(values)
+
+
+def as_reflectance(spectra: Spectra, name: str, given_scale: float | None, inferred_scale: float | None) -> Spectra:
+    """From 0 to 1, and with NaN for what cannot be reflectance. Black spectra need no scale."""
+    scale = given_scale or spectra.scale or inferred_scale or (None if spectra.values.any() else 1.0)
+    if scale is None:
+        raise no_usual_scale("Its values", level_of(spectra), f"If they are reflectance, set {flag('library_scale')}.")
     if scale != 1 and not given_scale:
-        remarks.note(f"The library {name} {'states' if spectra.scale else 'looks like'} reflectance × {scale:,g}.")
-    values /= scale
+        text = f"The library {name} {'states' if spectra.scale else 'looks like'} reflectance × {scale:,g}."
+        spectra.remarks.note(text, topic=Topic.OTHER if spectra.scale else Topic.SCALE)
+    values = spectra.values / scale
     values[(values < LOWEST) | (values > HIGHEST)] = np.nan
     empty = np.isnan(values).all(1)
     if empty.any():
         raise InputError(
             f"Spectrum {empty.argmax() + 1} has no values that can be reflectance. Remove it, or check its scale."
         )
-    return values
+    return replace(spectra, values=values)
 
 
 def noisy_bands(values: np.ndarray) -> np.ndarray:
@@ -63,17 +88,6 @@ def noisy_bands(values: np.ndarray) -> np.ndarray:
         mostly_leaps = scipy.ndimage.median_filter(steps[rough], (1, _NOISE_WINDOW)) > leap[rough]
         noisy[rough] = scipy.ndimage.maximum_filter1d(mostly_leaps, _NOISE_WINDOW, axis=1)
     return noisy
-
-
-def _inferred_scale(values: np.ndarray, wavelengths: np.ndarray | None) -> float:
-    """The dim ranges have no say, unless the spectra hold nothing else."""
-    if not values.any():
-        return 1.0
-    if wavelengths is not None:
-        dim = np.any([(low < wavelengths) & (wavelengths < high) for low, high in _DIM_RANGES], 0)
-        if np.nan_to_num(values[:, ~dim]).any():
-            values = values[:, ~dim]
-    return infer_scale(values, "Its values", f"If they are reflectance, set {flag('library_scale')}.")
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:

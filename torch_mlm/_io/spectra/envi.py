@@ -1,18 +1,20 @@
 """ENVI's spectral libraries, with the labels that EnMAP-Box keeps beside them, and the text that its plots save."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..._common.errors import InputError
 from ..envi_header import Header, beside, data_file, find_header
+from ..quantity import Quantity, quantity_in
 from ..source import File
 from ..table import read_words
 from ..text import decode
 from ..wavelengths import in_nanometres
 from .base import Hint, Spectra, SpectraFormat, columns
-from .titles import without_statistics
+from .titles import only_reflectance, without_statistics
 
 Labels = dict[str, list[str]]  # columns by their titles
 
@@ -48,7 +50,12 @@ def _read_library(file: File, hint: Hint) -> Spectra:
     if not isinstance(names, list) or len(names) != len(values):
         names = None
     wavelengths = None if header.wavelengths is None else header.wavelengths.centres
-    return Spectra(values, wavelengths, names, scale=scale, labels=_labels_beside(array.path, names))
+    spectra = Spectra(values, wavelengths, names, scale=scale, labels=_labels_beside(array.path, names))
+    if quantity_in([packing.units, *header.titles]) in (None, Quantity.REFLECTANCE):
+        return spectra
+    return only_reflectance(
+        replace(spectra, values=values / (scale or 1), scale=None), [[packing.units, *header.titles]] * len(values)
+    )
 
 
 def _labels_beside(path: Path, names: list[str] | None) -> Labels:
@@ -85,7 +92,7 @@ def _read_plot(file: File, hint: Hint) -> Spectra:
         raise InputError("It names no column of values, in lines such as 'Column 2: grass'. Save the plot again.")
     axis_title, *names = (line[1].partition("~~")[0].strip() for line in lines)  # A colour follows the ~~.
     table = columns(file.text[lines[-1].end() :].split("\n"), len(lines))
-    return without_statistics(Spectra(table[1:], in_nanometres(table[0], axis_title), names))
+    return only_reflectance(without_statistics(Spectra(table[1:], in_nanometres(table[0], axis_title), names)))
 
 
 ENVI_PLOT = SpectraFormat(_claims_plot, _read_plot)

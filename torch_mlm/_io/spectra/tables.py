@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.errors import InputError, flag
-from ..band_names import band_number, distinct_keys
+from ..._common.remarks import Remarks, Topic
+from ..band_names import COLOURS, band_number, distinct_keys, is_numbered, keys_of
+from ..sensors import sensor_of
 from ..source import File
 from ..table import Row, is_number, read_rows, sheets_of
 from ..wavelengths import in_nanometres, is_index
 from .base import Hint, Spectra, SpectraFormat
 from .body import Body, find_body, widened, without_metadata
+from .laboratory import read_export
 from .titles import (
     AXIS,
     CLASS,
@@ -21,15 +24,18 @@ from .titles import (
     NAME,
     WIDTH,
     are_wavelengths,
+    as_stated_in,
     headings,
     is_about_spectra,
     is_axis,
+    only_reflectance,
     without_statistics,
 )
 
 _LEADING_COLUMNS = 3  # A column of wavelengths may come after a number and a name.
 
 _LABEL_CELLS = 3  # What a row holds is said in its first so many cells, if anywhere.
+_LONGEST_IN_SCAN = 3500  # nm. Instruments that scan downwards start below this, and interferometers' wavenumbers above.
 _HIGHEST_BAND_NUMBER = 100  # A larger number after a B is a wavelength.
 
 
@@ -51,6 +57,8 @@ class _Sheet(NamedTuple):
 
 
 def read_table(rows: list[Row], hint: Hint) -> Spectra:
+    if hint.band_axis in (None, 0, -2) and (export := read_export(rows)):
+        return export
     rows, metadata = without_metadata(widened(rows))
     body = find_body(rows)
     in_columns = _has_spectra_in_columns(body) if hint.band_axis is None else hint.band_axis in (0, -2)
@@ -66,7 +74,7 @@ def read_table(rows: list[Row], hint: Hint) -> Spectra:
     if spectra.wavelengths is not None and len(set(spectra.wavelengths)) <= len(spectra.wavelengths) / 2:
         raise InputError("Its wavelengths repeat, as in a long table, but no column names the samples. Add one.")
     spectra.labels |= {title: cells for title, cells in metadata.items() if len(cells) == len(spectra.values)}
-    return without_statistics(spectra)
+    return only_reflectance(without_statistics(spectra))
 
 
 def _names_its_bands(spectra: Spectra) -> bool:
@@ -137,12 +145,22 @@ def _spectra_in_rows(sheet: _Sheet) -> Spectra:
     others = sorted(set(table.columns) - set(bands))
     units = " ".join([titles[column] for column in others if AXIS.search(titles[column])] + [titles[bands[0]]])
     classes = table.first_filled(column for column in others if CLASS.fullmatch(titles[column]))
+    remarks = Remarks()
+    if axis and not AXIS.search(units) and (axis[0] or 0) > max(_LONGEST_IN_SCAN, axis[-1] or 0):
+        units = "cm-1"
+        remarks.note(
+            "An axis that has no title and falls from beyond 3,500 was taken for wavenumbers.", topic=Topic.BANDS
+        )
+    wavelengths = in_nanometres(axis, units)
+    titled = [titles[column] for column in bands]
+    is_named = table.title_row is not None and (axis is None or (wavelengths is None and sensor_of(titled) is not None))
     return Spectra(
         values=table.values(bands),
-        wavelengths=in_nanometres(axis, units),
+        wavelengths=wavelengths,
+        remarks=remarks,
         names=table.names(others, classes),
         classes=classes,
-        band_names=[titles[column] for column in bands] if table.title_row is not None and axis is None else None,
+        band_names=titled if is_named else None,
         labels={titles[column]: table.cells(column) for column in others if titles[column]},
     )
 
@@ -174,7 +192,9 @@ class _Table:
         values = self.sheet.headings(self.title_row)
         headed = [column for column in self.columns if values[column] is not None]
         axis = [values[column] for column in headed]
-        named = [column for column in self.columns if band_number(self.titles[column]) is not None]
+        named = [column for column, key in enumerate(keys_of(self.titles)) if is_numbered(key) or key in COLOURS]
+        if sensor_of([self.titles[column] for column in named]) is None:
+            named = [column for column in self.columns if band_number(self.titles[column]) is not None]
         if len(named) >= max(len(headed), 2) and all((value or 0) <= _HIGHEST_BAND_NUMBER for value in axis):
             return sorted({*named, *headed}), None
         if headed and (len(headed) > len(self.columns) / 2 - 1 or is_axis(axis)):
@@ -247,7 +267,7 @@ def _rows_of_spectra(sheet: _Sheet, title_row: int | None) -> list[int]:
 def _read_text(file: File, hint: Hint) -> Spectra:
     if file.part is not None:
         raise InputError(f"It holds one table, and no sheet or variable {file.part!r:.60}. Leave that name out.")
-    return read_table(read_rows(file.text), hint)
+    return as_stated_in(file.head, read_table(read_rows(file.text), hint))
 
 
 def _read_workbook(file: File, hint: Hint) -> Spectra:

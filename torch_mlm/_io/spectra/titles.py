@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.remarks import noted
+from ..._common.remarks import Topic, some_of
+from ..quantity import PERCENT, Quantity, gives_reflectance, needs_formula, quantity_in, to_reflectance
+from ..scale import bright_level
 from ..table import is_number
 from ..wavelengths import LONGEST_NAME, is_index, named_wavelengths
 from .base import Spectra
 
 # These two are searched for in a title.
 AXIS = re.compile(
-    r"wave|lambda|λ|^wv?l\b|^wv?l_|wellenl|longueur|\b(nm|[uµμ]m|microns?)\b|^bands?$|angstr|cm-1", re.IGNORECASE
+    r"wave|lambda|λ|^wv?l\b|^wv?l_|wellenl|longueur|\b(nm|[uµμ]m|microns?)\b|^bands?$|angstr|cm-1|\beV\b", re.IGNORECASE
 )
 WIDTH = re.compile(r"fwhm|bandwidth|bandpass|resolution", re.IGNORECASE)
 
@@ -36,10 +38,12 @@ _NUMBERED = re.compile(
 )
 
 # Untitled wavelengths start above the first of these, and end between the other two: in µm, or × 1,000 in nm.
-_SHORTEST_START, _SHORTEST_END, _LONGEST_END = 0.2, 0.65, 30
+_SHORTEST_START, _SHORTEST_END, _LONGEST_END = 0.15, 0.65, 60
 _ORDERED_SHARE = 0.9  # of their steps go the same way. The others are where two detectors overlap.
 _EVEN_STEPS = 2.2  # The upper quartile of their steps is under so many times the lower,
 _FEW_BANDS = 16  # unless they are a multispectral sensor's.
+_EVEN_WAVENUMBERS = 1.5
+_FEWEST_IN_SCAN = 30
 
 _WORDS = {
     "spread": r"st\.?d\.?(?: ?_?dev)?|stdev|s\.?d|standard[ _](?:deviation|error)|sigma|sem?|error|uncertainty"
@@ -52,6 +56,16 @@ _STATISTICS = {
     kind: re.compile(rf"(?<![^\W_])(?:[-+±] ?\d? ?|\d)?(?:{words})(?![^\W_])", re.IGNORECASE)
     for kind, words in _WORDS.items()
 }
+_MEASURE = re.compile(r"(measurement|quantity|(y[ _]?)?units?|mode|signal|variable|type)([ _]type)?", re.IGNORECASE)
+_NO_NAME = re.compile(
+    r"\W*(refl\w*|rfl|[rt] ?%|% ?[rt]|abs(orbance)?|transmi\w+|f\(r\)|log.*r)\W*([(\[].*)?", re.IGNORECASE
+)
+_STATEMENT = re.compile(
+    r"^\W*(?:y[ _-]?(?:units?|axis|label)|ordinate[\w ]*?|[\w ]*(?:mode|data type|propert(?:y|ies))|quantity|units?"
+    r"|spectrum file is)\b(.*)$",
+    re.IGNORECASE | re.MULTILINE,
+)
+_MOST_PERCENT = 150
 _LONE_SIGN = re.compile(r"(?<!\S)[-+±](?!\S)")
 _MOST_LISTED = 6  # names in a note
 
@@ -110,7 +124,12 @@ def is_axis(values: Sequence[float | None]) -> bool:
         for unit in (1, 1000)
     )
     is_ordered = (steps > 0).mean() > _ORDERED_SHARE
-    is_even = np.quantile(steps, 0.75) < _EVEN_STEPS * np.quantile(steps, 0.25)
+    # An interferometer's are even in wavenumber. That is believed only of many, since a rising spectrum may pass too.
+    spacings = [steps, steps / np.abs(axis[1:] * axis[:-1])] if is_light and len(axis) >= _FEWEST_IN_SCAN else [steps]
+    is_even = any(
+        np.quantile(own, 0.75) < limit * np.quantile(own, 0.25)
+        for own, limit in zip(spacings, (_EVEN_STEPS, _EVEN_WAVENUMBERS), strict=False)
+    )
     # A few rising values below 1 are more likely a spectrum than wavelengths, so those must be even too.
     return bool(is_light and is_ordered and (is_even or (len(axis) < _FEW_BANDS and axis.max() > 1)))
 
@@ -164,10 +183,59 @@ def without_statistics(spectra: Spectra) -> Spectra:
     left_out = [name for name, is_left_out in zip(names, extra, strict=True) if is_left_out]
     kept_names = [titles[k].subject if titles[k].is_mean else names[k] for k in kept]
     are_telling = any(kept_names) and [name.lower() for name in kept_names] != ["reflectance"]
+    spectra.remarks.note(
+        f"These were taken for statistics or metadata, and left out: {', '.join(left_out[:_MOST_LISTED])}."
+    )
     return replace(
         spectra.only(kept),
         names=kept_names if are_telling else None,
-        remarks=noted(
-            f"These were taken for statistics or metadata, and left out: {', '.join(left_out[:_MOST_LISTED])}."
-        ),
     )
+
+
+def only_reflectance(spectra: Spectra, titles: Sequence[Sequence[str]] | None = None) -> Spectra:
+    """The spectra that are reflectance or give it, by each one's `titles`, or by its name and its labels.
+
+    If there is none, they all stay, with the quantity for which they will be refused.
+    """
+    if titles is None:
+        labels = [cells for title, cells in spectra.labels.items() if _MEASURE.fullmatch(title)]
+        titles = list(zip(*labels, spectra.names or [""] * len(spectra.values), strict=True))
+    quantities = [quantity_in(own) for own in titles]
+    kept = [k for k, quantity in enumerate(quantities) if gives_reflectance(quantity)]
+    if spectra.names and len(spectra.names) == 1 and _NO_NAME.fullmatch(spectra.names[0]):
+        spectra = replace(spectra, names=None)
+    if not kept or not any(quantities):
+        return replace(spectra, quantity=quantities[0])
+    if len(kept) < len(quantities):
+        others = [
+            f"{name} ({quantity.value})"
+            for name, quantity in zip(spectra.names or [], quantities, strict=False)
+            if quantity and not gives_reflectance(quantity)
+        ]
+        spectra.remarks.note(f"These are no reflectance, and were left out: {some_of(others or ['some'])}.")
+        return only_reflectance(spectra.only(kept), [titles[k] for k in kept])
+
+    values = spectra.values.copy()
+    is_percent = np.array(
+        [
+            quantity is Quantity.REFLECTANCE and any(map(PERCENT.search, own))
+            for own, quantity in zip(titles, quantities, strict=True)
+        ]
+    )
+    # Many a column of fractions is titled as percent.
+    is_stated = is_percent.any() and 1 < bright_level(values[is_percent]) <= _MOST_PERCENT
+    scale = 100.0 if is_stated else spectra.scale
+    for k, quantity in enumerate(quantities):
+        if quantity and needs_formula(quantity):
+            scale = scale or 1.0
+            values[k] = scale * to_reflectance(values[k], quantity)
+            spectra.remarks.note(f"Spectra in {quantity.value} were turned into reflectance.", topic=Topic.SCALE)
+    return replace(spectra, values=values, scale=scale, quantity=Quantity.REFLECTANCE)
+
+
+def as_stated_in(head: str, spectra: Spectra) -> Spectra:
+    """Spectra whose titles say nothing, as what a line such as "Y units: absorbance" above them says."""
+    statements = [statement for statement in _STATEMENT.findall(head) if quantity_in([statement])]
+    if spectra.quantity is not None or not statements:
+        return spectra
+    return only_reflectance(spectra, [statements] * len(spectra.values))

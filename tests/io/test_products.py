@@ -105,7 +105,7 @@ def test_a_bare_landsat_stack_needs_its_sensor_or_its_offset():
     with pytest.warns(UserWarning, match="its offset of -0.2 was applied too"):
         check("stack.tif", scene, [[5, 6]], scale=36364)
     with pytest.warns(UserWarning, match="states no scale"):
-        check("stack.tif", scene, [[5, 6]], endmembers=write_library("l.csv", scene.endmembers, "abc", "tuvwxyz"))
+        check("stack.tif", scene, [[5, 6]], endmembers=write_library("l.csv", scene.endmembers, "abc", range(1, 8)))
     with pytest.raises(ValueError, match="looks offset"):
         unmix(write_tiff("dark.tif", ((scene.cube / 8 + 0.2) / 2.75e-5).astype("u2")), 3)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common.errors import InputError
 from .._common.files import sync
+from .._common.remarks import listed
 from .archive import Content, read_json, write_json
 from .data import AXES, ResultData
 from .manifest import Manifest
@@ -17,6 +18,12 @@ MANIFEST = "manifest.json"
 RUN_SUMMARY = "run.json"  # It ends a run on several cubes, as the manifest ends a run on one.
 UNFINISHED = "unfinished"  # The folder that holds what an interrupted run needs to resume.
 
+# The keys of a manifest's open parts that every release has written, and that a result cannot do without.
+_NEEDED_KEYS = {
+    "arrays": ("endmembers", "abundances", "probability", "rmse", "bands_used", "preview", "composite"),
+    "settings": ("confidence", "format"),
+    "versions": ("torch_mlm",),
+}
 _LARGEST_PRIVATE_MAP = 1 << 32  # bytes. The system may refuse a larger one as too much memory.
 
 
@@ -54,6 +61,8 @@ def read_result(folder: Path) -> ResultData:
         arrays = {name: open_array(folder, Path(name).name, shape) for name, shape in content["arrays"].items()}
     except (msgspec.ValidationError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is incomplete ({error!s:.200}). Restore it, or run again.") from None
+    if lacking := [f"{part}.{key}" for part, keys in _NEEDED_KEYS.items() for key in keys if key not in content[part]]:
+        raise InputError(f"{path} is incomplete: it lacks {listed(lacking)}. Restore it, or run again.")
     small = {name: np.array(array) for name, array in arrays.items() if "..." not in AXES.get(name, ["..."])}
     return ResultData(arrays | small, manifest)
 

@@ -29,7 +29,20 @@ def method_of(source: object, own_model: object = None) -> Method:
         return _of_result(read_result(path / run.results[0] if run else path), own_model)
     if not path.exists():
         raise FileNotFoundError(f"There is no {path}. Name a file that Unmixer.save wrote, or a result's folder.")
-    return from_bytes(path.read_bytes(), str(path), own_model)
+    method = from_bytes(path.read_bytes(), str(path), own_model)
+    if own_model is None:  # An error in a user's model is no damage.
+        _try_out(method, str(path))
+    return method
+
+
+@host_default()
+@torch.no_grad()
+def _try_out(method: Method, label: str) -> None:
+    """A file that lacks some learned value opens, and would fail only in the middle of a run."""
+    try:
+        method(method.endmembers.mean(0, keepdim=True))
+    except Exception as error:
+        raise InputError(f"{label} is incomplete ({error!r:.100}). Restore it, or fit again.") from None
 
 
 @host_default()

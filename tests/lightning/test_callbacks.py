@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 from support import logged
+from torch import nn
 
 from torch_mlm import Snapshot, score, unmix
 from torch_mlm.lightning import LogPictures, LogScores, StopWhenConverged
@@ -84,3 +85,18 @@ def test_a_reference_file_gives_what_score_gives(scene):
     assert logger.scores[1] == score(snapshot, "truth.mat") and ("spectra", 1) in logger.figures
     result = unmix(scene.cube, endmembers=scene.endmembers, linear=True, reference="truth.mat", log_dir="runs")
     assert logged("runs").Scalars("rmse_shares")[-1].value == pytest.approx(score(result, "truth.mat")["rmse_shares"])
+
+
+@pytest.mark.parametrize(
+    ("module", "message"), [(SimpleNamespace(snapshot=dict), "not a dict"), (nn.Linear(1, 1), "no endmembers")]
+)
+def test_a_module_that_cannot_be_watched_is_explained(module, message):
+    trainer = SimpleNamespace(loggers=[Logger()], current_epoch=0, is_global_zero=True)
+    with pytest.raises(TypeError, match=message):
+        LogScores().on_train_epoch_end(trainer, module)
+
+
+def test_a_reference_of_other_pixels_or_bands_is_refused_before_the_fit(scene):
+    for part, message in [(scene.cube[:9], "same pixels"), (scene.cube[..., 1:], r"shape \(m, 39\)")]:
+        with pytest.raises(ValueError, match=message):
+            unmix(part, 3, reference=scene, log_dir="runs")

@@ -145,6 +145,8 @@ def test_an_exported_graph_keeps_a_users_model_alive_and_names_it_in_another_pro
     gc.collect()
     loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
     torch.testing.assert_close(loaded(X, E), UnmixingLayer(model=Veiled())(X, E))
+    with pytest.raises(NotImplementedError, match="only its gradient"):
+        jacfwd(loaded)(X, E)
     operator.model_of.cache_clear()
     operator._USERS_MODELS.clear()
     with pytest.raises(InputError, match="needs the mixing model Veiled"):

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .._methods.base import Method, Shapes
 from .._methods.registry import from_bytes, to_bytes
 from .._solvers.operator import key_of, model_of
-from .._solvers.transforms import Pixelwise, in_fresh_thread, needs_operator
+from .._solvers.transforms import Pixelwise, in_fresh_thread, needs_operator, without_tangents
 
 _ALSO_DIFFERENTIABLE = ("rmse", "optical_abundances", "continuum")  # Beside the abundances and the model's unknowns.
 
@@ -49,7 +49,7 @@ class Outline(NamedTuple):
 def maps_of(method: Method, outline: Outline, X: Tensor, parameters: list[Tensor]) -> dict[str, Tensor]:
     """`parameters` stand in for the method's own."""
     if needs_operator(X, *parameters):
-        maps = method_maps([X, *parameters], outline.text, outline.model_key, outline.layout)
+        maps = method_maps(without_tangents(X, *parameters), outline.text, outline.model_key, outline.layout)
     else:
         maps = _as_function(method)(X, *parameters)
     named = zip(outline.shapes, maps, strict=True)

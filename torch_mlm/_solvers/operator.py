@@ -22,7 +22,7 @@ from .backend import one_job
 from .gradients import is_determined, parameter_vector, start_of, with_gradients, with_parameters
 from .pixels import solve_pixels
 from .problem import Price, Problem, Stopping
-from .transforms import Pixelwise, in_fresh_thread, needs_operator
+from .transforms import Pixelwise, in_fresh_thread, needs_operator, without_tangents
 
 _BATCHES = 20  # A layer is called again and again, so its job is that of many batches.
 _SHARED = (False, False, False, True, False, False)  # Of the operands, only the parameters belong to all pixels.
@@ -60,7 +60,8 @@ def solve_differentiably(problem: Problem, key: str, stopping: Stopping) -> Tens
     parameters = parameter_vector(model)
     operands = (X, E, W, parameters, *(problem.price or (None, None)))
     if needs_operator(X, *operands[1:]):
-        return optimum(X, E, W, key, *stopping, *operands[3:])
+        X, E, W, *others = without_tangents(*operands)
+        return optimum(X, E, W, key, *stopping, *others)
     solve = Pixelwise(partial(_solve, model, stopping), _SHARED, (False,))
     (z,) = solve(*(None if values is None else values.detach() for values in operands))
     return _as_optimum(model)(z, *operands)[0]

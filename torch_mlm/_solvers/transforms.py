@@ -181,6 +181,21 @@ def needs_operator(pixels: Tensor, *others: Tensor | None) -> bool:
     return True
 
 
+def _refuse_tangent(values: Tensor) -> Tensor:
+    if unpack_dual(values).tangent is not None:
+        raise NotImplementedError("In a graph, a solve has only its gradient. For forward mode, use the module itself.")
+    return values.clone()
+
+
+# An operator takes its inputs through this one. In an exported program it would otherwise drop their tangents.
+torch.library.define("torch_mlm::without_tangent", "(Tensor values) -> Tensor")
+torch.library.impl("torch_mlm::without_tangent", "CompositeImplicitAutograd", _refuse_tangent)
+
+
+def without_tangents(*tensors: Tensor | None) -> list[Any]:
+    return [None if values is None else torch.ops.torch_mlm.without_tangent(values) for values in tensors]
+
+
 def in_fresh_thread(work: Callable[[], Answer], device: torch.device) -> Answer:
     """An operator's work. In the thread that calls an operator, autograd and `torch.func` may be switched off."""
     on_stream = torch.cuda.stream(torch.cuda.current_stream(device)) if device.type == "cuda" else nullcontext()

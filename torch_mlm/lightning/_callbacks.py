@@ -123,7 +123,7 @@ class LogPictures(_Watcher):
 class StopWhenConverged(Callback):
     """Stops an `UnmixingModule` by its solver's own rules. `module.solver.status()` then says which one held."""
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         solver: Any = getattr(pl_module, "solver", None)
         if not hasattr(solver, "status"):
             raise TypeError(
@@ -135,16 +135,16 @@ class StopWhenConverged(Callback):
 
 
 @torch.no_grad()
-def _snapshot_of(module: Any) -> Snapshot:
+def _snapshot_of(module: LightningModule) -> Snapshot:
     """The module's own `snapshot()`, or else one of the first of its parts that has `endmembers`."""
-    if callable(getattr(module, "snapshot", None)):
-        snapshot = module.snapshot()
+    if callable(take := getattr(module, "snapshot", None)):
+        snapshot = take()
         if not isinstance(snapshot, Snapshot):
             raise TypeError(f"snapshot() must return a torch_mlm.Snapshot, not a {type(snapshot).__name__}.")
         return snapshot
     for part in module.modules():
-        if isinstance(getattr(part, "endmembers", None), Tensor):
-            return Snapshot(part.endmembers, getattr(part, "abundances", None), getattr(part, "probability", None))
+        if isinstance(E := getattr(part, "endmembers", None), Tensor):
+            return Snapshot(E, getattr(part, "abundances", None), getattr(part, "probability", None))
     raise TypeError(
         f"{type(module).__name__} has no endmembers to watch. Give it a method snapshot() that returns a "
         "torch_mlm.Snapshot."
@@ -154,14 +154,14 @@ def _snapshot_of(module: Any) -> Snapshot:
 def _flattened(snapshot: Snapshot) -> Snapshot:
     """In float64 on the CPU, with the pixels in one axis. Abundances of a whole scene give it its `shape`."""
 
-    def rows(values: Any, *row_shape: int) -> Any:
+    def rows(values: Tensor | None, *row_shape: int) -> Tensor | None:
         return None if values is None else _on_host(values).reshape(-1, *row_shape)
 
     Compared.of(snapshot)  # It refuses abundances whose materials are not last.
     m, bands = np.shape(snapshot.endmembers)[-2:]
     flat = replace(
         snapshot,
-        endmembers=rows(snapshot.endmembers, bands),
+        endmembers=_on_host(snapshot.endmembers).reshape(-1, bands),
         abundances=rows(snapshot.abundances, m),
         probability=rows(snapshot.probability),
         pixels=rows(snapshot.pixels, bands),
@@ -170,7 +170,7 @@ def _flattened(snapshot: Snapshot) -> Snapshot:
     if snapshot.shape is not None:
         flat.shape = tuple(snapshot.shape)
     if snapshot.index is not None:
-        flat.index = torch.as_tensor(snapshot.index).cpu().numpy().reshape(-1)
+        flat.index = torch.as_tensor(snapshot.index).cpu().reshape(-1)
     elif snapshot.abundances is not None:
         own_shape = tuple(snapshot.abundances.shape[:-1])
         flat.shape = flat.shape or own_shape
@@ -186,7 +186,7 @@ def _at_pixels_of(snapshot: Snapshot, truth: Compared) -> Compared:
     def picked(values: Tensor, image: tuple[int, ...], name: str) -> Tensor:
         shape, index = snapshot.shape, snapshot.index
         # A sample of several cubes has the first one's shape, and its reference lists the pixels of them all.
-        is_listed = index is not None and len(image) == 1 and image[0] > index.max()
+        is_listed = index is not None and len(image) == 1 and image[0] > int(index.max())
         if shape is not None and not is_listed:
             require_same_pixels(shape, image, name)
         pixels = values.reshape(-1, *values.shape[len(image) :])
@@ -199,7 +199,7 @@ def _at_pixels_of(snapshot: Snapshot, truth: Compared) -> Compared:
     )
 
 
-def _on_host(values: Any) -> Tensor:
+def _on_host(values: object) -> Tensor:
     return as_tensor(values).detach().cpu().double()
 
 
@@ -239,7 +239,7 @@ def _partners(E: Tensor, true_endmembers: Tensor) -> Tensor:
 
 def _as_image(snapshot: Snapshot, values: np.ndarray) -> np.ndarray:
     """One value to each of the snapshot's pixels, in its place. A sparse sample is averaged over larger cells."""
-    index = np.arange(len(values)) if snapshot.index is None else snapshot.index
+    index = np.arange(len(values)) if snapshot.index is None else np.asarray(snapshot.index)
     shape = snapshot.shape or (int(index.max()) + 1,)
     count = math.prod(shape)
     columns = shape[-1] if len(shape) > 1 else math.ceil(math.sqrt(count))

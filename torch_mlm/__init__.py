@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from . import lightning, nn  # noqa: F401
     from ._common.errors import InputError, UnmixingWarning
     from ._field.calibrate import calibrate
+    from ._field.change import change
     from ._field.summarize import summarize
     from ._field.validate import validate
     from ._methods.blind.optimizer import MaterialSearch
@@ -45,6 +46,7 @@ __all__ = [
     "Unmixer",
     "UnmixingWarning",
     "calibrate",
+    "change",
     "fcls",
     "load",
     "make_scene",
@@ -62,6 +64,7 @@ __all__ = [
 _HOMES = {
     "._common.errors": ["InputError", "UnmixingWarning"],
     "._field.calibrate": ["calibrate"],
+    "._field.change": ["change"],
     "._field.summarize": ["summarize"],
     "._field.validate": ["validate"],
     "._methods.blind.optimizer": ["MaterialSearch"],

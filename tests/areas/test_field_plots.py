@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import field_plots
 import numpy as np
 import pytest
+from maps import LIBRARY
 from public_data import rms
 from support import GRID, ROOT, assert_same, write_tiff
 
@@ -49,6 +50,17 @@ def test_placed_plots_of_one_material_in_two_tiles(ground):
     assert calibration.mixtures == len(x) and np.isnan(calibration.errors).tolist() == [False, True, True]
     grass = np.concatenate([result.abundances[..., 0] for result in unmix_many(tiles, calibration=calibration)])
     assert rms(grass - ground.cover[..., 0]) < 0.4 * rms((ground.abundances - ground.cover)[..., 0])
+
+
+def test_what_no_plot_measured_gets_no_interval_and_water_does_not_spread_on_land():
+    rng = np.random.default_rng(0)
+    library = LIBRARY | {"water": np.array([0.04, 0.03, 0.02, 0.01, 0.005])}
+    optical = np.c_[rng.dirichlet([4, 0.5, 0.5], 300) * 0.9, np.full(300, 0.1)]  # Water stands in for shade.
+    X = optical @ np.array(list(library.values()))
+    result = unmix(X, calibration=calibrate(X[:60], {"grass": 0.7 * optical[:60, 0]}, library, model="linear"))
+    assert rms(result.abundances[:, 0] - 0.7 * optical[:, 0]) < 0.02 and result.abundances.sum(1) == pytest.approx(1)
+    assert result.abundances[:, 3].mean() < 0.12
+    assert np.isnan(result.abundances_interval).all((0, 2)).tolist() == [False, True, True, True]
 
 
 def test_a_hundred_transects_split_by_site(data):

@@ -39,7 +39,7 @@ def two_sheets():
     ("call", "message"),
     [
         (lambda result: validate(off_the_map(), PLOTS), "not on a map"),
-        (lambda result: validate(result, PLOTS, crs="Mars"), "cannot be turned into the image's"),
+        (lambda result: validate(result, PLOTS, crs="Mars"), "Mars is unknown"),
         (lambda result: validate(result, PLOTS | {"x": PLOTS["x"] + 1e4}), "12 are outside the image"),
         (lambda result: validate(result, PLOTS | {"x": [1]}), "differ in length"),
         (lambda result: validate(result, PLOTS | {"Grass": PLOTS["grass"]}), "Two columns are titled 'Grass'"),

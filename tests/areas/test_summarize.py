@@ -11,8 +11,6 @@ from support import write_library, write_tiff
 
 from torch_mlm import summarize, unmix, validate
 from torch_mlm._cli import main
-from torch_mlm._field.summarize import sums
-from torch_mlm._io.places.training import TrainingPlots
 
 TRUTH = fractions()
 PIXEL = 900
@@ -33,10 +31,13 @@ def test_areas_and_what_is_masked_or_unexplained():
     unexplained = np.zeros((12, 16), bool)
     unexplained[3, :2] = True
     summary = summarize(replace(mapped(truth), unexplained=unexplained))
+    truth[unexplained] = np.nan
     assert summary["soil"] == pytest.approx(
         {"fraction": np.nanmean(truth[..., 1]), "area": PIXEL * np.nansum(truth[..., 1]), "low": None, "high": None}
     )
     assert (summary.mapped, summary.masked, summary.unexplained) == (187 * PIXEL, 5 * PIXEL, 2 * PIXEL)
+    assert (summary.rows[-1]["name"], summary.rows[-1]["area"]) == ("unexplained", 2 * PIXEL)
+    assert sum(row["area"] for row in summary.rows) == pytest.approx(summary.mapped)
     assert "no interval, because there are no plots" in str(summary)
 
 
@@ -48,7 +49,7 @@ def test_classes_are_summed_and_shade_is_no_cover():
 
 
 def test_zones_over_tiles_and_strips(monkeypatch):
-    monkeypatch.setattr(sums, "_VALUES_AT_ONCE", 100)
+    monkeypatch.setattr("torch_mlm._field.summarize._VALUES_AT_ONCE", 100)
     tiles = [mapped(TRUTH[:, :8], "west"), mapped(TRUTH[:, 8:], "east", shifted(8))]
     shapes = [
         shapely.box(4, 0, 10.5, 6),
@@ -148,20 +149,54 @@ def test_one_measured_class_and_a_zone_with_few_plots(biased):
     assert small["grass"]["low"] is None and abs(small["grass"]["fraction"] - truth[labels == 2, 0].mean()) < 0.04
 
 
-def test_plots_that_trained_the_map_do_not_flatter_it(biased):
-    truth, honest = biased
-    pixels = np.arange(0, 2000, 41)
-    plots = plots_at(pixels, truth)
-    rows, columns = np.divmod(pixels, 50)
-    memorised = honest.abundances.copy()
-    memorised[rows, columns] = measured = truth[rows, columns]
-    positions = np.c_[on_map(columns + 0.5, rows + 0.5, 4326)]
-    training = TrainingPlots(NAMES, measured, measured, honest.abundances[rows, columns], positions)
-    trained = replace(honest, abundances=memorised)
-    assert width(summarize(trained, plots)) < 1e-6
-    summary, expected = summarize(inferred(trained, training_plots=training.as_dict()), plots), summarize(honest, plots)
-    assert width(summary) == pytest.approx(width(expected), rel=0.05)
-    assert summary["grass"]["fraction"] == pytest.approx(expected["grass"]["fraction"], abs=0.005)
+@pytest.fixture
+def classified():
+    """The classes of a scene with little roof, and a map that has a tenth of its pixels wrong."""
+    rng = np.random.default_rng(0)
+    classes = rng.choice(3, 2000, p=[0.6, 0.36, 0.04])
+    on_map = np.where(rng.random(2000) < 0.15, rng.integers(3, size=2000), classes)
+    return classes, on_map, mapped(np.eye(3)[on_map].reshape(40, 50, 3))
+
+
+def points_at(pixels, classes):
+    return {"row": pixels // 50, "column": pixels % 50, "class": np.array(NAMES)[classes[pixels]]}
+
+
+def drawn_by(strata, counts, rng):
+    return np.concatenate([rng.choice(np.flatnonzero(strata == k), count, False) for k, count in enumerate(counts)])
+
+
+def test_points_drawn_within_the_maps_classes_are_weighed_by_their_areas(classified):
+    classes, on_map, result = classified
+    truth, rng = np.bincount(classes) / 2000, np.random.default_rng(1)
+    summaries = [summarize(result, points_at(drawn_by(on_map, [30] * 3, rng), classes)) for _ in range(60)]
+    found, low, high = (np.array([column(one, key) for one in summaries]) for key in ("fraction", "low", "high"))
+    assert abs(found.mean(0) - truth).max() < 0.012 and (high - low).mean() < 0.16
+    assert 0.87 < np.mean((low <= truth) & (truth <= high)) < 0.99 and "weighed by its areas" in str(summaries[0])
+
+    pixels = drawn_by(on_map, [41, 23, 32], rng)
+    stated = summarize(result, points_at(pixels, classes) | {"stratum": np.array(NAMES)[on_map[pixels]]})
+    weights = np.bincount(on_map) / 2000
+    expected = sum(weights[k] * np.mean(classes[pixels[on_map[pixels] == k]] == 2) for k in range(3))
+    assert stated["roof"]["fraction"] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("counts", [(30, 30, 30), (38, 21, 27)])
+def test_points_drawn_by_their_own_class_correct_nothing(classified, counts):
+    classes, on_map, result = classified
+    with pytest.warns(UserWarning, match="drawn class by class, and not at random"):
+        summary = summarize(result, points_at(drawn_by(classes, counts, np.random.default_rng(2)), classes))
+    assert (
+        summary["roof"]["fraction"] == pytest.approx(np.mean(on_map == 2), abs=1e-4) and summary["roof"]["low"] is None
+    )
+
+
+def test_random_points_are_taken_as_such(classified):
+    classes, _, result = classified
+    rng = np.random.default_rng(3)
+    for _ in range(30):
+        summary = summarize(result, points_at(rng.choice(2000, 60, False), classes))
+        assert summary["grass"]["low"] is not None and "drawn" not in str(summary)
 
 
 def test_plots_that_were_chosen_are_reported(biased):

@@ -3,11 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
-from maps import LIBRARY, NAMES, fractions, inferred, mapped, on_map, plots_at, shifted, write_shapes
+from maps import LIBRARY, NAMES, SPECTRA, fractions, inferred, mapped, on_map, plots_at, shifted, write_shapes
 from support import write_tiff
 
-from torch_mlm import unmix, validate
-from torch_mlm._io.places.training import TrainingPlots
+from torch_mlm import calibrate, summarize, unmix, validate
 
 TRUTH = fractions()
 
@@ -103,13 +102,29 @@ def test_coverage_counts_the_intervals_that_hold():
     assert [scores["coverage"] for scores in found.values()] == [0.75, 1, 1] and "75%" in str(found)
 
 
-@pytest.mark.parametrize("placed", [True, False])
-def test_training_plots_are_judged_by_their_held_out_values(placed):
-    measured = TRUTH[0, :10]
-    positions = np.c_[on_map(np.arange(10) + 0.5, np.full(10, 0.5), 4326)] if placed else None
-    training = TrainingPlots(NAMES, measured, measured, measured + 0.1, positions)
-    found = validate(inferred(mapped(TRUTH), training_plots=training.as_dict()), plots_at(np.arange(40), TRUTH))
-    assert found["soil"]["bias"] == pytest.approx(0.1 * 10 / 40, abs=1e-5) and "10 of the plots trained" in str(found)
+@pytest.mark.parametrize("size", [1, 2])
+def test_plots_that_trained_the_map_do_not_flatter_it(size):
+    rng = np.random.default_rng(0)
+    corners = np.c_[np.divmod(rng.choice(48, 24, False), 8)] * 2
+    shapes = [shapely.box(left, top, left + size, top + size) for top, left in corners]
+    cover = np.array([TRUTH[top : top + size, left : left + size, 0].mean() for top, left in corners])
+    plots = write_shapes("p.gpkg", shapes, grass=(cover**2 + rng.normal(0, 0.03, 24)).clip(0, 1))
+    cube = write_tiff("c.tif", TRUTH @ SPECTRA + rng.normal(0, 0.01, (12, 16, 5)))
+    calibration = calibrate(cube, plots, LIBRARY, model="linear")
+    result = unmix(cube, calibration=calibration, out="out")
+    found = validate("out", plots)
+    assert "24 of the plots trained" in str(found) and "24 of the plots trained" in str(summarize(result, plots))
+    if size == 1:
+        flattered = np.sqrt(np.mean((result.abundances[(*corners.T, 0)] - found.measured[:, 0]) ** 2))
+        assert (
+            found["grass"]["rmse"] == pytest.approx(calibration.rmse, rel=1e-3) and flattered < 0.9 * calibration.rmse
+        )
+
+    # The same places in another year are judged by that year's map.
+    later = unmix(write_tiff("d.tif", fractions(seed=1) @ SPECTRA), calibration=calibration)
+    again = validate(later, plots)
+    means = [later.abundances[top : top + size, left : left + size, 0].mean() for top, left in corners]
+    assert again.estimated[:, 0] == pytest.approx(means, abs=1e-5) and "trained" not in str(again)
 
 
 def test_a_list_of_spectra_is_paired_by_name():

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pytest
 import shapely
@@ -10,9 +11,9 @@ from pyproj import Geod
 from rasterio import Affine
 from support import GRID, write_envi, write_tiff
 
-from torch_mlm._field.summarize.sums import pixel_areas
 from torch_mlm._io.cube import Place
 from torch_mlm._io.places import Grid, lay, read_places
+from torch_mlm._io.places.grid import pixel_areas
 from torch_mlm._io.places.sources import names_of
 
 
@@ -116,3 +117,53 @@ def test_areas_are_those_on_the_ground():
     assert ground(degrees).sum() == pytest.approx(expected, rel=1e-4)
     mercator = grid(Affine(30, 0, 0, 0, -30, 8_399_738), crs="EPSG:3857")  # At 60° north, lengths are doubled.
     assert ground(mercator) == pytest.approx(900 / 4, rel=0.01)
+    for crs, corner in (
+        ("EPSG:27572", (600_000, 2_200_000)),
+        ("EPSG:22391", (500_000, 300_000)),
+    ):  # In grads.
+        assert ground(grid(Affine(10, 0, corner[0], 0, -10, corner[1]), crs=crs)) == pytest.approx(100, rel=0.01)
+    grads = grid(Affine(0.5 / 0.9, 0, 10, 0, -0.5 / 0.9, 60 / 0.9), crs="EPSG:4807")
+    assert ground(grads).sum() == pytest.approx(expected, rel=1e-3)
+
+
+def covered(shapes, own, crs="EPSG:4326"):
+    """The share of the image that lies in each."""
+    frame = geopandas.GeoDataFrame(geometry=shapes, crs=crs)
+    return weights(read_places(frame, [own], "zone")).mean((1, 2)).round(4).tolist()
+
+
+def test_zones_that_are_far_or_huge_have_their_own_ground():
+    far = [shapely.box(-170, -10, -160, 10), shapely.box(100, -5, 110, 5), shapely.box(-180, -90, 180, -60)]
+    huge = [shapely.box(-180, -90, 180, 90), shapely.box(-30, 35, 179, 80)]
+    assert covered(far + huge, grid()) == [0, 0, 0, 1, 1]
+    pole = grid(Affine(1000, 0, -8000, 0, -1000, 6000), crs="EPSG:3031")
+    assert covered([shapely.box(0, -90, 180, -80), shapely.box(0, 80, 180, 90)], pole) == [pytest.approx(0.5, 0.01), 0]
+
+
+def test_longitudes_are_the_same_after_a_turn():
+    halves = [shapely.box(170, -20, 180, 20), shapely.box(-180, -20, -170, 20), shapely.box(180, -20, 190, 20)]
+    assert covered(halves, grid(Affine(0.1, 0, 179.2, 0, -0.1, 1), crs="EPSG:4326")) == [0.5] * 3
+    assert covered(halves, grid(Affine(100, 0, -800, 0, -100, 0), crs="+proj=tmerc +lon_0=180")) == [0.5] * 3
+    from_0_to_360 = grid(Affine(22.5, 0, 0, 0, -15, 90), crs="EPSG:4326")
+    assert covered([shapely.box(-45, -90, 45, 90)], from_0_to_360) == [0.25]
+
+
+def test_a_raster_of_the_globe_lies_on_any_image():
+    world = grid(Affine(1, 0, -180, 0, -1, 90), 180, 360, "EPSG:4326")
+    laid, reached = lay(np.indices((180, 360))[1] - 180, world, grid())
+    assert reached.all() and (laid == 13).all()
+
+
+@pytest.mark.parametrize("name", ["z.geojson", "z.shp", "z.gpkg"])
+@pytest.mark.parametrize("crs", [32633, 3857])
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+def test_crs_holds_for_a_vector_file_that_states_none(name, crs):
+    shape = shapely.transform(shapely.box(0, 0, 8, 6), lambda points: np.c_[on_map(*points.T, crs)])
+    geopandas.GeoDataFrame(geometry=[shape]).to_file(name)
+    assert weights(read_places(name, [grid()], "zone", f"EPSG:{crs}")).sum() == pytest.approx(48, rel=1e-3)
+
+
+def test_a_geojson_in_degrees_stays_so_when_crs_is_meant_for_another_file():
+    shape = shapely.transform(shapely.box(0, 0, 8, 6), lambda points: np.c_[on_map(*points.T, 4326)])
+    Path("z.geojson").write_text(shapely.to_geojson(shape))
+    assert weights(read_places("z.geojson", [grid()], "zone", "EPSG:3857")).sum() == pytest.approx(48, rel=1e-3)

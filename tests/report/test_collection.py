@@ -134,3 +134,32 @@ def test_a_reader_steps_through_one_stack(reader, scene, library):
     assert reader.fractions()[:3] == pytest.approx(result.abundances[1, 2, 3].values, abs=6e-4)
     assert np.corrcoef(reader.curve("[data-name=measured]"), cube[1, 2, 3])[0, 1] > 0.9999
     assert np.corrcoef(reader.curve("#series [data-name=grass]"), result.abundances[:, 2, 3, 1])[0, 1] > 0.9999
+
+
+def test_many_tiles_give_one_warning_that_links_to_each_and_each_links_back(reader, scene, library):
+    cubes = [scene.cube[:6, :6].copy() for _ in range(3)]
+    cubes[1][:2] = cubes[2][:3] = np.linspace(0.9, 0, 40) ** 4
+    files = [tile_at(f"{name}.tif", cube, 0, 6 * k) for k, (name, cube) in enumerate(zip("abc", cubes, strict=True))]
+    with pytest.warns(UserWarning, match="^b and c: For example, in b: The fit is poor") as caught:
+        results = unmix_many(files, endmembers=library, model="multilinear", out="out")
+    assert sum("fit is poor" in str(warning.message) for warning in caught) == 1
+    page = reader.page
+    reader.open()
+    explained = np.concatenate([result.abundances[~result.unexplained] for result in results])
+    assert reader.table("#shares")[1] == ["soil", f"{explained[:, 0].mean():.1%}"] and page.is_hidden("#back")
+    assert page.locator("#warnings a").all_inner_texts() == ["b", "c"] and "27.8%" in page.inner_text("#shares-doubt")
+    page.click("#warnings a")
+    page.wait_for_function("() => document.title === 'b.tif'")
+    page.click("#back")
+    page.wait_for_function("() => document.title === '3 unmixed cubes'")
+
+
+def test_a_material_of_a_large_library_has_one_colour_in_every_tile(reader):
+    scene = make_scene(14, (2, 6, 8), bands=40, per_pixel=2, model="linear")
+    unmix_many(list(scene.cube), endmembers=scene.endmembers, linear=True, out="out")
+    colours = []
+    for folder in ("out", "out/cube_1", "out/cube_2"):
+        reader.open(folder)
+        lines = reader.page.locator("#spectra [data-name]").all()
+        colours += [(line.get_attribute("data-name"), line.get_attribute("stroke")) for line in lines]
+    assert len(set(colours)) == len(dict(colours)) == len({stroke for _, stroke in colours}) > 12

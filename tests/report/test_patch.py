@@ -54,9 +54,13 @@ def test_the_report_draws_the_patch_and_its_spectrum_mends_the_library(reader, l
     assert mended.abundances[20:44, 6:21, 3].min() > 0.99 and "may be missing" in mended.verdict  # The pond.
 
 
-def test_two_stray_pixels_are_no_missing_material():
+def test_two_stray_pixels_are_no_missing_material(reader):
     scene = make_scene(3, (95, 95), bands=40, max_probability=0.5)
     scene.cube[10, 10:12] = GLINT
-    result = unmix(scene.cube, endmembers=scene.endmembers)
+    result = unmix(scene.cube, endmembers=scene.endmembers, out="out")
     assert "2 of 9,025 pixels" in result.verdict and "missing" not in result.verdict and not result.warnings
     assert result.record["inferred"]["unexplained_patch"] is None
+    reader.open()
+    assert np.corrcoef(reader.curve("[data-name='their mean']"), GLINT)[0, 1] > 0.9999
+    reader.page.click("#show-worst")
+    assert reader.position().startswith("Row 10, column 1") and reader.page.is_visible("#doubt")

@@ -97,7 +97,7 @@ def test_many_spectra_lead_with_their_classes(reader, wide):
     result, folder = wide
     page = reader.page
     reader.open(folder)
-    means = result.abundances.mean((0, 1))
+    means = result.abundances[~result.unexplained].mean(0)
     titles = page.locator("figcaption").all_text_contents()
     assert titles[1:5] == ["Class: x", "Class: y", "Dominant material", result.names[means.argmax()]]
     assert [axes.get_title() for axes in result.plot().axes if axes.images] == titles[1:] and len(titles) == 19
@@ -190,7 +190,8 @@ def test_a_stored_result_gives_a_report(reader, name):
     result = load(ROOT / "tests" / "stored" / name)
     result.save("out")
     reader.open()
-    means = np.nanmean(result.abundances.reshape(-1, len(result.names)), 0)
+    explained = result.abundances if result.unexplained is None else result.abundances[~result.unexplained]
+    means = np.nanmean(explained.reshape(-1, len(result.names)), 0)
     assert reader.table("#shares")[1:] == [
         [name, f"{mean:.1%}"] for name, mean in zip(result.names, means, strict=True)
     ]
@@ -213,3 +214,17 @@ def test_a_mineral_map_shows_the_fit_without_its_continuum_and_the_runners_up(re
     reader.click(7, 9)
     assert reader.table("#fractions")[1:3] == [["one", "dominant"], ["like it", "runner-up"]]
     assert np.corrcoef(reader.curve("[data-name=measured]"), library["one"])[0, 1] > 0.99
+    assert reader.table("#dominated")[0][0] == "dominant mineral" and reader.page.is_visible("#term-unclassified")
+    dominated = np.count_nonzero(load("out").dominant == 1)
+    assert reader.table("#dominated")[1][:2] == ["one", f"{dominated} px"]
+    assert np.corrcoef(reader.curve("#fit [data-name=one]"), library["one"])[0, 1] > 0.999
+
+
+def test_plants_are_green_and_water_blue(reader):
+    leaf = np.where(WAVELENGTHS < 700, 0.05, 0.5)
+    library = {"a": leaf, "b": WAVELENGTHS / 5000, "c": 0.05 * (400 / WAVELENGTHS) ** 2}
+    cube = np.random.default_rng(0).dirichlet([1] * 3, (4, 5)) @ np.array(list(library.values()))
+    unmix(cube, endmembers=library, wavelengths=WAVELENGTHS, linear=True, out="out")
+    reader.open()
+    strokes = [reader.page.get_attribute(f"#spectra [data-name={name}]", "stroke") for name in "abc"]
+    assert [np.argmax(list(bytes.fromhex(stroke[1:]))) for stroke in strokes] == [1, 0, 2]

@@ -13,7 +13,7 @@ from types import ModuleType
 from .._common.errors import brief
 from .parser import make_parser
 
-_HOMES = {"calibrate": "field", "validate": "field", "summarize": "field"}  # Any other has a module of its name.
+_HOMES = dict.fromkeys(("calibrate", "validate", "summarize", "change"), "field")  # Any other has a module of its name.
 _INTERRUPTED = 130  # The status that shells give to Ctrl-C.
 
 

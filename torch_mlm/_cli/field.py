@@ -1,18 +1,23 @@
-"""`torch-mlm calibrate`, `validate` and `summarize`."""
+"""`torch-mlm calibrate`, `validate`, `summarize` and `change`."""
 
 import io
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .._common.errors import InputError
 from .._common.files import as_path, refuse_existing, write_new_file
+from .._export.tables import as_text_table
 from .._field.calibrate import calibrate
+from .._field.change import change
 from .._field.summarize import summarize
 from .._field.summarize.table import check_target
 from .._field.validate import validate
 from .._results.calibration import Calibration
-from .text import print_table
+from .config import read_config
+from .unmix import advising_to_resume
 
 
 def calibrate_command(options: dict[str, Any]) -> int:
@@ -26,8 +31,8 @@ def calibrate_command(options: dict[str, Any]) -> int:
     calibration.save(out)
 
     if calibration.evidence:
-        print_table(calibration.evidence)
-    print_table(_by_material(calibration))
+        print(as_text_table(calibration.evidence))
+    print(as_text_table(_by_material(calibration)))
     print(f"{repr(calibration).strip('<>')}.")
     if (correction := calibration.correction) is not None:
         print(
@@ -47,7 +52,7 @@ def _by_material(calibration: Calibration) -> list[dict[str, Any]]:
     return rows
 
 
-def unused_names(folder: Path, stem: str, suffixes: Sequence[str]) -> list[Path]:
+def _unused_names(folder: Path, stem: str, suffixes: Sequence[str]) -> list[Path]:
     """Such as summary.csv, or if that is taken, summary_2.csv."""
     name = stem
     number = 1
@@ -58,7 +63,7 @@ def unused_names(folder: Path, stem: str, suffixes: Sequence[str]) -> list[Path]
 
 
 def validate_command(options: dict[str, Any]) -> int:
-    (usual,) = unused_names(as_path(options["result"][0]), "validation", [".png"])
+    (usual,) = _unused_names(as_path(options["result"][0]), "validation", [".png"])
     out = as_path(options.pop("out", usual))
     refuse_existing(out)
     found = validate(**options)
@@ -72,7 +77,7 @@ def validate_command(options: dict[str, Any]) -> int:
 
 def summarize_command(options: dict[str, Any]) -> int:
     given = [as_path(path) for path in options.pop("out", ())]
-    targets = given or unused_names(as_path(options["result"][0]), "summary", [".csv", ".gpkg"])
+    targets = given or _unused_names(as_path(options["result"][0]), "summary", [".csv", ".gpkg"])
     for path in targets:
         check_target(path)
     summary = summarize(**options)
@@ -80,4 +85,22 @@ def summarize_command(options: dict[str, Any]) -> int:
     for path in dict.fromkeys(targets):
         summary.save(path)
     print(f"\nThe table is in {' and '.join(map(str, targets))}.")
+    return 0
+
+
+def change_command(options: dict[str, Any]) -> int:
+    config = read_config(as_path(options.pop("config"))) if "config" in options else {}
+    config.pop("cube", None)
+    cubes = options.pop("cubes", [])
+    sides = [options.pop("before", cubes[:1]), options.pop("after", cubes[-1:])]
+    if len(cubes) not in (0, 2) or not all(sides):
+        raise InputError("change takes two cubes, the earlier first. Give sets of tiles as --before ... --after ...")
+    if plots := options.pop("plots", None):
+        options["plots"] = plots if len(plots) > 1 else plots[0]
+    settings: dict[str, Any] = {"out": f"{Path(os.path.abspath(sides[1][0])).stem}_change"} | config | options
+    out = as_path(settings["out"])
+    with advising_to_resume(out):
+        found = change(*sides, **settings)
+    print(found.summary)
+    print(f"\nThe maps and the table are in {out}. Open {out / 'report.html'} in a browser.")
     return 0

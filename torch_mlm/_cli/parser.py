@@ -9,6 +9,7 @@ from .._common.options import Option, options_of
 from .._run.settings import READING, Settings
 from .._version import VERSION
 
+_CONFIG = "settings in YAML, or a result's manifest.json; flags win"
 _RESULTS = "folders that unmix wrote"
 _PLOTS = "measured fractions: a table with coordinates, a vector file, or an image of fractions or classes"
 _NAMES = "of that image's bands, or of its class codes as in 1=grass, if it does not name them"
@@ -70,14 +71,31 @@ def _add_validate(validate: argparse.ArgumentParser) -> None:
     validate.add_argument("--out", metavar="FILE", help="a new file for the scatter plot (validation.png in RESULT)")
 
 
+def _add_for_areas(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--names", nargs="+", metavar="NAME", help=_NAMES)
+    command.add_argument("--zones", metavar="FILE", help="polygons or a label image, for a table of each")
+    command.add_argument("--zone-names", metavar="COLUMN", help="the field that names the zones")
+    command.add_argument("--crs", help=_CRS)
+    command.add_argument("--confidence", type=float, metavar="LEVEL", help="of the intervals (the run's, or 0.9)")
+
+
+def _add_change(change: argparse.ArgumentParser) -> None:
+    change.add_argument("cubes", nargs="*", metavar="CUBE", help="the earlier date, and then the later")
+    for side in ("before", "after"):
+        change.add_argument(f"--{side}", nargs="+", metavar="TILE", help="in place of a cube, that date's tiles")
+    change.add_argument(
+        "--plots", nargs="+", metavar="FILE", help="visited twice: one table with dates, or one to each"
+    )
+    _add_for_areas(change)
+    change.add_argument("--config", metavar="FILE", help=_CONFIG)
+    change.add_argument("--out", metavar="FOLDER", help="a new or empty folder (AFTER_change)")
+    _add_settings(change, set(options_of(Settings)) - {"confidence", "out"})
+
+
 def _add_summarize(summarize: argparse.ArgumentParser) -> None:
     summarize.add_argument("result", nargs="+", metavar="RESULT", help=_RESULTS)
     summarize.add_argument("--plots", metavar="FILE", help=_PLOTS)
-    summarize.add_argument("--names", nargs="+", metavar="NAME", help=_NAMES)
-    summarize.add_argument("--zones", metavar="FILE", help="polygons or a label image, for a table of each")
-    summarize.add_argument("--zone-names", metavar="COLUMN", help="the field that names the zones")
-    summarize.add_argument("--crs", help=_CRS)
-    summarize.add_argument("--confidence", type=float, metavar="LEVEL", help="of the intervals (the run's, or 0.9)")
+    _add_for_areas(summarize)
     summarize.add_argument(
         "--out", action="append", metavar="FILE", help="a new .csv or .gpkg file (both, as summary.* in RESULT)"
     )
@@ -96,7 +114,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     unmix = command("unmix", "find the materials, their abundances and the probability P of another bounce")
     unmix.add_argument("cube", nargs="*", metavar="CUBE", help="reflectance; several cubes share their endmembers")
-    unmix.add_argument("--config", metavar="FILE", help="settings in YAML, or a result's manifest.json; flags win")
+    unmix.add_argument("--config", metavar="FILE", help=_CONFIG)
     _add_settings(unmix)
     unmix.add_argument("--processes", type=int, metavar="N", help="share the work among N processes on this machine")
     info = command("info", "show how a cube or a library will be read")
@@ -105,6 +123,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_calibrate(command("calibrate", "learn from weighed mixtures or field plots, for unmix --calibration"))
     _add_validate(command("validate", "compare results with measured fractions"))
     _add_summarize(command("summarize", "give each class's share and area, by zone and date, corrected by plots"))
+    _add_change(command("change", "map what has changed between two dates, apart from their light and season"))
     demo = command("demo", "generate a scene, unmix it, print the scores and write the figures")
     demo.add_argument("--out", metavar="FOLDER", help="a new or empty folder (torch_mlm_demo)")
     command("compile", "compile all the kernels now, and not on their first use, as for a container's image")

@@ -13,6 +13,7 @@ from .._common.files import as_path
 from .._common.ranks import RankError
 from .._export.layers import LayeredResult
 from .._export.report import overview
+from .._export.tables import as_text_table
 from .._io.dates import split_folder
 from .._results.data import ResultData
 from .._results.store import UNFINISHED, read_run
@@ -21,7 +22,6 @@ from .._run.settings import Settings
 from .._run.workspace import CannotResume
 from .config import read_config
 from .launch import processes
-from .text import print_table
 
 _LONGEST_TABLE = 20  # Rows. The report has the longer ones.
 
@@ -47,7 +47,7 @@ def _cubes(typed: list[str] | None, configured: Any) -> list[Any]:
 def _unmix(cubes: list[Any], settings: Settings) -> int:
     """The exit status is 1 if a cube had to be skipped."""
     assert settings.out is not None
-    with _advising_to_resume(as_path(settings.out)):
+    with advising_to_resume(as_path(settings.out)):
         results = run(cubes, settings, many=len(cubes) > 1)
     in_group = dist.is_available() and dist.is_initialized()
     leading = not in_group or dist.get_rank() == 0
@@ -60,7 +60,7 @@ def _unmix(cubes: list[Any], settings: Settings) -> int:
 
 
 @contextmanager
-def _advising_to_resume(out: Path) -> Iterator[None]:
+def advising_to_resume(out: Path) -> Iterator[None]:
     """Where a broken run has left work to go on from, its message says so."""
     try:
         yield
@@ -86,16 +86,15 @@ def _leave() -> None:
 
 def _summarise(results: list[ResultData], asked: int, out: Path) -> None:
     folders = summary.results if (summary := read_run(out)) else [""]
-    layered = {folder: LayeredResult(result) for folder, result in zip(folders, results, strict=True)}
+    layered = {folder: LayeredResult.from_folder(out / folder) for folder in folders}
     first = results[0].manifest
     for note in overview.notes_of(layered):
         print(note)
     print(f"{len(first.names)} endmembers. {first.reason}")
     for name in first.evidence:
         if name != "count" and len(first.evidence[name]) <= _LONGEST_TABLE:
-            print_table(first.evidence[name])
-    subject, shares = next(iter(overview.share_tables(layered).items()))
-    print_table([{subject: name, "share of the scene": f"{share:.1%}"} for name, share in shares])
+            print(as_text_table(first.evidence[name]))
+    print(as_text_table(next(iter(overview.Overview(layered).share_tables().values()))))
     print(first.message if asked == 1 else f"{len(results)} of {asked} cubes were unmixed, each into its own folder.")
     print(overview.verdict_of(layered))
     print(f"The maps and spectra are in {out}. Open {out / 'report.html'} in a browser.")

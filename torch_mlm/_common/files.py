@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -50,10 +51,21 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 
 def write_new_file(path: Path, content: bytes) -> None:
+    with new_file(path) as partial:
+        partial.write_bytes(content)
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """Where to write it. It is moved to `path` when it is whole."""
     refuse_existing(path)
     with writable(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_bytes(path, content)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial") as scratch:
+            partial = Path(scratch).resolve() / path.name
+            yield partial
+            sync(partial)
+            partial.replace(path)
 
 
 @contextmanager

@@ -6,9 +6,9 @@ pixel on the ground, counted from 1, or 0 where the sensor saw nothing.
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class LayerKind(Enum):
     ERROR = "error"
     INTERVAL = "interval"  # A low and a high band for each band of another layer.
     FLAG = "flag"  # 1 for yes and 0 for no, in its first band.
+    DIFFERENCE = "difference"  # After less before.
     UNDRAWN = "undrawn"
 
 
@@ -92,7 +93,7 @@ class LayeredResult:
         self.is_image, self.rows, self.columns = result.is_image, result.rows, result.columns
 
     @classmethod
-    def from_folder(cls, folder: Path) -> "LayeredResult":
+    def from_folder(cls, folder: Path, own_model: object = None) -> "LayeredResult":
         """A saved result, whose large arrays are read without a memory map, which would count against the budget."""
 
         def on_disk(name: str, shape: tuple[int, ...]) -> RawArray:
@@ -100,7 +101,7 @@ class LayeredResult:
             header_size = path.stat().st_size - arrays[name].nbytes
             return RawArray(path, shape, arrays[name].dtype, header_size)
 
-        result = read_result(folder)
+        result = replace(read_result(folder), own_model=own_model)
         arrays = result.arrays
         layered = cls(result, {name: on_disk(name, values.shape) for name, values in result.maps.items()})
         for name in PREVIEWS:
@@ -119,7 +120,7 @@ class LayeredResult:
         for step, (label, result) in enumerate(dated.items()):
             maps = {name: part(array, self.rows * self.columns, step) for name, array in self.maps.items()}
             views[label] = LayeredResult(result, maps)
-            for name in PREVIEWS:
+            for name in set(PREVIEWS) & set(self.arrays):
                 views[label].arrays[name] = part(self.arrays[name], self.arrays[name].shape[0], step)
         return views or {"": self}
 
@@ -211,6 +212,41 @@ class LayeredResult:
 
     def _read_unexplained(self, pixels: slice) -> np.ndarray:
         return _masked_like(self.maps["rmse"][pixels], self.maps["unexplained"][pixels])[:, None]
+
+
+class ChangeLayers(LayeredResult):
+    """The change on a result's ground. Its maps are "difference", "changed" and "unexplained"."""
+
+    @cached_property
+    def layers(self) -> dict[str, Layer]:
+        difference = self._layer("difference", LayerKind.DIFFERENCE, self.result.names)
+        layers = [difference]
+        if self.result.classes:
+            classes = self.result.class_names
+            by_class = Layer("class_difference", LayerKind.DIFFERENCE, classes, classes, self._read_by_class)
+            layers.append(by_class)
+        layers += [
+            Layer(name, LayerKind.FLAG, [name], [name], partial(self._read_flag, name))
+            for name in ("changed", "unexplained")
+        ]
+        return {layer.name: layer for layer in layers}
+
+    def _read_by_class(self, pixels: slice) -> np.ndarray:
+        return self.result.by_class(self.maps["difference"][pixels])
+
+    def _read_flag(self, name: str, pixels: slice) -> np.ndarray:
+        return _masked_like(self.maps["difference"][pixels][:, 0], self.maps[name][pixels])[:, None]
+
+
+def values_at(array: Any, pixels: np.ndarray) -> np.ndarray:
+    """A map that slices by pixel, at any pixels. It is read a run at a time."""
+    nothing = array[0:0]
+    values = np.empty((len(pixels), *nothing.shape[1:]), nothing.dtype)
+    runs = pixels // max(1, STRIP_VALUES // math.prod(nothing.shape[1:]))
+    for run in np.unique(runs):
+        own = pixels[runs == run]
+        values[runs == run] = array[own.min() : own.max() + 1][own - own.min()]
+    return values
 
 
 def by_date(results: Mapping[str, LayeredResult]) -> dict[str, LayeredResult]:

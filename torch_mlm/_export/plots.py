@@ -11,10 +11,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from .._results.manifest import HistoryEntry
+from .colours import colours_for
 
 _MOST_IN_LEGEND = 16
 _MAPS_IN_A_ROW = 6
-_LINE_COLOURS = 10  # matplotlib's cycle has so many. Further spectra differ by their dashes.
+_LINE_COLOURS = 10  # So many colours are distinct. Further spectra differ by their dashes.
 _LINE_STYLES = ("-", "-.", ":")
 _NO_AND_YES = ["#dfe3e8", "#c2185b"]
 _OTHER = "0.8"  # A light grey.
@@ -58,20 +59,22 @@ def draw_spectra(
     wavelengths: Any = None,
     reference: Any = None,
     reference_title: str = "reference",
+    colours: Sequence[str] | None = None,
 ) -> None:
     """`reference` is drawn dashed, row by row in the same colours."""
     x = np.arange(1, spectra.shape[1] + 1) if wavelengths is None else np.asarray(wavelengths)
     rising = x.argsort()
+    colours = colours or colours_for(names, spectra, None if wavelengths is None else x)
     lines = []
     for k, spectrum in enumerate(spectra):
         style = _LINE_STYLES[k // _LINE_COLOURS % len(_LINE_STYLES)]
-        lines += axes.plot(x[rising], spectrum[rising], style, color=f"C{k}")
+        lines += axes.plot(x[rising], spectrum[rising], style, color=colours[k])
     axes.set(title="Endmembers", xlabel="band" if wavelengths is None else "wavelength (nm)", ylabel="reflectance")
     _draw_legend(axes, lines[:_MOST_IN_LEGEND], names[:_MOST_IN_LEGEND])
 
     if reference is not None:
         for k, spectrum in enumerate(reference):
-            axes.plot(x[rising], spectrum[rising], "--", color=f"C{k}", linewidth=1)
+            axes.plot(x[rising], spectrum[rising], "--", color=colours[k], linewidth=1)
         axes.set_title(f"Endmembers (dashed: {reference_title})")
 
 

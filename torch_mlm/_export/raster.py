@@ -7,6 +7,7 @@ GDAL does not report a full disk when it closes a file, so each file is read bac
 """
 
 import colorsys
+import os
 import re
 import tempfile
 import zlib
@@ -22,8 +23,9 @@ from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
 from .._io.cubes.gdal import gdal
+from .._io.places.mosaics import mosaic_of, mosaics_of
 from .layers import MANY, STRIP_VALUES, Layer, LayeredResult, ground_size, strips
-from .mosaics import Footprint, Mosaic, Placement, arrange
+from .layouts import Layout, Placement, layouts_of
 
 _NO_CLASS = 255  # The value of a masked pixel.
 _UNCLASSIFIED = (200, 200, 200, 255)
@@ -85,6 +87,9 @@ def write_raster(layered: LayeredResult, layer: Layer, path: Path, driver: str) 
         raise OSError(f"{path} could not be written, perhaps for a full disk ({error}).") from None
     if not is_whole:
         raise OSError(f"{path} could not be written whole, perhaps for a full disk.")
+    if driver == "ENVI":  # GDAL describes the file by its whole path, which is nobody else's business.
+        header = path.with_suffix(".hdr")
+        header.write_bytes(header.read_bytes().replace(os.fsencode(path.resolve()), os.fsencode(path.name)))
     if layer.legend:
         _write_sidecar(path, layer.legend)
 
@@ -171,24 +176,24 @@ def _describe(file: Any, layered: LayeredResult, layer: Layer) -> None:
         file.transform = rasterio.Affine.from_gdal(*place.transform)
 
 
-def write_mosaics(results: dict[str, LayeredResult], root: Path, suffix: str) -> None:
+def write_mosaics(results: dict[str, LayeredResult], root: Path, suffix: str, as_one: bool) -> None:
     """The results' maps are files with this suffix, in the folders of `root` by which the results are named."""
-    footprints = [Footprint.of(folder, layered.inferred, ground_size(layered)) for folder, layered in results.items()]
-    for mosaic in arrange(footprints):
-        if len(mosaic.tiles) == 1:
+    grids = [layered.result.grid(folder) for folder, layered in results.items()]
+    for layout in layouts_of([mosaic_of("", grids)] if as_one else mosaics_of(grids)):
+        if len(layout.tiles) == 1:
             continue
-        for layer in results[mosaic.tiles[0].name].layers.values():
-            name = "_".join([layer.name, *re.split("[ /]", mosaic.label)]).rstrip("_")
-            document = _dataset(mosaic, layer, suffix)
+        for layer in results[layout.tiles[0].name].layers.values():
+            name = "_".join([layer.name, *re.split("[ /:]", layout.label)]).rstrip("_")
+            document = _dataset(layout, layer, suffix)
             indent(document)
             ElementTree(document).write(root / f"{name}.vrt", "utf-8")
 
 
-def _dataset(mosaic: Mosaic, layer: Layer, suffix: str) -> Element:
-    assert mosaic.transform is not None
-    dataset = Element("VRTDataset", rasterXSize=str(mosaic.columns), rasterYSize=str(mosaic.rows))
-    SubElement(dataset, "SRS").text = mosaic.crs
-    SubElement(dataset, "GeoTransform").text = ", ".join(map(repr, mosaic.transform))
+def _dataset(layout: Layout, layer: Layer, suffix: str) -> Element:
+    assert layout.transform is not None
+    dataset = Element("VRTDataset", rasterXSize=str(layout.columns), rasterYSize=str(layout.rows))
+    SubElement(dataset, "SRS").text = layout.crs
+    SubElement(dataset, "GeoTransform").text = ", ".join(map(repr, layout.transform))
     nodata = str(_NO_CLASS) if layer.legend else "nan"
     for number, name in enumerate(layer.bands, 1):
         band = SubElement(dataset, "VRTRasterBand", dataType="Byte" if layer.legend else "Float32", band=str(number))
@@ -197,7 +202,7 @@ def _dataset(mosaic: Mosaic, layer: Layer, suffix: str) -> Element:
         if layer.legend:
             SubElement(band, "ColorInterp").text = "Palette"
             _add_legend(band, layer.legend)
-        band.extend([_source(tile, f"{tile.name}/{layer.name}{suffix}", number, nodata) for tile in mosaic.tiles])
+        band.extend([_source(tile, f"{tile.name}/{layer.name}{suffix}", number, nodata) for tile in layout.tiles])
     return dataset
 
 

@@ -1,4 +1,4 @@
-"""A result's spectra, and the fractions of a list of pixels, as CSV files."""
+"""Tables: a result's spectra and its list of pixels as CSV files, and any rows as such a file or as text."""
 
 import csv
 from collections.abc import Iterable, Iterator
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._io.table import as_cell
+from .._results.manifest import Table
 from .layers import Layer, LayeredResult
 
 _LONGEST_TABLE = 1_000_000  # Rows that a spreadsheet opens.
@@ -21,14 +22,14 @@ def write_endmembers(layered: LayeredResult, path: Path) -> None:
     _write_library(path, layered, labels, layered.arrays["endmembers"])
 
 
-def write_patch(layered: LayeredResult, path: Path) -> None:
-    """The mean spectrum of the largest unexplained patch, if there is one, in the endmembers' columns."""
-    patch = layered.inferred.unexplained_patch
-    if patch:
+def write_unexplained(layered: LayeredResult, path: Path) -> None:
+    """The mean spectrum of the largest unexplained patch, or else of all such pixels, in the endmembers' columns."""
+    patch, scattered = layered.inferred.unexplained_patch, layered.inferred.unexplained_pixels
+    if spectrum := patch.spectrum if patch else scattered and scattered.mean_spectrum:
         labels = {"name": ["unexplained"]}
         if layered.result.classes:
             labels["class"] = ["unexplained"]
-        _write_library(path, layered, labels, np.array([patch.spectrum], float))
+        _write_library(path, layered, labels, np.array([spectrum], float))
 
 
 def _write_library(path: Path, layered: LayeredResult, labels: dict[str, list[str]], spectra: np.ndarray) -> None:
@@ -40,7 +41,7 @@ def _write_library(path: Path, layered: LayeredResult, labels: dict[str, list[st
         bands = [f"band {number}" for number in range(1, len(used) + 1)]
     values = np.where(used, spectra, np.nan).tolist()
     rows = ([*own_labels, *spectrum] for *own_labels, spectrum in zip(*labels.values(), values, strict=True))
-    write_csv(path, [*labels, *bands], rows)
+    _write_csv(path, [*labels, *bands], rows)
 
 
 def write_pixels(layered: LayeredResult, path: Path) -> None:
@@ -48,7 +49,7 @@ def write_pixels(layered: LayeredResult, path: Path) -> None:
     if layered.rows > _LONGEST_TABLE:
         return
     titles = [_column_title(layer, band) for layer in layered.layers.values() for band in layer.bands]
-    write_csv(path, ["spectrum", *titles], _pixel_rows(layered))
+    _write_csv(path, ["spectrum", *titles], _pixel_rows(layered))
 
 
 def _column_title(layer: Layer, band: str) -> str:
@@ -67,7 +68,7 @@ def _pixel_rows(layered: LayeredResult) -> Iterator[list[Any]]:
             yield [name, *values]
 
 
-def write_csv(path: Path, header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+def _write_csv(path: Path, header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
     def as_cells(row: Iterable[object]) -> list[object]:
         return [as_cell(value) if isinstance(value, str) else value for value in row]
 
@@ -76,3 +77,21 @@ def write_csv(path: Path, header: Iterable[object], rows: Iterable[Iterable[obje
         writer = csv.writer(file)
         writer.writerow(as_cells(header))
         writer.writerows(map(as_cells, rows))
+
+
+def write_records(path: Path, rows: Table) -> None:
+    """NaN is left blank."""
+    _write_csv(path, rows[0], ([value if value == value else None for value in row.values()] for row in rows))
+
+
+def as_text_table(rows: Table) -> str:
+    """For a terminal. The first row's keys are the titles. The first column is set left, and the others right."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    lines = [list(rows[0]), *(list(map(cell, row.values())) for row in rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return "\n".join("  " + "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines)

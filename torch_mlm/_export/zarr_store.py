@@ -7,8 +7,8 @@ import numpy as np
 import zarr
 from pyproj import CRS
 
+from .._io.places.mosaics import moment_of
 from .layers import Layer, LayeredResult, LayerKind, ground_size, strip_height, strips
-from .mosaics import moment_of
 
 _FORMAT: Final = 2  # The version that both GDAL and xarray read.
 _COMPRESSOR = {"id": "zlib", "level": 1}  # Every build of GDAL has it.
@@ -70,7 +70,7 @@ def _write_layer(group: Any, results: list[LayeredResult], name: str, place: dic
 
 def _band_axis(layer: Layer) -> str | None:
     """The name of the dimension of a layer's bands. A single map has none."""
-    if layer.role in (LayerKind.ABUNDANCE, LayerKind.SHARE) or layer.name == "abundances_std":
+    if layer.role in (LayerKind.ABUNDANCE, LayerKind.SHARE) or layer.name in ("abundances_std", "difference"):
         return "endmember"
     if layer.role is LayerKind.CLASS:
         return "class"

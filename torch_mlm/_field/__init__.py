@@ -1,1 +1,1 @@
-"""Maps against the ground: `calibrate`, `validate` and `summarize`."""
+"""Maps against the ground: `calibrate`, `validate`, `summarize` and `change`."""

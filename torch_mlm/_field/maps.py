@@ -1,5 +1,6 @@
 """Results as maps of ground cover, and their fractions at measured plots. A saved one is never loaded whole."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +11,13 @@ import numpy as np
 from .._common.errors import InputError, warn
 from .._common.files import as_path, is_path
 from .._io.columns import key
-from .._io.places import Grid, Plots, read_plots
-from .._io.places.training import TrainingPlots
+from .._io.places import Plots, read_plots
+from .._io.places.fractions import Vocabulary, with_implied_zeros
 from .._io.regions import region_pixels
 from .._results import store
-from .._results.data import ResultData, data_of
+from .._results.archive import unpack
+from .._results.calibration import TrainingPlots
+from .._results.data import UNMIXER_ARRAY, ResultData, data_of
 from .._results.store import read_result
 
 _SHADE_NAMES = ("shade", "shadow", "photometric shade")
@@ -22,6 +25,10 @@ _SHADE_NAMES = ("shade", "shadow", "photometric shade")
 _SHADE_BRIGHTEST = 0.0101
 _SHADE_UNEVENNESS = 1e-4
 _LEAST_LIT = 1e-3  # In a pixel with less than this beside its shade, the other fractions are rounding.
+_SAME_MATERIAL = 0.05  # Two learned spectra of one material differ by less than this share.
+# A plot trained the map if both its measured and its mapped fractions are this near to a training plot's.
+_SAME_MEASUREMENT = 0.021  # They may have been rounded, or scaled to sum to 1, on their way into training.
+_SAME_ESTIMATE = 5e-4  # The map repeats what training gave, to within the solver's tolerance.
 
 
 class CoverMap:
@@ -29,9 +36,8 @@ class CoverMap:
 
     def __init__(self, result: ResultData, name: str) -> None:
         self.result = result
-        inferred = result.inferred
-        self.grid = Grid(result.place, result.rows, result.columns, name, inferred.date, inferred.pixel_names)
-        self.is_shade = _is_shade(result)
+        self.grid = result.grid(name)
+        self.is_shade = is_shade(result)
 
     @property
     def classes(self) -> list[str]:
@@ -40,12 +46,7 @@ class CoverMap:
 
     @property
     def shade(self) -> list[str]:
-        return [name for name, is_shade in zip(self.result.names, self.is_shade, strict=True) if is_shade]
-
-    @property
-    def training(self) -> TrainingPlots | None:
-        content = self.result.inferred.training_plots
-        return TrainingPlots.from_dict(content) if content else None
+        return [name for name, dark in zip(self.result.names, self.is_shade, strict=True) if dark]
 
     @property
     def regions(self) -> Any:
@@ -64,6 +65,17 @@ class CoverMap:
         """(pixels, names), NaN where a pixel is masked."""
         abundances = self._read("abundances", pixels)
         return abundances @ self.members(names).T / self._lit(names, abundances)[:, None]
+
+    def is_mapped(self, pixels: np.ndarray) -> np.ndarray:
+        return np.isfinite(self._read("rmse", pixels))
+
+    def explained(self, names: Sequence[str], pixels: np.ndarray) -> np.ndarray:
+        """The fractions, with NaN also where a pixel is unexplained."""
+        return np.where(self.unexplained(pixels)[:, None], np.nan, self.fractions(names, pixels))
+
+    def with_shade(self, names: Sequence[str], pixels: np.ndarray) -> np.ndarray:
+        """The fractions as the result holds them."""
+        return self._read("abundances", pixels) @ self.members(names).T
 
     def intervals(self, name: str, pixels: np.ndarray) -> np.ndarray | None:
         """(pixels, 2), if the result has intervals for this class or material."""
@@ -102,7 +114,8 @@ class CoverMap:
         return np.asarray(self.result.maps[field][pixels], float)
 
 
-def _is_shade(result: ResultData) -> np.ndarray:
+def is_shade(result: ResultData) -> np.ndarray:
+    """(m,) bool."""
     spectra = result.arrays["endmembers"][:, result.arrays["bands_used"]]
     black = (np.abs(spectra).max(1) <= _SHADE_BRIGHTEST) & (np.ptp(spectra, axis=1) <= _SHADE_UNEVENNESS)
     return black | np.array([key(name) in _SHADE_NAMES for name in result.classes or result.names])
@@ -117,14 +130,44 @@ def open_maps(source: Any, command: str) -> list[CoverMap]:
     ]
     if not maps:
         raise InputError(f"{command} was given no result. Pass a Result, its folder, or a list of them.")
-    first = maps[0].result.class_names
-    for other in (cover_map.result.class_names for cover_map in maps):
-        if set(other) != set(first):
-            raise InputError(
-                f"One result maps {', '.join(first[:12])} and another {', '.join(other[:12])}, so they cannot be "
-                "taken together. Unmix their cubes in one run."
-            )
+    for cover_map in maps:
+        _require_same_materials(maps[0].result, cover_map.result)
     return maps
+
+
+def _require_same_materials(first: ResultData, other: ResultData) -> None:
+    fix = "so they cannot be taken together. Unmix their cubes in one run, or with one unmixer."
+    if set(other.class_names) != set(first.class_names):
+        raise InputError(
+            f"One result maps {', '.join(first.class_names[:12])} and another {', '.join(other.class_names[:12])}, "
+            + fix
+        )
+    # A name that a user gave says what a material is. A number does not.
+    numbered = [name for name in first.class_names if Vocabulary([[name]]).is_numbered and name in first.names]
+    spectra = [result.arrays["endmembers"] for result in (first, other)]
+    if not numbered or np.array_equal(spectra[0], spectra[1]):
+        return
+    are_given = first.manifest.kind == other.manifest.kind == "given"
+    are_alike = are_given  # Spectra on other bands cannot be compared.
+    if spectra[0].shape == spectra[1].shape:
+        used = first.arrays["bands_used"] & other.arrays["bands_used"]
+        own, theirs = (
+            E[[result.names.index(name) for name in numbered]][:, used].astype(float)
+            for E, result in zip(spectra, (first, other), strict=True)
+        )
+        distances = np.linalg.norm(own[:, None] - theirs, axis=2)
+        are_close = distances.diagonal() <= _SAME_MATERIAL * np.linalg.norm(own, axis=1)
+        are_alike = (distances.diagonal() <= distances.min(1)).all() and (are_given or are_close.all())
+    if not are_alike:
+        raise InputError(f"Names such as {numbered[0]!r} stand for other spectra in each result, {fix}")
+
+
+def confidence_of(given: float | None, default: float) -> float:
+    if given is None:
+        return default
+    if not isinstance(given, float | np.floating) or not 0 < given < 1:
+        raise InputError(f"confidence is {given!r:.60}. Give a number between 0 and 1, such as 0.9.")
+    return float(given)
 
 
 def _results(source: Any, command: str) -> Iterator[tuple[ResultData, str]]:
@@ -181,21 +224,23 @@ class Comparison:
         return np.where(self.trained[:, None], np.nan, bounds)
 
 
-def compare(maps: Sequence[CoverMap], source: Any, names: Any, crs: Any) -> Comparison:
+def compare(maps: Sequence[CoverMap], source: Any, names: Any, crs: Any, explained: bool = False) -> Comparison:
+    """With `explained`, an unexplained pixel counts as a masked one."""
     grids = [cover_map.grid for cover_map in maps]
     result = maps[0].result
     others = [result.class_names, result.names]
     plots = read_plots(source, grids, maps[0].classes, names=names, crs=crs, alternatives=others)
-    estimated = plots.mean(lambda image, pixels: maps[image].fractions(plots.names, pixels))
+    read = CoverMap.explained if explained else CoverMap.fractions
+    estimated = plots.mean(lambda image, pixels: read(maps[image], plots.names, pixels))
 
     trained = np.zeros(len(plots), bool)
-    training = maps[0].training
-    if training is not None:
-        rows = training.find(plots, estimated)
-        trained = (rows >= 0) & np.isfinite(estimated).all(1)
-        if trained.any():
+    for training in _trainings(maps):
+        if set(plots.names) <= set(training.names):
+            mapped = plots.mean(lambda image, pixels: maps[image].with_shade(plots.names, pixels))
+            rows = np.where(trained, -1, _find_in(training, plots, mapped))
             columns = [training.names.index(name) for name in plots.names]
-            estimated[trained] = training.held_out[rows[trained]][:, columns]
+            estimated[rows >= 0] += (training.held_out - training.fitted)[rows[rows >= 0]][:, columns]
+            trained |= rows >= 0
 
     measured = np.isfinite(plots.fractions).any(1)
     usable = measured & np.isfinite(estimated).all(1)
@@ -209,6 +254,38 @@ def compare(maps: Sequence[CoverMap], source: Any, names: Any, crs: Any) -> Comp
     if outside:
         warn(f"{outside:,} of {measured.sum():,} places are outside the image, and were left out.")
     return Comparison(plots, estimated, trained & usable, _in_regions(maps, plots) & usable, usable, outside, masked)
+
+
+def _trainings(maps: Sequence[CoverMap]) -> Iterator[TrainingPlots]:
+    """The plots of each calibration that made these maps."""
+    calibrated = (cover_map.result.arrays for cover_map in maps if cover_map.result.inferred.factors)
+    unmixers = {id(arrays[UNMIXER_ARRAY]): arrays[UNMIXER_ARRAY] for arrays in calibrated if UNMIXER_ARRAY in arrays}
+    for unmixer in {zlib.crc32(own.data): own for own in unmixers.values()}.values():
+        if content := unpack(unmixer.tobytes())["calibration"].get("plots"):
+            yield TrainingPlots.of(content)
+
+
+def _find_in(training: TrainingPlots, plots: Plots, mapped: np.ndarray) -> np.ndarray:
+    """For each plot, the training plot that it is, or −1. On another date or grid, the map differs, and it is none."""
+    from scipy.spatial import KDTree
+
+    columns = np.array([training.names.index(name) for name in plots.names])
+    taught = np.isfinite(training.measured[:, columns]).any(0)
+    found = np.full(len(plots), -1)
+    usable = np.isfinite(mapped).all(1)
+    if not taught.any() or not usable.any():
+        return found
+
+    def signature(measured: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+        given = np.nan_to_num(with_implied_zeros(measured[:, taught]), nan=-1)
+        return np.c_[given / _SAME_MEASUREMENT, estimated[:, taught] / _SAME_ESTIMATE]
+
+    tree = KDTree(signature(training.measured[:, columns], training.fitted[:, columns]))
+    distance, nearest = tree.query(signature(plots.fractions, mapped)[usable], p=np.inf, distance_upper_bound=1)
+    found[usable] = np.where(np.isfinite(distance), nearest, -1)
+    # Any pure plot that is mapped as pure is like any other, so such plots alone prove nothing.
+    is_mixed = (np.abs(mapped[:, taught] - 0.5) < 0.5 - _SAME_ESTIMATE).any(1)
+    return found if (found[is_mixed] >= 0).any() else np.full(len(plots), -1)
 
 
 def _in_regions(maps: Sequence[CoverMap], plots: Plots) -> np.ndarray:

@@ -20,6 +20,7 @@ from .records import Given
 from .watch import Watch
 
 _TINY = 1e-9  # It keeps the slope of a pure pixel finite, and lets a class that the solver missed be shared out.
+_UNSEEN = 0.01  # A pixel may hold this much of a material of which the solver finds none.
 _ERROR_MAPS = ("abundances_std", "abundances_interval", "class_abundances_interval")
 
 
@@ -89,6 +90,8 @@ class Calibrated(Known):
             pixels = X if self.to_plot_bands is None else X @ self.to_plot_bands.to(X)
             fractions, error = calibration.correction(pixels, fractions)
             maps["optical_abundances"] = maps["abundances"]
+            if calibration.shares_by_light:
+                fractions = self._shared_by_light(fractions.to(optical), optical, members)
         noise = None
         if self.options.uncertainty:
             noise = _slopes(optical.detach(), factors) * self._optical_error(maps).to(optical)
@@ -100,6 +103,18 @@ class Calibrated(Known):
             fractions = traced * ((fractions / (traced @ members)) @ members.T)
         maps["abundances"] = fractions
         return {name: maps[name] for name in self.outputs()}
+
+    def _shared_by_light(self, fractions: Tensor, optical: Tensor, members: Tensor) -> Tensor:
+        """The unmeasured materials keep at most their optical fractions, and share the rest by their brightness.
+
+        Ground that the plots take from a measured material has reflected light. So it is hardly the dark one, such as
+        water, which stands in for shade on land.
+        """
+        unmeasured = torch.from_numpy(self.calibration.unmeasured).to(fractions.device)
+        brightness = self.endmembers_for(optical).mean(1) @ members / members.sum(0)
+        kept = torch.where(unmeasured, fractions.minimum(optical), fractions)
+        light = unmeasured * (fractions + _UNSEEN) * (brightness.square() + _TINY)
+        return kept + (fractions - kept).sum(1, keepdim=True) * light / light.sum(1, keepdim=True)
 
     def _optical_error(self, maps: dict[str, Tensor]) -> Tensor:
         """The standard deviation that the noise gives each material's optical fraction."""
@@ -116,7 +131,10 @@ class Calibrated(Known):
         if noise is not None:
             deviation, reach = deviation.hypot(noise), reach.hypot(noise * self._normal_reach)
         interval = torch.stack([fractions - reach, fractions + reach], 2).clamp_(0, 1)
-        return dict(zip(_ERROR_MAPS, (deviation.expand_as(fractions), interval, interval), strict=True))
+        unmeasured = torch.from_numpy(self.calibration.unmeasured).to(fractions.device)  # Nothing bounds their errors.
+        deviation = deviation.expand_as(fractions).masked_fill(unmeasured, torch.nan)
+        interval = interval.masked_fill(unmeasured[:, None], torch.nan)
+        return dict(zip(_ERROR_MAPS, (deviation, interval, interval), strict=True))
 
     @property
     def _normal_reach(self) -> float:
@@ -130,8 +148,7 @@ class Calibrated(Known):
     def facts(self) -> Learned:
         calibration = self.calibration
         factors = (calibration.members @ calibration.factors).tolist()
-        plots = None if calibration.plots is None else calibration.plots.as_dict()
-        return replace(super().facts(), factors=factors, training_plots=plots)
+        return replace(super().facts(), factors=factors)
 
     def content(self) -> Content:
         return super().content() | {"calibration": calibration_content(self.calibration)}

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -10,10 +10,11 @@ import torch
 
 from .._common.errors import InputError
 from .._common.files import FilePath, as_path, is_path, write_new_file
-from .._io.places.training import TrainingPlots
 from .._io.text import check_text_size
-from .archive import Content, plain, read_json
+from .archive import Content, plain, read_json, unpack
 from .correction import Correction
+from .data import class_members
+from .drift import Appearance
 from .manifest import Table
 from .migrations import CALIBRATION
 
@@ -22,6 +23,19 @@ def weigh(abundances: Any, factors: Any) -> Any:
     """Each abundance times its material's factor, as shares of their sum. Arrays or tensors (..., m) and (m,)."""
     weighed = abundances * factors
     return weighed / weighed.sum(-1)[..., None]
+
+
+class TrainingPlots(NamedTuple):
+    """A map fits these better than other ground. They are known again by their fractions: no position is kept."""
+
+    names: list[str]  # the map's classes
+    measured: np.ndarray  # (plots, names), NaN where one was not measured
+    fitted: np.ndarray  # what the map gives at each
+    held_out: np.ndarray  # what it gave when trained without that plot, or without its site
+
+    @classmethod
+    def of(cls, content: Content) -> "TrainingPlots":
+        return cls(content["names"], *(np.array(content[name], np.float32) for name in cls._fields[1:]))
 
 
 @dataclass(repr=False, eq=False)
@@ -42,6 +56,8 @@ class Calibration:
     classes: list[str] | None = None  # of each spectrum, if the materials are classes
     correction: Correction | None = None  # where there were plots enough to learn one
     plots: TrainingPlots | None = None  # so that `validate` and `summarize` know them again
+    appearance: Appearance | None = None  # of the materials at the plots, against which another season shows
+    shares_by_light: bool = False  # whether ground that the correction frees goes to the materials that are seen
 
     @property
     def materials(self) -> list[str]:
@@ -55,7 +71,12 @@ class Calibration:
     @property
     def members(self) -> np.ndarray:
         """(spectra, materials): 1 where a spectrum is of a material."""
-        return np.equal.outer(np.array(self.classes or self.names), np.array(self.materials)).astype(float)
+        return class_members(self.classes or self.names)
+
+    @property
+    def unmeasured(self) -> np.ndarray:
+        """(materials,) bool: those of which the samples say nothing."""
+        return np.zeros(len(self.materials), bool) if self.errors is None else np.isnan(self.errors)
 
     @property
     def usual_error(self) -> float:
@@ -73,11 +94,12 @@ class Calibration:
         if self.correction is None:
             return self
         error = float(self.correction.physical_error)
-        return replace(self, rmse=error, errors=np.full(len(self.materials), error), correction=None, plots=None)
+        errors = np.where(self.unmeasured, np.nan, error)
+        return replace(self, rmse=error, errors=errors, correction=None, plots=None, appearance=None)
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, to a new file."""
-        write_new_file(as_path(path), json.dumps(calibration_content(self), indent=1).encode())
+        write_new_file(as_path(path), json.dumps(plain(calibration_content(self)), indent=1).encode())
 
     @classmethod
     def load(cls, path: FilePath) -> "Calibration":
@@ -85,8 +107,7 @@ class Calibration:
         if not (source := as_path(path)).is_file():
             raise FileNotFoundError(f"There is no file {source}. Name the one that torch-mlm calibrate wrote.")
         check_text_size(source)
-        # A result keeps the calibration that it was given as text among its arrays.
-        content = json.loads(str(np.load(source))) if source.suffix == ".npy" else read_json(source)
+        content = _from_result(np.load(source)) if source.suffix == ".npy" else read_json(source)
         return calibration_from(content, str(source))
 
     def __repr__(self) -> str:
@@ -109,11 +130,17 @@ def as_calibration(source: object) -> Calibration:
 
 
 def calibration_content(calibration: Calibration) -> Content:
-    """All of it, as plain data for JSON."""
+    """All of it, as plain data with tensors and arrays in it."""
     content = {field.name: getattr(calibration, field.name) for field in fields(Calibration)}
     content["correction"] = calibration.correction and calibration.correction.content()
-    content["plots"] = calibration.plots and calibration.plots.as_dict()
-    return plain(CALIBRATION.stamp(content))
+    content["plots"] = calibration.plots and calibration.plots._asdict()
+    content["appearance"] = calibration.appearance and calibration.appearance._asdict()
+    return CALIBRATION.stamp(content)
+
+
+def _from_result(array: np.ndarray) -> object:
+    """A result's manifest names its unmixer for a calibration that was given in memory, and once named it as text."""
+    return unpack(array.tobytes()).get("calibration") if array.dtype == np.uint8 else json.loads(str(array))
 
 
 def calibration_from(content: object, label: str) -> Calibration:
@@ -130,12 +157,14 @@ def calibration_from(content: object, label: str) -> Calibration:
 
 
 def _restored(content: Content) -> Calibration:
+    content = {"appearance": None, "shares_by_light": False} | content  # Version 2 gained these as it went.
     values = {field.name: content[field.name] for field in fields(Calibration)}
     for name in ("endmembers", "wavelengths", "factors", "errors"):
         values[name] = None if values[name] is None else np.array(values[name], float)
     values["hapke"] = values["hapke"] and tuple(values["hapke"])
     values["correction"] = values["correction"] and Correction.from_content(values["correction"])
-    values["plots"] = values["plots"] and TrainingPlots.from_dict(values["plots"])
+    values["plots"] = values["plots"] and TrainingPlots.of(values["plots"])
+    values["appearance"] = values["appearance"] and Appearance.of_content(values["appearance"])
     return Calibration(**values)
 
 

@@ -118,7 +118,7 @@ class Correction(nn.Module):
 
     @classmethod
     def from_content(cls, content: Mapping[str, Any]) -> "Correction":
-        """From `content`, with lists in place of its tensors."""
+        """From `content`, perhaps with lists in place of its tensors."""
         embedding = Embedding(**_tensors(content["embedding"], torch.float64))
         network = content["network"] and CoverNetwork.from_state(_tensors(content["network"], torch.float32))
         buffers = _tensors({name: content[name] for name in cls.__annotations__}, torch.float64)
@@ -126,7 +126,7 @@ class Correction(nn.Module):
 
 
 def _tensors(lists: Mapping[str, Any], dtype: torch.dtype) -> dict[str, Tensor]:
-    return {name: torch.tensor(values, dtype=dtype, device="cpu") for name, values in lists.items()}
+    return {name: torch.as_tensor(values, dtype=dtype, device="cpu") for name, values in lists.items()}
 
 
 def with_network(solved: Tensor, network: CoverNetwork | None, X: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 
 from .._common.tensors import as_tensor, host_default
 from .._io.cube import Place
+from .._io.places.grid import Grid
 from .._models import Physics, Unknown
 from .._models.continuum import continuum_basis, features_of, spectra_from
 from .._models.describe import restore, unknowns_of
@@ -92,6 +93,9 @@ class ResultData:
     def place(self) -> Place:
         return Place(self.inferred.crs, self.inferred.transform, self.arrays.get("lookup"), self.inferred.gcps)
 
+    def grid(self, name: str) -> Grid:
+        return Grid(self.place, self.rows, self.columns, name, self.inferred.date, self.inferred.pixel_names)
+
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:
         """The mixing model's."""
@@ -139,9 +143,7 @@ class ResultData:
         return np.where(total > 0, weighted / np.where(total > 0, total, 1), abundances)
 
     def by_class(self, abundances: np.ndarray) -> np.ndarray:
-        numbers = {name: k for k, name in enumerate(self.class_names)}
-        members = np.equal.outer([numbers[name] for name in self.classes or self.names], np.arange(len(numbers)))
-        return abundances @ members.astype(abundances.dtype)
+        return abundances @ class_members(self.classes or self.names).astype(abundances.dtype)
 
     def physics(self) -> Physics:
         """On the used bands."""
@@ -176,6 +178,12 @@ class ResultData:
         unknowns = {name: as_tensor(maps[name]).double() for name in self.unknowns}
         fitted[:, used] = self.physics()(E, A, **unknowns).numpy()
         return fitted
+
+
+def class_members(classes: list[str]) -> np.ndarray:
+    """(spectra, classes): 1 where a spectrum is of a class. The classes are in the order of their first spectra."""
+    numbers = {name: k for k, name in enumerate(dict.fromkeys(classes))}
+    return np.equal.outer([numbers[name] for name in classes], np.arange(len(numbers))).astype(float)
 
 
 def data_of(source: object) -> ResultData | None:

@@ -62,6 +62,17 @@ class Patch:
     spectrum: list[float | None]  # Its mean, with None in the unused bands.
 
 
+@dataclass
+class UnexplainedPixels:
+    """All the unexplained pixels of a cube."""
+
+    pixels: int
+    row: int  # The worst of them.
+    column: int
+    worst_spectrum: list[float | None]  # Both have None in the unused bands.
+    mean_spectrum: list[float | None]
+
+
 @dataclass(kw_only=True)
 class Learned:
     """What a method tells of itself."""
@@ -74,7 +85,6 @@ class Learned:
     physics: str | None = None  # The models' weights, in words.
     smoothing_weights: list[Any] | None = None  # of the slope and of the bend, for each unknown
     factors: list[float] | None = None  # A calibration's, for each spectrum.
-    training_plots: Content | None = None
 
 
 @dataclass(kw_only=True)
@@ -98,6 +108,7 @@ class Inferred(Learned):
     preview_steps: tuple[int, int]  # between the pixels of the arrays "preview" and "composite"
     quality: Quality | None = None
     unexplained_patch: Patch | None = None
+    unexplained_pixels: UnexplainedPixels | None = None
     mean_abundances: list[float | None] | None = None
 
 

@@ -1,27 +1,32 @@
 """From a fitted method and a cube's maps to a result."""
 
+import math
+
 import numpy as np
 
 from .._common.errors import InputError
 from .._io.image import Input
 from .._methods.base import Method
 from .._methods.registry import to_bytes
-from .._results.archive import Content, plain
+from .._results.archive import plain
 from .._results.data import UNMIXER_ARRAY, ResultData
-from .._results.manifest import Counts, Inferred, Manifest
+from .._results.manifest import Counts, Inferred, Manifest, UnexplainedPixels
 from .job import Job
 from .maps import Maps
-from .record import recorded_settings, versions
+from .record import RunRecord, versions
+from .tally import Tally
 from .verdict import ending_of, largest_patch, remarks_on, verdict_on
 
+_AVERAGED_ROWS = 32  # So many of the rows that have unexplained pixels are read again, for their mean spectrum.
+_FLAGS_AT_ONCE = 1 << 20
 
-def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: Content | None) -> ResultData:
-    """`arrays` are those of `maps`, in the image's shape. `identity` is the run's fingerprint."""
+
+def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], record: RunRecord) -> ResultData:
+    """`arrays` are those of `maps`, in the image's shape."""
     item, method = maps.item, maps.method
     tally = maps.tally()
     if not tally.valid:
         raise InputError(f"No pixel of {item.label} is usable: each is masked, or holds NaN or no-data in some band.")
-    settings, given_arrays = recorded_settings(job)
     ending = ending_of(method, maps.convergence(), tally)
     remarks = remarks_on(item, method, tally, is_alone=job.given is not None and not job.inputs.many)
     patch = largest_patch(maps) if tally.unexplained and len(item.shape) > 2 else None
@@ -49,6 +54,7 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
         preview_steps=(maps.preview.step, maps.preview.map_step),
         quality=verdict.quality,
         unexplained_patch=patch,
+        unexplained_pixels=_unexplained_pixels(maps, tally) if tally.unexplained else None,
         mean_abundances=[tally.abundances[k] / tally.valid for k in range(method.m)],
     )
     manifest = Manifest(
@@ -63,14 +69,40 @@ def build_result(job: Job, maps: Maps, arrays: dict[str, np.ndarray], identity: 
         reason=method.account.reason,
         evidence=method.account.evidence,
         verdict=verdict.text,
-        remarks=remarks + verdict.remarks,
-        settings=settings,
+        remarks=remarks + verdict.remarks + ([maps.drift.remark] if maps.drift else []),
+        settings=record.settings,
         inferred=inferred,
         versions=versions(),
-        job=identity,
+        job=record.identity,
     )
     as_stored = Manifest.read(manifest.content())  # So a result in memory is the same as one that was loaded.
-    return ResultData(arrays | given_arrays | _other_arrays(item, method), as_stored, method.own_model)
+    return ResultData(arrays | record.arrays | _other_arrays(item, method), as_stored, method.own_model)
+
+
+def _unexplained_pixels(maps: Maps, tally: Tally) -> UnexplainedPixels:
+    item = maps.item
+    flags = maps.arrays["unexplained"]
+
+    def flags_of(rows: range) -> np.ndarray:
+        return flags[rows.start * item.columns : rows.stop * item.columns].reshape(len(rows), -1)
+
+    def spectra_in(row: int, chosen: np.ndarray) -> np.ndarray:
+        tile = item.read(range(row, row + 1))
+        return tile.X.numpy()[chosen[tile.valid]]
+
+    def mean_of(spectra: np.ndarray) -> list[float | None]:
+        spectrum = np.full(item.shape[-1], None)
+        spectrum[item.encoding.used] = spectra.mean(0, dtype=float)
+        return spectrum.tolist()
+
+    rows = np.flatnonzero(
+        np.concatenate([flags_of(run).any(1) for run in item.tiles(range(item.rows), _FLAGS_AT_ONCE)])
+    )
+    some_rows = rows[:: math.ceil(len(rows) / _AVERAGED_ROWS)].tolist()
+    spectra = np.concatenate([spectra_in(row, flags_of(range(row, row + 1))[0]) for row in some_rows])
+    _, row, column = tally.worst
+    worst = spectra_in(row, np.arange(item.columns) == column)
+    return UnexplainedPixels(tally.unexplained, row, column, mean_of(worst), mean_of(spectra))
 
 
 def _other_arrays(item: Input, method: Method) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ from .._methods.base import Method
 from .._solvers.backend import compiles
 from .._solvers.problem import Convergence
 from .._solvers.threads import side_by_side
+from .drift import Drift
 from .inputs import Inputs
 from .preview import Preview
 from .tally import Tally, tally_tile
@@ -65,9 +66,11 @@ class Maps:
         device: torch.device,
         joint: JointSolution | None = None,
         solved: Solved | None = None,
+        drift: Drift | None = None,
     ) -> None:
         self.method = method
         self.item = item
+        self.drift = drift
         self.folder = inputs.folders[item]
         self._inputs = inputs
         self._space = space
@@ -149,11 +152,17 @@ class Maps:
             if z is not None:
                 z = on_device(z[torch.from_numpy(tile.valid)], self._device)
             maps = self.method(on_device(tile.X, self._device), z, convergence)
+        whole = {
+            name: _with_masked(maps.get(name), tile.valid, shape, 0 if name == "unexplained" else np.nan)
+            for name, shape in self._outputs.items()
+        }
+        if self.drift:
+            dates = np.array(rows) * len(self.drift.errors) // self.item.rows
+            self.drift.widen(whole, dates.repeat(self.item.columns), self.method)
         with self._files:
             arrays = self.arrays
             for name, shape in self._outputs.items():
-                values = _with_masked(maps.get(name), tile.valid, shape, 0 if name == "unexplained" else np.nan)
-                arrays[name].write(rows.start * self.item.columns * math.prod(shape), values)
+                arrays[name].write(rows.start * self.item.columns * math.prod(shape), whole[name])
             self.preview.write(arrays, rows, tile)
         return tally_tile(maps, tile, rows, self.item)
 
@@ -170,16 +179,6 @@ class Maps:
         for _, mark in self._space.done(self._number):
             convergence.add(**mark["convergence"])
         return convergence
-
-    def values_at(self, name: str, pixels: np.ndarray) -> np.ndarray:
-        """One map at the pixels with these rising numbers, read a tile at a time."""
-        array = self.arrays[name]
-        size = self._tile_pixels
-        parts = [array[0:0]]
-        for start in np.unique(pixels // size) * size:
-            here = pixels[(pixels >= start) & (pixels < start + size)]
-            parts.append(array[start : start + size][here - start])
-        return np.concatenate(parts)
 
 
 def _with_masked(values: Tensor | None, valid: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import fields
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,8 +25,9 @@ from .._methods.options import NOISE
 from .._methods.registry import to_bytes
 from .._models import MODELS, Physics
 from .._models.describe import describe
-from .._results.archive import Content
+from .._results.archive import Content, pack, plain
 from .._results.calibration import calibration_content
+from .._results.data import UNMIXER_ARRAY
 from .._version import VERSION
 from .job import Job
 from .settings import LIBRARIES
@@ -43,8 +44,15 @@ def versions() -> dict[str, str]:
     return {"torch_mlm": VERSION, "python": platform.python_version()} | libraries
 
 
-def recorded_settings(job: Job) -> tuple[Content, dict[str, np.ndarray]]:
-    """The settings as a config holds them, and the arrays among them, which are saved beside it."""
+class RunRecord(NamedTuple):
+    """What every result of a run says of that run."""
+
+    settings: Content  # as a config holds them
+    arrays: dict[str, np.ndarray]  # the settings that were given in memory, which are saved beside them
+    identity: Content | None  # its `fingerprint`
+
+
+def record_of(job: Job, identity: Content | None) -> RunRecord:
     record = {"cube": _cube_paths(job)}
     arrays = {}
     for name in (setting.name for setting in fields(job.settings) if setting.name not in _INCIDENTAL):
@@ -59,10 +67,12 @@ def recorded_settings(job: Job) -> tuple[Content, dict[str, np.ndarray]]:
             record[name] = [_absolute(path) for path in value]
         elif name == "unmixer":
             record[name] = "."  # The result's own folder holds it.
+        elif name == "calibration":
+            record[name] = f"{UNMIXER_ARRAY}.npy"  # And that holds this.
         else:
             arrays[f"given_{name}"] = _as_array(job, name, value)
             record[name] = f"given_{name}.npy"
-    return record, arrays
+    return RunRecord(record, arrays, identity)
 
 
 def _absolute(path: FilePath) -> str:
@@ -104,8 +114,6 @@ def _title_of(model: Physics) -> str:
 
 def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
     """A setting that was given in memory, as a file can hold it."""
-    if name == "calibration":
-        return np.array(json.dumps(calibration_content(value)))
     if name == "regions":
         classes = job.settings.classes
         return as_records(value, job.inputs.good, classes if isinstance(classes, str) else None)
@@ -117,7 +125,7 @@ def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
 
 def fingerprint(job: Job) -> Content:
     """Equal for two runs only if one may finish the other. Files count by what they hold, and not by their paths."""
-    record, arrays = recorded_settings(job)
+    record, arrays, _ = record_of(job, None)
     found = {name: value for name, value in record.items() if name not in ("cube", *_FILES)}
     for name in ("white", "dark"):
         found[name] = _digest(arrays.get(f"given_{name}"))
@@ -125,13 +133,15 @@ def fingerprint(job: Job) -> Content:
         library = getattr(job.libraries, name)
         found[name] = library and [_digest(library.values), library.names, library.classes]
     calibration = job.libraries.calibration
-    found["calibration"] = calibration and zlib.crc32(json.dumps(calibration_content(calibration)).encode())
+    found["calibration"] = calibration and zlib.crc32(pack(calibration_content(calibration)))
     found["unmixer"] = None if job.given else zlib.crc32(to_bytes(job.method))
     mask = load_mask(job.settings.mask, job.inputs.first.cube)
     found["mask"] = None if mask is None else _digest(np.packbits(mask))
     if model := job.method.own_model:
         found["model"] = _identity_of_model(model, job.method.bands.count)
     found["input"] = [_identity_of_cube(job, item) for item in job.inputs.all]
+    if job.inputs.many:  # Each of their results holds this.
+        found["input"] = hashlib.sha256(json.dumps(plain(found["input"])).encode()).hexdigest()
     found["version of torch_mlm"] = VERSION
     return found
 

@@ -1,7 +1,7 @@
 """A run from end to end."""
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,23 +14,28 @@ from .._common.files import as_path, naming_a_full_disk
 from .._common.progress import Progress
 from .._common.ranks import Ranks
 from .._common.remarks import Level, Remark, sentences
-from .._export.folder import check_format, write, write_collection
+from .._export.folder import check_format, write_collection, write_result
+from .._export.layers import values_at
+from .._export.report.overview import merged
 from .._io.encoding import Encoding
 from .._io.image import Input
+from .._io.places.mosaics import mosaics_of, warnings_of_repeats
 from .._methods.base import Method
 from .._results import store
 from .._results.archive import Content
 from .._results.data import ResultData
+from .._results.privacy import hiding_folders
 from .._results.store import RunSummary
 from .._solvers.backend import one_job
 from .._solvers.problem import Convergence
 from .describe import build_result
 from .devices import choose_device, join_ranks, own_modes
+from .drift import find_drift
 from .fit import Fitted, callbacks_of, fit
 from .inputs import Inputs
 from .job import Job, plan
 from .maps import Maps
-from .record import fingerprint
+from .record import fingerprint, record_of
 from .reuse import on_own_bands, plan_reuse
 from .settings import Settings
 from .sources import method_of
@@ -39,8 +44,15 @@ from .verdict import ending_of, remarks_on_reading
 from .workspace import Workspace
 
 
-def run(sources: list[Any], settings: Settings, many: bool) -> list[ResultData | Exception]:
-    """Each source's result, or the error that it was set aside for."""
+def run(
+    sources: list[Any], settings: Settings, many: bool, name_folders: Callable[[Inputs], list[str]] | None = None
+) -> list[ResultData | Exception]:
+    """Each source's result, or the error that it was set aside for.
+
+    A caller that compares the results itself passes `name_folders`, which sees the cubes before any work. The run then
+    writes nothing that joins them, and says nothing of how their dates differ.
+    """
+    joins = name_folders is None
     fitted = _fitted_before(settings)
     check_format(settings.format)
     device = choose_device(settings.device, sources[0])
@@ -49,15 +61,21 @@ def run(sources: list[Any], settings: Settings, many: bool) -> list[ResultData |
     ranks.first(space.claim)
     try:
         with own_modes(device), naming_a_full_disk(space.root), Inputs(sources, settings, ranks, many) as inputs:
+            if name_folders is not None:
+                inputs.folders = dict(zip(inputs.all, name_folders(inputs), strict=True))
             job = _plan(settings, inputs, fitted)
             with one_job(job.size):
-                results = _results(job, space, device)
+                results = _results(job, space, device, joins)
     except Exception:
         space.discard_if_unused()
         raise
     finally:
         space.release()
-    _warn(settings, inputs, [remark for result in results.values() for remark in result.manifest.remarks])
+    remarks = merged({inputs.folders[item]: result.manifest.remarks for item, result in results.items()})
+    if many and joins:
+        mosaics = mosaics_of([result.grid(inputs.folders[item]) for item, result in results.items()])
+        remarks += [Remark(text, Level.WARNING) for text in warnings_of_repeats(mosaics)]
+    _warn(settings, inputs, remarks)
     return [results.get(item) or inputs.failed[item] for item in inputs.all]
 
 
@@ -102,33 +120,38 @@ def _warn(settings: Settings, inputs: Inputs, remarks: Iterable[Remark]) -> None
             warn(text)
 
 
-def _results(job: Job, space: Workspace, device: torch.device) -> dict[Input, ResultData]:
+def _results(job: Job, space: Workspace, device: torch.device, joins: bool) -> dict[Input, ResultData]:
     inputs, ranks = job.inputs, job.inputs.ranks
     if space.root is None:
-        return _fit_and_map(job, space, device, identity=None)
+        return _fit_and_map(job, space, device, None, joins)
     identity = ranks.first(lambda: fingerprint(job))
     if ended := ranks.first(lambda: space.agree(identity)):
         inputs.set_aside(ended.get("failed") or {})
     else:
-        _fit_and_map(job, space, device, identity)
-        if inputs.many:
+        _fit_and_map(job, space, device, identity, joins)
+        if inputs.many and joins:
             ranks.first(partial(write_collection, space.root, [inputs.folders[item] for item in inputs.good]))
-    summary = RunSummary([inputs.folders[item] for item in inputs.good], inputs.failures(), identity)
+    hide = hiding_folders(item.label for item in inputs.failed)
+    failures = {number: hide(error) for number, error in inputs.failures().items()}
+    summary = RunSummary([inputs.folders[item] for item in inputs.good], failures, identity)
     ranks.first(lambda: space.finish(summary if inputs.many else None))
     stored = {item: store.read_result(space.root / inputs.folders[item]) for item in inputs.good}
     return {item: replace(result, own_model=job.method.own_model) for item, result in stored.items()}
 
 
-def _fit_and_map(job: Job, space: Workspace, device: torch.device, identity: Content | None) -> dict[Input, ResultData]:
+def _fit_and_map(
+    job: Job, space: Workspace, device: torch.device, identity: Content | None, joins: bool
+) -> dict[Input, ResultData]:
     """Returns the results of a run in memory. Otherwise they are written."""
     inputs = job.inputs
     if job.settings.log_dir is not None:
         inputs.ranks.first(partial(space.make_folder, as_path(job.settings.log_dir)))
     with callbacks_of(job.settings, inputs) as callbacks:
         fitted = fit(job, space, device, callbacks)
+        drifts = find_drift(fitted.method, inputs, between_dates=joins)
         methods = {item: on_own_bands(fitted.method, job, item) for item in inputs.good}
         cubes = {
-            item: Maps(method, item, inputs, space, device, fitted.joint, fitted.solved)
+            item: Maps(method, item, inputs, space, device, fitted.joint, fitted.solved, drifts.get(item))
             for item, method in methods.items()
         }
         _fill(cubes, inputs)
@@ -163,7 +186,7 @@ def _show_maps(fitted: Fitted, cubes: list[Maps]) -> None:
         next_first = first_pixel + cube.item.rows * cube.item.columns
         own = index[(index >= first_pixel) & (index < next_first)] - first_pixel
         for name, values in parts.items():
-            values.append(cube.values_at(name, own))
+            values.append(values_at(cube.arrays[name], own))
         first_pixel = next_first
     maps = {name: torch.from_numpy(np.concatenate(values)) for name, values in parts.items()}
     if len(maps["abundances"]) == len(index):  # A cube may have failed since it was sampled.
@@ -173,11 +196,12 @@ def _show_maps(fitted: Fitted, cubes: list[Maps]) -> None:
 
 def _in_memory(job: Job, cubes: dict[Input, Maps]) -> dict[Input, ResultData]:
     results = {}
+    record = record_of(job, identity=None)
     for item in job.inputs.good:
         maps = cubes[item]
         arrays = {name: maps.arrays[name][:].reshape((*image, *tail)) for name, (image, tail) in maps.shapes.items()}
         with job.inputs.trying(item):
-            results[item] = build_result(job, maps, arrays, identity=None)
+            results[item] = build_result(job, maps, arrays, record)
     return results
 
 
@@ -187,6 +211,7 @@ def _write(job: Job, cubes: dict[Input, Maps], space: Workspace, identity: Conte
     ranks = inputs.ranks
     root = space.root
     assert root is not None
+    record = record_of(job, identity)
 
     def write_own() -> dict[str, str]:
         for item in inputs.good[ranks.rank :: ranks.size]:
@@ -195,7 +220,8 @@ def _write(job: Job, cubes: dict[Input, Maps], space: Workspace, identity: Conte
             if not (folder / store.MANIFEST).exists():
                 with inputs.trying(item):
                     arrays = {name: store.open_array(folder, name) for name in maps.shapes}
-                    write(build_result(job, maps, arrays, identity), folder, streamed=maps.arrays)
+                    result = build_result(job, maps, arrays, record)
+                    write_result(result, folder, streamed=maps.arrays, in_run=inputs.many)
         return inputs.failures()
 
     for failures in ranks.each(write_own):

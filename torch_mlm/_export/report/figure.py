@@ -5,8 +5,8 @@ import numpy as np
 from ..._results.data import ResultData
 from ..layers import MANY, Layer, LayeredResult, LayerKind
 from ..plots import Map, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
-from .overview import mean_abundances
-from .shown import Shown, colour_range, shown_layers, thumbnail
+from .overview import Overview
+from .shown import Shown, colour_range, material_colours, shown_layers, thumbnail
 
 _WIDTH = 14.0  # In inches, as are the next two.
 _CHARTS_HEIGHT = 3.6
@@ -16,7 +16,7 @@ _NOT_MAPPED = (LayerKind.SHARE, LayerKind.INTERVAL, LayerKind.UNDRAWN)
 
 def plot(result: ResultData) -> Picture:
     layered = LayeredResult(result)
-    shown = Shown.by_use(layered, mean_abundances({"": layered}))
+    shown = Shown.by_use(layered, Overview({"": layered}).whole.fractions)
     layers = [layer for layer in shown_layers(layered, shown) if layer.role not in _NOT_MAPPED]
     maps = [one for layer in layers for one in _maps_of(layered, layer, shown)]
 
@@ -30,9 +30,10 @@ def plot(result: ResultData) -> Picture:
 
     before = spectra("endmembers_before") if "endmembers_before" in layered.arrays else None
     names = [result.names[row] for row in shown.materials]
-    draw_spectra(
-        left.subplots(), spectra("endmembers"), names, layered.arrays.get("wavelengths"), before, "before adapt"
-    )
+    colours = material_colours(result)[0]
+    wavelengths = layered.arrays.get("wavelengths")
+    own_colours = [colours[row] for row in shown.materials]
+    draw_spectra(left.subplots(), spectra("endmembers"), names, wavelengths, before, "before adapt", own_colours)
     draw_history(right, result.manifest.history)
     draw_maps(bottom, maps)
     return figure

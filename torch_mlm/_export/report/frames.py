@@ -1,15 +1,18 @@
 """The maps of a report. A frame is one picture of the ground: a cube, a mosaic of tiles, or one date of a series."""
 
 import math
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._results.archive import Content
 from ..layers import FRACTION, Layer, LayeredResult
-from ..mosaics import Footprint, Mosaic, Placement, alone, arrange
-from .overview import Results
+from ..layouts import Layout, Placement, layouts_of
+from .changes import change_between, change_layers, packed_change
+from .overview import Overview, Results
 from .shown import Shown, cells_of, colour_range, composite, shown_layers, smallest_step, thumbnail
-from .spectra import as_digits, packed_spectra
+from .spectra import appearance_of, as_digits, packed_spectra
 
 # These keep a page to some megabytes, which a phone opens.
 _MOST_CELLS = 150_000  # of one frame
@@ -22,68 +25,72 @@ _COLOURS = 3
 
 
 class _Frame(NamedTuple):
-    """Its arrays are (rows, columns, bands), at every `step`th row and column of the mosaic."""
+    """Its arrays are (rows, columns, bands), at every `step`th row and column of the layout."""
 
-    mosaic: Mosaic
+    layout: Layout
     step: int
     layers: dict[str, np.ndarray]
     composite: np.ndarray
-    tile_numbers: np.ndarray  # which of the mosaic's tiles each cell shows, or NaN for none
+    tile_numbers: np.ndarray  # which of the layout's tiles each cell shows, or NaN for none
 
 
-def mosaics_of(results: Results) -> list[Mosaic]:
-    """Those that the report shows."""
-    footprints = {name: _footprint(name, layered) for name, layered in results.items()}
-    mosaics = arrange(list(footprints.values()))
-    grids = {mosaic.grid for mosaic in mosaics}
-    well_covered = {mosaic.grid for mosaic in mosaics if _covered(mosaic) >= _LEAST_COVERED}
-    if well_covered != grids:
-        return [alone(footprint, grid) for grid, footprint in enumerate(footprints.values())]
-    return mosaics
+def shown_layouts(overview: Overview) -> list[Layout]:
+    """A swath is shown in its sensor's rows and columns, and tiles that lie far apart one by one."""
+    grids = overview.grids.values()
+    layouts = layouts_of(overview.mosaics, frozenset(grid for grid in grids if grid.place.lookup is not None))
+    well_covered = {layout.raster for layout in layouts if _covered(layout) >= _LEAST_COVERED}
+    if well_covered == {layout.raster for layout in layouts}:
+        return layouts
+    return layouts_of(overview.mosaics, frozenset(grids))
 
 
-def _footprint(name: str, layered: LayeredResult) -> Footprint:
-    footprint = Footprint.of(name, layered.inferred, (layered.rows, layered.columns))
-    if "lookup" in layered.arrays:  # The report shows the sensor's rows and columns, which are on no map.
-        return Footprint(name, layered.rows, layered.columns)
-    return footprint
+def _covered(layout: Layout) -> float:
+    return sum(tile.height * tile.width for tile in layout.tiles) / (layout.rows * layout.columns)
 
 
-def _covered(mosaic: Mosaic) -> float:
-    return sum(tile.height * tile.width for tile in mosaic.tiles) / (mosaic.rows * mosaic.columns)
+def packed_maps(overview: Overview, layouts: list[Layout], shown: Shown, changes: Results) -> Content:
+    """The page's `layers`, which describe the maps, and its `frames`, which hold them.
 
-
-def packed_maps(results: Results, mosaics: list[Mosaic], shown: Shown) -> dict[str, Any]:
-    """The page's `layers`, which describe the maps, and its `frames`, which hold them."""
-    layers = shown_layers(next(iter(results.values())), shown)
-    bands = _COLOURS + sum(len(layer.bands) for layer in layers)
-    most_cells = min(_MOST_CELLS, _MOST_MAP_VALUES // bands // len(mosaics))
-    frames = [_sample(results, mosaic, shown, most_cells) for mosaic in mosaics]
+    `changes` are those that `change` has mapped, by the name of the later image.
+    """
+    images = overview.images
+    layers = shown_layers(overview.first, shown)
+    has_series = len({layout.raster for layout in layouts}) < len(layouts)
+    bands = _COLOURS + sum(len(layer.bands) for layer in layers) + has_series * (1 + len(shown.main))
+    most_cells = min(_MOST_CELLS, _MOST_MAP_VALUES // bands // len(layouts))
+    frames = [_sample(images, layout, shown, most_cells, changes) for layout in layouts]
 
     # All frames share their colours, so that a change of colour is a change on the ground.
     stretch = _stretch_limits(np.concatenate([frame.composite.reshape(-1, _COLOURS) for frame in frames]))
-    return {
-        "layers": {layer.name: _describe_layer(layer, frames) for layer in layers},
-        "frames": [_pack_frame(results, frame, layers, stretch) for frame in frames],
-    }
+    firsts = {frame.layout.raster: frame for frame in reversed(frames)}
+    appearance = cache(lambda mosaic: appearance_of([images[grid.name] for grid in mosaic.grids]))
+    packed = []
+    for frame in frames:
+        first = firsts[frame.layout.raster]
+        if frame is not first and not changes:
+            dates = appearance(first.layout.mosaic), appearance(frame.layout.mosaic)
+            frame.layers.update(change_between(first.layers, frame.layers, dates, shown, overview.first.is_image))
+        packed.append(_pack_frame(images, frame, layers, stretch))
+    return {"layers": {layer.name: _describe_layer(layer, frames) for layer in layers}, "frames": packed}
 
 
-def _sample(results: Results, mosaic: Mosaic, shown: Shown, most_cells: int) -> _Frame:
-    step = smallest_step(mosaic.rows, mosaic.columns, most_cells)
-    if len(results) == 1:  # With a multiple of the composite's step, its cells are the same pixels as the maps'.
-        kept_step = results[mosaic.tiles[0].name].inferred.preview_steps[1]
+def _sample(images: Results, layout: Layout, shown: Shown, most_cells: int, changes: Results) -> _Frame:
+    step = smallest_step(layout.rows, layout.columns, most_cells)
+    if len(images) == 1:  # With a multiple of the composite's step, its cells are the same pixels as the maps'.
+        kept_step = images[layout.tiles[0].name].inferred.preview_steps[1]
         step = kept_step * math.ceil(step / kept_step)
 
     def blank(bands: int) -> np.ndarray:
-        return np.full((math.ceil(mosaic.rows / step), math.ceil(mosaic.columns / step), bands), np.nan, np.float32)
+        return np.full((math.ceil(layout.rows / step), math.ceil(layout.columns / step), bands), np.nan, np.float32)
 
-    frame = _Frame(mosaic, step, {}, blank(_COLOURS), blank(1))
-    for number, tile in enumerate(mosaic.tiles):
-        layered = results[tile.name]
+    frame = _Frame(layout, step, {}, blank(_COLOURS), blank(1))
+    for number, tile in enumerate(layout.tiles):
+        layered = images[tile.name]
         cells = cells_of(tile, step)
-        own = {
-            layer.name: thumbnail(layered, layer, cells.rows, cells.columns) for layer in shown_layers(layered, shown)
-        }
+        layers = shown_layers(layered, shown) + (
+            change_layers(changes[tile.name], shown) if tile.name in changes else []
+        )
+        own = {layer.name: thumbnail(layered, layer, cells.rows, cells.columns) for layer in layers}
         valid = np.isfinite(own["rmse"][..., 0])
         for name, values in own.items():
             if name not in frame.layers:
@@ -101,7 +108,7 @@ def _stretch_limits(colours: np.ndarray) -> np.ndarray:
     return np.quantile(known, _STRETCH_QUANTILES, axis=0) if len(known) else np.array([[0.0], [1.0]])
 
 
-def _describe_layer(layer: Layer, frames: list[_Frame]) -> dict[str, Any]:
+def _describe_layer(layer: Layer, frames: list[_Frame]) -> Content:
     values = np.concatenate([frame.layers[layer.name].ravel() for frame in frames])
     return {
         "role": layer.role.value,
@@ -112,30 +119,32 @@ def _describe_layer(layer: Layer, frames: list[_Frame]) -> dict[str, Any]:
     }
 
 
-def _pack_frame(results: Results, frame: _Frame, layers: list[Layer], stretch: np.ndarray) -> dict[str, Any]:
-    mosaic = frame.mosaic
+def _pack_frame(results: Results, frame: _Frame, layers: list[Layer], stretch: np.ndarray) -> Content:
+    layout = frame.layout
+    moment = layout.mosaic.moment
     darkest, brightest = stretch
     colours = ((frame.composite - darkest) / np.maximum(brightest - darkest, 1e-6)).clip(0, 1) ** _GAMMA
     spectrum_values = _MOST_SPECTRUM_VALUES // len(results)
     return {
-        "label": mosaic.label,
-        "time": mosaic.moment and f"{mosaic.moment.isoformat()}Z",
-        "grid": mosaic.grid,
+        "label": layout.label,
+        "time": moment and f"{moment.isoformat()}Z",
+        "grid": layout.raster,
         "rows": frame.composite.shape[0],
         "columns": frame.composite.shape[1],
         "step": frame.step,
-        "isList": not results[mosaic.tiles[0].name].is_image,
+        "isList": not results[layout.tiles[0].name].is_image,
         # Two digits hold a fraction to four decimals. Other quantities may have outliers, and get three.
         "layers": {
             layer.name: as_digits(frame.layers[layer.name], 2 if layer.limits == FRACTION else 3) for layer in layers
         },
+        "change": packed_change(frame.layers, frame.step) if "changed" in frame.layers else None,
         "composite": as_digits(colours, digits=1),
-        "tileNumbers": as_digits(frame.tile_numbers, digits=1 if len(mosaic.tiles) == 1 else 3),
-        "tiles": [_pack_tile(tile, results[tile.name], spectrum_values) for tile in mosaic.tiles],
+        "tileNumbers": as_digits(frame.tile_numbers, digits=1 if len(layout.tiles) == 1 else 3),
+        "tiles": [_pack_tile(tile, results[tile.name], spectrum_values) for tile in layout.tiles],
     }
 
 
-def _pack_tile(tile: Placement, layered: LayeredResult, spectrum_values: int) -> dict[str, Any]:
+def _pack_tile(tile: Placement, layered: LayeredResult, spectrum_values: int) -> Content:
     wavelengths = layered.arrays.get("wavelengths")
     return tile._asdict() | {
         "wavelengths": None if wavelengths is None else wavelengths.astype(float).round(2),

@@ -53,6 +53,12 @@ _TERMS = {
     ),
     "scattering": Term("Significant scattering", "Where P is larger than noise alone would make it."),
 }
+_UNCLASSIFIED = Term(
+    "Unclassified",
+    "No mineral is named here: the pixel's absorptions are too faint to tell from the noise, or the chosen minerals "
+    "account for less than half of them. It may be bare of such minerals, covered by plants, or of one that the "
+    "library lacks.",
+)
 _OPTICAL_STRENGTH = Term(
     "Abundance",
     "How strong a mineral's absorption features are, as a share of those of its pure sample. It is not a share of the "
@@ -65,6 +71,7 @@ def glossary(layered: LayeredResult) -> dict[str, Term]:
     terms = {layer.name: _TERMS[layer.name] for layer in drawn if layer.name in _TERMS}
     if "continuum" in layered.maps:
         terms["abundances"] = _OPTICAL_STRENGTH
+        terms["unclassified"] = _UNCLASSIFIED
     if any(layer.role is LayerKind.INTERVAL for layer in drawn):
         level = f"{100 * layered.manifest.confidence:g}%"
         meaning = f"The range that should hold the true value in {level} of pixels. {what_errors_cover(layered)}"

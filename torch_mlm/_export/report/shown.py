@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._results.data import ResultData, class_members
+from ..colours import colours_for
 from ..layers import MANY, Layer, LayeredResult, LayerKind
-from ..mosaics import Placement
+from ..layouts import Placement
 from .overview import has_own_classes, most_used
 
 _LEADING = 5  # Of many spectra, so many are listed for a pixel.
@@ -36,11 +38,25 @@ class Shown(NamedTuple):
     materials: list[int]
     classes: list[int]
 
+    @property
+    def main(self) -> list[int]:
+        """Those by which a scene is summed up."""
+        return self.classes or self.materials
+
     @classmethod
     def by_use(cls, layered: LayeredResult, mean_abundances: np.ndarray) -> "Shown":
         if not has_own_classes(layered.result):
             return cls(most_used(mean_abundances), [])
         return cls(most_used(mean_abundances), most_used(layered.result.by_class(mean_abundances)))
+
+
+def material_colours(result: ResultData) -> tuple[list[str], list[str]]:
+    """Of every material, and of every class."""
+    spectra = np.where(result.arrays["bands_used"], result.arrays["endmembers"], np.nan)
+    members = class_members(result.classes or result.names)
+    wavelengths = result.arrays.get("wavelengths")
+    of_classes = colours_for(result.class_names, members.T @ spectra / members.sum(0)[:, None], wavelengths)
+    return colours_for(result.names, spectra, wavelengths), of_classes
 
 
 def shown_layers(layered: LayeredResult, shown: Shown) -> list[Layer]:
@@ -98,7 +114,7 @@ def colour_range(layer: Layer, values: np.ndarray) -> tuple[float, float]:
 
 
 class Cells(NamedTuple):
-    """The cells of a mosaic's thumbnail that a tile covers, and the tile's own rows and columns that they show."""
+    """The cells of a layout's thumbnail that a tile covers, and the tile's own rows and columns that they show."""
 
     where: tuple[slice, slice]
     rows: np.ndarray
@@ -113,7 +129,7 @@ def cells_of(tile: Placement, step: int) -> Cells:
 
 
 def _along_axis(start: float, length: float, pixels: int, step: int) -> tuple[slice, np.ndarray]:
-    """A cell shows what lies under the centre of every `step`th pixel of the mosaic."""
+    """A cell shows what lies under the centre of every `step`th pixel of the layout."""
     centres = np.arange(0.5, start + length, step)
     own = np.floor((centres - start) * pixels / length).astype(int)
     before = int((own < 0).sum())

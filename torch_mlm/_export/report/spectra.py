@@ -4,11 +4,13 @@ A result keeps the measured spectra of a regular grid of its pixels, as `preview
 `residual`. With both, the page needs no physics.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..layers import LayeredResult
+from ..._results.drift import Appearance
+from ..layers import LayeredResult, values_at
 from .shown import smallest_step
 
 # The printable characters that neither JSON nor a script element needs escaped.
@@ -17,6 +19,7 @@ _DIGIT_BYTES = np.frombuffer(DIGITS.encode(), np.uint8)
 
 _MOST_PIXELS_AT_ONCE = 4096
 _MOST_ABUNDANCES_AT_ONCE = 1_000_000
+_MOST_COMPARED_PIXELS = 4096
 _SMALLEST_RESIDUAL = 1e-9
 
 
@@ -47,8 +50,7 @@ def preview_residual(layered: LayeredResult) -> np.ndarray:
         pixels_at_once = min(_MOST_PIXELS_AT_ONCE, _MOST_ABUNDANCES_AT_ONCE // len(layered.result.names))
         rows_at_once = max(1, pixels_at_once // layered.columns)
 
-    images = len(layered.inferred.dates or [None])
-    kept_rows = np.arange(layered.rows).reshape(images, -1)[:, ::step].ravel().tolist()
+    kept_rows = _kept_rows(layered).tolist()
     residual = np.empty(measured.shape, np.float16)
     for row in range(0, len(measured), rows_at_once):
         first = kept_rows[row] * layered.columns
@@ -57,6 +59,28 @@ def preview_residual(layered: LayeredResult) -> np.ndarray:
         rows = slice(row, row + rows_at_once)
         residual[rows] = measured[rows] - fitted.reshape(-1, *measured.shape[1:])
     return residual
+
+
+def _kept_rows(layered: LayeredResult) -> np.ndarray:
+    images = len(layered.inferred.dates or [None])
+    return np.arange(layered.rows).reshape(images, -1)[:, :: layered.inferred.preview_steps[0]].ravel()
+
+
+def appearance_of(images: Sequence[LayeredResult]) -> Appearance | None:
+    """Of the classes on one date, from the kept pixels of its images. It is None if they are all masked."""
+    parts = []
+    for layered in images:
+        if "residual" not in layered.arrays:
+            layered.arrays["residual"] = preview_residual(layered)
+        columns = np.arange(0, layered.columns, layered.inferred.preview_steps[0])
+        pixels = (_kept_rows(layered)[:, None] * layered.columns + columns).ravel()
+        spectra = [layered.arrays[name][:].reshape(len(pixels), -1) for name in ("preview", "residual")]
+        kept = np.flatnonzero(np.isfinite(spectra[1][:, 0]))
+        kept = kept[:: len(kept) * len(images) // _MOST_COMPARED_PIXELS + 1]
+        fractions = layered.result.by_class(values_at(layered.maps["abundances"], pixels[kept]))
+        parts.append([fractions, *(values[kept].astype(np.float32) for values in spectra)])
+    fractions, measured, residuals = (np.concatenate(own) for own in zip(*parts, strict=True))
+    return Appearance.of(fractions, measured, residuals) if len(fractions) else None
 
 
 def packed_spectra(layered: LayeredResult, most_values: int) -> dict[str, Any]:

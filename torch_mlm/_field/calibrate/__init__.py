@@ -11,19 +11,24 @@ from ..._common.files import is_path
 from ..._common.ranks import Ranks
 from ..._common.tensors import host_default
 from ..._io.dates import split_dates
+from ..._io.image import Input
 from ..._io.libraries.load import Library, load_library
-from ..._io.places.training import TrainingPlots
+from ..._io.places import Cover, Plots
 from ..._io.reading import Reading
+from ..._io.regions import mean_spectra
 from ..._models import Physics, make_model
 from ..._models.describe import describe
-from ..._results.calibration import Calibration
+from ..._results.calibration import Calibration, TrainingPlots, weigh
+from ..._results.data import class_members
 from ..._run.inputs import Inputs
 from ..._run.libraries import drop_uncovered_bands, read_libraries
 from ..._run.settings import READING, Settings, refuse_others
 from ..._solvers.threads import serial_torch
-from .factors import ClassedLibrary, candidates, choose_model, factors_of, own_bands, why_undetermined
-from .regression import learn
+from .factors import ClassedLibrary, candidates, choose_model, factors_of, own_bands, solve_optically, why_undetermined
+from .regression import Lesson, learn
 from .samples import FractionSource, read_samples
+
+_PIXELS_AT_ONCE = 8192
 
 
 @host_default()
@@ -112,22 +117,26 @@ def _from_measurements(settings: Settings, source: Any, given: FractionSource) -
         library = read_libraries(settings, inputs).endmembers
         assert library is not None
         drop_uncovered_bands(library.values, inputs)
-        samples, classes = read_samples(inputs.good, library, given, by_class=settings.classes is not None)
-    used = inputs.used
-    wavelengths = inputs.first.wavelengths
-    materials = list(dict.fromkeys(classes or library.names))
-    spectra = _spectra(library, classes or library.names, used)
+        samples, classes, plots = read_samples(inputs.good, library, given, by_class=settings.classes is not None)
+        used = inputs.used
+        wavelengths = inputs.first.wavelengths
+        materials = list(dict.fromkeys(classes or library.names))
+        spectra = _spectra(library, classes or library.names, used)
 
-    doubt = why_undetermined(samples, materials)
-    if doubt and not samples.are_many:
-        raise InputError(doubt)
-    if settings.chooses_model:
-        models = candidates(len(library.names), settings.hapke, settings.illumination)
-    else:
-        models = [settings.physics(None if wavelengths is None else wavelengths[used])]
-    with serial_torch():
-        choice = choose_model(models, samples, spectra, can_weigh=doubt is None)
-        lesson = learn(samples, spectra, choice, settings.seed)
+        doubt = why_undetermined(samples, materials)
+        if doubt and not samples.are_many:
+            raise InputError(doubt)
+        if settings.chooses_model:
+            models = candidates(len(library.names), settings.hapke, settings.illumination)
+        else:
+            models = [settings.physics(None if wavelengths is None else wavelengths[used])]
+        with serial_torch():
+            choice = choose_model(models, samples, spectra, can_weigh=doubt is None)
+            lesson = learn(samples, spectra, choice, settings.seed)
+        mapped = (
+            lesson.fitted.numpy() if plots is None else _mapped_at(plots, inputs.good, choice.model, spectra, lesson)
+        )
+        held_out = lesson.held_out.numpy() + mapped - lesson.fitted.numpy()
     return Calibration(
         np.where(used, library.values.clip(0, 1), np.nan),
         library.names,
@@ -141,9 +150,30 @@ def _from_measurements(settings: Settings, source: Any, given: FractionSource) -
         classes=classes,
         correction=lesson.correction,
         plots=TrainingPlots(
-            materials, samples.known.numpy(), lesson.fitted.numpy(), lesson.held_out.numpy(), samples.positions
+            materials, *(values.astype(np.float32) for values in (samples.known.numpy(), mapped, held_out))
         ),
+        appearance=lesson.appearance,
+        shares_by_light=len(samples.measured) < len(materials),
     )
+
+
+def _mapped_at(plots: Plots, items: list[Input], model: Physics, spectra: ClassedLibrary, lesson: Lesson) -> np.ndarray:
+    """(plots, materials). Over several pixels, the mean of the map is not quite the map of their mean spectrum."""
+    if len(Cover.joined(plots.covers).place) == len(plots):
+        return lesson.fitted.numpy()
+    totals = np.zeros(lesson.fitted.shape)
+    for cover, item in zip(plots.covers, items, strict=True):
+        for entries in np.array_split(cover.pixel.argsort(), len(cover.pixel) // _PIXELS_AT_ONCE + 1):
+            part = cover.where(entries)
+            pixels = mean_spectra([Cover.whole(np.arange(len(entries)), part.pixel)], [item], len(entries))
+            usable = np.isfinite(pixels).all(1)
+            if usable.any():
+                X = torch.from_numpy(pixels[usable])
+                fractions = weigh(solve_optically(model, X, spectra).fractions, lesson.factors)
+                if lesson.correction is not None:
+                    fractions = lesson.correction(X, fractions).fractions
+                np.add.at(totals, part.place[usable], part.weight[usable, None] * fractions.numpy())
+    return totals / totals.sum(1, keepdims=True)
 
 
 def _cubes(source: Any) -> list[Any]:
@@ -155,8 +185,7 @@ def _cubes(source: Any) -> list[Any]:
 
 
 def _spectra(library: Library, labels: list[str], used: np.ndarray) -> ClassedLibrary:
-    members = [[label == material for material in dict.fromkeys(labels)] for label in labels]
-    return ClassedLibrary(torch.from_numpy(library.values[:, used].clip(0, 1)), torch.tensor(members).double())
+    return ClassedLibrary(torch.from_numpy(library.values[:, used].clip(0, 1)), torch.from_numpy(class_members(labels)))
 
 
 def _model_fields(model: Physics) -> dict[str, Any]:

@@ -18,8 +18,7 @@ from ..._io.spectra.base import Hint
 from ..._methods.choice import rivals
 from ..._models import Physics
 from ..._results.calibration import weigh
-from ..._solvers.pixels import solve_pixels
-from ..._solvers.problem import Problem
+from ..._run.drift import fit_optically
 from .samples import FEWEST_PLOTS, TrainingSet
 
 _TYPICAL_ERROR = 0.03  # Of a fraction. A mixture that is further off counts for less.
@@ -158,7 +157,12 @@ class ClassedLibrary(NamedTuple):
 
 class Optical(NamedTuple):
     fractions: Tensor  # (n, materials)
-    misfit: float  # the RMSE of the spectra
+    residuals: Tensor  # (n, bands)
+
+    @property
+    def misfit(self) -> float:
+        """The RMSE of the spectra."""
+        return float(self.residuals.square().mean().sqrt())
 
 
 class ChosenModel(NamedTuple):
@@ -168,9 +172,8 @@ class ChosenModel(NamedTuple):
 
 
 def solve_optically(model: Physics, X: Tensor, spectra: ClassedLibrary) -> Optical:
-    z = solve_pixels(Problem(model, X, spectra.E).lifted()).z
-    misfit = (model.spectra(spectra.E, z) - X).square().mean().sqrt()
-    return Optical(z[:, : len(spectra.E)] @ spectra.members, float(misfit))
+    abundances, residuals = fit_optically(model, X, spectra.E)
+    return Optical(abundances @ spectra.members, residuals)
 
 
 def candidates(count: int, hapke: Any, illumination: bool) -> list[Physics]:

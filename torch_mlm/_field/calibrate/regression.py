@@ -21,6 +21,7 @@ from ..._results.correction import (
     squared_distance_of,
     with_network,
 )
+from ..._results.drift import Appearance
 from ..._solvers.cover_network import CoverNetwork, train_cover
 from .factors import ChosenModel, ClassedLibrary, expected_errors, fit_factors, solve_optically, weigh_held_out
 from .samples import TrainingSet
@@ -191,6 +192,7 @@ class Lesson(NamedTuple):
     errors: Tensor  # (m,): the RMSE to expect, NaN for a material that was not measured
     fitted: Tensor  # (n, m): what the calibration gives for its own samples
     held_out: Tensor  # (n, m): what it gives for each when it has not seen it
+    appearance: Appearance | None = None
 
 
 def learn(samples: TrainingSet, spectra: ClassedLibrary, choice: ChosenModel, seed: int) -> Lesson:
@@ -207,7 +209,9 @@ def learn(samples: TrainingSet, spectra: ClassedLibrary, choice: ChosenModel, se
     network = _helpful_network(samples, spectra, held_out, seed)
     correction, held_out = _fit_correction(samples, with_network(held_out, network, samples.X), network)
     errors = (held_out - samples.known).square().nanmean(0).sqrt()
-    return Lesson(factors, correction, errors, correction(samples.X, fitted).fractions, held_out)
+    appearance = Appearance.of(optical.fractions.numpy(), samples.X.numpy(), optical.residuals.numpy())
+    appearance = appearance._replace(samples=min(appearance.samples, samples.site_count))
+    return Lesson(factors, correction, errors, correction(samples.X, fitted).fractions, held_out, appearance)
 
 
 def _helpful_network(samples: TrainingSet, spectra: ClassedLibrary, solved: Tensor, seed: int) -> CoverNetwork | None:

@@ -33,19 +33,16 @@ class TrainingSet:
     X: Tensor  # (n, used bands) in float64
     known: Tensor  # (n, materials), NaN where a fraction was not measured
     sites: Tensor  # (n,), numbered from 0
-    positions: np.ndarray | None = None  # (n, 2), longitude and latitude
 
     @classmethod
-    def of(
-        cls, X: np.ndarray, known: np.ndarray, sites: Any = None, positions: np.ndarray | None = None
-    ) -> "TrainingSet":
+    def of(cls, X: np.ndarray, known: np.ndarray, sites: Any = None) -> "TrainingSet":
         """A plot that names no site is a site of its own, together with any that has the same spectrum."""
         by_spectrum = np.unique(X, axis=0, return_inverse=True)[1].ravel()
         labels = [site or f"\0{number}" for site, number in zip(sites or [""] * len(X), by_spectrum, strict=True)]
         numbers = np.unique(labels, return_inverse=True)[1]
         if numbers.max() + 1 < _FEWEST_SITES:
             numbers = by_spectrum
-        return cls(torch.from_numpy(X).double(), torch.from_numpy(known), torch.from_numpy(numbers), positions)
+        return cls(torch.from_numpy(X).double(), torch.from_numpy(known), torch.from_numpy(numbers))
 
     def __len__(self) -> int:
         return len(self.X)
@@ -71,7 +68,7 @@ class TrainingSet:
 
     def at_most(self, count: int) -> "TrainingSet":
         rows = slice(None, None, -(-len(self) // count))
-        return replace(self, X=self.X[rows], known=self.known[rows], sites=self.sites[rows], positions=None)
+        return replace(self, X=self.X[rows], known=self.known[rows], sites=self.sites[rows])
 
     def mean_square(self, fractions: Tensor) -> Tensor:
         """The error of estimates (n, materials), over all that was measured."""
@@ -89,6 +86,7 @@ class FractionSource(NamedTuple):
 class LabelledSet(NamedTuple):
     samples: TrainingSet
     classes: list[str] | None  # of each spectrum, if the fractions are those of classes
+    plots: Plots | None  # where the samples lie, unless they are a list of spectra
 
 
 def read_samples(items: list[Input], library: Library, given: FractionSource, by_class: bool) -> LabelledSet:
@@ -99,23 +97,26 @@ def read_samples(items: list[Input], library: Library, given: FractionSource, by
     if is_path(given.source) and as_path(given.source).suffix.lower() == ".npy":
         given = given._replace(source=np.load(as_path(given.source), allow_pickle=False))
 
-    positions = None
+    plots = None
     if _lie_in_images(given.source, items):
-        X, found, positions = _read_placed(items, vocabulary, given)
+        X, plots = _read_placed(items, vocabulary, given)
+        found = GroundFractions(plots.names, plots.fractions, plots.labels, plots.sites)
     else:
         X, found = _read_listed(items, vocabulary, given)
     labels = _grouping_of(found.names, groupings)
     materials = list(dict.fromkeys(labels))
     known = np.full((len(X), len(materials)), np.nan)
     known[:, [materials.index(name) for name in found.names]] = found.values
-    known = _on_simplex(known, found.labels, "mixture" if positions is None else "plot")
+    known = _on_simplex(known, found.labels, "mixture" if plots is None else "plot")
 
     kept = np.isfinite(X).all(1) & np.isfinite(known).any(1)
     if not kept.any():
         raise InputError("No plot with a fraction lies on a usable pixel. Check the plots' projection, and the mask.")
     sites = found.sites and [site for site, is_kept in zip(found.sites, kept, strict=True) if is_kept]
-    samples = TrainingSet.of(X[kept], known[kept], sites, None if positions is None else positions[kept])
-    return LabelledSet(samples, None if labels == library.names else labels)
+    samples = TrainingSet.of(X[kept], known[kept], sites)
+    return LabelledSet(
+        samples, None if labels == library.names else labels, plots and _chosen(plots, np.flatnonzero(kept))
+    )
 
 
 def _without_numbers(names: list[str]) -> list[str] | None:
@@ -143,10 +144,8 @@ def _lie_in_images(source: Any, items: list[Input]) -> bool:
     return is_placed(source) or getattr(source, "ndim", 0) > 2
 
 
-def _read_placed(
-    items: list[Input], vocabulary: Vocabulary, given: FractionSource
-) -> tuple[np.ndarray, GroundFractions, np.ndarray]:
-    """The plots' spectra, NaN where there is none, their fractions and their positions."""
+def _read_placed(items: list[Input], vocabulary: Vocabulary, given: FractionSource) -> tuple[np.ndarray, Plots]:
+    """The plots' spectra, NaN where there is none, and the plots."""
     grids = [Grid.of(item.cube) for item in items]
     usual, *others = vocabulary.lists
     plots = read_plots(given.source, grids, usual, names=given.names, crs=given.crs, alternatives=others)
@@ -157,7 +156,7 @@ def _read_placed(
     X = mean_spectra(plots.covers, items, len(plots))
     if masked := int(np.isnan(X).any(1).sum()):
         warn(f"{masked} plots lie on masked pixels, and were left out.")
-    return X, GroundFractions(plots.names, plots.fractions, plots.labels, plots.sites), plots.positions
+    return X, plots
 
 
 def _usable(plots: Plots, most: int) -> Plots:
@@ -165,6 +164,10 @@ def _usable(plots: Plots, most: int) -> Plots:
     rows = np.flatnonzero(plots.inside & np.isfinite(plots.fractions).any(1))
     if len(rows) > most:
         rows = rows[np.linspace(0, len(rows) - 1, most).astype(int)]
+    return _chosen(plots, rows)
+
+
+def _chosen(plots: Plots, rows: np.ndarray) -> Plots:
     renumbered = np.full(len(plots), -1)
     renumbered[rows] = np.arange(len(rows))
     covers = [cover._replace(place=renumbered[cover.place]) for cover in plots.covers]

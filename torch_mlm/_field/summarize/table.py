@@ -1,7 +1,7 @@
 """What `summarize` returns, and its files."""
 
+import math
 import os
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.errors import InputError
-from ..._common.files import as_path, writable
-from ..._export.tables import write_csv
+from ..._common.files import as_path, new_file, refuse_existing
+from ..._export.tables import as_text_table, write_records
 from .estimate import Bounded
 
 _HECTARE = 10_000  # m²
-_MOST_ZONES_SHOWN = 30
+MOST_ZONES_SHOWN = 30
 
 
 class Outlines(NamedTuple):
@@ -29,7 +29,7 @@ class Outlines(NamedTuple):
 
 @dataclass(repr=False, eq=False)
 class Summary(Mapping[str, dict[str, Any]]):
-    """By the name of each class or material: its "fraction" of the mapped ground, its "area", and "low" and "high".
+    """By the name of each class or material: its "fraction" of the explained ground, its "area", and "low" and "high".
 
     The last two bound the fraction, and are None without enough plots. Areas are in m², or in pixels for a result
     that is on no map. `zones` and `dates` hold a `Summary` each.
@@ -40,7 +40,7 @@ class Summary(Mapping[str, dict[str, Any]]):
     confidence: float
     mapped: float  # the area that has fractions
     masked: float  # the area that has none
-    unexplained: float  # the part of the mapped area that the spectra do not explain
+    unexplained: float  # the part of the mapped area that the spectra do not explain, which is no class's
     uncorrected: np.ndarray  # (names,): the fractions as the map has them
     estimate: Bounded
     date: str | None = None
@@ -56,7 +56,7 @@ class Summary(Mapping[str, dict[str, Any]]):
         fraction, low, high, _ = (values[self.names.index(name)].item() for values in self.estimate)
         return {
             "fraction": fraction,
-            "area": fraction * self.mapped if self.mapped else 0.0,
+            "area": fraction * self.explained if self.explained else 0.0,
             "low": None if np.isnan(low) else low,
             "high": None if np.isnan(high) else high,
         }
@@ -68,6 +68,11 @@ class Summary(Mapping[str, dict[str, Any]]):
         return len(self.names)
 
     @property
+    def explained(self) -> float:
+        """The area of which the fractions are shares."""
+        return self.mapped - self.unexplained
+
+    @property
     def scenes(self) -> list["Summary"]:
         """The summaries of all the ground: this one, and each date's, without repeating any."""
         if self.date in self.dates:
@@ -76,22 +81,43 @@ class Summary(Mapping[str, dict[str, Any]]):
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """One to each date, zone and name, as `pandas.DataFrame` takes them."""
+        """One to each date, zone and name, and one for any unexplained ground, as `pandas.DataFrame` takes them."""
         parts = (part for scene in self.scenes for part in (scene, *scene.zones.values()))
-        return [_row(part, name) for part in parts for name in self.names]
+        return [row for part in parts for row in _rows(part)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new CSV file or GeoPackage, as the name ends in .csv or .gpkg."""
-        _save(self, as_path(path))
+        target = as_path(path)
+        check_target(target)
+        with new_file(target) as partial:
+            if target.suffix.lower() == ".csv":
+                write_records(partial, self.rows)
+            else:
+                _write_geopackage(self, partial)
 
     def __repr__(self) -> str:
         blocks = []
         for scene in self.scenes:
             zones = list(scene.zones.values())
-            blocks += [_as_text(part) for part in (scene, *zones[:_MOST_ZONES_SHOWN])]
-            if len(zones) > _MOST_ZONES_SHOWN:
-                blocks.append(f"The other {len(zones) - _MOST_ZONES_SHOWN:,} zones are in the saved table.")
+            blocks += [_as_text(part) for part in (scene, *zones[:MOST_ZONES_SHOWN])]
+            if len(zones) > MOST_ZONES_SHOWN:
+                blocks.append(f"The other {len(zones) - MOST_ZONES_SHOWN:,} zones are in the saved table.")
         return "\n\n".join([*blocks, "\n".join(self.notes)]).rstrip()
+
+
+def unexplained_name(names: list[str]) -> str:
+    """Of its row. A library may have a spectrum of that name, from unexplained.csv."""
+    return "unexplained ground" if "unexplained" in names else "unexplained"
+
+
+def _rows(part: Summary) -> list[dict[str, Any]]:
+    rows = [_row(part, name) for name in part.names]
+    if part.unexplained:
+        blank = dict.fromkeys(
+            ("fraction", "low", "high", "area_low", "area_high", "confidence", "uncorrected_fraction")
+        )
+        rows.append(rows[0] | blank | {"name": unexplained_name(part.names), "area": part.unexplained, "plots": 0})
+    return rows
 
 
 def _row(part: Summary, name: str) -> dict[str, Any]:
@@ -106,8 +132,8 @@ def _row(part: Summary, name: str) -> dict[str, Any]:
         "low": found["low"],
         "high": found["high"],
         "area": found["area"],
-        "area_low": found["low"] * part.mapped if bounded else None,
-        "area_high": found["high"] * part.mapped if bounded else None,
+        "area_low": found["low"] * part.explained if bounded else None,
+        "area_high": found["high"] * part.explained if bounded else None,
         "unit": part.unit,
         "confidence": part.confidence if bounded else None,
         "plots": int(part.estimate.plots[column]),
@@ -118,63 +144,45 @@ def _row(part: Summary, name: str) -> dict[str, Any]:
     }
 
 
-def _area(value: float, part: Summary) -> str:
-    """In hectares, unless the whole is too small for them."""
-    if part.unit == "pixels":
+def area_text(value: float, unit: str, whole: float) -> str:
+    """In hectares, unless the `whole` is too small for them."""
+    if unit == "pixels":
         return f"{value:,.1f} px"
-    whole = part.mapped + part.masked
     if whole >= 10 * _HECTARE:
         return f"{value / _HECTARE:,.1f} ha"
     return f"{value:,.0f} m²" if whole >= 1000 else f"{value:.4g} m²"
 
 
 def _as_text(part: Summary) -> str:
+    def area(value: float) -> str:
+        return area_text(value, part.unit, part.mapped + part.masked)
+
+    def percent(value: float | None) -> str:
+        return "" if value is None or math.isnan(value) else f"{value:.1%}"
+
     title = ", ".join(filter(None, [part.zone or "The scene", part.date]))
     heading = (
-        f"{title}: {_area(part.mapped, part)} mapped, of which {_area(part.unexplained, part)} unexplained, and "
-        f"{_area(part.masked, part)} masked"
+        f"{title}: {area(part.mapped)} mapped, of which {area(part.unexplained)} unexplained, and "
+        f"{area(part.masked)} masked"
     )
-    if not part.mapped:
+    if not part.explained:
         return heading
-    rows = [_row(part, name) for name in part.names]
-    columns = {
-        "share": [f"{row['fraction']:.1%}" for row in rows],
-        "area": [_area(row["area"], part) for row in rows],
-    }
-    if part.estimate.plots.any():
-        bounded = [f"{row['low']:.1%} to {row['high']:.1%}" if row["plots"] else "" for row in rows]
-        columns[f"{part.confidence:.0%} interval"] = bounded
-        columns["plots"] = [f"{row['plots']:,}" for row in rows]
-    if not np.array_equal(part.estimate.fraction, part.uncorrected):
-        columns["uncorrected"] = [f"{row['uncorrected_fraction']:.1%}" for row in rows]
-
-    lines = [name.ljust(max(map(len, part.names))) for name in ("", *part.names)]
-    for title, cells in columns.items():
-        width = max(map(len, [title, *cells]))
-        lines = [f"{line}   {cell:>{width}}" for line, cell in zip(lines, [title, *cells], strict=True)]
-    return "\n".join([heading, *lines])
+    lines = []
+    for row in _rows(part):
+        line = {"": row["name"], "share": percent(row["fraction"]), "area": area(row["area"])}
+        if part.estimate.plots.any():
+            line[f"{part.confidence:.0%} interval"] = f"{row['low']:.1%} to {row['high']:.1%}" if row["plots"] else ""
+            line["plots"] = f"{row['plots']:,}"
+        if not np.array_equal(part.estimate.fraction, part.uncorrected):
+            line["uncorrected"] = percent(row["uncorrected_fraction"])
+        lines.append(line)
+    return f"{heading}\n{as_text_table(lines)}"
 
 
 def check_target(path: Path) -> None:
-    if path.suffix.lower() not in _WRITERS:
+    if path.suffix.lower() not in (".csv", ".gpkg"):
         raise InputError(f"A summary is saved as .csv or .gpkg, and {path} is neither. Give it one of those endings.")
-    if path.exists():
-        raise FileExistsError(f"{path} exists. Choose another name: nothing is overwritten.")
-
-
-def _save(summary: Summary, path: Path) -> None:
-    check_target(path)
-    with writable(path.parent):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial") as scratch:
-            partial = Path(scratch).resolve() / path.name
-            _WRITERS[path.suffix.lower()](summary, partial)
-            partial.replace(path)
-
-
-def _write_rows(summary: Summary, path: Path) -> None:
-    rows = summary.rows
-    write_csv(path, rows[0], ([value if value == value else None for value in row.values()] for row in rows))
+    refuse_existing(path)
 
 
 def _write_geopackage(summary: Summary, path: Path) -> None:
@@ -210,6 +218,3 @@ def _fields(parts: list[Summary]) -> dict[str, np.ndarray]:
         for quantity in ("fraction", "area", "low", "high"):
             fields[f"{stem}_{quantity}"] = np.array([part[name][quantity] for part in parts], float)
     return fields
-
-
-_WRITERS = {".csv": _write_rows, ".gpkg": _write_geopackage}

@@ -17,7 +17,8 @@ _MOST_LISTED = 12
 
 SITE_TITLES = ("site", "site id", "site name", "cluster")
 DATE_TITLES = ("date", "datetime", "time")
-_OTHER_TITLES = {*PLACING_TITLES, *NAME_TITLES, *SITE_TITLES, *DATE_TITLES, "fid", "objectid", "year"}
+STRATUM_TITLES = ("stratum", "strata", "map class", "mapped class")
+_OTHER_TITLES = {*PLACING_TITLES, *NAME_TITLES, *SITE_TITLES, *DATE_TITLES, *STRATUM_TITLES, "fid", "objectid", "year"}
 SLACK = 0.05  # How far rounding and unconstrained estimates take a fraction beyond 0 or 1.
 _CLOSES = 0.02  # How near to 1 the fractions of a row come, if they are all of its cover.
 _OFTEN = 0.25  # A reading under which this share of the rows would sum to over 1 is wrong.
@@ -134,7 +135,8 @@ def _scaled_columns(columns: list[Column]) -> np.ndarray:
 def _from_classes(table: Sheet, vocabulary: Vocabulary) -> tuple[list[str], np.ndarray]:
     """A point of known class is wholly of that class. The column is the one in which most cells name a material."""
     known = {key(material): material for material in reversed(vocabulary.names)}
-    column = max(table.values(), key=lambda column: sum(key(cell) in known for cell in column.cells), default=None)
+    columns = [column for title, column in table.items() if title not in STRATUM_TITLES]
+    column = max(columns, key=lambda column: sum(key(cell) in known for cell in column.cells), default=None)
     classes = [known.get(key(cell)) for cell in column.cells] if column else []
     if column is None or not any(classes):
         titles = [column.title for title, column in table.items() if title not in _OTHER_TITLES]

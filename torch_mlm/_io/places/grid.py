@@ -1,8 +1,9 @@
 """An image's pixels on the map, and the way between projections."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+import zlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,11 @@ from ..cube import Cube, Place
 DEGREES = "EPSG:4326"
 Pair = tuple[np.ndarray, np.ndarray]
 
+# A projection that keeps areas to this, as UTM and national grids do, is taken at its word, as a GIS would take it.
+_TRUE_TO_SCALE = 0.01
+_AREA_KNOTS = 17  # The area of a cell is measured at so many rows and columns, and interpolated between them.
+_MARGIN = 0.1  # Of an image's size. Its outline bulges by less between two points.
+_SEAM = 1e-9  # A box round the whole globe ends so far short of where it begins, so that its two edges stay apart.
 _STRIP_PIXELS = 1 << 18  # Work on this many at a time takes some tens of MB.
 
 
@@ -39,6 +45,21 @@ def reproject(x: np.ndarray, y: np.ndarray, source: Any, target: Any) -> Pair:
         new_x, new_y = _transformer(source, target).transform(x.item(), y.item())
         return np.full(x.shape, new_x), np.full(y.shape, new_y)
     return _transformer(source, target).transform(x, y)
+
+
+@lru_cache(maxsize=32)
+def full_turn(crs: Any) -> float | None:
+    """360 for a system in degrees, 400 for one in grads, and None for one that counts lengths."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    if crs is None:
+        return None
+    try:
+        system = CRS(crs)
+    except CRSError:
+        raise InputError(f"The projection {crs!s:.60} is unknown. Give one such as {DEGREES}.") from None
+    return round(math.tau / system.axis_info[0].unit_conversion_factor, 6) if system.is_geographic else None
 
 
 def moved(shapes: Any, move: Callable[[np.ndarray, np.ndarray], Pair]) -> Any:
@@ -133,12 +154,16 @@ class Grid:
         lookup = self.place.lookup
         return (self.rows, self.columns) if lookup is None else (lookup.shape[1], lookup.shape[2])
 
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for images that have the very same pixels, as two dates of one scene have."""
+        place = self.place
+        lookup = None if place.lookup is None else zlib.crc32(np.ascontiguousarray(place.lookup, np.int32).data)
+        transform = None if place.transform is None else tuple(place.transform)
+        return self.rows, self.columns, place.crs, transform, tuple(map(tuple, place.gcps or ())), lookup
+
     def same_as(self, other: "Grid") -> bool:
-        """Whether the two images have the same pixels, as two dates of one scene have."""
-        if (self.rows, self.columns) != (other.rows, other.columns):
-            return False
-        facts = ((getattr(self.place, field.name), getattr(other.place, field.name)) for field in fields(Place))
-        return all(np.array_equal(own, theirs) for own, theirs in facts)
+        return self.key == other.key
 
     def shows(self, home: "Grid") -> bool:
         """Whether this image is `home`, or the same ground on another date."""
@@ -165,7 +190,12 @@ class Grid:
 
     def from_map(self, x: np.ndarray, y: np.ndarray, crs: Any = None) -> Pair:
         """(across, down). Without a `crs`, x and y are in the image's own."""
-        return self._georeference.from_map(*reproject(x, y, crs, self.place.crs))
+        x, y = reproject(x, y, crs, self.place.crs)
+        if turn := full_turn(self.place.crs):  # Of the ways to write a longitude, the one nearest to the image.
+            middle = self.to_map(*self.middle_cell())[0][0]
+            with np.errstate(invalid="ignore"):
+                x = x - turn * np.round((x - middle) / turn)
+        return self._georeference.from_map(x, y)
 
     def to_map(self, across: np.ndarray, down: np.ndarray, crs: Any = None) -> Pair:
         return reproject(*self._georeference.to_map(across, down), self.place.crs, crs)
@@ -234,3 +264,58 @@ class Grid:
             return range(math.floor(finite.min()), math.ceil(finite.max())) if len(finite) else range(0)
 
         return span(down, self.cells[0]), span(across, self.cells[1])
+
+    def surroundings(self, crs: Any) -> list[tuple[float, float, float, float]]:
+        """Boxes (left, bottom, right, top) that hold the image, with a margin. A longitude has several spellings."""
+        turn = full_turn(crs)
+        x, y = self.to_map(*self.outline(), crs)
+        shown = np.isfinite(x + y)
+        if not shown.any():
+            return []
+        x, y = x[shown], y[shown]
+        if turn:
+            x = np.unwrap(np.r_[x, x[0]], period=turn)
+            if abs(x[-1] - x[0]) > turn / 2:  # The outline goes round a pole.
+                y = np.r_[y, np.copysign(turn / 4, y[0])]
+        middle_x, middle_y = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
+        half_width, half_height = (0.5 + _MARGIN) * np.ptp(x), (0.5 + _MARGIN) * np.ptp(y)
+        if turn:
+            half_width = min(half_width, turn / 2 - _SEAM)
+        middles = [middle_x + turns * turn for turns in (-1, 0, 1)] if turn else [middle_x]
+        return [(at - half_width, middle_y - half_height, at + half_width, middle_y + half_height) for at in middles]
+
+
+def pixel_areas(grid: Grid) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives some pixels' areas: in m², or 1 each if the image is on no map."""
+    if not grid.on_map:
+        return lambda pixels: np.ones(len(pixels))
+    from pyproj import CRS
+
+    crs = CRS(grid.place.crs) if grid.place.crs else None
+    metres = crs.axis_info[0].unit_conversion_factor if crs and crs.axis_info else 1.0
+    nominal = spanned_area(*grid.to_map(*grid.middle_cell())) * metres**2
+    if crs and crs.geodetic_crs:
+        knots = [np.linspace(0, count, _AREA_KNOTS + 2)[1:-1] for count in reversed(grid.cells)]
+        true = _on_ellipsoid(grid, crs, *np.meshgrid(*knots, indexing="ij"))
+        distorted = crs.is_geographic or np.abs(true / nominal - 1).max() > _TRUE_TO_SCALE
+        if distorted and np.isfinite(true).all():
+            from scipy.interpolate import RectBivariateSpline
+
+            spline = RectBivariateSpline(*knots, true, bbox=[0, grid.cells[1], 0, grid.cells[0]])
+            return lambda pixels: spline.ev(*grid.centres(pixels)) * grid.cells_showing(pixels)
+    return lambda pixels: nominal * grid.cells_showing(pixels)
+
+
+def _on_ellipsoid(grid: Grid, crs: Any, across: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """The area of cells with these centres, from the two geodesics that cross each."""
+    in_degrees = 360 / (full_turn(crs.geodetic_crs) or 360)
+
+    def crossing(wide: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+        start = grid.to_map(across - wide / 2, down - high / 2, crs.geodetic_crs)
+        end = grid.to_map(across + wide / 2, down + high / 2, crs.geodetic_crs)
+        azimuth, _, distance = crs.get_geod().inv(*(in_degrees * angles for angles in (*start, *end)))
+        return np.radians(azimuth), distance
+
+    azimuth_across, width = crossing(1, 0)
+    azimuth_down, height = crossing(0, 1)
+    return np.abs(width * height * np.sin(azimuth_across - azimuth_down))

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 from ..._common.errors import InputError, warn
 from ..columns import Column, first_of, is_table
 from .cover import Cover
-from .fractions import DATE_TITLES, Vocabulary, fractions_in
-from .grid import DEGREES, Grid
+from .fractions import DATE_TITLES, STRATUM_TITLES, Vocabulary, fractions_in
+from .grid import Grid
+from .mosaics import mosaics_of
 from .reference_images import plots_from_image
 from .sources import is_vector, naming_file, read_features
 
@@ -25,6 +27,8 @@ class Plots:
     covers: list[Cover]  # one to each image
     labels: list[str] | None = None  # the plots' own names
     sites: list[str] | None = None
+    dates: Column | None = None
+    have_strata: bool = False  # whether a column says that they were drawn within the map's classes
 
     def __len__(self) -> int:
         return len(self.fractions)
@@ -50,18 +54,6 @@ class Plots:
             np.add.at(weights, cover.place[usable], cover.weight[usable])
         return totals / np.where(weights > 0, weights, np.nan)[:, None]
 
-    @property
-    def positions(self) -> np.ndarray:
-        """(plots, 2): the longitude and latitude of the middle of each plot's pixels. NaN off the map."""
-
-        def of_pixels(image: int, pixels: np.ndarray) -> np.ndarray:
-            grid = self.grids[image]
-            if not grid.on_map or grid.place.crs is None or not len(pixels):
-                return np.full((len(pixels), 2), np.nan)
-            return np.stack(grid.to_map(*grid.centres(pixels), DEGREES), 1)
-
-        return self.mean(of_pixels)
-
 
 def read_plots(
     source: Any,
@@ -71,6 +63,7 @@ def read_plots(
     names: Any = None,
     crs: Any = None,
     alternatives: Sequence[Sequence[str]] = (),
+    by_date: bool = True,
 ) -> Plots:
     """From a table, a vector file, or an image or array of fractions or of classes.
 
@@ -79,6 +72,7 @@ def read_plots(
         names: of an image's bands or class codes, if it does not name them.
         crs: the projection of a source that states none.
         alternatives: other lists of names that the source may go by, such as those of the classes' members.
+        by_date: whether a plot lies only in the images of the date that is nearest to its own.
     """
     vocabulary = Vocabulary([materials, *alternatives])
     with naming_file(source):
@@ -86,48 +80,65 @@ def read_plots(
             places = read_features(source, grids, crs)
             found = fractions_in(places.fields, vocabulary)
             covers = places.covers()
-            dates = first_of(places.fields, *DATE_TITLES)
+            fields = places.fields
         else:
             found, covers = plots_from_image(source, grids, vocabulary, names)
-            dates = None
-        covers = _on_nearest_date(covers, grids, dates, len(found.values))
-    return Plots(found.names, found.values, grids, covers, found.labels, found.sites)
+            fields = {}
+        dates = first_of(fields, *DATE_TITLES)
+        if by_date:
+            covers = _on_nearest_date(covers, grids, dates, len(found.values))
+    have_strata = first_of(fields, *STRATUM_TITLES) is not None
+    return Plots(found.names, found.values, grids, covers, found.labels, found.sites, dates, have_strata)
 
 
 def _on_nearest_date(covers: list[Cover], grids: Sequence[Grid], dates: Column | None, count: int) -> list[Cover]:
     """A plot that lies in images of several dates belongs to those of the date nearest to its own."""
-    taken = sorted({grid.date for grid in grids if grid.date})
-    if len(taken) < 2:
-        _warn_of_repeats(grids)
+    mosaics = mosaics_of(grids)
+    dated = [mosaic for mosaic in mosaics if mosaic.moment]
+    if len(dated) < 2:
+        if len(mosaics) > 1:
+            warn(
+                "Several images show the same ground and state no different dates, so each plot is paired with their "
+                "mean. Give only the image that the plots belong to."
+            )
         return covers
-    seen = np.zeros((count, len(taken)), bool)
-    for grid, cover in zip(grids, covers, strict=True):
-        if grid.date:
-            seen[cover.place, taken.index(grid.date)] = True
-    if (seen.sum(1) < 2).all():
-        return covers
-    if dates is None:
+
+    # The dates of one ground share their cover, and are dealt with together.
+    visit_of = {grid: visit for visit, mosaic in enumerate(dated) for grid in mosaic.grids}
+    images_by_cover = defaultdict(list)
+    for image, grid in enumerate(grids):
+        if grid in visit_of:
+            images_by_cover[id(covers[image])].append(image)
+    days = np.array([mosaic.moment for mosaic in dated], "datetime64[D]").astype(float)
+    measured = np.zeros(count) if dates is None else days_of(dates).astype(float)
+    nearest = np.full(count, -1)
+    is_ambiguous = False
+    for images in images_by_cover.values():
+        visits = np.unique([visit_of[grids[image]] for image in images])
+        plots = covers[images[0]].place
+        own = visits[np.searchsorted((days[visits][1:] + days[visits][:-1]) / 2, measured[plots])]
+        before = nearest[plots]
+        is_ambiguous |= bool(((len(visits) > 1) | ((before >= 0) & (before != own))).any())
+        is_nearer = (before < 0) | (np.abs(days[own] - measured[plots]) < np.abs(days[before] - measured[plots]))
+        nearest[plots[is_nearer]] = own[is_nearer]
+    if is_ambiguous and dates is None:
         raise InputError(
-            f"The plots lie in images of several dates, from {taken[0]} to {taken[-1]}, and do not say when they were "
-            "measured. Add a column named date, or give the images of one date."
-        )
-    days_apart = np.abs(_days(dates)[:, None] - np.array([date[:10] for date in taken], "datetime64[D]")).astype(float)
-    nearest = np.array(taken)[np.where(seen, days_apart, np.inf).argmin(1)]
-    return [
-        cover.where(nearest[cover.place] == grid.date) if grid.date else cover
-        for grid, cover in zip(grids, covers, strict=True)
-    ]
-
-
-def _warn_of_repeats(grids: Sequence[Grid]) -> None:
-    if grids[0].on_map and any(grid.same_as(grids[0]) for grid in grids[1:]):
-        warn(
-            "Several images show the same ground and state no different dates, so each plot is paired with their "
-            "mean. Give only the image that the plots belong to."
+            f"The plots lie in images of several dates, from {dated[0].label} to {dated[-1].label}, and do not say "
+            "when they were measured. Add a column named date, or give the images of one date."
         )
 
+    covers = list(covers)
+    for images in images_by_cover.values():
+        cover = covers[images[0]]
+        order = np.argsort(nearest[cover.place], kind="stable")
+        starts = np.searchsorted(nearest[cover.place[order]], np.arange(len(dated) + 1))
+        for image in images:
+            visit = visit_of[grids[image]]
+            covers[image] = cover.where(order[starts[visit] : starts[visit + 1]])
+    return covers
 
-def _days(dates: Column) -> np.ndarray:
+
+def days_of(dates: Column) -> np.ndarray:
     """Only the year first is taken, since 03/04/2022 is two different days."""
     days = []
     for line, cell in zip(dates.lines, dates.cells, strict=True):

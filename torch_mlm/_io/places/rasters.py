@@ -93,8 +93,8 @@ def fineness(source: Grid, target: Grid) -> float:
     """How many of the source's pixels span one of the target's."""
     if not _by_map(source, target):
         return 1.0
-    area = spanned_area(*source.to_grid(target, *source.middle_cell()))
-    return 1 / math.sqrt(area) if area > 0 else 1.0
+    area = spanned_area(*target.to_grid(source, *target.middle_cell()))
+    return math.sqrt(area) if 0 < area < math.inf else 1.0
 
 
 def _probed(source: Grid, target: Grid, rows: range, probes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -103,12 +103,16 @@ def _probed(source: Grid, target: Grid, rows: range, probes: int) -> Iterator[tu
     if not _by_map(source, target):
         yield pixels, pixels[:, None]
         return
-    near_rows, near_columns = target.window(*source.to_grid(target, *source.outline()))
     steps = (np.arange(probes) + 0.5) / probes - 0.5 + _NUDGE
     step_across, step_down = (step.ravel() for step in np.meshgrid(steps, steps))
     across, down = target.centres(pixels)
-    near = (down > near_rows.start) & (down < near_rows.stop)
-    near &= (across > near_columns.start) & (across < near_columns.stop)
+    # The target's pixels are looked up in the source, and not the reverse: a source may span the globe.
+    source_across, source_down = target.to_grid(source, across, down)
+    height, width = source.cells
+    reach = fineness(source, target)
+    near = (np.abs(source_down - height / 2) < height / 2 + reach) & (
+        np.abs(source_across - width / 2) < width / 2 + reach
+    )
     if not near.any():
         return
     for part in np.array_split(np.flatnonzero(near), math.ceil(near.sum() * probes**2 / _PROBES_AT_ONCE)):

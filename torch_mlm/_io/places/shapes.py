@@ -1,6 +1,6 @@
 """Points, lines and polygons, and the vector files that hold them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,13 @@ import numpy as np
 from ..._common.errors import InputError
 from ..columns import Sheet, from_fields
 from .cover import Cover, Places
-from .grid import Grid, moved, reproject
+from .grid import Grid, full_turn, moved, reproject
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".zip", ".kml", ".fgb")
 _SLIVER = 1e-6  # A smaller share of a cell is the rounding of an edge that runs along the cell's side.
 _LINE_WIDTH = 1e-4  # In cells. A line is measured as a polygon that is this thin.
-_PIECES = 32  # A straight edge bends in another projection, so a shape's outline is cut into at least so many pieces.
-_LONGEST_PLAIN = 50  # Over this many cells or fewer, that bend is far less than a cell.
+_PIECES = 64  # A straight edge bends in another projection, so one that is as long as the image is cut into so many.
+_JSON_HEAD = 4096  # A GeoJSON file that states its projection does so within so many bytes.
 
 
 class Geometries(Places):
@@ -28,7 +28,8 @@ class Geometries(Places):
         super().__init__(grids, len(shapes), fields)
         self.shapes = shapely.make_valid(shapes)  # Outlines that people draw often cross themselves.
         self.crs = crs
-        self._last: tuple[int, np.ndarray] | None = None
+        self._tree = shapely.STRtree(self.shapes)
+        self._last: tuple[Hashable, np.ndarray, np.ndarray] | None = None
         if crs is None and not _share_projection(grids):
             raise InputError("The images are in several projections, and the places state none. Give theirs as crs.")
 
@@ -39,11 +40,21 @@ class Geometries(Places):
         unions = [shapely.union_all(self.shapes[groups == group]) for group in range(groups.max() + 1)]
         return Geometries(self.grids, np.array(unions, object), self.crs, {})
 
+    def covers(self) -> list[Cover]:
+        """The dates of one ground share theirs."""
+        last_with_key = {grid.key: image for image, grid in enumerate(self.grids)}
+        by_key = {key: self.cover(image) for key, image in last_with_key.items()}
+        return [by_key[grid.key] for grid in self.grids]
+
+    @property
+    def reach_an_image(self) -> bool:
+        return any(len(cover.pixel) for cover in self.covers())
+
     def _cover(self, image: int, rows: range) -> Cover:
         import shapely
 
         grid = self.grids[image]
-        shapes = self._among_cells(image)
+        owners, shapes = self._among_cells(grid)
         height, width = grid.cells
         cell_rows = rows if grid.place.lookup is None else range(height)
         left, top, right, bottom = shapely.bounds(shapes).T
@@ -52,25 +63,31 @@ class Geometries(Places):
 
         pointlike = shapely.get_dimensions(shapes) == 0
         points = np.flatnonzero(near & pointlike)
-        positions, owners = shapely.get_coordinates(shapes[points], return_index=True)
-        parts = [Cover.whole(points[owners], grid.pixel_at(*positions.T))]
+        positions, of_point = shapely.get_coordinates(shapes[points], return_index=True)
+        parts = [Cover.whole(points[of_point], grid.pixel_at(*positions.T))]
         parts.append(_cover_of(shapes, np.flatnonzero(near & ~pointlike), grid, cell_rows))
         cover = Cover.joined(parts)
-        return cover.where(grid.in_rows(cover.pixel, rows))
+        return cover._replace(place=owners[cover.place]).where(grid.in_rows(cover.pixel, rows))
 
-    def _among_cells(self, image: int) -> np.ndarray:
-        """The shapes in (across, down). The last image's are kept, since it is asked for strip by strip."""
+    def _among_cells(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The places near an image, and their shapes in (across, down). The last are kept for the next strip.
+
+        They are cut to the image's surroundings first, because a projection tears apart what lies far from its centre.
+        """
         import shapely
 
-        if self._last is None or self._last[0] != image:
-            to_cells = partial(self.grids[image].from_map, crs=self.crs)
-            shapes = moved(self.shapes, to_cells)
-            with np.errstate(invalid="ignore"):
-                long = shapely.length(shapes) > _LONGEST_PLAIN
-            pieces = shapely.segmentize(self.shapes[long], shapely.length(self.shapes[long]) / _PIECES)
-            shapes[long] = moved(pieces, to_cells)
-            self._last = image, shapes
-        return self._last[1]
+        if self._last is None or self._last[0] != grid.key:
+            places, shapes = [np.zeros(0, np.int64)], [np.zeros(0, object)]
+            for bounds in grid.surroundings(self.crs or grid.place.crs):
+                box = shapely.box(*bounds)
+                places.append(np.sort(self._tree.query(box)))
+                near = self.shapes[places[-1]]
+                too_large = ~shapely.covers(box, shapely.envelope(near))
+                near[too_large] = shapely.intersection(near[too_large], box)
+                shapes.append(shapely.segmentize(near, box.length / 4 / _PIECES))
+            in_cells = moved(np.concatenate(shapes), partial(grid.from_map, crs=self.crs))
+            self._last = grid.key, np.concatenate(places), in_cells
+        return self._last[1:]
 
 
 def _share_projection(grids: Sequence[Grid]) -> bool:
@@ -120,15 +137,40 @@ def read_vectors(path: Path, grids: Sequence[Grid], crs: Any, layer: str | None 
     frames = [geopandas.read_file(path, layer=name) for name in ([layer] if layer else layers)]
     if not sum(map(len, frames)):
         raise InputError("It holds no points or polygons. Draw some, or give another file.")
-    if common := frames[0].crs or crs:
-        frames = [frame.set_crs(frame.crs or crs or common).to_crs(common) for frame in frames]
+    if crs and path.suffix.lower() in (".geojson", ".json") and not _states_projection(path):
+        # GDAL takes such a file to be in degrees. So it may be, with `crs` meant for another file.
+        as_told = from_frame(frames[0].set_crs(crs, allow_override=True), grids, crs)
+        if as_told.reach_an_image:
+            return as_told
+    frames = [_in_its_projection(frame, crs) for frame in frames]
+    if common := frames[0].crs:
+        frames = [frame.set_crs(frame.crs or common).to_crs(common) for frame in frames]
     return from_frame(pandas.concat(frames), grids, crs)
+
+
+def _states_projection(geojson: Path) -> bool:
+    with open(geojson, "rb") as file:
+        return b'"crs"' in file.read(_JSON_HEAD)
+
+
+def _in_its_projection(frame: Any, crs: Any) -> Any:
+    """A projection that is a placeholder, or degrees that the coordinates cannot be, are none. Then `crs` holds."""
+    turn = full_turn(frame.crs)
+    _, south, _, north = frame.total_bounds
+    is_stated = (
+        frame.crs and not frame.crs.name.startswith("Undefined") and not (turn and max(-south, north) > turn / 2)
+    )
+    if is_stated:
+        return frame
+    full_turn(crs)  # It refuses one that is unknown.
+    return frame.set_crs(crs, allow_override=True)
 
 
 def from_frame(frame: Any, grids: Sequence[Grid], crs: Any) -> Geometries:
     """From a GeoDataFrame."""
+    frame = _in_its_projection(frame, crs)
     fields = {str(title): values for title, values in frame.items() if title != frame.geometry.name}
-    return Geometries(grids, np.array(frame.geometry, object), frame.crs or crs, from_fields(fields))
+    return Geometries(grids, np.array(frame.geometry, object), frame.crs, from_fields(fields))
 
 
 def reprojected(shapes: Any, source: Any, target: Any) -> Any:

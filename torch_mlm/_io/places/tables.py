@@ -1,7 +1,7 @@
 """Where the rows of a table lie: by map coordinates, by row and column, or by the names of a list of spectra."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -29,6 +29,9 @@ class Listed(Places):
         super().__init__(grids, count, fields)
         self._covers = covers
 
+    def covers(self) -> list[Cover]:
+        return list(self._covers)
+
     def _cover(self, image: int, rows: range) -> Cover:
         cover = self._covers[image]
         return cover.where(self.grids[image].in_rows(cover.pixel, rows))
@@ -49,7 +52,7 @@ def place_rows(table: Sheet, grids: Sequence[Grid], crs: Any, home: Grid | None)
     if not pixel or all(grid.on_map for grid in grids):
         candidates = _on_map(table, grids, crs)
         for shapes in candidates[:-1]:
-            if any(len(cover.pixel) for cover in shapes.covers()):
+            if shapes.reach_an_image:
                 return shapes
         if candidates:
             return candidates[-1]
@@ -85,8 +88,9 @@ def _on_map(table: Sheet, grids: Sequence[Grid], crs: Any) -> list[Geometries]:
     if projected and not (geographic and several_projections and crs is None):
         found.append(Geometries(grids, points(*projected), crs, table))
     if geographic:
-        datum = DEGREES if projected or crs is None else crs
-        found.append(Geometries(grids, points(*geographic), datum, table))
+        if crs is not None and not projected:
+            found.append(Geometries(grids, points(*geographic), crs, table))
+        found.append(Geometries(grids, points(*geographic), DEGREES, table))  # `crs` may be meant for another file.
     return found
 
 
@@ -98,10 +102,13 @@ def pixel_numbers(rows: np.ndarray, columns: np.ndarray, grid: Grid) -> np.ndarr
 
 def _by_row_and_column(table: Sheet, pixel: tuple[Column, Column], grids: Sequence[Grid], home: Grid | None) -> Listed:
     rows, columns = (column.numbers for column in pixel)
-    covers = [
-        Cover.whole(np.arange(len(rows)), np.where(here, pixel_numbers(rows, columns, grid), -1))
-        for grid, here in zip(grids, _rows_of_images(table, grids, home), strict=True)
-    ]
+    whole: dict[Hashable, Cover] = {}  # The dates of one ground share theirs.
+    covers = []
+    for grid, here in zip(grids, _rows_of_images(table, grids, home), strict=True):
+        if grid.key not in whole:
+            whole[grid.key] = Cover.whole(np.arange(len(rows)), pixel_numbers(rows, columns, grid))
+        cover = whole[grid.key]
+        covers.append(cover if here is True else cover.where(np.broadcast_to(here, len(rows))[cover.place]))
     return Listed(grids, len(rows), table, covers)
 
 

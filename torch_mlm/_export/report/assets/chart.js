@@ -45,7 +45,8 @@ class Chart {
     this.named = lines.filter((line) => line.name);
     this.width = width;
     this.height = height;
-    this.x = linearAxis(across.values, CHART_MARGIN.left, width - CHART_MARGIN.right);
+    const drawn = across.values.filter((_, i) => across.ticks || lines.some((line) => Number.isFinite(line.y[i])));
+    this.x = linearAxis(drawn, CHART_MARGIN.left, width - CHART_MARGIN.right);
     const heights = [...this.up.reaches, ...lines.flatMap((line) => line.y)];
     this.y = linearAxis(heights, height - CHART_MARGIN.bottom, CHART_MARGIN.top);
     this.order = range(across.values.length).sort((a, b) => across.values[a] - across.values[b]);
@@ -142,11 +143,11 @@ class Chart {
 }
 
 /** A chart of reflectance. Without wavelengths, the bands are numbered. */
-function spectraChart(wavelengths, lines, size) {
+function spectraChart(wavelengths, lines, size, title = "reflectance") {
   const across = wavelengths
     ? { values: wavelengths, title: "wavelength (nm)", name: (i) => `${significant(wavelengths[i], 5)} nm` }
     : { values: lines[0].y.map((_, i) => i + 1), title: "band" };
-  return new Chart(across, { title: "reflectance" }, lines, size);
+  return new Chart(across, { title }, lines, size);
 }
 
 /** A chart of fractions with a point for each frame: by their times if they have some, and otherwise evenly. */

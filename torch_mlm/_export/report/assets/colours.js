@@ -1,17 +1,12 @@
-// The colours of materials, and the scales of maps. A canvas needs a colour's channels, as [red, green, blue].
+// The scales of maps, and the colours that are no material's. A canvas needs a colour's channels, as [red, green, blue].
 
-const PALETTE = [
-  "#1f77b4", "#e8730c", "#2ca02c", "#d62728", "#9467bd", "#8c564b",
-  "#d45fb0", "#6b6b6b", "#a3a416", "#12a5b5", "#1b2a6b", "#8fd694",
-];
 const OTHER_COLOUR = "#cfd4db";
 const FLAG_KEY = [{ name: "no", colour: "#dfe3e8" }, { name: "yes", colour: "#c2185b" }];
 const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
 const MAGMA = [[0, 0, 4], [81, 18, 124], [183, 55, 121], [252, 137, 97], [252, 253, 191]];
+const LOSS_TO_GAIN = [[140, 81, 10], [216, 179, 101], [247, 247, 247], [90, 180, 172], [1, 102, 94]];
+const LINE_COLOUR = "#1f77b4";
 const BAR_STEPS = 48;
-
-/** The colour of the material or class at this place in a legend. Those beyond the legend share one. */
-const colourAt = (place) => PALETTE[place] ?? OTHER_COLOUR;
 
 const channelsOf = (hex) => [1, 3, 5].map((start) => parseInt(hex.slice(start, start + 2), 16));
 

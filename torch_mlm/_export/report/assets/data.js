@@ -4,7 +4,7 @@
 const data = JSON.parse(find("#data").textContent);
 const DIGIT_VALUES = Object.fromEntries([...data.digits].map((digit, value) => [digit, value]));
 
-/** The function from an index to that value of an array which packing.py packed. */
+/** The function from an index to that value of an array which spectra.py wrote as digits. */
 function unpack({ low, step, digits, text }) {
   const base = data.digits.length;
   const missing = base ** digits - 1;
@@ -60,13 +60,14 @@ class Tile {
 }
 
 class Frame {
-  constructor({ layers, composite, tileNumbers, tiles, ...fields }) {
+  constructor({ layers, composite, tileNumbers, tiles, change, ...fields }) {
     Object.assign(this, fields);
     this.packed = layers;
     this.layers = Object.fromEntries(Object.entries(layers).map(([name, packed]) => [name, unpack(packed)]));
     this.composite = unpack(composite);
     this.tileNumbers = unpack(tileNumbers);
     this.tiles = tiles.map((tile) => new Tile(tile));
+    this.change = change && { ...change, difference: unpack(change.difference), changed: unpack(change.changed) };
     this.cells = this.rows * this.columns;
     // The size on the screen. A list of pixels is one column, which is wrapped into a square.
     this.width = this.isList ? Math.ceil(Math.sqrt(this.cells)) : this.columns;
@@ -81,7 +82,7 @@ class Frame {
     return Number.isNaN(this.value("rmse", cell));
   }
 
-  /** The tile, row and column that a cell shows, as thumbnails.py chose them. It is undefined between tiles. */
+  /** The tile, row and column that a cell shows, as shown.py chose them. It is undefined between tiles. */
   pixelOf(cell) {
     const tile = this.tiles[Math.round(this.tileNumbers(cell))];
     if (!tile) return undefined;
@@ -120,8 +121,22 @@ const seriesOf = (frame) => frames.filter((other) => other.grid === frame.grid);
 /** The layer by which a scene is summed up: its classes if it has some, and otherwise its materials. */
 const MAIN_LAYER = data.layers.class_abundances ? "class_abundances" : "abundances";
 
-/** A material's colour, by its row among all the spectra. */
-const colourOfMaterial = (row) => colourAt(data.shown.indexOf(row));
+/** A later frame's difference from the first, in a band of the main layer. */
+const differenceAt = (frame, cell, band) => frame.change.difference(cell * data.layers[MAIN_LAYER].bands.length + band);
+
+/** A material's colour, by its row among all the spectra. Those that are not shown share one. */
+const colourOfMaterial = (row) => (data.shown.includes(row) ? data.colours[row] : OTHER_COLOUR);
+
+/** The colours of the bands of the main layer. */
+const MAIN_COLOURS = data.layers.class_abundances
+  ? data.shownClasses.map((row) => data.classColours[row])
+  : data.shown.map(colourOfMaterial);
+
+/** The colour of a value of the map of minerals, in which 0 is unclassified. */
+const colourOfMineral = (value) => (value ? data.classColours[value - 1] : OTHER_COLOUR);
+
+/** A link to a cube's own report. */
+const cubeLink = (name) => element("a", { href: `./${encodeURIComponent(name)}/report.html` }, name);
 
 /** A text that leads to its meaning, if the glossary has one under this key. */
 function term(key, text) {

@@ -17,7 +17,15 @@ function significant(value, digits = 3) {
 }
 
 const threeDecimals = (value) => value.toFixed(3).replace("-0.000", "0.000");
-const percent = (fraction) => `${(100 * fraction).toFixed(1)}%`;
+const percent = (fraction) => (Number.isFinite(fraction) ? `${(100 * fraction).toFixed(1)}%` : "–");
+const signed = (text) => (text.startsWith("-") ? text.replace("-", "−") : `+${text}`);
+const withCommas = (value, digits = 0) => value.toLocaleString("en", { maximumFractionDigits: digits });
+
+/** In hectares, unless the whole is too small for them. */
+function areaText(area, unit, whole) {
+  if (unit === "pixels") return `${withCommas(area)} px`;
+  return whole >= 1e5 ? `${withCommas(area / 1e4, 1)} ha` : `${withCommas(area, whole >= 1000 ? 0 : 3)} m²`;
+}
 
 function setAttributes(node, attributes) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);

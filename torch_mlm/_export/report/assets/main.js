@@ -1,11 +1,18 @@
 // The buttons and the keys, and the start.
 
+function drawFrame(frame) {
+  drawMaps(frame);
+  drawChange(frame);
+  writeShares(frame);
+}
+
 /** Another date of the same ground keeps the chosen cell and the zoom. */
 function showFrame(number) {
   const frame = frames[clamp(number, 0, frames.length - 1)];
+  const pointer = hover; // The maps that it leaves are replaced.
   const isSameGround = frame.grid === view.frame.grid;
   view.frame = frame;
-  drawMaps(frame);
+  drawFrame(frame);
   find("#frame").selectedIndex = frames.indexOf(frame);
   if (isSameGround) {
     lookAt(view.centre);
@@ -14,15 +21,20 @@ function showFrame(number) {
     view.zoom = 1;
     choose(middleCell());
   }
+  refreshTip(pointer);
 }
 
 const stepFrame = (change) => showFrame(frames.indexOf(view.frame) + change);
 
-function showPatch() {
-  choose(view.frame.cellNear(data.patch.row, data.patch.column));
+/** Show a cell of a frame, and scroll to these maps. */
+function goTo(number, cell, maps) {
+  if (frames[number] !== view.frame) showFrame(number);
+  choose(cell);
   openPanel();
-  find("#all-maps").scrollIntoView();
+  find(maps).scrollIntoView();
 }
+
+const goToPixel = ({ frame, row, column }) => goTo(frame, frames[frame].cellNear(row, column), "#all-maps");
 
 function stepChoice(down, across) {
   moveChoice(down, across);
@@ -63,7 +75,8 @@ function connectControls() {
     "#zoom-out": () => zoomBy(0.5),
     "#previous": () => stepFrame(-1),
     "#next": () => stepFrame(1),
-    "#show-patch": showPatch,
+    "#show-patch": () => goToPixel(data.unexplained.patch),
+    "#show-worst": () => goToPixel(data.unexplained.all),
     "#close": closePanel,
   };
   for (const [selector, action] of Object.entries(clicks)) find(selector).addEventListener("click", action);
@@ -81,5 +94,5 @@ function connectControls() {
 
 writeSections();
 connectControls();
-drawMaps(view.frame);
-choose(middleCell());
+view.chosen = middleCell();
+showFrame(data.compared ? frames.findIndex((frame) => frame.change) : 0);

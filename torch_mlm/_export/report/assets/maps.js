@@ -37,13 +37,13 @@ function dominantMap(frame, name) {
 function mineralMap(frame, name) {
   const layer = data.layers[name];
   const entries = layer.legend.map((mineral, value) =>
-    ({ name: mineral, colour: value ? colourAt(value - 1) : OTHER_COLOUR }));
+    ({ name: mineral, colour: colourOfMineral(value) }));
   const entry = (cell) => entries[Math.round(frame.value(name, cell))];
   return {
     title: layer.titles[0],
     channels: (cell) => channelsOf(entry(cell).colour),
     text: (cell) => entry(cell).name,
-    key: [legend(entries)],
+    key: [legend(entries.map((one, value) => (value ? one : { ...one, name: term("unclassified", one.name) })))],
   };
 }
 
@@ -75,7 +75,7 @@ function mapsOfLayer(frame, name) {
 function paint(frame, map) {
   const image = new ImageData(frame.width, frame.height);
   for (let cell = 0; cell < frame.cells; cell++) {
-    if (!frame.isMasked(cell)) image.data.set([...map.channels(cell), 255], 4 * cell);
+    if (!(map.isBlank?.(cell) ?? frame.isMasked(cell))) image.data.set([...map.channels(cell), 255], 4 * cell);
   }
   const canvas = element("canvas", { width: frame.width, height: frame.height, tabindex: 0, "aria-label": map.title });
   canvas.getContext("2d").putImageData(image, 0, 0);
@@ -83,8 +83,17 @@ function paint(frame, map) {
 }
 
 function tipFor(frame, map, cell) {
-  if (frame.isMasked(cell)) return frame.pixelOf(cell) ? `${frame.nameOf(cell)}: masked` : frame.nameOf(cell);
+  if (map.isBlank?.(cell) ?? frame.isMasked(cell)) return frame.pixelOf(cell) ? `${frame.nameOf(cell)}: masked` : frame.nameOf(cell);
   return map.text ? `${frame.nameOf(cell)}: ${map.text(cell)}` : frame.nameOf(cell);
+}
+
+let hover = null; // The last move of the pointer over a map.
+
+/** Read the value under a pointer that has not moved, after the maps beneath it have. */
+function refreshTip(pointer) {
+  hideTip();
+  const under = pointer && document.elementFromPoint(pointer.clientX, pointer.clientY);
+  if (under?.tagName === "CANVAS") under.dispatchEvent(new PointerEvent("pointermove", pointer));
 }
 
 /** Hovering reads a value, a click chooses a cell, and a drag moves a zoomed map. */
@@ -111,10 +120,14 @@ function followPointer(canvas, frame, map) {
   });
   canvas.addEventListener("pointermove", (event) => {
     if (press && event.buttons) drag(event);
+    hover = { clientX: event.clientX, clientY: event.clientY };
     const cell = cellUnder(event);
     if (cell !== undefined) showTip(event, tipFor(frame, map, cell));
   });
-  canvas.addEventListener("pointerleave", hideTip);
+  canvas.addEventListener("pointerleave", () => {
+    hover = null;
+    hideTip();
+  });
   // The cell is that of the press, whose position is finer than a click's whole screen pixels.
   canvas.addEventListener("click", () => {
     if (!press || press.isDrag || press.cell === undefined) return;
@@ -135,12 +148,12 @@ function mapFigure(frame, map, layerName) {
   const canvas = paint(frame, map);
   followPointer(canvas, frame, map);
   const overlays = [element("div", { class: "marker" })];
-  const showsPatch = data.patch && ["composite", "unexplained"].includes(layerName);
+  const showsPatch = frames[data.unexplained?.patch?.frame] === frame && ["composite", "unexplained"].includes(layerName);
   if (showsPatch) overlays.push(element("div", { class: "outline" }));
 
   const widest = Math.max((TALLEST_MAP * frame.width) / frame.height, 24);
   const style = `aspect-ratio: ${frame.width} / ${frame.height}; max-width: ${widest}px`;
-  const isMaterial = ["abundances", "class_abundances"].includes(layerName);
+  const isMaterial = ["abundances", "class_abundances"].includes(layerName) || !layerName;
   return element(
     "figure",
     {},

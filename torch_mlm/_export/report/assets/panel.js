@@ -2,6 +2,7 @@
 
 const HAS_INTERVALS = Object.values(data.layers).some((layer) => layer.role === "interval");
 const SHOWS_FEATURES = data.layers.dominant?.role === "mineral";
+const RUNNER_UP_COLOURS = ["#1f77b4", "#12a5b5", "#1b2a6b"]; // No mineral has these.
 
 /** The heading of a part of the table. Its third column is there only if the result has intervals. */
 function headings(subject, quantity, ...rest) {
@@ -15,7 +16,7 @@ function intervalCells(frame, cell, layerName, band) {
   const intervals = `${layerName}_interval`;
   if (!data.layers[intervals] || band < 0) return [""];
   const [low, high] = [0, 1].map((end) => threeDecimals(frame.value(intervals, cell, 2 * band + end)));
-  return [`${low}–${high}`];
+  return [low === "NaN" ? "not measured" : `${low}–${high}`];
 }
 
 /** The materials to list, by their rows: all of a few, or the pixel's own most abundant of many. */
@@ -72,13 +73,20 @@ function mineralRows(frame, cell) {
   const mineral = data.layers.dominant.legend[Math.round(frame.value("dominant", cell))];
   const runnersUp = data.evidence.minerals?.find((row) => row.mineral === mineral)?.["runners-up"];
   const others = (runnersUp ? runnersUp.split(", ") : []).map((name) => [name, "runner-up"]);
-  return tableRows(["mineral", ""], [[mineral, "dominant"], ...others]);
+  return tableRows(["mineral", ""], [[mineral === "unclassified" ? term(mineral, mineral) : mineral, "dominant"], ...others]);
+}
+
+function changeRows(frame, cell) {
+  if (!frame.change || Number.isNaN(differenceAt(frame, cell, 0))) return [];
+  const rows = data.layers[MAIN_LAYER].bands.map((name, band) => [name, signed(threeDecimals(differenceAt(frame, cell, band)))]);
+  return tableRows([`since ${seriesOf(frame)[0].label}`, frame.change.changed(cell) > 0.5 ? "changed" : "no change"], rows);
 }
 
 function showFractions(frame, cell) {
   const parts = [mineralRows, classRows, materialRows, fitRows];
   const rows = frame.isMasked(cell) ? [] : parts.flatMap((part) => part(frame, cell));
   find("#fractions").replaceChildren(...rows);
+  find("#differences").replaceChildren(...changeRows(frame, cell));
 }
 
 function showSeries(frame, cell) {
@@ -86,7 +94,7 @@ function showSeries(frame, cell) {
   if (series.length === 1) return find("#series").replaceChildren();
   const lines = data.layers[MAIN_LAYER].bands.map((name, band) => ({
     name,
-    colour: colourAt(band),
+    colour: MAIN_COLOURS[band],
     y: series.map((one) => one.value(MAIN_LAYER, cell, band)),
   }));
   const chart = seriesChart(series, lines, { height: 190 });
@@ -104,24 +112,49 @@ function spectrumNote(frame, cell, pixel, kept) {
     frame.nameInTile(kept)}.`;
 }
 
-/** A kept pixel's spectra in the used bands, both divided by the upper convex hull of the fitted one. */
-function withoutContinuum(kept) {
-  const { measured, fitted } = kept.tile.spectraOf(kept);
-  const nm = kept.tile.wavelengths;
-  const bands = [...kept.tile.usedBands].sort((one, other) => nm[one] - nm[other]);
-  const slope = (from, to) => (fitted[to] - fitted[from]) / (nm[to] - nm[from]);
+/** The upper convex hull of a spectrum, at these bands, which rise in wavelength. */
+function continuumOf(spectrum, bands, nm) {
+  const slope = (from, to) => (spectrum[to] - spectrum[from]) / (nm[to] - nm[from]);
   const corners = [];
   for (const band of bands) {
     while (corners.length > 1 && slope(corners.at(-2), corners.at(-1)) <= slope(corners.at(-2), band)) corners.pop();
     corners.push(band);
   }
-  function hullAt(band) {
+  return bands.map((band) => {
     const next = Math.max(corners.findIndex((corner) => nm[corner] >= nm[band]), 1);
     const [from, to] = corners.slice(next - 1);
-    return fitted[from] + slope(from, to) * (nm[band] - nm[from]);
-  }
-  const removed = (spectrum) => bands.map((band) => spectrum[band] / hullAt(band));
-  return { measured: removed(measured), fitted: removed(fitted), wavelengths: bands.map((band) => nm[band]) };
+    return spectrum[from] + slope(from, to) * (nm[band] - nm[from]);
+  });
+}
+
+/** The dominant mineral's spectrum and its runners-up's, by name. Without a selection, those are the other minerals. */
+function candidatesAt(frame, cell) {
+  const number = Math.round(frame.value("dominant", cell)) - 1;
+  if (number < 0) return [];
+  const all = data.minerals.spectra.map((spectrum, k) => [data.layers.dominant.legend[k + 1], spectrum]);
+  const others = data.minerals.runnersUp[number].length ? data.minerals.runnersUp[number] : all.filter((_, k) => k !== number);
+  const lines = others.slice(0, RUNNER_UP_COLOURS.length).map(([name, y], k) =>
+    ({ name, y, colour: RUNNER_UP_COLOURS[k], dashed: true, width: 1 }));
+  return [{ name: all[number][0], y: all[number][1], colour: colourOfMineral(number + 1) }, ...lines];
+}
+
+/** A pixel's absorptions, and the library's at the same depth, over the used bands. */
+function absorptionChart(frame, cell, kept, lines) {
+  const nm = kept.tile.wavelengths;
+  const bands = [...kept.tile.usedBands].sort((one, other) => nm[one] - nm[other]);
+  const removed = (spectrum, continuum) => bands.map((band, i) => spectrum[band] / continuum[i]);
+  const own = lines.map((line) => line.y.map((value, band) => value / data.minerals.sharedPattern[band]));
+  const continuum = continuumOf(own[1], bands, nm);
+  const ofPixel = lines.map((line, k) => ({ ...line, y: removed(own[k], continuum) }));
+  const depthOf = (y) => 1 - Math.min(...y);
+  const ofLibrary = candidatesAt(frame, cell).map((line) => {
+    const y = removed(line.y, continuumOf(line.y, bands, nm));
+    const scale = depthOf(ofPixel[1].y) / (depthOf(y) || 1);
+    return { ...line, y: y.map((value) => 1 - scale * (1 - value)) };
+  });
+  const scaled = ofLibrary.length ? " The library's spectra are scaled to this pixel's depth, and the dashed ones are the runners-up." : "";
+  find("#spectrum-note").append(` The continuum is removed.${scaled}`);
+  return spectraChart(bands.map((band) => nm[band]), [...ofPixel, ...ofLibrary], {}, "over the continuum");
 }
 
 function showSpectrum(frame, cell) {
@@ -129,14 +162,13 @@ function showSpectrum(frame, cell) {
   const kept = frame.isMasked(cell) ? undefined : pixel.tile.nearestKept(pixel);
   find("#spectrum-note").textContent = spectrumNote(frame, cell, pixel, kept);
   if (!kept) return find("#fit").replaceChildren();
-  const { measured, fitted, wavelengths = kept.tile.wavelengths } =
-    SHOWS_FEATURES ? withoutContinuum(kept) : kept.tile.spectraOf(kept);
-  if (SHOWS_FEATURES) find("#spectrum-note").append(" The continuum is removed.");
+  const { measured, fitted } = kept.tile.spectraOf(kept);
   const lines = [
     { name: "measured", colour: "#9aa3af", width: 3, y: measured },
     { name: "fitted", colour: "#000000", y: fitted },
   ];
-  find("#fit").replaceChildren(...spectraChart(wavelengths, lines).withLegend());
+  const chart = SHOWS_FEATURES ? absorptionChart(frame, cell, kept, lines) : spectraChart(kept.tile.wavelengths, lines);
+  find("#fit").replaceChildren(...chart.withLegend());
 }
 
 function showPixel(frame, cell) {

@@ -1,4 +1,4 @@
-// The parts of the page that are written once: the words, the tables and the charts of what was learned.
+// The parts of the page that are no maps: the words, the tables and the charts of what was learned.
 
 const STAGE_TITLES = {
   hull: "Fitting the space that the pixels span",
@@ -40,6 +40,12 @@ const SOLID_LINES = 10; // Further spectra are dashed, because their colours are
 
 const onUsedBands = (spectrum) => spectrum.map((value, band) => (data.bandsUsed[band] ? value : NaN));
 
+/** It begins with links to the tiles that it is about. */
+function warningItem({ text, tiles }) {
+  const links = tiles.flatMap((name, k) => [cubeLink(name), k < tiles.length - 1 ? ", " : ": "]);
+  return element("li", {}, ...links, text);
+}
+
 function writeWords() {
   document.title = data.title;
   find("#title").textContent = data.title;
@@ -49,9 +55,11 @@ function writeWords() {
   find("#physics").textContent = data.physics;
   find("#reason").textContent = data.reason;
   find("#errors-cover").textContent = data.errorsCover;
-  for (const name of ["warnings", "notes"]) {
-    find(`#${name}`).hidden = !data[name].length;
-    find(`#${name} ul`).append(...data[name].map((text) => element("li", {}, text)));
+  find("#back").hidden = !data.isInRun;
+  const items = { warnings: data.warnings.map(warningItem), notes: data.notes.map((text) => element("li", {}, text)) };
+  for (const [name, own] of Object.entries(items)) {
+    find(`#${name}`).hidden = !own.length;
+    find(`#${name} ul`).append(...own);
   }
   for (const [key, [word, meaning]] of Object.entries(data.glossary)) {
     find("#glossary dl").append(element("dt", { id: `term-${key}` }, word), element("dd", {}, meaning));
@@ -60,34 +68,54 @@ function writeWords() {
 }
 
 function shareBar(fraction, fill) {
-  const bar = element("rect", { width: fraction, height: 1, fill });
+  const bar = element("rect", { width: fraction ?? 0, height: 1, fill });
   return element("svg", { viewBox: "0 0 1 1", preserveAspectRatio: "none" }, bar);
 }
 
-function writeShares() {
-  find("#shares-doubt").hidden = data.tone !== "poor";
-  for (const [subject, shares] of Object.entries(data.shares)) {
-    const rows = shares.map(([name, share], place) => [name, percent(share), shareBar(share, colourAt(place))]);
-    find("#shares .columns").append(element("table", {}, ...tableRows([subject, "share", ""], rows)));
-  }
+/** The ground that each mineral dominates. */
+function dominatedTable({ dominated, unit }) {
+  const whole = dominated.reduce((sum, area) => sum + area);
+  const rows = data.layers.dominant.legend.map((name, value) => [
+    value ? name : term("unclassified", name),
+    areaText(dominated[value], unit, whole),
+    percent(dominated[value] / whole),
+    shareBar(dominated[value] / whole, colourOfMineral(value)),
+  ]);
+  return element("table", { id: "dominated" }, ...tableRows(["dominant mineral", "ground", "share", ""], [...rows.slice(1), rows[0]]));
+}
+
+/** Those of the date that is shown. */
+function writeShares(frame) {
+  const scene = data.scenes[data.sceneOfFrame[frames.indexOf(frame)]];
+  find("#shares h2").textContent = scene.label ? `Share of the scene: ${scene.label}` : "Share of the scene";
+  find("#shares-doubt").hidden = !scene.unexplained;
+  find("#shares-doubt").textContent = `The ${percent(scene.unexplained)} of the ground that is unexplained is left out.`;
+  const tables = Object.entries(scene.shares).map(([subject, shares]) => {
+    const colours = subject === "class" ? MAIN_COLOURS : data.shown.map(colourOfMaterial);
+    const rows = shares.map(([name, share], place) => [name, percent(share), shareBar(share, colours[place] ?? OTHER_COLOUR)]);
+    return element("table", {}, ...tableRows([subject, "share", ""], rows));
+  });
+  find("#shares .columns").replaceChildren(...(data.minerals ? [dominatedTable(scene)] : []), ...tables, ...sceneSeries(frame));
 }
 
 /** Where all the frames show the same ground, how its shares change from one to the next. */
-function drawSceneSeries() {
-  if (frames.length === 1 || seriesOf(frames[0]).length < frames.length) return;
+function sceneSeries(frame) {
+  if (frames.length === 1 || seriesOf(frames[0]).length < frames.length) return [];
   const lines = data.layers[MAIN_LAYER].bands.map((name, band) => ({
     name,
-    colour: colourAt(band),
-    y: data.frameShares.map((shares) => shares[band]),
+    colour: MAIN_COLOURS[band],
+    y: data.sceneOfFrame.map((scene) => data.scenes[scene].main[band] ?? NaN),
   }));
-  find("#shares .columns").append(element("figure", {}, ...seriesChart(frames, lines, { height: 170 }).withLegend()));
+  const chart = seriesChart(frames, lines, { height: 170 });
+  chart.mark(chart.across.values[frames.indexOf(frame)]);
+  return [element("figure", {}, ...chart.withLegend())];
 }
 
 function writeCubes() {
   if (data.cubes.length === 1) return;
   const areDated = data.cubes.some((cube) => cube.date);
   const rows = data.cubes.map((cube) => [
-    element("a", { href: `./${encodeURIComponent(cube.name)}/report.html` }, cube.name),
+    cubeLink(cube.name),
     ...(areDated ? [cube.date ?? ""] : []),
     element("span", { class: cube.tone }, cube.quality),
     ...cube.shares.map(percent),
@@ -100,7 +128,7 @@ function writeCubes() {
 function endmemberLines() {
   return data.shown.map((row, place) => ({
     name: data.names[row],
-    colour: colourAt(place),
+    colour: colourOfMaterial(row),
     dashed: place >= SOLID_LINES,
     y: onUsedBands(data.endmembers[place]),
   }));
@@ -108,9 +136,9 @@ function endmemberLines() {
 
 function drawEndmembers() {
   const bounds = (data.endmemberIntervals ?? []).flatMap((intervals, place) =>
-    [0, 1].map((end) => ({ colour: colourAt(place), opacity: 0.3, y: onUsedBands(intervals.map((one) => one[end])) })));
+    [0, 1].map((end) => ({ colour: colourOfMaterial(data.shown[place]), opacity: 0.3, y: onUsedBands(intervals.map((one) => one[end])) })));
   const before = (data.endmembersBefore ?? []).map((spectrum, place) =>
-    ({ colour: colourAt(place), opacity: 0.6, dashed: true, y: onUsedBands(spectrum) }));
+    ({ colour: colourOfMaterial(data.shown[place]), opacity: 0.6, dashed: true, y: onUsedBands(spectrum) }));
   const chart = spectraChart(data.wavelengths, [...bounds, ...before, ...endmemberLines()], { width: 520 });
   find("#spectra").append(...chart.withLegend());
   if (before.length) {
@@ -118,14 +146,24 @@ function drawEndmembers() {
   }
 }
 
-/** The patch's mean spectrum, in front of the endmembers that fail to make it. */
-function drawPatch() {
-  if (!data.patch) return;
-  const { pixels, top, bottom, left, right, spectrum } = data.patch;
-  find("#patch-place").textContent =
-    `It has ${pixels.toLocaleString("en")} pixels, within rows ${top} to ${bottom} and columns ${left} to ${right}.`;
+/** The mean spectrum of the largest patch, or of scattered pixels, in front of the endmembers that fail to make it. */
+function drawUnexplained() {
+  const { patch, all } = data.unexplained ?? {};
+  if (!patch && !all) return;
   const lines = endmemberLines().map((line) => ({ ...line, opacity: 0.45 }));
-  lines.push({ name: "the patch", colour: "#000000", width: 2.5, y: onUsedBands(spectrum) });
+  if (patch) {
+    const { pixels, top, bottom, left, right, spectrum } = patch;
+    find("#patch-place").textContent =
+      `It has ${withCommas(pixels)} pixels, within rows ${top} to ${bottom} and columns ${left} to ${right}.`;
+    lines.push({ name: "the patch", colour: "#000000", width: 2.5, y: onUsedBands(spectrum) });
+  } else {
+    find("#patch h2").textContent = "Unexplained pixels";
+    find("#patch-place").textContent = `There are ${withCommas(all.pixels)}, and they form no patch.`;
+    lines.push({ name: "their mean", colour: "#000000", width: 2.5, y: onUsedBands(all.mean_spectrum) });
+  }
+  if (all) lines.push({ name: "the worst pixel", colour: "#c2185b", dashed: true, y: onUsedBands(all.worst_spectrum) });
+  find("#show-patch").hidden = !patch;
+  find("#show-worst").hidden = !all;
   find("#patch-spectrum").append(...spectraChart(data.wavelengths, lines, { width: 520 }).withLegend());
   find("#patch").hidden = false;
 }
@@ -135,7 +173,7 @@ function stageChart(stage, height) {
   const objectives = steps.map((step) => data.history[step - 1].objective);
   const [least, greatest] = extent(objectives);
   const isLogarithmic = least > 0 && greatest > 10 * least;
-  const line = { name: stage, colour: colourAt(0), y: isLogarithmic ? objectives.map(Math.log10) : objectives };
+  const line = { name: stage, colour: LINE_COLOUR, y: isLogarithmic ? objectives.map(Math.log10) : objectives };
   const up = { title: "objective", label: (value) => significant(isLogarithmic ? 10 ** value : value, 4) };
   return new Chart({ values: steps, title: "step" }, up, [line], { width: 340, height });
 }
@@ -170,10 +208,9 @@ function writeEvidence() {
 
 function writeSections() {
   writeWords();
-  writeShares();
-  drawSceneSeries();
+  writeChangeTable();
   writeCubes();
-  drawPatch();
+  drawUnexplained();
   drawEndmembers();
   drawConvergence();
   writeEvidence();

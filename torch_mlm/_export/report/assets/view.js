@@ -36,7 +36,7 @@ function rectangleStyle({ x, y, width, height }) {
 
 /** The rectangle around the largest unexplained patch. */
 function patchRectangle() {
-  const { top, left, bottom, right } = data.patch;
+  const { top, left, bottom, right } = data.unexplained.patch;
   const rows = view.frame.rows * view.frame.step;
   const columns = view.frame.columns * view.frame.step;
   return { x: left / columns, y: top / rows, width: (right + 1 - left) / columns, height: (bottom + 1 - top) / rows };
@@ -55,6 +55,9 @@ function lookAt(centre, zoom = view.zoom) {
   for (const marker of findAll(".marker")) Object.assign(marker.style, positionOf(centreOfCell(view.chosen)));
   for (const outline of findAll(".outline")) Object.assign(outline.style, rectangleStyle(patchRectangle()));
   find("#zoom").textContent = `${significant(view.zoom)}×`;
+  for (const note of findAll(".zoomed")) {
+    note.textContent = view.zoom > 1 ? `These maps are zoomed ${significant(view.zoom)}×, and show only a part of the scene.` : "";
+  }
 }
 
 function dragTo(centre) {

@@ -7,53 +7,56 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..._io.places import Cover
+from ..._io.places import Cover, Grid
 from ..._io.places.fractions import with_implied_zeros
 from ..maps import Comparison, CoverMap, compare
-from .estimate import Paired
-from .mosaic import Mosaic
+from .estimate import PURITIES, Paired, sorts_of
 
 
 @dataclass
 class Inventory:
     names: list[str]  # that the summary has a row for
     sample: Paired
-    covers: list[Cover]  # what the sample covers of each image
+    covers: dict[Grid, Cover]  # what the sample covers of each image
+    have_strata: bool = False
     notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.sample.sites)
 
     @classmethod
-    def without_plots(cls, mosaic: Mosaic) -> "Inventory":
-        names = mosaic.maps[0].classes
+    def without_plots(cls, maps: Sequence[CoverMap]) -> "Inventory":
+        names = maps[0].classes
         nothing = np.zeros((0, len(names)))
-        sample = Paired(nothing, nothing, np.zeros(0, int), np.zeros(0))
-        return cls(names, sample, [Cover.joined([])] * len(mosaic.maps))
+        sample = Paired(nothing, nothing, np.zeros(0, int), np.zeros(0), nothing[..., None])
+        return cls(names, sample, dict.fromkeys((cover_map.grid for cover_map in maps), Cover.joined([])))
 
     @classmethod
-    def read(cls, mosaic: Mosaic, source: Any, names: Any, crs: Any) -> "Inventory":
-        if mosaic.is_series_by_name:
-            raise InputError(
-                "Several results show the same ground and have no dates that tell them apart, so it is unclear which "
-                "the plots belong to. Summarize each with its own plots."
-            )
-        found = compare(mosaic.maps, source, names, crs)
+    def read(cls, maps: Sequence[CoverMap], source: Any, names: Any, crs: Any) -> "Inventory":
+        found = compare(maps, source, names, crs, explained=True)
         plots = found.plots
-        rows = _names_to_report(mosaic.maps[0], plots.names)
+        rows = _names_to_report(maps[0], plots.names)
 
         def in_rows(values: np.ndarray) -> np.ndarray:
             spread = np.full((len(plots), len(rows)), np.nan)
             spread[:, [rows.index(name) for name in plots.names]] = values
             return spread
 
-        measured = in_rows(with_implied_zeros(plots.fractions))
+        def sorts_at(image: int, pixels: np.ndarray) -> np.ndarray:
+            fractions = maps[image].explained(rows, pixels)
+            is_of_sort = sorts_of(fractions)[:, None] == np.arange(len(rows) * (len(PURITIES) + 1))
+            return np.where(np.isnan(fractions[:, :1]), np.nan, is_of_sort)
+
         sample = Paired(
-            measured, in_rows(found.estimated), _site_numbers(plots.sites, len(plots)), _measured_pixels(found)
+            measured=in_rows(with_implied_zeros(plots.fractions)),
+            mapped=in_rows(found.estimated),
+            sites=site_numbers(plots.sites, len(plots)),
+            pixels=_measured_pixels(found),
+            sorts=plots.mean(sorts_at).reshape(len(plots), len(rows), -1),
         )
         independent = found.usable & ~found.in_regions
         covers = [cover.where(independent[cover.place]) for cover in plots.covers]
-        return cls(rows, sample, covers, _notes(found, rows))
+        return cls(rows, sample, dict(zip(plots.grids, covers, strict=True)), plots.have_strata, _notes(found, rows))
 
 
 def _names_to_report(cover_map: CoverMap, measured: Sequence[str]) -> list[str]:
@@ -66,7 +69,7 @@ def _names_to_report(cover_map: CoverMap, measured: Sequence[str]) -> list[str]:
     raise InputError(f"Of {', '.join(measured)}, some are classes and some their members. Give plots of one kind.")
 
 
-def _site_numbers(sites: list[str] | None, count: int) -> np.ndarray:
+def site_numbers(sites: list[str] | None, count: int) -> np.ndarray:
     """A plot without a site is its own."""
     if sites is None:
         return np.arange(count)
@@ -94,7 +97,7 @@ def _image_offsets(found: Comparison) -> np.ndarray:
 def _notes(found: Comparison, rows: Sequence[str]) -> list[str]:
     notes = [
         f"{found.usable.sum():,} plots are on the map, {found.outside:,} are outside it, and {found.masked:,} are "
-        "masked. The intervals hold if the plots were placed at random or on a regular grid.",
+        "masked or unexplained. The intervals hold if the plots were placed at random or on a regular grid.",
         *found.notes,
     ]
     if found.in_regions.any():

@@ -13,7 +13,7 @@ from .._results.migrations import UNMIXER
 from .base import Method
 from .blind.method import Blind, BlindWeighing
 from .calibrated import Calibrated
-from .cover import Cover
+from .cover import CoverByNetwork
 from .features import Features
 from .known.method import Known, KnownWeighing
 from .options import MethodOptions
@@ -22,7 +22,7 @@ from .records import Bands, Given
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Known, KnownWeighing, Blind, BlindWeighing, PapersDescent, Cover, Calibrated, Features)
+    for method in (Known, KnownWeighing, Blind, BlindWeighing, PapersDescent, CoverByNetwork, Calibrated, Features)
 }
 
 

@@ -55,7 +55,8 @@ ONE_SPECTRUM = {
     "Jaz": "Jaz Data File\n>>>>>Begin Processed Spectral Data<<<<<\nW\tD\tR\tS\tP\n"
     + lines(NM, CHANNELS[2], CHANNELS[3], CHANNELS[1], 100 * R, separator="\t")
     + ">>>>>End<<<<<\n",
-    "pixels first": "Pixel,Wavelength,Dark,Reference,Raw data,%R\n" + lines(range(51), NM, *CHANNELS[:0:-1], 100 * R),
+    "pixels first": "Pixel,Wavelength,Reference,Dark,Raw data,%R\n" + lines(range(51), NM, *CHANNELS[:0:-1], 100 * R),
+    "the result first": "%R,Wavelength,,Reference,Dark,Raw data\n" + lines(100 * R, NM, [], *CHANNELS[:0:-1]),
     "one column in percent": "Wavelength (nm),R%\n" + lines(NM, 100 * R),
     "beside transmittance": "nm,Reflectance,Transmittance\n" + lines(NM, R, 1 - R),
     "log(1/R)": "nm,Log(1/R)\n" + lines(NM, -np.log10(R)),
@@ -101,6 +102,7 @@ TWO_SPECTRA = {
     + lines(NM[::-1], 0 * NM + 99, NM[::-1], 100 * R[::-1], SHORTER, 50 * ramp(SHORTER))
     + "\ngrass,\nCollection Time: 1/2/2024\nScan Rate (nm/min),600\n",
     "pairs of columns": "nm,grass,nm.1,soil\n" + lines(NM, R, SHORTER, ramp(SHORTER, 0.5)),
+    "pairs with the axis last": "grass,nm,soil,nm.1\n" + lines(R, NM, ramp(SHORTER, 0.5), SHORTER),
     "blocks of JCAMP-DX": jcamp(R) + jcamp(R / 2, title="soil"),
     "leaves by their measure": "name,measurement,"
     + ",".join(map(str, NM))

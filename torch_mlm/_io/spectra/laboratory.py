@@ -63,17 +63,17 @@ def read_export(rows: list[Row]) -> Spectra | None:
     table = np.array([row.numbers + [np.nan] * (width - len(row.numbers)) for row in body], float).T
     titles, names = _titles_above(rows[:start], width)
 
-    axes = [column for column in range(width) if _is_axis(titles[column], table[column], table[0], column)]
+    axes = [column for column in range(width) if _is_axis(titles[column], table[column], table[0])]
+    filled = [column for column in range(width) if column not in axes and np.isfinite(table[column]).any()]
     samples = []
-    for axis, end in zip(axes, [*axes[1:], width], strict=False):
+    for axis, own in _columns_by_axis(axes, filled).items():
         known = np.isfinite(table[axis])
         wavelengths = in_nanometres(table[axis, known], titles[axis])
-        if wavelengths is not None and end > axis + 1:
-            own = range(axis + 1, end)
+        if wavelengths is not None:
             samples.append([_Channel(titles[j], names[j] or names[axis], wavelengths, table[j, known]) for j in own])
     found = _measured(samples[0]) if len(samples) == 1 else None
     if len(samples) > 1:
-        found = _side_by_side([channel for channels in samples for channel in channels])
+        found = _side_by_side([own for channels in samples for own in channels if own.role != "other"])
 
     for row in rows[start:] if found else ():
         if row.line < body[-1].line and is_number(row.numbers[0]) and None in row.numbers:
@@ -99,8 +99,21 @@ def _titles_above(above: list[Row], width: int) -> tuple[list[str], list[str]]:
     return titles, padded(above[top - 1]) if top else [""] * width
 
 
-def _is_axis(title: str, values: np.ndarray, first: np.ndarray, column: int) -> bool:
-    is_meant = title == "W" or AXIS.search(title) or column == 0 or np.allclose(values, first, 0.01, equal_nan=True)
+def _columns_by_axis(axes: list[int], columns: list[int]) -> dict[int, list[int]]:
+    """Values follow their axis, unless the table ends with one. A column before the first axis goes with that."""
+    if not axes or not columns:
+        return {}
+    follow = axes[-1] < columns[-1]
+    found: dict[int, list[int]] = {}
+    for column in columns:
+        before, after = [axis for axis in axes if axis < column], [axis for axis in axes if axis > column]
+        found.setdefault(before[-1] if follow and before else after[0], []).append(column)
+    return found
+
+
+def _is_axis(title: str, values: np.ndarray, first: np.ndarray) -> bool:
+    is_like_first = np.allclose(values, first, 0.01, equal_nan=True)
+    is_meant = title == "W" or AXIS.search(title) or (is_like_first and not quantity_in([title]))
     known = values[np.isfinite(values)]
     return bool(is_meant and are_wavelengths(known.tolist()) and len(set(known)) > (1 - _MOST_REPEATED) * len(known))
 

@@ -19,11 +19,16 @@ def test_the_loops_lower_their_loss(name):
     assert losses[-1] < losses[0] / 10
 
 
-def test_endmembers_learned_through_the_multilinear_layer_beat_the_linear_ones(data):
-    errors_of = example("learn_through_layer")["errors_of"]
-    given, learned = errors_of("multilinear", "orchard_varied", seed=7)
-    _, linear = errors_of("linear", "orchard_varied", seed=7)
-    assert learned < 0.13 and learned < given / 2 and learned < 0.9 * linear
+def test_learning_through_the_layer_halves_the_error_and_calibrate_does_better_still(data):
+    errors = example("learn_through_layer")["errors_of"]("orchard_varied", seed=7)
+    assert errors["calibrate"] < errors["multilinear"] < min(0.11, errors["as given"] / 2)
+
+
+def test_an_unrolled_network_learns_to_halve_the_layers_error():
+    unrolled = example("unrolled")
+    scene = make_scene(3, (32, 32), bands=40, snr=20, layout="patches", seed=777)
+    alone, _, trained = unrolled["errors_of"](unrolled["train"](steps=20, side=24), scene)
+    assert trained < alone / 2
 
 
 def test_the_ablation_shows_what_the_linear_model_costs():

@@ -173,3 +173,9 @@ def test_lightnings_command_line_trains_from_the_config_and_writes_maps(scene, m
     for line, message in [(f"--ckpt_path {checkpoint}", "maps"), ("--out other", "--ckpt_path")]:
         with pytest.raises(SystemExit, match=message):
             command(f"predict {config} {line}")
+
+
+def test_a_dark_tile_is_read_on_the_scale_of_the_others(scene):
+    stored = (10_000 * scene.cube).astype("i2")
+    bright, dark = CubeDataModule([stored, stored // 100]).predict_dataloader()
+    assert (dark.mean() / bright.mean()).item() == pytest.approx(0.01, rel=0.05)

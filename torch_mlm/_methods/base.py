@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._common.errors import flag
 from .._common.remarks import Remark, Remarks
-from .._common.sample import SIZE
+from .._common.sample import SIZE, some_rows
 from .._common.tensors import widest
 from .._models import Physics, shape_of
 from .._models.checks import check_output
@@ -20,7 +20,7 @@ from .._results.calibration import Calibration
 from .._results.manifest import Learned
 from .._solvers.optimizers.base import Status
 from .._solvers.problem import Convergence
-from .gauge import GAUGED_PIXELS, noise_floor, some_rows
+from .gauge import GAUGED_PIXELS, noise_floor
 from .options import MethodOptions
 from .records import Account, Bands, Given, Materials, Sampling
 from .watch import Watch

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.errors import InputError, flag
+from .._common.sample import some_rows
 from .._common.tensors import widest
 from .._models import Physics
 from .._results.manifest import Learned
@@ -19,7 +20,7 @@ from .._solvers.problem import Convergence, Fit, Problem
 from .._solvers.subsets import at_most
 from .adapt import Adaptation, promises_better_fit
 from .base import Method, Shapes
-from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, some_rows, unexplained
+from .gauge import GAUGED_PIXELS, better_model, brightness_warnings, unexplained
 from .options import MethodOptions
 from .records import Bands
 from .watch import Watch

@@ -19,7 +19,7 @@ from torch_mlm._common.ranks import Ranks
 from torch_mlm._common.sample import SIZE, scramble
 from torch_mlm._common.tensors import BRIGHTEST_TYPICAL, as_tensor
 from torch_mlm._io.cubes.labelled import is_labelled
-from torch_mlm._io.image import Input, share_bands
+from torch_mlm._io.image import Input, settle_together, share_bands
 from torch_mlm._io.reading import Reading
 from torch_mlm._results.archive import Content
 
@@ -225,14 +225,16 @@ def _inspect(sources: Sequence[Source], reading: Reading, patch_size: int | None
     items = [Input(source, reading, opened) for source in sources]
     try:
         for item in items:
-            item.inspect(Ranks(False))
-            item.probed = None  # Those pixels have shown the scale, and would now only take memory.
-            item.dtype = torch.float32
+            item.examine(Ranks(False))
             is_image = len(item.shape) == 3
             if patch_size is not None and not (is_image and 1 <= patch_size <= min(item.shape[:2])):
                 raise InputError(f"Patches of size {patch_size} do not fit a cube of shape {item.shape}.")
     finally:
         items[0].close()  # That closes whichever of the cubes is open.
+    settle_together(items)
+    for item in items:
+        item.probed = None  # Those pixels have shown the scale, and would now only take memory.
+        item.dtype = torch.float32
     share_bands(items)
     return items
 

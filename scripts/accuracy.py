@@ -4,26 +4,20 @@ from types import SimpleNamespace
 
 import numpy as np
 import public_data
-import torch
-from blind_bed import finders, tails
+from blind_bed import finders
 from boards import default, windows
 from field_plots import field_plots, weighed
 from mineral_scenes import minerals
-from other_scenes import chosen_models, classes, faults, libraries, weights
+from other_scenes import classes, faults, libraries
 from public_data import real, rms, synthetic, truth
 from tables import main, table
-from traced_scenes import MODELS, adapted, shaded
+from traced_scenes import measures
 
-from torch_mlm import fcls, make_scene, sample_posterior, score, unmix, vca
+from torch_mlm import make_scene, score, unmix
 from torch_mlm._common.geometry import angles, brightness_shares, match
 from torch_mlm._common.tensors import as_tensor
 
 REAL = ("Samson", "Jasper Ridge")
-
-
-def linear_baseline(cube, m, seed):
-    E = vca(cube, m, seed=seed)
-    return SimpleNamespace(endmembers=E, abundances=fcls(cube, E))
 
 
 def order(result, scene):
@@ -64,31 +58,25 @@ def error_of_a(result, scene):
     return score(result, scene)["nmse_abundances"]
 
 
-def blind(options):
-    def row(name):
-        found = []
-        for seed in range(options.seeds // 2):
-            scene = synthetic(name, seed)
-            m = len(scene.endmembers)
-            results = [linear_baseline(scene.cube, m, seed), unmix(scene.cube, m, seed=seed)]
-            *others, auto = (score(result, scene) for result in results)
-            gap = auto["nmse_abundances"] - error_of_a(known(scene), scene)
-            errors = auto["nmse_endmembers"], auto["nmse_abundances"], gap, auto.get("nmse_probability", np.nan)
-            found.append([*(s["sam"] for s in (*others, auto)), *errors, results[-1].probability.mean()])
-        *sams, E, A, gap, P, mean = np.median(found, 0)
-        good = f"{(np.array(found)[:, 1] < 0.5).sum()} of {len(found)}"
-        last = f"mean P {mean:.3f}" if np.isnan(P) else f"{P:.1f}"
-        return [name, *(f"{angle:.2f}°" for angle in sams), good, f"{E:.1f}", f"{A:.1f} ({gap:+.2f})", last]
+def named_models(options):
+    errors = measures()
+    titles = ["traced, own spectra", "traced, the image's", "clay", "RELAB", "transects", "hysu"]
+    models = {"multilinear, with `adapt`": {"model": "multilinear", "adapt": True}, "hapke": {"model": "hapke"}}
+    rows = ([name, *(f"{errors[title](**settings):.3f}" for title in titles)] for name, settings in models.items())
+    table("Named models", ["model", *titles], rows)
 
-    header = [
-        "scene",
-        "SAM, VCA + FCLS",
-        "SAM, auto",
-        "under 0.5°",
-        "NMSE E",
-        "NMSE A (over the true E's)",
-        "NMSE P",
-    ]
+
+def blind(options):
+    def measure(scene, seed):
+        found = score(unmix(scene.cube, len(scene.endmembers), seed=seed), scene)
+        return found["sam"], found["nmse_abundances"], found["nmse_abundances"] - error_of_a(known(scene), scene)
+
+    def row(name):
+        found = np.array([measure(synthetic(name, seed), seed) for seed in range(options.seeds // 2)])
+        sam, A, gap = np.median(found, 0)
+        return name, f"{sam:.2f}°", f"{(found[:, 0] < 0.5).sum()} of {len(found)}", f"{A:.1f} ({gap:+.2f})"
+
+    header = ["scene", "SAM", "under 0.5°", "NMSE A (over the true E's)"]
     table("Blind, synthetic: medians", header, map(row, public_data.SCENES))
 
 
@@ -97,11 +85,10 @@ def counts(options):
         return m, sum(len(unmix(synthetic(seed=100 * m + s, n_endmembers=m).cube).endmembers) == m for s in range(5))
 
     table("Counts", ["materials", "right, of 5"], map(row, range(3, 7)))
-    results = {name: unmix(real(name).cube) for name in (*REAL, "Cuprite")}
-    results |= {name: unmix(truth(name).cube) for name in ("hysu", "gulfport", "sand", "urban", "dc2", "sim1")}
-    left = {name: [row["rmse"] for row in r.evidence["count"][:7] if row["rmse"]] for name, r in results.items()}
-    rows = ([name, len(r.endmembers), ", ".join(f"{rmse:.4f}" for rmse in left[name])] for name, r in results.items())
-    table("Counts, real", ["scene", "estimate", "RMSE left by 1, 2, … endmembers"], rows)
+    scenes = {name: real(name) for name in (*REAL, "Cuprite")}
+    scenes |= {name: truth(name) for name in ("hysu", "gulfport", "sand", "urban", "dc2", "sim1")}
+    rows = ([name, len(unmix(scene.cube).endmembers)] for name, scene in scenes.items())
+    table("Counts, real", ["scene", "estimate"], rows)
 
 
 def rare_angle(seed, pixels=200_000, **settings):
@@ -124,7 +111,7 @@ def rare(options):
     )
 
 
-def shadow(options):
+def illumination(options):
     def measure(seed):
         clean, rng = synthetic("linear", seed, snr=None), np.random.default_rng(seed)
         shaded = clean.cube * rng.uniform(0.4, 1, (100, 100, 1))
@@ -178,55 +165,17 @@ def uncertainty(options):
         "Coverage of 90% intervals", ["spectra", "noise", "A", "A, darkest tenth", "P", "P, darkest tenth", "E"], rows
     )
 
-    def against_sampler(name):
-        scene = synthetic(name)
-        result = known(scene, uncertainty=True)
-        draws = sample_posterior(scene.cube[:3], scene.endmembers, scene.noise)
-        ratio = result.abundances_std[:3] / np.sqrt(((draws.abundances - result.abundances[:3]) ** 2).mean(0))
-        flagged = known(synthetic(name, max_probability=0), uncertainty=True).scattering_significant.mean()
-        spread = "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(ratio, [0.5, 0.05, 0.95]))
-        mass = inside(draws.abundances, result.abundances_interval[:3]).mean()
-        return name.replace("paper", "40 dB"), spread, f"{mass:.1%}", f"{flagged:.1%}"
-
-    header = [
-        "noise",
-        "std over the sampler's: median (5% to 95%)",
-        "draws in the interval",
-        "linear pixels flagged at 10%",
-    ]
-    table("Against the sampler, on 300 pixels", header, map(against_sampler, ("20 dB", "30 dB", "paper")))
-
-
-def autoencoder(options):
-    from pytorch_lightning import Trainer
-
-    from torch_mlm.lightning import CubeDataModule, MultilinearAutoencoder
-
-    def trained(scene, patch_size):
-        torch.manual_seed(0)
-        data = CubeDataModule(scene.cube, patch_size)
-        network = MultilinearAutoencoder.from_data(data, len(scene.endmembers))
-        Trainer(max_epochs=20, barebones=True).fit(network, data)
-        return network
-
-    def estimate(network, cube):
-        return SimpleNamespace(endmembers=network.endmembers.detach(), abundances=network.unmix(cube)[0])
-
-    def gaps(patch_size):
-        for seed in range(options.seeds // 4):
-            scene = synthetic(seed=seed)
-            fresh = make_scene(endmembers=scene.endmembers, seed=seed + 1000)
-            yield error_of_a(estimate(trained(scene, patch_size), fresh.cube), fresh) - error_of_a(known(fresh), fresh)
-
-    kinds = {"per pixel": None, "per patch": 8}
-    rows = (
-        [name, "{:+.1f} dB ({:+.1f})".format(*np.quantile(list(gaps(size)), [0.5, 1]))] for name, size in kinds.items()
-    )
-    table("Autoencoder, fresh pixels", ["network", "NMSE A over the exact solve's: median (worst)"], rows)
-
 
 if __name__ == "__main__":
-    measured = [default, adapted, shaded, weighed, field_plots, classes, minerals]
-    known_spectra = [chosen_models, libraries, shadow, smoothness, weights, uncertainty]
-    searches = [windows, finders, blind, tails, faults, counts, rare]
-    main(__doc__, [*measured, *searches, *known_spectra, autoencoder], seeds=20, models=",".join(MODELS), traced="")
+    known_spectra = [
+        default,
+        named_models,
+        illumination,
+        smoothness,
+        libraries,
+        classes,
+        minerals,
+        weighed,
+        field_plots,
+    ]
+    main(__doc__, [*known_spectra, windows, finders, counts, blind, faults, rare, uncertainty], seeds=20, traced="")

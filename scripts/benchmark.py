@@ -1,27 +1,23 @@
 """Prints the tables of docs/benchmarks.md. Every ratio is measured within the run."""
 
 import os
-import subprocess
-import sys
 from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-import scaling
 import scipy_reference
 import torch
 import transcription
-from measure import fresh_processes, growth, ms, race, seconds
+from formulas import Quadratic
+from measure import fresh_processes, growth, ms, race
 from public_data import real, synthetic, truth, usgs
+from scaling import large
 from start_up import commands
 from tables import main, table
 
 from torch_mlm import (
-    MixingModel,
     MultilinearMixture,
     ProjectedBCD,
-    Unknown,
-    calibrate,
     fcls,
     make_scene,
     mix,
@@ -43,47 +39,14 @@ def stepper(X, E, A, P, **options):
     return ProjectedBCD(MultilinearMixture(E.astype("f4"), A, P), X.astype("f4"), **options).step
 
 
-def numpy_sweep(m=4):
-    return partial(transcription.sweep, *start(m))
-
-
 def sweep(options):
     def row(m):
         state = start(m)
-        works = numpy_sweep(m), stepper(*state, fused=False), stepper(*state)
-        times = race(*works, rounds=20, burst=5, summary=lambda found: np.quantile(found, [0, 0.5]))
-        (plain, twin, fused), medians = np.transpose(times)
-        return m, ms(plain), ms(twin), ms(fused), f"{plain / fused:.1f}× ({medians[0] / medians[2]:.1f}×)"
+        works = partial(transcription.sweep, *state), stepper(*state, fused=False), stepper(*state)
+        return m, *map(ms, race(*works, rounds=20, burst=5, summary=min))
 
-    header = ["endmembers", "numpy", "torch twin", "fused", "numpy over fused (by medians)"]
+    header = ["endmembers", "numpy", "plain torch", "compiled"]
     table("One sweep, 10,000 pixels × 224 bands: best of 100", header, map(row, (4, 14)))
-
-
-def _solver_memory(through_unmix):
-    X, E, A, P = (values.astype("f4") for values in start(4, 200_000))
-
-    def work(n):
-        if through_unmix:
-            return unmix(X[:n], 4, method="bcd", max_steps=5)
-        return ProjectedBCD(MultilinearMixture(E, A[:n], P[:n]), X[:n]).step()
-
-    work(500)
-    return growth(lambda: work(len(X))) / X.nbytes
-
-
-def sweeps(options):
-    def rows():
-        state, steps = start(4), 500
-        step, cube = stepper(*state), state[0].astype("f4")
-        whole = partial(unmix, cube, 4, method="bcd", max_steps=steps, tol=0)
-        bare, through = race(lambda: [step() for _ in range(steps)], whole)
-        yield f"time of `unmix` over the bare loop's, {steps} sweeps, set-up included", f"{through / bare:.2f}×"
-        small, large = race(step, stepper(*start(4, 100_000)), rounds=15, burst=10)
-        yield "time of a sweep, 100,000 pixels over 10,000", f"{large / small:.1f}×"
-        for name, through_unmix in (("`ProjectedBCD` and its model", False), ("`unmix`", True)):
-            yield f"memory added by {name}, in cubes", f"{fresh_processes(_solver_memory, (through_unmix,))[0]:.2f}"
-
-    table("The paper's solver", ["measure", "value"], rows())
 
 
 def known(options):
@@ -116,14 +79,6 @@ def known(options):
     )
 
 
-class Quadratic(MixingModel):
-    unknowns = {"b": Unknown(-1.0, 1.0, 0.0, typical=(-0.3, 0.3))}
-
-    def forward(self, E, A, b):
-        y = A @ E
-        return y + b.unsqueeze(-1) * y * y
-
-
 def own_model(options):
     scene = synthetic(shape=(20_000,), model=Quadratic())
     X, E = scene.cube, scene.endmembers
@@ -138,32 +93,6 @@ def own_model(options):
         "A user's model: pixels per second",
         ["`unmix`", "a loop over SLSQP", "ratio"],
         [[f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.0f}×"]],
-    )
-
-
-def cover(options):
-    from mesma.core.mesma import MesmaCore, MesmaModels
-
-    city, models = truth("berlin"), MesmaModels()
-    models.setup(city.classes)
-    run, many = (
-        partial(unmix, endmembers=city.library, classes=city.classes, method="cover"),
-        np.tile(city.cube, (400, 1)),
-    )
-    lists = models.return_look_up_table(), models.em_per_class
-    peer = partial(
-        MesmaCore(torch.get_num_threads()).execute,
-        city.cube.T[:, None],
-        city.library.T,
-        *lists,
-        log=lambda *_, **__: None,
-    )
-    theirs, setup, whole = race(peer, partial(run, city.cube), partial(run, many), rounds=3)
-    theirs, ours = len(city.cube) / theirs, len(many) / max(whole - setup, 1e-9)
-    table(
-        "Cover on berlin",
-        ["set-up", "pixels per second", "MESMA's", "ratio"],
-        [[ms(setup), f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.0f}×"]],
     )
 
 
@@ -187,35 +116,6 @@ def blind(options):
     cubes["Jasper Ridge"] = real("Jasper Ridge").cube, 4
     rows = ([name, ms(*race(partial(unmix, *case), rounds=3))] for name, case in cubes.items())
     table("Blind runs", ["scene", "time"], rows)
-
-
-def plots(options):
-    scene = truth("transects")
-    rows = np.arange(10_000) % len(scene.cube)
-    spectra = scene.cube[rows] + np.random.default_rng(0).normal(0, 0.003, (len(rows), 6))
-    calibration = calibrate(spectra, scene.abundances[rows], scene.endmembers)
-    learning = seconds(partial(calibrate, spectra, scene.abundances[rows], scene.endmembers))
-    run = partial(unmix, np.tile(scene.cube, (200, 1)))
-    plain, corrected = race(
-        partial(run, endmembers=scene.endmembers, model="multilinear"), partial(run, calibration=calibration), rounds=3
-    )
-    header = ["to learn from 10,000 plots", "speed of the map, over the plain solve's"]
-    table("Field plots, six bands", header, [[ms(learning), f"{plain / corrected:.2f}×"]])
-
-
-def busy(options):
-    work, threads = partial(unmix, synthetic().cube, 4), torch.get_num_threads()
-    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(threads)]
-    try:
-        one, every = race(*(lambda n=n: (torch.set_num_threads(n), work()) for n in (1, threads)))
-    finally:
-        for other in others:
-            other.kill()
-    table(
-        "A blind run while every core is busy",
-        ["one thread", "all", "ratio"],
-        [[ms(one), ms(every), f"{every / one:.2f}×"]],
-    )
 
 
 def gpu(options):
@@ -277,7 +177,7 @@ def _layer_case(implicit, steps):
 
 
 def layer(options):
-    cases = [(True, 10), (True, 200), (False, 10), (False, 50)]
+    cases = [(True, 200), (False, 50)]
     rows = (
         ["`UnmixingLayer`" if implicit else "unrolled", steps, *fresh_processes(_layer_case, (implicit, steps))[0]]
         for implicit, steps in cases
@@ -287,10 +187,5 @@ def layer(options):
 
 
 if __name__ == "__main__":
-    large = [scaling.reading, scaling.streaming, scaling.budget, scaling.ranks]
-    main(
-        __doc__,
-        [commands, known, other_models, blind, own_model, plots, cover, sweep, sweeps, busy, layer, gpu, *large],
-        device="cuda",
-        pixels=10**6,
-    )
+    sections = [commands, large, known, other_models, blind, own_model, sweep, layer, gpu]
+    main(__doc__, sections, gigabytes=0.5, device="cuda", pixels=10**6)

@@ -54,26 +54,6 @@ def spoiled(fault, seed=0, **changes):
     return replace(scene, cube=cube)
 
 
-def varying(seed=0, m=4, sharpness=3.0, variation=0.3, shade=0.1, side=70):
-    """Smooth maps of Berlin's classes. Each material strays from one spectrum of its class towards the others."""
-    city, rng = truth("berlin"), np.random.default_rng(seed)
-
-    def field(count, width):
-        values = ndimage.gaussian_filter(rng.normal(size=(side, side, count)), (width, width, 0), mode="wrap")
-        return (values - values.mean((0, 1))) / values.std((0, 1))
-
-    def shares(values):
-        return np.exp(values) / np.exp(values).sum(-1, keepdims=True)
-
-    A, spectra = shares(sharpness * field(m, 4)), []
-    for name in rng.permutation(np.unique(city.classes))[:m]:
-        own = rng.permutation(city.library[city.classes == name])[:5]
-        spectra.append((1 - variation) * own[0] + variation * shares(field(len(own), 2)) @ own)
-    clean = np.einsum("rcm,mrcd->rcd", A, spectra) * np.exp(shade * field(1, 1))
-    cube = clean + rng.normal(0, 0.01 * np.sqrt(np.mean(clean**2)), clean.shape)
-    return SimpleNamespace(cube=cube, endmembers=np.mean(spectra, (1, 2)), abundances=A)
-
-
 def drifting(width, seed=0, snr=30, side=100, max_probability=1.0):
     """The paper's scene with maps that are white noise under a Gaussian of `width` pixels."""
     scene, rng = synthetic(seed=seed, shape=(side, side)), np.random.default_rng(seed)

@@ -1,14 +1,12 @@
 """The tables of docs/accuracy.md on other people's scenes, libraries and faults, which accuracy.py prints."""
 
 import numpy as np
-from hard_scenes import FAULTS, disguised, drifting, left_out, resembling, spoiled, with_rare
+from hard_scenes import FAULTS, disguised, left_out, resembling, spoiled, with_rare
 from public_data import rms, synthetic, truth, usgs, usgs_names
 from tables import table
 
 from torch_mlm import score, unmix
 from torch_mlm._methods.likeness import GOOD, likeness
-
-MODELS = ("linear", "scaled", "multilinear", "fan", "gbm", "ppnm", "hapke")
 
 
 def by_class(result, scene):
@@ -40,33 +38,6 @@ def faults(options):
         )
 
     table("Faults", ["fault", "SAM", "under 1°", "coverage of A", "linear pixels flagged"], map(row, FAULTS))
-
-
-def weights(options):
-    def row(width):
-        scene, tried = drifting(width, 3), (0, "auto", 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
-        errors = [
-            score(unmix(scene.cube, endmembers=scene.endmembers, smoothness=w), scene)["nmse_abundances"] for w in tried
-        ]
-        best = 2 + int(np.argmin(errors[2:]))
-        return width, f"{errors[0] - errors[1]:.1f} dB", f"{errors[0] - errors[best]:.1f} dB at {tried[best]}"
-
-    table(
-        "Smoothness by the maps' scale",
-        ["width in pixels", "gain of auto", "of the best weight"],
-        map(row, (1, 2, 5, 10, 20)),
-    )
-
-
-def chosen_models(options):
-    def row(model):
-        scenes = [synthetic(seed=seed, model=model) for seed in range(30, 40)]
-        fresh = [synthetic(seed=seed, model=model) for seed in range(50, 55)]
-        right = sum(unmix(s.cube, endmembers=s.endmembers, model="auto").model == model for s in scenes)
-        angles = [score(unmix(s.cube, 4, model=model), s)["sam"] for s in fresh]
-        return model, f"{right} of 10", f"{np.median(angles):.2f}° ({max(angles):.2f}°)"
-
-    table("Models", ["mixed by", "named by auto", "blind SAM (worst)"], map(row, MODELS))
 
 
 def libraries(options):

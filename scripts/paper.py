@@ -68,14 +68,14 @@ def draw(folder, name, scene, m):
     }
     for kind, figure in sheets.items():
         figure.savefig(folder / f"{name.lower().replace(' ', '_')}_{kind}.png")
-    return name, m, result.steps, f"{result.probability.mean():.2f}", f"{correlation:.2f}"
+    return name, f"{correlation:.2f}"
 
 
 def figures(options):
     (folder := Path(options.out)).mkdir(parents=True, exist_ok=True)
     counts = {"synthetic": 4, "Samson": 3, "Jasper Ridge": 4, "Cuprite": 14}
     rows = (draw(folder, name, synthetic() if name == "synthetic" else real(name), m) for name, m in counts.items())
-    table(f"Figures, in {folder}", ["scene", "endmembers", "sweeps", "mean P", "correlation"], rows)
+    table(f"Figures, in {folder}", ["scene", "correlation"], rows)
 
 
 if __name__ == "__main__":

@@ -33,8 +33,8 @@ def commands(options):
             first, *again = (
                 timed("-m", "torch_mlm", "unmix", *arguments, "--out", tempfile.mkdtemp(dir=folder)) for _ in range(3)
             )
-            return name, f"{first / unit:.1f}", f"{min(again) / unit:.1f}"
+            return name, f"{first:.1f} s", f"{min(again):.1f} s"
 
-        unit = min(timed("-c", "import torch") for _ in range(3))
-        title = f"Whole commands, in units of {unit:.1f} s, the time to import torch"
+        importing = min(timed("-c", "import torch") for _ in range(3))
+        title = f"Whole commands, of which {importing:.1f} s is the import of torch"
         table(title, ["run", "first", "again"], (row(*run) for run in RUNS.items()))

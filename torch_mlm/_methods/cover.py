@@ -103,6 +103,3 @@ class CoverByNetwork(Method):
     def restore(self, content: Content) -> None:
         super().restore(content)
         self.network = CoverNetwork.from_state(content["network"])
-
-
-Cover = CoverByNetwork

@@ -52,11 +52,6 @@ def constrained_inverse(H: Tensor, m: int, added: Tensor | float = 0.0, free: Te
     return inverse
 
 
-def newton_step(H: Tensor, g: Tensor, free: Tensor, m: int) -> Tensor:
-    """The step (k, n) on the `free` variables (k, n) that keeps the sum of the first m, for H (k, k, n)."""
-    return _tableau(H, g, free, m)[:-1, -1] * free
-
-
 def minimise(
     H: Tensor, g: Tensor, z: Tensor, lower: Tensor, upper: Tensor, summed: int, rounds: int | None = None
 ) -> tuple[Tensor, Tensor]:

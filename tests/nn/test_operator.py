@@ -132,7 +132,7 @@ def test_a_compiled_transform_is_right_or_refused(jacobian):
     X, E = (values.detach() for values in inputs()[:2])
     layer = UnmixingLayer()
     slopes = jacobian(lambda at: layer(at, E)[0])
-    with pytest.raises(Exception, match="has only its gradient"):
+    with pytest.raises(RuntimeError, match="has only its gradient|WITH_EXCEPT_START"):  # The second is torch 2.6's.
         torch.compile(slopes, fullgraph=True, backend="eager")(X)
     torch.testing.assert_close(torch.compile(slopes, backend="eager")(X), slopes(X))
     torch.compiler.reset()

@@ -306,7 +306,8 @@ class Unmixer(nn.Module):
         maps = maps_of(method, outline, at_least_single(pixels).reshape(-1, outline.bands), parameters)
         image = pixels.shape[:-1]
         maps = {name: maps[name].to(pixels.dtype).reshape((*image, *shape)) for name, shape in outline.shapes.items()}
-        return maps | {"unexplained": maps["unexplained"] > 0}
+        maps["unexplained"] = maps["unexplained"] > 0
+        return maps
 
     def unmix(self, cube: Source, **settings: Any) -> Result:
         """The whole `Result` for a cube. The settings are those of `unmix` for reading it and for writing the maps."""

@@ -56,9 +56,9 @@ def model_of(key: str) -> Physics:
 
 def solve_differentiably(problem: Problem, key: str, stopping: Stopping) -> Tensor:
     """Each pixel's best z. What the loss says nothing of stays at its start, and a NaN that counts gives NaN."""
-    model, X, E, W = problem[:4]
+    model, X, E, W = problem.model, problem.X, problem.E, problem.weights
     parameters = parameter_vector(model)
-    operands = (X, E, W, parameters, *(problem.price or (None, None)))
+    operands = (X, E, W, parameters, *((None, None) if problem.price is None else problem.price))
     if needs_operator(X, *operands[1:]):
         X, E, W, *others = without_tangents(*operands)
         return optimum(X, E, W, key, *stopping, *others)

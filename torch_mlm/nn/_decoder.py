@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common.errors import InputError
 from .._common.tensors import Values, as_tensor, at_least_single, clamp_parameter_, clamp_through, no_autocast
 from .._model import MultilinearMixture
-from .._models import MULTILINEAR, MixingModel, make_model
+from .._models import MULTILINEAR, MixingModel, Physics, make_model
 from .._models.checks import check_output
 from .._models.holder import ModelHolder
 from .._models.multilinear import bounce, check_shapes
@@ -53,6 +53,10 @@ class MultilinearDecoder(ModelHolder):
         self._hold(make_model(model, hapke=hapke, illumination=illumination))
         first_set = self.weight.reshape(-1, *self.weight.shape[-2:])[0]
         check_output(self.physics, first_set)
+
+    def _hold(self, physics: Physics) -> None:
+        super()._hold(physics)
+        self._is_multilinear = physics.traits == MULTILINEAR.traits
 
     @property
     def endmembers(self) -> Tensor:
@@ -112,7 +116,7 @@ class MultilinearDecoder(ModelHolder):
         E, A = E.to(working), A.to(working)
         unknowns = {name: at_least_single(values) for name, values in unknowns.items()}
         with no_autocast(A.device):
-            if self.physics.traits != MULTILINEAR.traits:
+            if not self._is_multilinear:
                 return self.physics(E, A, **unknowns).to(widest)
             # Abundances that were rounded can sum to over one, which would put y beyond the model's pole.
             y = clamp_through(blend(E, A))

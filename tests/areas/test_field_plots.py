@@ -90,3 +90,7 @@ def test_the_tutorial(data, tmp_path, capsys):
     assert vegetation["low"] < vegetation["fraction"] < vegetation["high"] < vegetation["low"] + 0.06
     assert f"{vegetation['fraction']:.0%} of the ground" in text
     assert load("out/enmap_potsdam_tile_64_0").class_names == ["impervious", "vegetation", "soil", "water"]
+    assert not any("drifted" in text for text in load("out/enmap_potsdam_tile_64_0").warnings)
+    with pytest.warns(UserWarning, match="drawn class by class"):
+        by_class = summarize("out", "potsdam/landcover_potsdam_point.gpkg")
+    assert by_class["soil"]["fraction"] < 0.02 and "trained" not in str(by_class)

@@ -191,6 +191,15 @@ def test_points_drawn_by_their_own_class_correct_nothing(classified, counts):
     )
 
 
+def test_points_of_a_class_that_the_map_hardly_has_are_believed_only_with_a_stratum(classified):
+    classes, _, _ = classified
+    blind = mapped(np.eye(3)[classes % 2].reshape(40, 50, 3))  # It takes roof for grass, so it cannot tell the design.
+    points = points_at(drawn_by(classes, (17, 22, 18), np.random.default_rng(4)), classes)
+    with pytest.warns(UserWarning, match="drawn class by class"):
+        assert summarize(blind, points)["roof"]["fraction"] < 0.001
+    assert summarize(blind, points | {"stratum": ["any"] * 57})["roof"]["low"] > 0.2
+
+
 def test_random_points_are_taken_as_such(classified):
     classes, _, result = classified
     rng = np.random.default_rng(3)

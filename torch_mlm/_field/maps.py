@@ -29,6 +29,7 @@ _SAME_MATERIAL = 0.05  # Two learned spectra of one material differ by less than
 # A plot trained the map if both its measured and its mapped fractions are this near to a training plot's.
 _SAME_MEASUREMENT = 0.021  # They may have been rounded, or scaled to sum to 1, on their way into training.
 _SAME_ESTIMATE = 5e-4  # The map repeats what training gave, to within the solver's tolerance.
+_EXACT = 1e-5  # At most plots it does so to within this.
 
 
 class CoverMap:
@@ -283,9 +284,10 @@ def _find_in(training: TrainingPlots, plots: Plots, mapped: np.ndarray) -> np.nd
     tree = KDTree(signature(training.measured[:, columns], training.fitted[:, columns]))
     distance, nearest = tree.query(signature(plots.fractions, mapped)[usable], p=np.inf, distance_upper_bound=1)
     found[usable] = np.where(np.isfinite(distance), nearest, -1)
-    # Any pure plot that is mapped as pure is like any other, so such plots alone prove nothing.
+    # A few plots are alike by chance, and so are all pure ones. It takes a mixed plot that agrees to its last digits.
     is_mixed = (np.abs(mapped[:, taught] - 0.5) < 0.5 - _SAME_ESTIMATE).any(1)
-    return found if (found[is_mixed] >= 0).any() else np.full(len(plots), -1)
+    gaps = np.abs(mapped - training.fitted[found][:, columns])[:, taught].max(1)
+    return found if ((found >= 0) & is_mixed & (gaps < _EXACT)).any() else np.full(len(plots), -1)
 
 
 def _in_regions(maps: Sequence[CoverMap], plots: Plots) -> np.ndarray:

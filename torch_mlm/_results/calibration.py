@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 import torch
 
-from .._common.errors import InputError
+from .._common.errors import InputError, reading
 from .._common.files import FilePath, as_path, is_path, write_new_file
 from .._io.text import check_text_size
 from .archive import Content, plain, read_json, unpack
@@ -107,7 +107,8 @@ class Calibration:
         if not (source := as_path(path)).is_file():
             raise FileNotFoundError(f"There is no file {source}. Name the one that torch-mlm calibrate wrote.")
         check_text_size(source)
-        content = _from_result(np.load(source)) if source.suffix == ".npy" else read_json(source)
+        with reading(source):
+            content = _from_result(np.load(source)) if source.suffix == ".npy" else read_json(source)
         return calibration_from(content, str(source))
 
     def __repr__(self) -> str:

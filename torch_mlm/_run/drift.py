@@ -25,6 +25,7 @@ _FEWEST_OF_A_DATE = 64
 _MOST_IN_ALL = 16_384
 _ROWS_OF_A_DATE = 16
 _FEWEST_TO_A_MATERIAL = 4  # With fewer usable pixels, a date is not judged.
+_LEEWAY_OF_PLOTS = 2  # Plots are seldom a fair sample of their own scene, so they may look so much further off.
 
 
 class Drift(NamedTuple):
@@ -82,8 +83,9 @@ def find_drift(method: Method, inputs: Inputs, between_dates: bool) -> dict[Inpu
         return {}
     best_suited = min(seen, key=lambda mosaic: seen[mosaic].misfit)
     reference = seen[best_suited] if of_plots is None else of_plots
+    leeway = 1 if of_plots is None else _LEEWAY_OF_PLOTS
     drifts = {mosaic: drift_between(reference, appearance) for mosaic, appearance in seen.items()}
-    drifts = {mosaic: drift for mosaic, drift in drifts.items() if is_notable(drift, reference)}
+    drifts = {mosaic: drift for mosaic, drift in drifts.items() if is_notable(drift / leeway, reference)}
     if not drifts:
         return {}
 

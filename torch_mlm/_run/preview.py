@@ -14,6 +14,7 @@ _MOST_VALUES = 3_000_000
 _MOST_PIXELS = 150_000
 
 _RED_GREEN_BLUE = (640, 550, 470)  # nm
+_NEAR_INFRARED = 900  # nm
 _FALSE_COLOURS = (0.75, 0.45, 0.15)  # Where they lie among the bands, if those do not span the visible.
 
 
@@ -63,4 +64,8 @@ class Preview:
 def _colour_bands(bands: int, wavelengths: np.ndarray | None) -> list[int]:
     if wavelengths is not None and wavelengths.min() < 520 and wavelengths.max() > 620:
         return [int(np.abs(wavelengths - colour).argmin()) for colour in _RED_GREEN_BLUE]
-    return [round(share * (bands - 1)) for share in _FALSE_COLOURS]
+    colours = [round(share * (bands - 1)) for share in _FALSE_COLOURS]
+    if wavelengths is not None:  # Plants are brightest in the near infrared, so that band is the green one.
+        nearest = int(np.abs(wavelengths[colours] - _NEAR_INFRARED).argmin())
+        colours.insert(1, colours.pop(nearest))
+    return colours

@@ -114,6 +114,9 @@ def _title_of(model: Physics) -> str:
 
 def _as_array(job: Job, name: str, value: Any) -> np.ndarray:
     """A setting that was given in memory, as a file can hold it."""
+    if name == "mask":  # Its name and its flags say what it means, and a bare array has neither.
+        first = job.inputs.first
+        return np.array(load_mask(value, first.cube)).reshape(first.shape[:-1])
     if name == "regions":
         classes = job.settings.classes
         return as_records(value, job.inputs.good, classes if isinstance(classes, str) else None)

@@ -22,6 +22,7 @@ PURITIES = (0.6, 0.85)  # They sort the ground of each stratum by the fraction o
 _RARE_BY_CHANCE = 0.001
 _NOTABLE = 0.1  # The tests are unreliable for a rare class, and a smaller difference of shares does little harm.
 _UNLIKE_THE_MAP = 0.2  # Equal numbers of plots are no accident where the map's shares are this far from equal.
+_UNSEEN = 5  # Points that have so many times the map's share of a class were more likely sought than met by chance.
 _ROUND_NUMBER = 5  # People draw a multiple of this in each class.
 _AGREEING = 0.95  # Where the map has this share of the points right, its classes and the ground's are the same strata.
 _SLIGHT_STRATUM = 0.01  # One with a smaller share of the area needs no plots.
@@ -202,10 +203,13 @@ def design_of(plots: Paired, mapped: np.ndarray, sorts: np.ndarray, have_strata:
     by_site = _site_means(plots.sorts, plots.sites)
     are_unlike = _are_unlike(by_site, sorts) or _are_unlike(by_site.sum(2), shares)
     are_unlike = are_unlike or any(_mean_is_unlike(plots.of(k), mean) for k, mean in enumerate(mapped))
-    if not (have_strata or are_unlike or are_equal(on_map) or are_equal(on_ground)):
+    are_points = has_classes and np.isin(measured, (0, 1)).all()
+    are_sought = are_points and _are_unlike(
+        _site_means(measured, plots.sites), np.minimum(_UNSEEN * mapped, 1), above=True
+    )
+    if not (have_strata or are_unlike or are_sought or are_equal(on_map) or are_equal(on_ground)):
         return Design.AT_RANDOM
 
-    are_points = has_classes and np.isin(measured, (0, 1)).all()
     is_agreed = are_points and np.mean(plots.strata == measured.argmax(1)) >= _AGREEING
     follow_the_map = have_strata or is_agreed or are_equal(on_map) or not (on_map % _ROUND_NUMBER).any()
     within_strata = sorts * (by_site.sum(2).mean(0) / shares.clip(_LEAST_VARIANCE))[:, None]
@@ -214,14 +218,14 @@ def design_of(plots: Paired, mapped: np.ndarray, sorts: np.ndarray, have_strata:
     return Design.BY_THE_GROUND if are_points or are_equal(on_ground) else Design.BY_EYE
 
 
-def _are_unlike(by_site: np.ndarray, expected: np.ndarray) -> bool:
-    """Whether the sites have far more or less of some sort of ground than chance would give them."""
+def _are_unlike(by_site: np.ndarray, expected: np.ndarray, above: bool = False) -> bool:
+    """Whether the sites have far more of some sort of ground than chance would give them, or unless `above`, less."""
     count = len(by_site)
     found = by_site.sum(0)
     expected = expected.clip(0, 1)
-    chance = np.minimum(
-        stats.binom.cdf(np.ceil(found), count, expected), stats.binom.sf(found // 1 - 1, count, expected)
-    )
+    chance = stats.binom.sf(np.floor(found) - 1, count, expected)
+    if not above:
+        chance = np.minimum(chance, stats.binom.cdf(np.ceil(found), count, expected))
     return bool(((chance < _RARE_BY_CHANCE / expected.size) & (np.abs(found / count - expected) > _NOTABLE)).any())
 
 

@@ -151,7 +151,7 @@ def _mineral_spectrum(rng: np.random.Generator, bands: int) -> np.ndarray:
 # The layouts.
 
 
-class _Ground(NamedTuple):
+class _Terrain(NamedTuple):
     """The n pixels of one layout. Its maps are uniform from 0 to 1 at each pixel."""
 
     abundances: np.ndarray  # (n, m)
@@ -159,7 +159,7 @@ class _Ground(NamedTuple):
     draw_map: Callable[[], np.ndarray]  # draws another map (n,) in the same layout
 
 
-def _random_ground(rng: np.random.Generator, n: int, m: int, per_pixel: int, highest: float) -> _Ground:
+def _random_ground(rng: np.random.Generator, n: int, m: int, per_pixel: int, highest: float) -> _Terrain:
     """Abundances are uniform on a face of the simplex, and are drawn again wherever one is above `highest`."""
     present = min(per_pixel, m)
     if highest < min(1.0, _ROOM_ABOVE_EVEN / present):
@@ -171,10 +171,10 @@ def _random_ground(rng: np.random.Generator, n: int, m: int, per_pixel: int, hig
         amounts *= rng.random((len(todo), m)).argsort(1) < present
         A[todo] = amounts / amounts.sum(1, keepdims=True)
         todo = todo[A[todo].max(1) > highest]
-    return _Ground(A, rng.random(n), lambda: rng.random(n))
+    return _Terrain(A, rng.random(n), lambda: rng.random(n))
 
 
-def _smooth_ground(rng: np.random.Generator, shape: tuple[int, ...], m: int) -> _Ground:
+def _smooth_ground(rng: np.random.Generator, shape: tuple[int, ...], m: int) -> _Terrain:
     def draw_map() -> np.ndarray:
         values = ndimage.gaussian_filter(rng.normal(size=shape), _SMOOTH_OVER, mode="wrap").ravel()
         return special.ndtr((values - values.mean()) / (values.std() or 1))
@@ -182,22 +182,22 @@ def _smooth_ground(rng: np.random.Generator, shape: tuple[int, ...], m: int) -> 
     scattering = draw_map()
     # Exponential amounts, over their sum, are uniform on the simplex.
     amounts = -np.log(np.stack([draw_map() for _ in range(m)], 1))
-    return _Ground(amounts / amounts.sum(1, keepdims=True), scattering, draw_map)
+    return _Terrain(amounts / amounts.sum(1, keepdims=True), scattering, draw_map)
 
 
-def _in_patches(rng: np.random.Generator, ground: _Ground, shape: tuple[int, ...]) -> _Ground:
+def _in_patches(rng: np.random.Generator, ground: _Terrain, shape: tuple[int, ...]) -> _Terrain:
     """Each pixel takes the values of the nearest of a few random ones."""
     n = math.prod(shape)
     is_centre = (rng.permutation(n) < max(2, n // _PIXELS_IN_PATCH)).reshape(shape)
     places = ndimage.distance_transform_edt(~is_centre, return_distances=False, return_indices=True)
     nearest = np.ravel_multi_index(tuple(places), shape).ravel()
-    return _Ground(ground.abundances[nearest], ground.scattering[nearest], lambda: ground.draw_map()[nearest])
+    return _Terrain(ground.abundances[nearest], ground.scattering[nearest], lambda: ground.draw_map()[nearest])
 
 
 # The mixing model's own unknowns.
 
 
-def _draw_unknown(ground: _Ground, unknown: Unknown, m: int) -> np.ndarray:
+def _draw_unknown(ground: _Terrain, unknown: Unknown, m: int) -> np.ndarray:
     at_a_pixel = shape_of(unknown, m)
     maps = np.array([ground.draw_map() for _ in range(math.prod(at_a_pixel))])
     return _stretch(maps.T, unknown).reshape(len(ground.abundances), *at_a_pixel)

@@ -20,7 +20,7 @@ _MOST_UNKNOWNS = 40  # A model with more, such as one to each pair of a large li
 _DEPENDENT = 1e-10  # An eigenvalue below this share of the largest marks a spectrum that is a mixture of the others.
 
 
-class Trial(NamedTuple):
+class ModelTrial(NamedTuple):
     """One model's fit to the sample."""
 
     model: Physics
@@ -48,7 +48,7 @@ def rivals(
     return [model for model in models if _count_unknowns(model, m) <= _MOST_UNKNOWNS]
 
 
-def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool = True) -> Trial:
+def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool = True) -> ModelTrial:
     """The trial in which the pixels X have the unknowns z. Unless `constrained`, abundances have no lower bound."""
     m = len(E)
     lower, upper = model.bounds(m)
@@ -56,10 +56,10 @@ def trial_of(model: Physics, X: Tensor, E: Tensor, z: Tensor, constrained: bool 
         lower[:m] = -torch.inf
     is_free = (z > lower) & (z < upper)
     free = _count_independent(model.lift(E), is_free[:, :m]) + is_free[:, m:].sum(1)
-    return Trial(model, X - model.spectra(E, z), free)
+    return ModelTrial(model, X - model.spectra(E, z), free)
 
 
-def simplest_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, Table]:
+def simplest_model(X: Tensor, m: int, trials: list[ModelTrial]) -> tuple[int, Table]:
     """The number of the trial that suits the pixels X, and a row of evidence for each."""
     models = [trial.model for trial in trials]
     losses = torch.stack([trial.residuals.square().sum(1) for trial in trials]).nan_to_num(torch.inf)
@@ -86,7 +86,7 @@ def simplest_model(X: Tensor, m: int, trials: list[Trial]) -> tuple[int, Table]:
     return chosen, evidence
 
 
-def _scores(X: Tensor, trials: list[Trial], losses: Tensor) -> Tensor:
+def _scores(X: Tensor, trials: list[ModelTrial], losses: Tensor) -> Tensor:
     """(models, n): each pixel's squared residual over τ², plus a price for each free variable.
 
     τ² is the variance of the closest fit's residuals in their strongest direction: whatever is left there, a needless

@@ -13,6 +13,7 @@ from .archive import Content, read_json, write_json
 from .data import AXES, ResultData
 from .manifest import Manifest
 from .migrations import RESULT, with_remarks
+from .privacy import from_folder
 
 MANIFEST = "manifest.json"
 RUN_SUMMARY = "run.json"  # It ends a run on several cubes, as the manifest ends a run on one.
@@ -64,7 +65,7 @@ def read_result(folder: Path) -> ResultData:
     if lacking := [f"{part}.{key}" for part, keys in _NEEDED_KEYS.items() for key in keys if key not in content[part]]:
         raise InputError(f"{path} is incomplete: it lacks {listed(lacking)}. Restore it, or run again.")
     small = {name: np.array(array) for name, array in arrays.items() if "..." not in AXES.get(name, ["..."])}
-    return ResultData(arrays | small, manifest)
+    return ResultData(arrays | small, from_folder(manifest, folder))
 
 
 def _why_no_manifest(folder: Path) -> Exception:

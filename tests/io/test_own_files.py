@@ -60,7 +60,11 @@ def test_an_unmixer_with_a_changed_byte_is_the_same_or_is_refused(scene, few):
 
 def test_a_calibration_or_a_list_of_results_that_lacks_a_key(scene, few):
     calibrate(endmembers=scene.endmembers, densities=[1, 2, 3]).save("whole.json")
-    for content in lacking_one_key(json.loads(Path("whole.json").read_text()), levels=0):
+    whole = json.loads(Path("whole.json").read_text())
+    del whole["appearance"], whole["shares_by_light"]  # Earlier files of this version lack these.
+    Path("earlier.json").write_text(json.dumps(whole))
+    np.testing.assert_array_equal(Calibration.load("earlier.json").factors, whole["factors"])
+    for content in lacking_one_key(whole, levels=0):
         Path("lacking.json").write_text(json.dumps(content))
         with pytest.raises(InputError, match="lacking.json"):
             Calibration.load("lacking.json")

@@ -72,9 +72,10 @@ def independent(options):
     def rows():
         for title, (cube, spectra, measured) in scenes.items():
             result = torch_mlm.unmix(cube, endmembers=spectra)
+            shares = measured[~result.unexplained].mean(0)
             for count in (10, 30, 100):
                 found = draws(lambda _, result=result: result, measured, list(spectra), count, options.draws)
-                yield from rows_of(title, count, found, measured.mean(0))
+                yield from rows_of(title, count, found, shares)
 
     table(f"Plots that the map has not seen, {options.draws} draws", HEADER, rows())
 

@@ -17,7 +17,7 @@ _REACH_OF_DRIFT = 4.0
 _OWN_LIMIT = 2.0
 _BLURRED_LIMIT = 3.75
 _OUTLYING = 3.5  # Likewise. A pixel beyond this has no say in what is usual.
-_PART_OF_IT = 0.25  # A pixel with less than this share of its neighbourhood's change only lies beside it.
+_PART_OF_IT = 0.1  # A pixel with less than this share of the largest difference in its reach only lies beside a change.
 _ROUNDS = 8  # of the robust regression
 _RIDGE = 1e-4
 _EVENNESS = 0.05  # Of the largest variance, added in every direction, so that none is trusted without bound.
@@ -119,13 +119,18 @@ class ChangeDetector:
 
         A deep shadow within a clearing is part of it. Any other unexplained pixel, such as cloud, has no change.
         """
+        from scipy import ndimage
+
         difference = self._carried(dates)
         by_class = difference @ self.members
         explained = dates.explained(by_class)
         blurred = _blurred(explained, dates.is_image)
         changed = (self.own.lengths(by_class) > _OWN_LIMIT) & (self.blurred.lengths(blurred) > _BLURRED_LIMIT)
-        least = np.maximum(_PART_OF_IT * np.linalg.norm(blurred, axis=-1), self.drift_limit)
-        changed &= np.linalg.norm(by_class, axis=-1) > least
+        lengths = np.linalg.norm(by_class, axis=-1)
+        changed &= lengths > self.drift_limit
+        if dates.is_image:
+            largest = ndimage.maximum_filter(np.nan_to_num(lengths) * ~dates.unexplained, 2 * HALO + 1)
+            changed &= lengths > _PART_OF_IT * largest
         # Where most pixels have changed, each in its own way, none stands out from the others.
         changed |= self.real * _movement(explained, self.spectra) > self.noise_limit
         return (difference * np.where(changed, 1, self.real * ~dates.unexplained)[..., None])[dates.inner], changed[

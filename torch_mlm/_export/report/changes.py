@@ -39,7 +39,9 @@ def change_between(
         return np.dstack([own, (1 - own.sum(2)).clip(0)]) if len(hidden) else own
 
     rows = [*shown.main, *hidden[:1]]
-    unexplained = sum(layers.get("unexplained", 0 * layers["rmse"])[..., 0] for layers in (first, later)) > 0
+    unexplained = np.zeros(later["rmse"].shape[:2], bool)
+    if "unexplained" in later:  # A result of the first format marks none.
+        unexplained = (first["unexplained"] + later["unexplained"])[..., 0] > 0
     dates = Dates(fractions(first), fractions(later), unexplained, is_image=is_image)
     detector = ChangeDetector.learn(lambda: [dates], unexplained.size, np.eye(len(rows)), (before, after), rows)
     if detector is None:

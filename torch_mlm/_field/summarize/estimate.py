@@ -19,7 +19,10 @@ _SUMS_TO_ONE = 0.02
 _LEAST_VARIANCE = 1e-18  # Keeps a perfect map from dividing by zero.
 
 PURITIES = (0.6, 0.85)  # They sort the ground of each stratum by the fraction of its class: mixed, mostly, or pure.
-_RARE_BY_CHANCE = 0.001
+_RARE_BY_CHANCE = 0.001  # It takes a finding this rare for a warning,
+_BEYOND_CHANCE = 0.0001  # and this for another estimate, or none.
+_PURE = 0.9  # Plots that hold this much of one class, on average, are points of known class.
+_FEWEST_IN_A_CLASS = 10  # Smaller numbers are often equal by chance.
 _NOTABLE = 0.1  # The tests are unreliable for a rare class, and a smaller difference of shares does little harm.
 _UNLIKE_THE_MAP = 0.2  # Equal numbers of plots are no accident where the map's shares are this far from equal.
 _UNSEEN = 5  # Points that have so many times the map's share of a class were more likely sought than met by chance.
@@ -191,31 +194,30 @@ def design_of(plots: Paired, mapped: np.ndarray, sorts: np.ndarray, have_strata:
         return Design.AT_RANDOM
     shares = sorts.sum(1)
     measured = np.nan_to_num(plots.measured)
-    has_classes = (np.abs(measured.sum(1) - 1) < _SUMS_TO_ONE).all()
+    are_points = (np.abs(measured.sum(1) - 1) < _SUMS_TO_ONE).all() and measured.max(1).mean() >= _PURE
     on_map = np.bincount(plots.strata, minlength=len(shares))
-    on_ground = np.bincount(measured.argmax(1), minlength=len(shares)) * has_classes
+    on_ground = np.bincount(measured.argmax(1), minlength=len(shares))
 
     def are_equal(counts: np.ndarray) -> bool:
         drawn = counts[counts > 0]
-        is_even = len(drawn) > 1 and drawn.min() == drawn.max() >= LEAST_SITES
+        is_even = len(drawn) > 1 and drawn.min() == drawn.max() >= _FEWEST_IN_A_CLASS
         return bool(is_even and np.abs(counts / counts.sum() - shares).max() > _UNLIKE_THE_MAP)
 
     by_site = _site_means(plots.sorts, plots.sites)
-    are_unlike = _are_unlike(by_site, sorts) or _are_unlike(by_site.sum(2), shares)
-    are_unlike = are_unlike or any(_mean_is_unlike(plots.of(k), mean) for k, mean in enumerate(mapped))
-    are_points = has_classes and np.isin(measured, (0, 1)).all()
-    are_sought = are_points and _are_unlike(
-        _site_means(measured, plots.sites), np.minimum(_UNSEEN * mapped, 1), above=True
-    )
-    if not (have_strata or are_unlike or are_sought or are_equal(on_map) or are_equal(on_ground)):
-        return Design.AT_RANDOM
+    are_chosen = _are_unlike(by_site, sorts) or _are_unlike(by_site.sum(2), shares) or are_equal(on_map)
+    if are_points:
+        are_sought = _are_unlike(_site_means(measured, plots.sites), _UNSEEN * mapped, above=True)
+        are_chosen = are_chosen or are_sought or are_equal(on_ground)
+    if not (have_strata or are_chosen):
+        is_unlike = any(_mean_is_unlike(plots.of(k), mean) for k, mean in enumerate(mapped))
+        return Design.BY_EYE if is_unlike else Design.AT_RANDOM
 
     is_agreed = are_points and np.mean(plots.strata == measured.argmax(1)) >= _AGREEING
     follow_the_map = have_strata or is_agreed or are_equal(on_map) or not (on_map % _ROUND_NUMBER).any()
     within_strata = sorts * (by_site.sum(2).mean(0) / shares.clip(_LEAST_VARIANCE))[:, None]
     if follow_the_map and plots.suffice(shares) and not _are_unlike(by_site, within_strata):
         return Design.BY_THE_MAP
-    return Design.BY_THE_GROUND if are_points or are_equal(on_ground) else Design.BY_EYE
+    return Design.BY_THE_GROUND if are_points else Design.BY_EYE
 
 
 def _are_unlike(by_site: np.ndarray, expected: np.ndarray, above: bool = False) -> bool:
@@ -226,7 +228,7 @@ def _are_unlike(by_site: np.ndarray, expected: np.ndarray, above: bool = False) 
     chance = stats.binom.sf(np.floor(found) - 1, count, expected)
     if not above:
         chance = np.minimum(chance, stats.binom.cdf(np.ceil(found), count, expected))
-    return bool(((chance < _RARE_BY_CHANCE / expected.size) & (np.abs(found / count - expected) > _NOTABLE)).any())
+    return bool(((chance < _BEYOND_CHANCE / expected.size) & (np.abs(found / count - expected) > _NOTABLE)).any())
 
 
 def _mean_is_unlike(plots: Paired, mapped_mean: float) -> bool:

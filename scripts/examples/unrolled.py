@@ -19,7 +19,7 @@ from torch_mlm.nn import UnmixingLayer
 
 SNR = 20
 LAYOUTS = ("smooth", "patches")
-STAGES = 2
+STAGES = 3
 SPACINGS = (1, 2, 4, 7, 1)
 WIDTH = 8
 STEPS = 300
@@ -63,8 +63,8 @@ class Unrolled(nn.Module):
         super().__init__()
         self.layer = UnmixingLayer(tol=1e-5)
         self.smoothers = nn.ModuleList(Smoother() for _ in range(STAGES))
-        self.log_strengths = nn.Parameter(torch.tensor([-0.4, 0.3, 3.1]))
-        self.gains = nn.Parameter(torch.tensor([[1.0, 1.0], [0.3, 1.0]]))
+        self.log_strengths = nn.Parameter(torch.tensor([-0.6, 0.5, 1.0, 3.3]))
+        self.gains = nn.Parameter(torch.tensor([[1.0, 1.0], [0.3, 1.0], [0.3, 1.0]]))
 
     def forward(self, X, E):
         noise = X.diff(2).square().mean() / 6  # Its variance, since spectra are smooth.
@@ -92,7 +92,7 @@ def train(steps=STEPS, side=64):
     optimizer = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, PEAK_LEARNING_RATE, steps, pct_start=0.1)
     for step in range(steps):
-        bands = (50, 50, 200)[step % 3]
+        bands = (50, 200, 200)[step % 3]
         X, E, truth = tensors_of(
             torch_mlm.make_scene(4, (side, side), bands=bands, snr=SNR, layout=LAYOUTS[step % 2], seed=step)
         )

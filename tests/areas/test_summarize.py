@@ -184,7 +184,7 @@ def test_points_drawn_within_the_maps_classes_are_weighed_by_their_areas(classif
 @pytest.mark.parametrize("counts", [(30, 30, 30), (38, 21, 27)])
 def test_points_drawn_by_their_own_class_correct_nothing(classified, counts):
     classes, on_map, result = classified
-    with pytest.warns(UserWarning, match="drawn class by class, and not at random"):
+    with pytest.warns(UserWarning, match="drawn class by class"):
         summary = summarize(result, points_at(drawn_by(classes, counts, np.random.default_rng(2)), classes))
     assert (
         summary["roof"]["fraction"] == pytest.approx(np.mean(on_map == 2), abs=1e-4) and summary["roof"]["low"] is None

@@ -26,9 +26,9 @@ _WITHOUT_PLOTS = (
 _OF_DESIGNS = {
     Design.BY_THE_MAP: "The plots were drawn within each of the map's classes, so they are weighed by its areas.",
     Design.BY_THE_GROUND: (
-        "The plots seem to be drawn class by class, and not at random, so they cannot say how much there is of each. "
-        "The shares are the map's own, with no interval. If they were drawn at random, in the whole scene or within "
-        "each of this map's classes, add a column named stratum."
+        "The plots seem to be drawn class by class, and hardly placed at random, so they cannot say how much there is "
+        "of each. The shares are the map's own, with no interval. If they were drawn at random, in the whole scene or "
+        "within each of this map's classes, add a column named stratum."
     ),
     Design.BY_EYE: (
         "The map has far more or less of some classes at the plots than elsewhere, so they were hardly placed at "

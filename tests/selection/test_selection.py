@@ -101,7 +101,7 @@ def test_cover_on_berlin_streams_and_resumes(data, monkeypatch):
     city = truth("berlin")
     settings = {"endmembers": city.library, "classes": city.classes, "method": "cover", "seed": 1}
     with monkeypatch.context() as broken, pytest.raises(OSError):
-        broken.setattr("torch_mlm._run.run.write", lambda *_, **__: Path("absent").stat())
+        broken.setattr("torch_mlm._run.run.write_result", lambda *_, **__: Path("absent").stat())
         unmix(city.cube, **settings, out="out", memory="3MB")
     monkeypatch.setattr("torch_mlm._methods.cover.train_cover", None)
     result = unmix(city.cube, **settings, out="out", resume=True)

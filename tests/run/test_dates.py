@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -160,6 +161,7 @@ def test_regions_on_a_stack_are_placed_by_the_map(stack):
     np.testing.assert_allclose(unmixer.endmembers, np.nanmean(stack.values[:, [1, 6], [0, 3]], 0).clip(min=0))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="The peak is read from /proc.")
 def test_a_stack_larger_than_the_workers_memory(tmp_path):
     from distributed import Client
 
@@ -180,9 +182,9 @@ def test_a_stack_larger_than_the_workers_memory(tmp_path):
 
         def peaks():
             def peak():
-                import resource
-
-                return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+                # getrusage would start from the peak of the process that started the worker.
+                with open("/proc/self/status") as status:
+                    return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
             return np.array([size for _, size in sorted(client.run(peak).items())])
 
@@ -191,4 +193,6 @@ def test_a_stack_larger_than_the_workers_memory(tmp_path):
         idle = peaks()
         means = lazy.mean(["y", "x"]).compute()
         assert (peaks() - idle).max() < stack.nbytes / 4
+        persisted = unmixer.transform(stack[:1, :80].persist()).mean(["y", "x"]).compute()
+    np.testing.assert_allclose(persisted, means[:1], atol=1e-6)
     np.testing.assert_allclose(means, [unmixer.transform(tile).mean((0, 1))] * 3, atol=1e-3)

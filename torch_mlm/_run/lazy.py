@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -128,12 +129,14 @@ def lazy_abundances(source: Any, method: Method, given: dict[str, Any]) -> Any:
     plan = dask.delayed(_plan)(_Opaque(chunks.cube), dask.delayed(method, traverse=False), _Opaque(settings))
     size = job_size(math.prod(int(edges[-1]) for edges in chunks.edges.values()), method.bands.count, method.m)
     of_a_chunk = _Opaque(_without_side_inputs(reading))
+    is_persisted = "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(chunks.cube))
     blocks = np.empty([*chunks.counts, 1], object)
     for numbers in itertools.product(*map(range, chunks.counts)):
         box = chunks.box(numbers)
         chunk = chunks.cube.isel(box)
         shape = (*(chunk.sizes[name] for name in chunks.edges), method.m)
-        abundances = dask.delayed(_abundances)(chunk, _Opaque(tuple(box.values())), plan, of_a_chunk, size)
+        values = chunk if is_persisted else dask.delayed(_computed)(_Opaque(*dask.optimize(chunk)), after=plan)
+        abundances = dask.delayed(_abundances)(values, _Opaque(tuple(box.values())), plan, of_a_chunk, size)
         blocks[(*numbers, 0)] = dask.array.from_delayed(abundances, shape, dtype)
     abundances = dask.array.block(blocks.tolist())
     if not labelled.is_labelled(source):
@@ -166,6 +169,11 @@ def _plan(lazy: _Opaque, method: Method, opaque_settings: _Opaque) -> _Opaque:
         references = references._replace(white=partial(_all_rows, white), dark=partial(_all_rows, dark))
     with closing(cube):
         return _Opaque(_Plan(*prepared, cube.shape, load_mask(settings.mask, cube), references))
+
+
+def _computed(chunk: _Opaque, after: object) -> Any:
+    """It waits for the plan. As tasks of their own, all the chunks would be loaded by idle workers meanwhile."""
+    return chunk.value.compute(scheduler="synchronous")
 
 
 def _all_rows(values: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from tables import main, table
 from torch_mlm import score, unmix, vca
 from torch_mlm._common.geometry import match
 from torch_mlm._common.tensors import as_tensor
-from torch_mlm._export.plots import Map, draw_spectra, map_sheet, picture
+from torch_mlm._export.plots import Panel, draw_spectra, map_sheet, picture
 
 # By variant: whether it is linear, whether E is fixed, and the paper's SAM and NMSE of E, A and P.
 VARIANTS = {
@@ -61,9 +61,9 @@ def draw(folder, name, scene, m):
     draw_spectra(spectra.subplots(), E, result.names, reference=truth)
     sheets = {
         "spectra": spectra,
-        "abundances": map_sheet([Map(title, result.abundances[..., k]) for k, title in enumerate(result.names)]),
+        "abundances": map_sheet([Panel(title, result.abundances[..., k]) for k, title in enumerate(result.names)]),
         "probability": map_sheet(
-            [Map("P", result.probability), Map(f"linear − nonlinear, r = {correlation:.2f}", difference, (0, None))]
+            [Panel("P", result.probability), Panel(f"linear − nonlinear, r = {correlation:.2f}", difference, (0, None))]
         ),
     }
     for kind, figure in sheets.items():

@@ -11,14 +11,14 @@ from pyproj import Geod
 from rasterio import Affine
 from support import GRID, write_envi, write_tiff
 
-from torch_mlm._io.cube import Place
+from torch_mlm._io.cube import Georeference
 from torch_mlm._io.places import Grid, lay, read_places
 from torch_mlm._io.places.grid import pixel_areas
 from torch_mlm._io.places.sources import names_of
 
 
 def grid(transform=GRID, rows=12, columns=16, crs="EPSG:32633", **place):
-    return Grid(Place(crs, transform.to_gdal(), **place), rows, columns)
+    return Grid(Georeference(crs, transform.to_gdal(), **place), rows, columns)
 
 
 def weights(places, image=0, rows=None):
@@ -75,7 +75,7 @@ def test_lay_follows_the_map():
     coarse = VALUES[:6, :8]
     assert (lay(coarse, grid(shifted(size=2), 6, 8), grid())[0] == np.kron(coarse, np.ones((2, 2)))).all()
     with pytest.raises(ValueError, match="same size"):
-        lay(coarse, Grid(Place(), 6, 8), grid())
+        lay(coarse, Grid(Georeference(), 6, 8), grid())
 
 
 def test_a_swath_is_placed_by_its_lookup_table():
@@ -91,7 +91,7 @@ def test_control_points_place_a_curved_image():
         return on_map(across + 0.002 * down**2, down)
 
     points = [[row, column, *curved(row, column), 0] for row in (0, 4, 8, 12) for column in (0, 8, 16)]
-    own = Grid(Place("EPSG:32633", gcps=points), 12, 16)
+    own = Grid(Georeference("EPSG:32633", gcps=points), 12, 16)
     np.testing.assert_allclose(own.from_map(*curved(np.array([6.5]), np.array([3.5]))), [[3.5], [6.5]], atol=0.01)
 
 

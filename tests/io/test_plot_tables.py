@@ -8,12 +8,12 @@ import pytest
 from maps import NAMES, on_map
 from support import GRID
 
-from torch_mlm._io.cube import Place
+from torch_mlm._io.cube import Georeference
 from torch_mlm._io.places import Grid, read_fractions, read_plots
 
 TRUTH = np.array([[0.2, 0.5, 0.3], [0.6, 0.39, 0.01], [0.1, 0.895, 0.005], [0.45, 0.55, 0.0], [0.3, 0.3, 0.4]])
 MIXTURES = [f"mix{k}" for k in range(1, 6)]
-IMAGE = Grid(Place("EPSG:32633", GRID.to_gdal()), 12, 16)
+IMAGE = Grid(Georeference("EPSG:32633", GRID.to_gdal()), 12, 16)
 
 
 def table(values=TRUTH, **before):
@@ -121,7 +121,7 @@ def test_map_coordinates_win_over_a_transects_lines_and_samples():
     x, y = on_map([3.5, 4.5], [2.5, 2.5])
     frame = pd.DataFrame({"line": [1, 1], "sample": [1, 2], "x": x, "y": y, "grass": [0.1, 0.2]})
     assert read_plots(frame, [IMAGE], NAMES).covers[0].pixel.tolist() == [35, 36]
-    assert read_plots(frame, [Grid(Place(), 12, 16)], NAMES).covers[0].pixel.tolist() == [17, 18]
+    assert read_plots(frame, [Grid(Georeference(), 12, 16)], NAMES).covers[0].pixel.tolist() == [17, 18]
     longitude, latitude = on_map([3.5, 4.5], [2.5, 2.5], 4326)
     elsewhere = frame.assign(x=x + 3e6, lon=longitude, lat=latitude)
     assert read_plots(elsewhere, [IMAGE], NAMES).covers[0].pixel.tolist() == [35, 36]

@@ -12,7 +12,7 @@ from support import write_tiff
 
 from torch_mlm import load, summarize, unmix, unmix_many, validate
 from torch_mlm._export.layouts import layouts_of
-from torch_mlm._io.cube import Place
+from torch_mlm._io.cube import Georeference
 from torch_mlm._io.places import Grid
 from torch_mlm._io.places.mosaics import mosaics_of
 
@@ -20,7 +20,7 @@ from torch_mlm._io.places.mosaics import mosaics_of
 def image(name, column=0, row=0, date=None, pixel=30, crs="EPSG:32633"):
     """300 m square, with its corner so many pixels of 30 m from a fixed one."""
     transform = (400_000 + 30 * column, pixel, 0, 5_800_000 - 30 * row, 0, -pixel)
-    return Grid(Place(crs, transform), 300 // pixel, 300 // pixel, name, date)
+    return Grid(Georeference(crs, transform), 300 // pixel, 300 // pixel, name, date)
 
 
 def grouping(*images):
@@ -69,14 +69,16 @@ def test_a_copy_of_a_tile_leaves_its_mosaic_whole(dates):
 
 
 def test_other_projections_and_flipped_or_unplaced_images_keep_to_themselves():
-    south_up = Grid(Place("EPSG:32633", (400_000, 30, 0, 5_799_100, 0, 30)), 10, 10, "d")
+    south_up = Grid(Georeference("EPSG:32633", (400_000, 30, 0, 5_799_100, 0, 30)), 10, 10, "d")
     images = [image("a"), image("b", column=10), image("c", crs="EPSG:32634"), south_up]
-    found = grouping(*images, Grid(Place(), 10, 10, "e"), Grid(Place(), 10, 10, "f"))
+    found = grouping(*images, Grid(Georeference(), 10, 10, "e"), Grid(Georeference(), 10, 10, "f"))
     assert found == {"grid 1": "ab", "c": "c", "d": "d", "e": "e", "f": "f"}
 
 
 def test_dated_images_of_one_size_are_a_series_without_a_map():
-    layouts = layouts_of(mosaics_of([Grid(Place(), 4, 5, name, f"2024-0{month}-01") for name, month in ("a7", "b3")]))
+    layouts = layouts_of(
+        mosaics_of([Grid(Georeference(), 4, 5, name, f"2024-0{month}-01") for name, month in ("a7", "b3")])
+    )
     assert [(layout.label, layout.raster) for layout in layouts] == [("2024-03-01", 0), ("2024-07-01", 0)]
 
 

@@ -12,7 +12,7 @@ from .._common.files import as_path
 from .._common.ranks import Ranks
 from .._common.remarks import Level, Remarks, listed, of_all_tiles, sentences, some_of
 from .._io.bands import describe_bands
-from .._io.cube import Cube, Place, from_array
+from .._io.cube import Cube, Georeference, from_array
 from .._io.dates import split_dates
 from .._io.encoding import Encoding
 from .._io.image import Input
@@ -153,7 +153,7 @@ def _spread(values: np.ndarray) -> str:
     return f"{np.nanmin(values):.4f} to {np.nanmax(values):.4f}, mean {np.nanmean(values, dtype=float):.4f}"
 
 
-def _place(place: Place) -> str:
+def _place(place: Georeference) -> str:
     if place.transform is None:
         return f"{len(place.gcps)} ground control points" if place.gcps else "not georeferenced"
     projection = place.crs or "no projection"

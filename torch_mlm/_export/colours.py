@@ -17,14 +17,14 @@ _DRY_WORDS = r"dry|dead|non|npv|litter|senesc|brown|paint|roof|artificial"
 _WATER_WORDS = r"(?<![a-z])(water|lake|river|sea|ocean|pond)(?![a-z])"
 
 
-class _Family(NamedTuple):
+class _Palette(NamedTuple):
     first: tuple[str, ...]
     hues: tuple[float, float]  # of any further ones
 
 
-_PLANTS = _Family(("#2ca02c", "#0b5d1e", "#8fd694", "#7a9a01", "#1b9e77"), (0.22, 0.42))
-_WATER = _Family(("#1f77b4", "#12a5b5", "#1b2a6b"), (0.52, 0.64))
-_OTHERS = _Family(
+_PLANTS = _Palette(("#2ca02c", "#0b5d1e", "#8fd694", "#7a9a01", "#1b9e77"), (0.22, 0.42))
+_WATER = _Palette(("#1f77b4", "#12a5b5", "#1b2a6b"), (0.52, 0.64))
+_OTHERS = _Palette(
     ("#e8730c", "#9467bd", "#8c564b", "#d62728", "#c9a400", "#d45fb0", "#6b6b6b", "#5c1f33", "#f2a488", "#c5b0d5"),
     (0.74, 1.14),
 )
@@ -32,7 +32,7 @@ _OTHERS = _Family(
 
 def colours_for(names: Sequence[str], spectra: np.ndarray, wavelengths: np.ndarray | None) -> list[str]:
     """Green is kept for green plants, and blue for water. `spectra` (names, bands) may have NaN in unused bands."""
-    taken: Counter[_Family] = Counter()
+    taken: Counter[_Palette] = Counter()
     colours = []
     for name, spectrum in zip(names, spectra, strict=True):
         family = _family_of(name.lower(), spectrum, wavelengths)
@@ -41,7 +41,7 @@ def colours_for(names: Sequence[str], spectra: np.ndarray, wavelengths: np.ndarr
     return colours
 
 
-def _family_of(name: str, spectrum: np.ndarray, wavelengths: np.ndarray | None) -> _Family:
+def _family_of(name: str, spectrum: np.ndarray, wavelengths: np.ndarray | None) -> _Palette:
     if re.search(_WATER_WORDS, name):
         return _WATER
     if re.search(_PLANT_WORDS, name) and not re.search(_DRY_WORDS, name):
@@ -57,7 +57,7 @@ def _family_of(name: str, spectrum: np.ndarray, wavelengths: np.ndarray | None) 
     return _WATER if infrared < min(red, _DARK) else _OTHERS
 
 
-def _member(family: _Family, number: int) -> str:
+def _member(family: _Palette, number: int) -> str:
     if number < len(family.first):
         return family.first[number]
     low, high = family.hues

@@ -24,7 +24,7 @@ from .tables import write_endmembers, write_pixels, write_records, write_unexpla
 
 
 @dataclass(frozen=True)
-class _Rasters:
+class _GdalFiles:
     """A file to each layer, through GDAL. Each date of a stack has a folder of them."""
 
     driver: str
@@ -62,9 +62,9 @@ class _Zarr:
 
 # `write` fills one result's folder. `combine` adds what joins several results, which are in folders of `root`.
 # With `as_one` they are tiles of one picture, whatever their dates.
-FORMATS: dict[str, _Rasters | _Zarr] = {
-    "geotiff": _Rasters("GTiff", ".tif"),
-    "envi": _Rasters("ENVI", ".img"),
+FORMATS: dict[str, _GdalFiles | _Zarr] = {
+    "geotiff": _GdalFiles("GTiff", ".tif"),
+    "envi": _GdalFiles("ENVI", ".img"),
     "zarr": _Zarr(),
 }
 
@@ -173,5 +173,5 @@ def write_change(
     if first.is_image and len(changes) > 1:
         files.combine(dict(changes), root, as_one=True)
     write_records(root / "change.csv", rows)
-    compared = page.Compared(visits, dict(zip(visits["after"], changes.values(), strict=True)), rows, notes)
+    compared = page.DateComparison(visits, dict(zip(visits["after"], changes.values(), strict=True)), rows, notes)
     page.write_report(results, root / "report.html", compared=compared)

@@ -31,7 +31,7 @@ class Picture(Figure):
         return buffer.getvalue()
 
 
-class Map(NamedTuple):
+class Panel(NamedTuple):
     title: str
     values: np.ndarray  # (rows, columns)
     limits: tuple[float | None, float | None] = (0.0, 1.0)
@@ -113,7 +113,7 @@ def map_grid(count: int) -> tuple[int, int]:
     return rows, math.ceil(count / rows)
 
 
-def map_sheet(maps: Sequence[Map]) -> Picture:
+def map_sheet(maps: Sequence[Panel]) -> Picture:
     """A figure of these maps alone."""
     rows, columns = map_grid(len(maps))
     figure = picture(2.8 * columns, 2.4 * rows)
@@ -121,7 +121,7 @@ def map_sheet(maps: Sequence[Map]) -> Picture:
     return figure
 
 
-def draw_maps(figure: Any, maps: Sequence[Map]) -> None:
+def draw_maps(figure: Any, maps: Sequence[Panel]) -> None:
     for place, shown in enumerate(maps, 1):
         axes = figure.add_subplot(*map_grid(len(maps)), place)
         if shown.labels:
@@ -132,7 +132,7 @@ def draw_maps(figure: Any, maps: Sequence[Map]) -> None:
         axes.set(xticks=[], yticks=[])
 
 
-def _draw_quantity(figure: Any, axes: Any, shown: Map) -> None:
+def _draw_quantity(figure: Any, axes: Any, shown: Panel) -> None:
     low, high = shown.limits
     image = axes.imshow(shown.values, shown.colours, vmin=low, vmax=high, interpolation="nearest")
     below = low is not None and bool((shown.values < low - _ROUNDING).any())

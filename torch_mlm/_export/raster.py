@@ -1,9 +1,6 @@
 """A layer as a GeoTIFF or an ENVI file, and a mosaic of such files as a VRT, which GDAL and QGIS open as one image.
 
 GDAL does not report a full disk when it closes a file, so each file is read back and compared with what was written.
-
-
-GDAL does not report a full disk when it closes a file, so each file is read back and compared with what was written.
 """
 
 import colorsys

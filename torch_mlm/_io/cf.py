@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cube import Packing, Place
+from .cube import Georeference, Packing
 
 # The usual names of variables, in lower case.
 CUBE_NAMES = ("reflectance", "reflectance_data", "rfl", "surface_reflectance", "rhos")
@@ -146,13 +146,15 @@ class Coordinates(NamedTuple):
     units: str
 
 
-def grid_place(y: Coordinates | None, x: Coordinates | None, mapping: Mapping[str, Any], geographic: bool) -> Place:
+def grid_place(
+    y: Coordinates | None, x: Coordinates | None, mapping: Mapping[str, Any], geographic: bool
+) -> Georeference:
     """The place of a grid, from its coordinates and the attributes of its grid mapping.
 
     `geographic` says that the coordinates are latitude and longitude.
     """
     metres = _METRES.get(x.units.lower().removesuffix("s")) if x else None
-    place = Place(_crs_of(mapping, metres or 1.0) or ("EPSG:4326" if geographic else None))
+    place = Georeference(_crs_of(mapping, metres or 1.0) or ("EPSG:4326" if geographic else None))
     stated = tuple(map(float, as_text(mapping["GeoTransform"]).split())) if "GeoTransform" in mapping else None
     if y is None or x is None or y.values.dtype.kind not in "iuf" or x.values.dtype.kind not in "iuf":
         return replace(place, transform=stated)

@@ -25,7 +25,7 @@ Decoder = Callable[[np.ndarray], np.ndarray]  # From whole-numbered codes to Tru
 
 
 @dataclass
-class Place:
+class Georeference:
     """Where an image is on Earth."""
 
     crs: str | None = None
@@ -60,7 +60,7 @@ class Stack(NamedTuple):
     """The steps of time in a cube that holds several images of one ground."""
 
     dates: list[str | None]
-    place: Place  # of each step. The cube as a whole has none, since its rows run on from one step to the next.
+    place: Georeference  # of each step. The cube as a whole has none, since its rows run on from one step to the next.
 
 
 def _nothing() -> None:
@@ -107,7 +107,7 @@ class Cube:
     is_reflectance: bool = False  # whether the gain and the offset are known to give reflectance from 0 to 1
 
     # Its pixels.
-    place: Place = field(default_factory=Place)
+    place: Georeference = field(default_factory=Georeference)
     axes: tuple[str, ...] = ()  # the names of the axes before the bands, if the file has any
     given_axes: tuple[str, ...] = ()  # the same in the order that they had in the user's hands
     pixel_names: list[str] | None = None  # of the spectra in a table
@@ -168,7 +168,7 @@ class Cube:
 
     def unreadable(self) -> "Cube":
         """What it states, without anything that holds its values in memory."""
-        return replace(self, read=lambda start, stop: np.empty(0), unmasked=None, close=_nothing, place=Place())
+        return replace(self, read=lambda start, stop: np.empty(0), unmasked=None, close=_nothing, place=Georeference())
 
     def with_wavelengths(self, found: Wavelengths | None) -> "Cube":
         if found is None:

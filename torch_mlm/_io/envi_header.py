@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.errors import InputError
 from .cf import exposure_in
-from .cube import Cube, Packing, Place
+from .cube import Cube, Georeference, Packing
 from .raw import RawArray
 from .source import File
 from .text import decode
@@ -136,16 +136,16 @@ class Header:
         return (*(axes[1:] if isinstance(axes, list) else ()), self.text("description"))
 
     @property
-    def place(self) -> Place:
+    def place(self) -> Georeference:
         fields = self.fields
         if "map info" in fields:
             return place_of(fields["map info"], fields.get("coordinate system string"), fields.get("projection info"))
         points = self.numbers("geo points")
         if points is None or len(points) % 4:
-            return Place()
+            return Georeference()
         # ENVI counts rows and columns from 1.
         gcps = [[row - 1, column - 1, lon, lat, 0] for column, row, lat, lon in points.reshape(-1, 4).tolist()]
-        return Place("EPSG:4326", gcps=gcps)
+        return Georeference("EPSG:4326", gcps=gcps)
 
     def describe(self, cube: Cube) -> Cube:
         """The cube with all that the header states about it. A place that the cube has already is kept."""
@@ -228,7 +228,7 @@ def _is_padded(array: RawArray, extra: int) -> bool:
     return is_filler or is_short_text
 
 
-def place_of(map_info: list[str], wkt: list[str] | None = None, projection: list[str] | None = None) -> Place:
+def place_of(map_info: list[str], wkt: list[str] | None = None, projection: list[str] | None = None) -> Georeference:
     """GDAL's reading of these header fields, with their rotation and reference pixel. It takes a tiny image to ask."""
     import rasterio
 
@@ -240,4 +240,4 @@ def place_of(map_info: list[str], wkt: list[str] | None = None, projection: list
         Path(folder, "place.hdr").write_text(text, "utf-8")
         Path(folder, "place").write_bytes(bytes(4))
         with rasterio.open(Path(folder, "place"), driver="ENVI") as file:
-            return Place(file.crs.to_wkt() if file.crs else None, file.transform.to_gdal())
+            return Georeference(file.crs.to_wkt() if file.crs else None, file.transform.to_gdal())

@@ -23,7 +23,7 @@ _USUAL_FILLS = (-9999, -32768, 65535)
 _HUGE = 1e30
 
 
-class _Strip(NamedTuple):
+class _Probed(NamedTuple):
     """What one strip gave."""
 
     numbers: np.ndarray  # the pixels' in the cube
@@ -36,7 +36,7 @@ def probe(cube: Cube, mask: np.ndarray | None, ranks: Ranks) -> Sample:
     """The stored values of usable pixels, the same on every rank. Each rank reads only the rows that are its own."""
     own_rows = ranks.share(cube.rows)
     enough = min(_ENOUGH_PIXELS, _ENOUGH_VALUES // cube.bands)
-    strips: list[_Strip] = []
+    strips: list[_Probed] = []
     for round_of_rows in _rounds(range(cube.rows), cube.columns):
         own = [range(max(rows.start, own_rows.start), min(rows.stop, own_rows.stop)) for rows in round_of_rows]
         for from_rank in ranks.each(partial(_read_strips, cube, mask, own)):
@@ -58,7 +58,7 @@ def probe_rows(cube: Cube, mask: np.ndarray | None, rows: range, is_quick: bool)
     return np.concatenate([strip.stored for strip in _read_strips(cube, mask, strips)])
 
 
-def _why_none(cube: Cube, strips: list[_Strip]) -> str:
+def _why_none(cube: Cube, strips: list[_Probed]) -> str:
     if any(strip.has_clear_data for strip in strips):
         return (
             f"the mask leaves out all that hold data. Either the scene is wholly cloudy, or {flag('mask')} is "
@@ -82,11 +82,11 @@ def _rounds(rows: range, columns: int) -> Iterator[list[range]]:
         yield [rows[strip * height : (strip + 1) * height] for strip in strips]
 
 
-def _read_strips(cube: Cube, mask: np.ndarray | None, strips: list[range]) -> list[_Strip]:
+def _read_strips(cube: Cube, mask: np.ndarray | None, strips: list[range]) -> list[_Probed]:
     return [_read_strip(cube, mask, rows) for rows in strips if rows]
 
 
-def _read_strip(cube: Cube, mask: np.ndarray | None, rows: range) -> _Strip:
+def _read_strip(cube: Cube, mask: np.ndarray | None, rows: range) -> _Probed:
     block = cube.read(rows.start, rows.stop).reshape(-1, cube.bands)
     fills = stated_fills(cube)
     spectra = block[:, ~cube.is_layer] if cube.is_layer.any() else block  # A layer may have values beyond the image.
@@ -101,7 +101,7 @@ def _read_strip(cube: Cube, mask: np.ndarray | None, rows: range) -> _Strip:
     stored[(stored < cube.limits[0]) | (stored > cube.limits[1])] = np.nan
     kept = np.nan_to_num(stored[:, ~cube.is_layer]).any(1)
     no_fill = ~np.isin(peaks, [*fills, *_USUAL_FILLS])
-    return _Strip(
+    return _Probed(
         numbers=index[kept] + rows.start * cube.columns,
         stored=stored[kept],
         has_data=bool((with_data & no_fill).any()),

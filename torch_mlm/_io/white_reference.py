@@ -25,7 +25,7 @@ _PLATEAU_SHARE = 0.1
 _SATURATED_SHARE = 0.01  # A band is dropped if more of its white values than this are at the ceiling.
 
 
-class _Reference:
+class _Frames:
     """A white or dark reference, as counts for any rows of the cube. They are NaN where it has none."""
 
     def __init__(self, source: Any, cube: Cube, kind: str, handles: ExitStack) -> None:
@@ -119,7 +119,7 @@ def _band_pairing(image: Cube, cube: Cube, name: str) -> _Interpolation | None:
     return None
 
 
-def _find_saturation(white: _Reference) -> np.ndarray:
+def _find_saturation(white: _Frames) -> np.ndarray:
     """Set the reference's ceiling if it has one, and return True for each of the cube's bands that often reaches it."""
     peak = max(float(np.nanmax(strip, initial=0)) for strip in white.strips())
     at_peak = sum((strip == peak).sum((0, 1)) for strip in white.strips())
@@ -132,7 +132,7 @@ def _find_saturation(white: _Reference) -> np.ndarray:
     return white.on_cubes_bands(shares) > _SATURATED_SHARE
 
 
-class References(NamedTuple):
+class WhiteAndDark(NamedTuple):
     """The counts of white and of dark for a cube's rows. Each may be one row or one spectrum, which serves all."""
 
     white: RowReader
@@ -164,18 +164,18 @@ def with_references(cube: Cube, white: Any, dark: Any) -> Cube:
     return references.applied_to(cube)
 
 
-def open_references(cube: Cube, white: Any, dark: Any) -> tuple[Cube, References]:
+def open_references(cube: Cube, white: Any, dark: Any) -> tuple[Cube, WhiteAndDark]:
     """The cube comes back without the bands in which the white is saturated, and closes the references with itself."""
     if white is None:
         raise InputError(f"A dark reference alone gives no reflectance. Set {flag('white')} too.")
     with ExitStack() as handles:
         handles.callback(cube.close)
-        opened = [_Reference(white, cube, "white", handles)]
+        opened = [_Frames(white, cube, "white", handles)]
         saturated = _find_saturation(opened[0])
         read_white, how = opened[0].reader()
         read_dark: RowReader = _no_dark
         if dark is not None:
-            opened.append(_Reference(dark, cube, "dark", handles))
+            opened.append(_Frames(dark, cube, "dark", handles))
             read_dark, _ = opened[1].reader()
         span = read_white(0, 1) - read_dark(0, 1)
         if (span <= 0).sum() > (span > 0).sum():
@@ -185,7 +185,7 @@ def open_references(cube: Cube, white: Any, dark: Any) -> tuple[Cube, References
         exposure = _relative_exposure(cube, opened[0].image)
         is_whole = any(reference.image.shape[:-1] == cube.shape[:-1] for reference in opened)
         period = cube.rows if is_whole else grid_of(cube).rows
-        references = References(read_white, read_dark, opened[0].ceiling, exposure, period)
+        references = WhiteAndDark(read_white, read_dark, opened[0].ceiling, exposure, period)
         files = (*cube.files, *(reference.image.path for reference in opened if reference.image.path))
         cube = _without_saturated(cube, saturated, references.ceiling)
         return replace(cube, files=files, close=handles.pop_all().close), references

@@ -25,7 +25,15 @@ from .._solvers.problem import Convergence, Problem
 from .._solvers.threads import serial_torch
 from .base import Method, Shapes
 from .gauge import unexplained
-from .minerals import FEWEST_PIXELS, MOST_MINERALS, Choice, Variation, choose_minerals, minerals_of, shared_pattern
+from .minerals import (
+    FEWEST_PIXELS,
+    MOST_MINERALS,
+    ChosenMineral,
+    Variation,
+    choose_minerals,
+    minerals_of,
+    shared_pattern,
+)
 from .options import KNOWN_SPECTRA, MethodOptions
 from .records import Bands, Given, Materials
 from .watch import Watch
@@ -98,7 +106,7 @@ class Features(Method):
             )
         return [choice.row for choice in chosen]
 
-    def _give_evidence(self, chosen: list[Choice], library: Tensor, given: Given, classes: list[str]) -> None:
+    def _give_evidence(self, chosen: list[ChosenMineral], library: Tensor, given: Given, classes: list[str]) -> None:
         rivals = [_runners_up(choice.row, library, classes) for choice in chosen]
         self.account.evidence["minerals"] = [
             {

@@ -83,13 +83,13 @@ def support_beside(rows: list[int], library: Tensor, variation: Variation) -> Su
     return Support(supported * is_possible, float(variances[-1]))
 
 
-class Choice(NamedTuple):
+class ChosenMineral(NamedTuple):
     row: int
     support: float  # over the noise's variance
 
 
 class Minerals(NamedTuple):
-    chosen: list[Choice]
+    chosen: list[ChosenMineral]
     are_clear: bool  # whether each stands out from the variation that they leave
 
 
@@ -109,13 +109,13 @@ def choose_minerals(library: Tensor, variation: Variation, wanted: int | None = 
     return Minerals(chosen[: max(clear, default=margins.index(max(margins)) + 1)], bool(clear))
 
 
-def _in_order(library: Tensor, variation: Variation, wanted: int | None) -> tuple[list[Choice], list[float]]:
+def _in_order(library: Tensor, variation: Variation, wanted: int | None) -> tuple[list[ChosenMineral], list[float]]:
     """The spectra one by one, and the strongest variation that is left after each.
 
     Of those that add much to the ones before, the next is the one with the most support of its own.
     """
     added = own = support_beside([], library, variation).each
-    chosen: list[Choice] = []
+    chosen: list[ChosenMineral] = []
     left = []
     rows: list[int] = []
     while len(rows) < min(wanted or MOST_MINERALS, len(library), variation.dimensions - 1):
@@ -124,7 +124,7 @@ def _in_order(library: Tensor, variation: Variation, wanted: int | None) -> tupl
         adds_much = added - variation.noise >= _ADDS_MUCH * (added.max() - variation.noise)
         ranking = (own * adds_much + added * _TINY).argsort(descending=True, stable=True).tolist()
         best = next(row for row in ranking if row not in rows)
-        chosen.append(Choice(best, float(own[best]) / variation.noise))
+        chosen.append(ChosenMineral(best, float(own[best]) / variation.noise))
         rows.append(best)
         added, strongest = support_beside(rows, library, variation)
         left.append(max(strongest, variation.noise))

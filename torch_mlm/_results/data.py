@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from .._common.tensors import as_tensor, host_default
-from .._io.cube import Place
+from .._io.cube import Georeference
 from .._io.places.grid import Grid
 from .._models import Physics, Unknown
 from .._models.continuum import continuum_basis, features_of, spectra_from
@@ -90,8 +90,8 @@ class ResultData:
         return math.prod(self.inferred.shape[:-1]) // self.columns
 
     @property
-    def place(self) -> Place:
-        return Place(self.inferred.crs, self.inferred.transform, self.arrays.get("lookup"), self.inferred.gcps)
+    def place(self) -> Georeference:
+        return Georeference(self.inferred.crs, self.inferred.transform, self.arrays.get("lookup"), self.inferred.gcps)
 
     def grid(self, name: str) -> Grid:
         return Grid(self.place, self.rows, self.columns, name, self.inferred.date, self.inferred.pixel_names)

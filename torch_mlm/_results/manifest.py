@@ -1,4 +1,4 @@
-"""All that a result holds beside its arrays. `manifest.json` has these fields, and docs/results.md describes them."""
+"""All that a result holds beside its arrays. `manifest.json` has these fields, and docs/formats.md describes them."""
 
 from dataclasses import dataclass, field
 from enum import Enum

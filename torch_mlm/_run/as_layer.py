@@ -21,7 +21,7 @@ from .._solvers.transforms import Pixelwise, in_fresh_thread, needs_operator, wi
 _ALSO_DIFFERENTIABLE = ("rmse", "optical_abundances", "continuum")  # Beside the abundances and the model's unknowns.
 
 
-class Outline(NamedTuple):
+class Signature(NamedTuple):
     """All that a tracer needs to know of a fitted method, as plain values."""
 
     text: str
@@ -33,7 +33,7 @@ class Outline(NamedTuple):
     bounds: tuple[float, float]  # of the spectra: 0 and 1, unless they were given beyond those
 
     @classmethod
-    def of(cls, method: Method) -> "Outline":
+    def of(cls, method: Method) -> "Signature":
         values = [0.0, 1.0, *method.endmembers.flatten().tolist()]
         return cls(
             text=base64.b64encode(to_bytes(method)).decode(),
@@ -46,7 +46,7 @@ class Outline(NamedTuple):
         )
 
 
-def maps_of(method: Method, outline: Outline, X: Tensor, parameters: list[Tensor]) -> dict[str, Tensor]:
+def maps_of(method: Method, outline: Signature, X: Tensor, parameters: list[Tensor]) -> dict[str, Tensor]:
     """`parameters` stand in for the method's own."""
     if needs_operator(X, *parameters):
         maps = method_maps(without_tangents(X, *parameters), outline.text, outline.model_key, outline.layout)

@@ -78,9 +78,9 @@ def _solve_in_view(method: Method, watch: Watch, device: torch.device) -> Solved
     convergence = WatchedConvergence()
     maps = method(on_device(watch.pixels, device), None, convergence)
     limits = method.pixel_limits()
-    assert convergence.trail is not None
     before_last = limits.get("steps", MOST_STEPS) - 1
-    steps = list(itertools.islice(convergence.trail.points(), before_last))
+    passed = convergence.trail.points() if convergence.trail else ()  # A method may need no solver.
+    steps = list(itertools.islice(passed, before_last))
     if limits.get("tol") == 0:  # The solver stops where nothing moves any more.
         steps += steps[-1:] * (before_last - len(steps))
     else:

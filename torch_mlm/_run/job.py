@@ -113,7 +113,10 @@ def _check_settings(settings: Settings, given: Given, kind: type[Method]) -> Non
     if given.is_complete and given.names_from:
         raise InputError("names_from names learned endmembers, but all are given. Leave it out.")
     if not (given.is_complete or kind.finds_spectra):
-        raise InputError(f"The method {kind.name} learns no further spectra. Leave out n_endmembers and init.")
+        raise InputError(
+            f"The method {kind.name} learns no further spectra. Give them all as endmembers, and leave out "
+            "n_endmembers and init."
+        )
     if isinstance(settings.select, int) and settings.select > given.known.held:
         raise InputError(f"select is {settings.select}, but only {given.known.held} spectra are given. Lower it.")
 

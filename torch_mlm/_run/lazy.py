@@ -21,7 +21,7 @@ from .._io.mask import load_mask
 from .._io.pixels import TileReader
 from .._io.probe import GOLDEN_SECTION, probe
 from .._io.reading import Choices, Reading
-from .._io.white_reference import References, open_references
+from .._io.white_reference import WhiteAndDark, open_references
 from .._methods.base import Method
 from .._solvers.backend import job_size, one_job
 from .run import prepare_reuse
@@ -109,7 +109,7 @@ class _Plan(NamedTuple):
     dtype: torch.dtype
     shape: tuple[int, ...]
     mask: np.ndarray | None  # (rows, columns)
-    references: References | None  # It reads from memory.
+    references: WhiteAndDark | None  # It reads from memory.
 
 
 def lazy_abundances(source: Any, method: Method, given: dict[str, Any]) -> Any:

@@ -26,7 +26,7 @@ from .._results.data import AXES, Axes, ResultData
 from .._results.manifest import HistoryEntry, Manifest, Table
 from .._solvers.intervals.mcmc import sample_posterior
 from .._solvers.optimizers.base import Status
-from .as_layer import Outline, maps_of
+from .as_layer import Signature, maps_of
 from .lazy import is_lazy, lazy_abundances, sample_to_fit
 from .run import fit_only, run
 from .settings import FITTING, MAPPING, READING, WATCHING, Settings, refuse_others
@@ -263,7 +263,7 @@ class Unmixer(nn.Module):
     """
 
     fitted: Method | None
-    _outline: Outline
+    _outline: Signature
 
     def __init__(self, n_endmembers: int | None = None, **settings: Any) -> None:
         super().__init__()
@@ -388,7 +388,7 @@ class Unmixer(nn.Module):
 
     def _keep(self, method: Method) -> None:
         self.fitted = method
-        self._outline = Outline.of(method)
+        self._outline = Signature.of(method)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy of a user's model needs a key of its own, and an older release's pickle has no outline."""

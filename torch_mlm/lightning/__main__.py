@@ -9,7 +9,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torch_mlm._common.errors import InputError
 from torch_mlm._common.files import write_new_file
-from torch_mlm._io.cube import Place
+from torch_mlm._io.cube import Georeference
 from torch_mlm._io.cubes.gdal import gdal
 from torch_mlm._results.store import refuse_occupied
 
@@ -51,7 +51,7 @@ def _write_maps(network: MultilinearAutoencoder, data: CubeDataModule, out: Path
                 write_new_file(folder / f"{name}.tif", _as_geotiff(np.atleast_3d(values), item.cube.place))
 
 
-def _as_geotiff(image: np.ndarray, place: Place) -> bytes:
+def _as_geotiff(image: np.ndarray, place: Georeference) -> bytes:
     import rasterio
     from rasterio.control import GroundControlPoint
 

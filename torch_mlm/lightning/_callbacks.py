@@ -12,7 +12,7 @@ from torch_mlm._common.errors import InputError
 from torch_mlm._common.files import is_path
 from torch_mlm._common.geometry import match
 from torch_mlm._common.tensors import as_tensor, host_default
-from torch_mlm._export.plots import Map, draw_spectra, map_sheet, picture
+from torch_mlm._export.plots import Panel, draw_spectra, map_sheet, picture
 from torch_mlm._methods.watch import Snapshot
 from torch_mlm._results.score import Compared, require_same_pixels, score
 
@@ -22,7 +22,7 @@ _MOST_DRAWN = 17  # With P, that fills a sheet of 18 maps.
 _PIXELS_PER_CELL = 3  # In the map of a sample. Then only one cell in twenty stays empty.
 
 
-class _Watcher(Callback):
+class _SnapshotCallback(Callback):
     """A function of a snapshot. In a `Trainer`, it calls itself with the module's snapshot after each epoch."""
 
     def __init__(self, reference: object = None, *, logger: Any = None) -> None:
@@ -68,7 +68,7 @@ class _Watcher(Callback):
         raise NotImplementedError
 
 
-class LogScores(_Watcher):
+class LogScores(_SnapshotCallback):
     """Logs the objective and the reconstruction error `rmse`, and with a reference all that `score` gives.
 
     It is a callback of a `Trainer`, and also a function of a `Snapshot`.
@@ -93,7 +93,7 @@ class LogScores(_Watcher):
             logger.log_metrics(scores, snapshot.step)
 
 
-class LogPictures(_Watcher):
+class LogPictures(_SnapshotCallback):
     """Logs the spectra and the maps to TensorBoard after epochs 1, 2, 4, 8 and so on, and after the last.
 
     It takes the arguments of `LogScores`, and is a function of a `Snapshot` too. A reference's spectra are dashed.
@@ -218,7 +218,7 @@ def _draw_figures(snapshot: Snapshot, true_endmembers: Tensor | None) -> dict[st
         maps = dict(zip(names, snapshot.abundances.T[shown], strict=True))
         if snapshot.probability is not None:
             maps["P"] = snapshot.probability
-        figures["maps"] = map_sheet([Map(name, _as_image(snapshot, values.numpy())) for name, values in maps.items()])
+        figures["maps"] = map_sheet([Panel(name, _as_image(snapshot, values.numpy())) for name, values in maps.items()])
     return figures
 
 

@@ -129,7 +129,7 @@ def _draw_purposes(strips: list[_CubeRows], held_out: float, seed: int) -> Tenso
     return torch.from_numpy(purposes)
 
 
-class Cubes:
+class TrainingSet:
     """One cube or a list of them. If they need over `budget` bytes, two pools are held: a fixed and a passing one."""
 
     def __init__(
@@ -207,10 +207,10 @@ class Cubes:
             start += len(rows) * item.columns
 
 
-def cubes_of(data: object) -> Cubes | None:
+def cubes_of(data: object) -> TrainingSet | None:
     """Those of a `CubeDataModule` of either flavour, or None for any other source of batches."""
     cubes = getattr(data, "cubes", None)
-    return cubes if isinstance(cubes, Cubes) else None
+    return cubes if isinstance(cubes, TrainingSet) else None
 
 
 def _is_list_of_cubes(source: object) -> TypeGuard[Sequence[Source]]:
@@ -254,7 +254,7 @@ class Habits:
     were_scaled: bool = False
 
     @classmethod
-    def of(cls, cubes: Cubes) -> "Habits":
+    def of(cls, cubes: TrainingSet) -> "Habits":
         """Their mask is left out, since it is of them alone."""
         settings = {name: value for name, value in vars(cubes.reading).items() if value is not None and name != "mask"}
         return cls(settings, cubes.are_scaled)

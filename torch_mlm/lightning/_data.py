@@ -14,7 +14,7 @@ from torch_mlm._common.errors import InputError
 from torch_mlm._common.options import DEFAULT_MEMORY, Source, size_in_bytes
 from torch_mlm._common.tensors import host_default
 from torch_mlm._io.reading import Reading
-from torch_mlm.lightning._cubes import Cubes, Pool, Purpose
+from torch_mlm.lightning._cubes import Pool, Purpose, TrainingSet
 
 from ._bases import LightningDataModule
 
@@ -73,7 +73,7 @@ class CubeDataModule(LightningDataModule):
         self.batch_size = batch_size or max(1, _PIXELS_IN_BATCH // self._pixels_in_patch)
         self.seed = seed
         self.held_out = held_out
-        self.cubes = Cubes(cube, self.reading, size_in_bytes(memory) // 2, patch_size, held_out, seed)
+        self.cubes = TrainingSet(cube, self.reading, size_in_bytes(memory) // 2, patch_size, held_out, seed)
         self._drawn = 0  # Training batches so far, which is all that resuming needs.
         self._turn: _Turn | None = None
 

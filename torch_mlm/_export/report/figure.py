@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._results.data import ResultData
 from ..layers import MANY, Layer, LayeredResult, LayerKind
-from ..plots import Map, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
+from ..plots import Panel, Picture, as_image, draw_history, draw_maps, draw_spectra, map_grid, picture
 from .overview import Overview
 from .shown import Shown, colour_range, material_colours, shown_layers, thumbnail
 
@@ -39,22 +39,22 @@ def plot(result: ResultData) -> Picture:
     return figure
 
 
-def _maps_of(layered: LayeredResult, layer: Layer, shown: Shown) -> list[Map]:
+def _maps_of(layered: LayeredResult, layer: Layer, shown: Shown) -> list[Panel]:
     step = layered.inferred.preview_steps[1]
     values = thumbnail(layered, layer, np.arange(0, layered.rows, step), np.arange(0, layered.columns, step))
     if not layered.is_image:
         values = as_image(values[:, 0])
 
     if layer.role is LayerKind.FLAG:
-        return [Map(layer.titles[0], values[..., 0], labels=["no", "yes"])]
+        return [Panel(layer.titles[0], values[..., 0], labels=["no", "yes"])]
     if layer.legend:
-        return [Map(layer.titles[0], values[..., 0], labels=layer.legend)]
+        return [Panel(layer.titles[0], values[..., 0], labels=layer.legend)]
     if layer.role is LayerKind.DOMINANT:
         labels = [*(layered.result.names[row] for row in shown.materials), "other"]
-        return [Map(layer.titles[0], _places_in_legend(values[..., 0] - 1, shown.materials), labels=labels)]
+        return [Panel(layer.titles[0], _places_in_legend(values[..., 0] - 1, shown.materials), labels=labels)]
     limits = colour_range(layer, values)
     colours = "viridis" if layer.role in (LayerKind.ABUNDANCE, LayerKind.CLASS) else "magma"
-    return [Map(title, values[..., band], limits, colours) for band, title in enumerate(layer.titles[:MANY])]
+    return [Panel(title, values[..., band], limits, colours) for band, title in enumerate(layer.titles[:MANY])]
 
 
 def _places_in_legend(rows: np.ndarray, listed: list[int]) -> np.ndarray:

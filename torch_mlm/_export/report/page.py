@@ -27,7 +27,7 @@ _SCRIPTS = ("elements", "colours", "chart", "data", "panel", "view", "maps", "ch
 _LONGEST_SETTING = 2000  # Characters. A longer one, such as a large library's classes, is left out.
 
 
-class Compared(NamedTuple):
+class DateComparison(NamedTuple):
     """What `change` adds to the report of its two dates."""
 
     visits: Mapping[str, Sequence[str]]  # the names of the results of each date
@@ -36,7 +36,7 @@ class Compared(NamedTuple):
     notes: list[str]
 
 
-def write_report(results: Results, path: Path, in_run: bool = False, compared: Compared | None = None) -> None:
+def write_report(results: Results, path: Path, in_run: bool = False, compared: DateComparison | None = None) -> None:
     """Of one result, or of all the results of a run, by the names of their folders beside `path`.
 
     A result that is `in_run` links to the report of all, in the folder above.
@@ -55,7 +55,7 @@ def write_report(results: Results, path: Path, in_run: bool = False, compared: C
         file.writelines(['<script>\n"use strict";\n', scripts, "</script>", after])
 
 
-def _content(overview: Overview, compared: Compared | None) -> Content:
+def _content(overview: Overview, compared: DateComparison | None) -> Content:
     """What was learned is the same in all the results, so the first speaks for them."""
     results, first = overview.results, overview.first
     shown = Shown.by_use(first, overview.whole.fractions)

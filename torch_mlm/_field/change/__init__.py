@@ -46,7 +46,7 @@ class Change:
     before: Any  # its `Result`
     after: Any
     summary: ChangeSummary
-    _pairs: list["_Pair"] = field(default_factory=list)
+    _pairs: list["_SameGround"] = field(default_factory=list)
 
     def save(self, folder: FilePath) -> None:
         """Write both results, the maps, the table and the report to a new folder."""
@@ -62,7 +62,7 @@ class Change:
 
 
 @dataclass
-class _Pair:
+class _SameGround:
     """One ground on both dates."""
 
     name: str  # It is empty unless there are several.
@@ -131,7 +131,7 @@ def change(
         raise InputError(f"before has {len(earlier)} tiles, and after {len(later)}. Give the same tiles of both dates.")
     confidence_of(confidence, checked.confidence)
 
-    pairing = _Pairing(partial(Zones, zones, column=zone_names, crs=crs))
+    pairing = _TileMatcher(partial(Zones, zones, column=zone_names, crs=crs))
     sources = [*earlier, *later]
     results = [outcome for outcome in run(sources, checked, True, pairing) if isinstance(outcome, ResultData)]
     root = None if checked.out is None else as_path(checked.out)
@@ -143,7 +143,7 @@ def change(
             return LayeredResult(results[number])
         return LayeredResult.from_folder(root / pairing.folders[number], checked.own_model)
 
-    pairs = [_Pair(name, layered(first), layered(second)) for name, first, second in pairing.pairs]
+    pairs = [_SameGround(name, layered(first), layered(second)) for name, first, second in pairing.pairs]
     most_values = min(checked.budget // _BYTES_OF_A_VALUE, _MOST_VALUES_AT_ONCE)
     with naming_a_full_disk(root):
         errors, notes = _map_change(pairs, Workspace(root, resume=False), most_values)
@@ -157,7 +157,7 @@ def change(
         if root is not None:
             _write(pairs, summary, root)
 
-    def whole(pair: _Pair, name: str) -> np.ndarray:
+    def whole(pair: _SameGround, name: str) -> np.ndarray:
         if root is not None:
             return store.open_array(root / _folder("", pair.name), name)
         values = pair.change.maps[name][:]
@@ -190,7 +190,7 @@ def _folder(side: str, name: str) -> str:
     return f"{side or 'change'}_{name}" if name else side
 
 
-class _Pairing:
+class _TileMatcher:
     """Before any work: it finds each earlier tile's later one, reads the zones, and names the results' folders."""
 
     def __init__(self, read_zones: Any) -> None:
@@ -245,7 +245,7 @@ def _described(label: str, grid: Grid) -> str:
     return f"{size} of {abs(transform[1]):g}, from ({transform[0]:.10g}, {transform[3]:.10g}) in {grid.place.crs!s:.40}"
 
 
-def _map_change(pairs: list[_Pair], space: Workspace, most_values: int) -> tuple[MapErrors, list[str]]:
+def _map_change(pairs: list[_SameGround], space: Workspace, most_values: int) -> tuple[MapErrors, list[str]]:
     """Fill each pair's `change`. Returns how far off it may be, and what a user should know of the drift."""
     result = pairs[0].before.result
     members = class_members(result.classes or result.names)
@@ -294,7 +294,7 @@ def _map_change(pairs: list[_Pair], space: Workspace, most_values: int) -> tuple
     ]
 
 
-def _write(pairs: list[_Pair], summary: ChangeSummary, root: Path) -> None:
+def _write(pairs: list[_SameGround], summary: ChangeSummary, root: Path) -> None:
     results = {name: layered for pair in pairs for name, layered in pair.by_folder().items()}
     visits = {side: [_folder(side, pair.name) for pair in pairs] for side in _SIDES}
     changes = {_folder("", pair.name): pair.change for pair in pairs}

@@ -25,7 +25,7 @@ class Visits(NamedTuple):
     unpaired: int  # How many other plots there are.
 
 
-class _Visit(NamedTuple):
+class _Measurement(NamedTuple):
     days_off: float  # from the image of its date
     row: int
 
@@ -43,11 +43,11 @@ def read_visits(
         else [_sides(tables[0], dates)]
     )
 
-    found: dict[Hashable, tuple[list[_Visit], list[_Visit]]] = defaultdict(lambda: ([], []))
+    found: dict[Hashable, tuple[list[_Measurement], list[_Measurement]]] = defaultdict(lambda: ([], []))
     for number, keys in enumerate(_keys(tables)):
         for row in np.flatnonzero(tables[number].inside).tolist():
             side, days_off = sides[number][row]
-            found[keys[row]][int(side)].append(_Visit(days_off, row))
+            found[keys[row]][int(side)].append(_Measurement(days_off, row))
     pairs = [(min(earlier), min(later)) for earlier, later in found.values() if earlier and later]
     if not pairs:
         raise InputError(

@@ -14,7 +14,7 @@ from ..._io.places import Grid
 from ..._io.places.mosaics import UNDATED, Mosaic, mosaics_of, outline, warnings_of_repeats
 from ..maps import CoverMap, confidence_of, open_maps
 from ..zones import Zones
-from .estimate import LEAST_SITES, PURITIES, Bounded, Design, Paired, design_of, estimate_area, sorts_of
+from .estimate import LEAST_SITES, PURITIES, AreaPlots, Bounded, Design, design_of, estimate_area, sorts_of
 from .inventory import Inventory
 from .table import Outlines, Summary
 
@@ -138,7 +138,7 @@ class _Census:
             scene.zones[zone] = replace(self._area(sums, row, in_zone, in_scene, design), date=date, zone=zone)
         return scene
 
-    def _area(self, sums: _Sums, row: int, own: Paired, wider: Paired, design: Design) -> Summary:
+    def _area(self, sums: _Sums, row: int, own: AreaPlots, wider: AreaPlots, design: Design) -> Summary:
         names = self.inventory.names
         explained = float(sums.sorts[row].sum())
         if explained:

@@ -40,7 +40,7 @@ class Design(Enum):
     BY_EYE = "unlike the scene in some other way"
 
 
-class Paired(NamedTuple):
+class AreaPlots(NamedTuple):
     """The plots in one area."""
 
     measured: np.ndarray  # (plots, names), NaN where one was not measured
@@ -49,10 +49,10 @@ class Paired(NamedTuple):
     pixels: np.ndarray  # (plots,): how many pixels each has measured
     sorts: np.ndarray  # (plots, names, purities): the share of each plot's pixels by stratum and by purity
 
-    def where(self, kept: np.ndarray) -> "Paired":
-        return Paired(*(array[kept] for array in self))
+    def where(self, kept: np.ndarray) -> "AreaPlots":
+        return AreaPlots(*(array[kept] for array in self))
 
-    def of(self, column: int) -> "Paired":
+    def of(self, column: int) -> "AreaPlots":
         """The plots at which one name was measured, with that name's column alone."""
         known = self.where(np.isfinite(self.measured[:, column]))
         return known._replace(measured=known.measured[:, column], mapped=known.mapped[:, column])
@@ -90,7 +90,7 @@ class Bounded(NamedTuple):
 
 
 def estimate_area(
-    mapped: np.ndarray, pixels: float, sample: Paired, wider: Paired, confidence: float, strata: np.ndarray | None
+    mapped: np.ndarray, pixels: float, sample: AreaPlots, wider: AreaPlots, confidence: float, strata: np.ndarray | None
 ) -> Bounded:
     """For an area of so many `pixels`, whose mean fractions on the map are `mapped`.
 
@@ -121,7 +121,7 @@ def estimate_area(
     return found
 
 
-def _by_strata(plots: Paired, shares: np.ndarray) -> tuple[float, float, float]:
+def _by_strata(plots: AreaPlots, shares: np.ndarray) -> tuple[float, float, float]:
     """The estimate, its variance, and the size of a plain random sample that is as good if the strata tell nothing."""
     strata = plots.strata
     sampled = np.unique(strata)
@@ -188,7 +188,7 @@ def _wilson(fraction: float, size: float, sites: int, confidence: float) -> tupl
     return float(np.clip(centre - reach, 0, fraction)), float(np.clip(centre + reach, fraction, 1))
 
 
-def design_of(plots: Paired, mapped: np.ndarray, sorts: np.ndarray, have_strata: bool) -> Design:
+def design_of(plots: AreaPlots, mapped: np.ndarray, sorts: np.ndarray, have_strata: bool) -> Design:
     """For a scene with these mean fractions, and these shares (names, purities) of each sort of ground."""
     if plots.site_count < LEAST_SITES:
         return Design.AT_RANDOM
@@ -231,7 +231,7 @@ def _are_unlike(by_site: np.ndarray, expected: np.ndarray, above: bool = False) 
     return bool(((chance < _BEYOND_CHANCE / expected.size) & (np.abs(found / count - expected) > _NOTABLE)).any())
 
 
-def _mean_is_unlike(plots: Paired, mapped_mean: float) -> bool:
+def _mean_is_unlike(plots: AreaPlots, mapped_mean: float) -> bool:
     """Whether the map is so different at these plots from its mean that they cannot have been placed at random."""
     if plots.site_count < LEAST_SITES:
         return False
@@ -241,6 +241,6 @@ def _mean_is_unlike(plots: Paired, mapped_mean: float) -> bool:
 
 
 def sorts_of(fractions: np.ndarray) -> np.ndarray:
-    """(pixels,): the number of each one's stratum and purity, as `Paired.sorts` counts them flat. NaN gives 0."""
+    """(pixels,): the number of each one's stratum and purity, as `AreaPlots.sorts` counts them flat. NaN gives 0."""
     fractions = np.nan_to_num(fractions)
     return fractions.argmax(1) * (len(PURITIES) + 1) + np.searchsorted(PURITIES, fractions.max(1))

@@ -10,13 +10,13 @@ from ..._common.errors import InputError
 from ..._io.places import Cover, Grid
 from ..._io.places.fractions import with_implied_zeros
 from ..maps import Comparison, CoverMap, compare
-from .estimate import PURITIES, Paired, sorts_of
+from .estimate import PURITIES, AreaPlots, sorts_of
 
 
 @dataclass
 class Inventory:
     names: list[str]  # that the summary has a row for
-    sample: Paired
+    sample: AreaPlots
     covers: dict[Grid, Cover]  # what the sample covers of each image
     have_strata: bool = False
     notes: list[str] = field(default_factory=list)
@@ -28,7 +28,7 @@ class Inventory:
     def without_plots(cls, maps: Sequence[CoverMap]) -> "Inventory":
         names = maps[0].classes
         nothing = np.zeros((0, len(names)))
-        sample = Paired(nothing, nothing, np.zeros(0, int), np.zeros(0), nothing[..., None])
+        sample = AreaPlots(nothing, nothing, np.zeros(0, int), np.zeros(0), nothing[..., None])
         return cls(names, sample, dict.fromkeys((cover_map.grid for cover_map in maps), Cover.joined([])))
 
     @classmethod
@@ -47,7 +47,7 @@ class Inventory:
             is_of_sort = sorts_of(fractions)[:, None] == np.arange(len(rows) * (len(PURITIES) + 1))
             return np.where(np.isnan(fractions[:, :1]), np.nan, is_of_sort)
 
-        sample = Paired(
+        sample = AreaPlots(
             measured=in_rows(with_implied_zeros(plots.fractions)),
             mapped=in_rows(found.estimated),
             sites=site_numbers(plots.sites, len(plots)),

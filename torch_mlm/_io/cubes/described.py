@@ -18,11 +18,11 @@ from ..cf import (
     grid_place,
     packing_of,
 )
-from ..cube import Cube, Packing, Place, Stack, from_array
+from ..cube import Cube, Georeference, Packing, Stack, from_array
 from ..quality import decoder_by_attributes, decoder_by_product, with_flag_layers
 from ..sensors import FIRST_OFFSET_BASELINE
 from ..wavelengths import Wavelengths, named_wavelengths, partly_stated_wavelengths
-from .layout import Layout
+from .storage import Storage
 from .variables import Variable, nearby, nearest
 
 _TITLES = ("standard_name", "long_name")
@@ -32,41 +32,41 @@ _START_TIMES = ("time_coverage_start", "datetime", "acquisition_date")
 _POINTS_EACH_WAY = 16  # Enough for a warp to follow a wide swath's curve, and few enough to store with each map.
 
 
-def described_cube(layout: Layout, file_attributes: Mapping[str, Any]) -> Cube:
-    first = layout.first
-    names = _band_names(layout)
-    cube = from_array(*layout.values(), band_names=names, good=_good_bands(layout), step=layout.step)
-    cube = cube.with_packing(_packing(layout))
-    cube = cube.with_wavelengths(_wavelengths(layout) or named_wavelengths(names or []))
+def described_cube(storage: Storage, file_attributes: Mapping[str, Any]) -> Cube:
+    first = storage.first
+    names = _band_names(storage)
+    cube = from_array(*storage.values(), band_names=names, good=_good_bands(storage), step=storage.step)
+    cube = cube.with_packing(_packing(storage))
+    cube = cube.with_wavelengths(_wavelengths(storage) or named_wavelengths(names or []))
     stated_titles = [first.attribute([key]) for key in _TITLES]
     cube.titles = (
         *(as_text(title) for title in stated_titles if title is not None and np.size(title) == 1),
-        layout.name,
+        storage.name,
     )
     cube.exposure = exposure_among({**file_attributes, **first.attributes})
-    cube.was_offset = _was_offset(layout)
+    cube.was_offset = _was_offset(storage)
     if all(first.axes):
-        cube.axes = tuple(first.axes[axis] for axis in layout.order)
-        cube.given_axes = cube.axes if layout.north_up else tuple(axis for axis in first.axes if axis in cube.axes)
+        cube.axes = tuple(first.axes[axis] for axis in storage.order)
+        cube.given_axes = cube.axes if storage.north_up else tuple(axis for axis in first.axes if axis in cube.axes)
 
-    place = place_of_layout(layout, file_attributes) if layout.is_one_map else Place()
-    if place.crs is not None and place.transform is None and not place.gcps and layout.coordinate(layout.map_axes[0]):
+    place = place_of_storage(storage, file_attributes) if storage.is_one_map else Georeference()
+    if place.crs is not None and place.transform is None and not place.gcps and storage.coordinate(storage.map_axes[0]):
         cube.remarks.note("The coordinates are not evenly spaced, so the results are on no map.")
-    if len(layout.dates) > 1 and layout.step is None:
-        cube.stack = Stack(layout.dates, place)
+    if len(storage.dates) > 1 and storage.step is None:
+        cube.stack = Stack(storage.dates, place)
     else:
         cube.place = place
-        cube.date = layout.dates[layout.step or 0] or _start_date(file_attributes)
-    if not layout.choices.is_mask:
-        return _with_other_variables(cube, layout)
-    decoders = (decoder_by_attributes(layout.variables[path].meanings) for path in layout.paths)
+        cube.date = storage.dates[storage.step or 0] or _start_date(file_attributes)
+    if not storage.choices.is_mask:
+        return _with_other_variables(cube, storage)
+    decoders = (decoder_by_attributes(storage.variables[path].meanings) for path in storage.paths)
     return replace(cube, decoders={band: decoder for band, decoder in enumerate(decoders) if decoder})
 
 
-def _packing(layout: Layout) -> Packing:
+def _packing(storage: Storage) -> Packing:
     each = [
-        packing_of(layout.variables[path].attributes, np.dtype(layout.variables[path].data.dtype))
-        for path in layout.paths
+        packing_of(storage.variables[path].attributes, np.dtype(storage.variables[path].data.dtype))
+        for path in storage.paths
     ]
     if len(each) == 1:
         return each[0]
@@ -79,91 +79,93 @@ def _packing(layout: Layout) -> Packing:
     )
 
 
-def _band_names(layout: Layout) -> list[str] | None:
-    if layout.band_axis is None:
-        return [path.rpartition("/")[2] for path in layout.paths]
-    for labels in (layout.coordinate(layout.band_axis), *nearby(layout.variables, layout.path, _BAND_LISTS)):
-        if labels is not None and labels.data.shape == (layout.bands,) and np.dtype(labels.data.dtype).kind in "OSUT":
+def _band_names(storage: Storage) -> list[str] | None:
+    if storage.band_axis is None:
+        return [path.rpartition("/")[2] for path in storage.paths]
+    for labels in (storage.coordinate(storage.band_axis), *nearby(storage.variables, storage.path, _BAND_LISTS)):
+        if labels is not None and labels.data.shape == (storage.bands,) and np.dtype(labels.data.dtype).kind in "OSUT":
             return [as_text(label) for label in labels.values()]
-    descriptions = layout.first.attributes.get("long_name")  # rioxarray keeps a GeoTIFF's here.
-    if descriptions is not None and np.shape(descriptions) == (layout.bands,):
+    descriptions = storage.first.attributes.get("long_name")  # rioxarray keeps a GeoTIFF's here.
+    if descriptions is not None and np.shape(descriptions) == (storage.bands,):
         return [as_text(description) for description in descriptions]
     return None
 
 
-def _per_band(layout: Layout, names: tuple[str, ...]) -> Variable | None:
+def _per_band(storage: Storage, names: tuple[str, ...]) -> Variable | None:
     """A number to each band: a list of one of these names, or an attribute that each band's variable has."""
-    if len(layout.paths) == 1:
-        return layout.along_bands(names, (layout.bands,))
-    stated = [np.ravel(layout.variables[path].attribute(names)) for path in layout.paths]
+    if len(storage.paths) == 1:
+        return storage.along_bands(names, (storage.bands,))
+    stated = [np.ravel(storage.variables[path].attribute(names)) for path in storage.paths]
     if any(value.size != 1 or value.dtype.kind not in "iuf" for value in stated):
         return None
     return Variable(np.concatenate(stated), ("",), {})
 
 
-def _wavelengths(layout: Layout) -> Wavelengths | None:
-    centres = _per_band(layout, WAVELENGTH_NAMES)
-    if centres is None and layout.band_axis is not None:
-        labels = layout.coordinate(layout.band_axis)
+def _wavelengths(storage: Storage) -> Wavelengths | None:
+    centres = _per_band(storage, WAVELENGTH_NAMES)
+    if centres is None and storage.band_axis is not None:
+        labels = storage.coordinate(storage.band_axis)
         centres = labels if labels is not None and labels.is_numeric else None
     if centres is None:
         return None
-    widths = _per_band(layout, WIDTH_NAMES)
-    units = centres.attributes.get("units", layout.first.attributes.get("wavelength_units", ""))
+    widths = _per_band(storage, WIDTH_NAMES)
+    units = centres.attributes.get("units", storage.first.attributes.get("wavelength_units", ""))
     return partly_stated_wavelengths(centres.values(), None if widths is None else widths.values(), as_text(units))
 
 
-def _good_bands(layout: Layout) -> np.ndarray | None:
-    marks = _per_band(layout, GOOD_BAND_NAMES)
+def _good_bands(storage: Storage) -> np.ndarray | None:
+    marks = _per_band(storage, GOOD_BAND_NAMES)
     return None if marks is None else marks.values().ravel() == 1
 
 
-def place_of_layout(layout: Layout, file_attributes: Mapping[str, Any]) -> Place:
-    y_axis, x_axis = reversed(layout.map_axes) if layout.has_x_first else layout.map_axes
+def place_of_storage(storage: Storage, file_attributes: Mapping[str, Any]) -> Georeference:
+    y_axis, x_axis = reversed(storage.map_axes) if storage.has_x_first else storage.map_axes
     y, x = (
         None if found is None else Coordinates(found.values(), as_text(found.attributes.get("units", "")))
-        for found in map(layout.coordinate, (y_axis, x_axis))
+        for found in map(storage.coordinate, (y_axis, x_axis))
     )
-    geographic = layout.first.axes[y_axis].lower().startswith("lat") or (y is not None and y.units.startswith("degree"))
-    place = grid_place(y, x, _grid_mapping(layout, file_attributes), geographic)
+    geographic = storage.first.axes[y_axis].lower().startswith("lat") or (
+        y is not None and y.units.startswith("degree")
+    )
+    place = grid_place(y, x, _grid_mapping(storage, file_attributes), geographic)
 
-    is_turned = layout.has_x_first and layout.north_up
+    is_turned = storage.has_x_first and storage.north_up
     if place.transform is None:
-        return (None if is_turned else _swath_place(layout)) or place
-    if layout.has_x_first and not is_turned:
+        return (None if is_turned else _swath_place(storage)) or place
+    if storage.has_x_first and not is_turned:
         left, dx, row_skew, top, column_skew, dy = place.transform
         place.transform = (left, row_skew, dx, top, dy, column_skew)
     return place
 
 
-def _grid_mapping(layout: Layout, file_attributes: Mapping[str, Any]) -> Mapping[str, Any]:
+def _grid_mapping(storage: Storage, file_attributes: Mapping[str, Any]) -> Mapping[str, Any]:
     """xarray's operations may drop the attribute that names it, and of stackstac's leave only the coordinate epsg."""
-    own = layout.first.attributes
+    own = storage.first.attributes
     name = as_text(own.get("grid_mapping", "")).split(":")[0]
     for names in ([name.lower()], ("spatial_ref", "crs")):
-        for mapping in nearby(layout.variables, layout.path, names):
+        for mapping in nearby(storage.variables, storage.path, names):
             if mapping.attributes:
                 return mapping.attributes
-    code = nearest(layout.variables, layout.path, "epsg", "proj:epsg", "proj:code")
+    code = nearest(storage.variables, storage.path, "epsg", "proj:epsg", "proj:code")
     return {"epsg": None if code is None or code.data.shape else code.values().item(), **file_attributes, **own}
 
 
-def _was_offset(layout: Layout) -> tuple[bool, ...]:
+def _was_offset(storage: Storage) -> tuple[bool, ...]:
     """From the properties of Sentinel-2's items in a STAC catalogue, which stackstac keeps as coordinates."""
 
     def of_each_date(name: str) -> list[str]:
-        found = nearest(layout.variables, layout.path, name)
+        found = nearest(storage.variables, storage.path, name)
         values = [] if found is None else list(map(as_text, found.values().ravel()))
-        return values * len(layout.dates) if len(values) == 1 else values
+        return values * len(storage.dates) if len(values) == 1 else values
 
     baselines = of_each_date("s2:processing_baseline")
     removed = of_each_date("earthsearch:boa_offset_applied") or ["False"] * len(baselines)
-    if len(baselines) != len(layout.dates) or not all(baseline[:1].isdigit() for baseline in baselines):
+    if len(baselines) != len(storage.dates) or not all(baseline[:1].isdigit() for baseline in baselines):
         return ()
     each = tuple(
         float(own) >= FIRST_OFFSET_BASELINE and gone != "True" for own, gone in zip(baselines, removed, strict=True)
     )
-    return each if layout.step is None else each[layout.step : layout.step + 1]
+    return each if storage.step is None else each[storage.step : storage.step + 1]
 
 
 def _start_date(file_attributes: Mapping[str, Any]) -> str | None:
@@ -174,32 +176,34 @@ def _start_date(file_attributes: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _with_other_variables(cube: Cube, layout: Layout) -> Cube:
+def _with_other_variables(cube: Cube, storage: Storage) -> Cube:
     """The cube, masked by those images beside it that are flags."""
     images = {
         path.rpartition("/")[2]: path
-        for path, variable in layout.variables.items()
-        if path not in layout.paths and variable.could_be_flags and layout.has_image_in(variable)
+        for path, variable in storage.variables.items()
+        if path not in storage.paths and variable.could_be_flags and storage.has_image_in(variable)
     }
-    stated = {name: decoder_by_attributes(layout.variables[path].meanings) for name, path in images.items()}
+    stated = {name: decoder_by_attributes(storage.variables[path].meanings) for name, path in images.items()}
     # Booleans are what is left of a comparison, and no longer the codes of the product that they are named after.
     codes = {
-        name: path for name, path in images.items() if layout.variables[path].is_numeric or not decoder_by_product(name)
+        name: path
+        for name, path in images.items()
+        if storage.variables[path].is_numeric or not decoder_by_product(name)
     }
-    layers = {name: layout.rows_of(path) for name, path in codes.items()}
+    layers = {name: storage.rows_of(path) for name, path in codes.items()}
     cube = with_flag_layers(replace(cube, other_layers=tuple(images)), layers, stated)
-    if len(layout.paths) > 1:
+    if len(storage.paths) > 1:
         text = f"The variables {', '.join(cube.band_names or [])} were taken for the bands, in that order."
         left_out = [name for name in images if name not in cube.cloud_flags]
         cube.remarks.note(f"{text} Left out: {', '.join(left_out)}." if left_out else text, topic=Topic.BANDS)
     return cube
 
 
-def _swath_place(layout: Layout) -> Place | None:
+def _swath_place(storage: Storage) -> Georeference | None:
     """Ground control points spread over the image, if the file lists its pixels' positions."""
-    shape = tuple(layout.sizes[axis] for axis in layout.map_axes)
-    latitude = nearest(layout.variables, layout.path, "latitude", "lat")
-    longitude = nearest(layout.variables, layout.path, "longitude", "lon")
+    shape = tuple(storage.sizes[axis] for axis in storage.map_axes)
+    latitude = nearest(storage.variables, storage.path, "latitude", "lat")
+    longitude = nearest(storage.variables, storage.path, "longitude", "lon")
     if latitude is None or longitude is None:
         return None
     if not tuple(latitude.data.shape) == tuple(longitude.data.shape) == shape:
@@ -215,7 +219,7 @@ def _swath_place(layout: Layout) -> Place | None:
                 points.append([row + 0.5, column + 0.5, lon, lat, 0.0])
     if len(points) < 3:
         return None
-    return Place("EPSG:4326", gcps=_in_one_piece(points))
+    return Georeference("EPSG:4326", gcps=_in_one_piece(points))
 
 
 def _in_one_piece(points: list[list[float]]) -> list[list[float]]:

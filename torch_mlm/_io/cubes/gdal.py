@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import exposure_among
-from ..cube import Cube, CubeFormat, Decoder, Packing, Place
+from ..cube import Cube, CubeFormat, Decoder, Georeference, Packing
 from ..envi_header import Header, data_file, find_header
 from ..quality import decoder_by_attributes
 from ..reading import Choices
@@ -54,15 +54,15 @@ def window_of(raster: "DatasetReader", start: int, stop: int) -> tuple[tuple[int
     return (start, stop), (0, raster.width)
 
 
-def place_of_raster(raster: "DatasetReader") -> Place:
+def place_of_raster(raster: "DatasetReader") -> Georeference:
     crs = raster.crs.to_wkt() if raster.crs else None
     if not raster.transform.is_identity:
-        return Place(crs, raster.transform.to_gdal())
+        return Georeference(crs, raster.transform.to_gdal())
     points, points_crs = raster.gcps
     if not points:
-        return Place(crs)
+        return Georeference(crs)
     gcps = [[point.row, point.col, point.x, point.y, point.z or 0.0] for point in points]
-    return Place(points_crs.to_wkt() if points_crs else None, gcps=gcps)
+    return Georeference(points_crs.to_wkt() if points_crs else None, gcps=gcps)
 
 
 def _claims(file: File) -> bool:

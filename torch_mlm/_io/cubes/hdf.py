@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import as_text
-from ..cube import Cube, CubeFormat, Place
+from ..cube import Cube, CubeFormat, Georeference
 from ..envi_header import place_of
 from ..matfile import datasets_of, open_hdf5
 from ..reading import Choices
 from ..source import File
 from .arrays import attributes_of
 from .described import described_cube
-from .layout import Layout
+from .storage import Storage
 from .variables import Variable, cube_variables, in_spectral_order, nearest
 
 _SUFFIXES = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
@@ -36,12 +36,12 @@ def _read_hdf5(file: File, choices: Choices) -> Cube:
             for path, dataset in datasets_of(root).items()
             if not as_text(dataset.attrs.get("NAME", "")).startswith(_MERE_DIMENSION)
         }
-        layout = Layout(variables, in_spectral_order(cube_variables(variables, choices)), choices)
-        cube = _without_neon_windows(described_cube(layout, root.attrs), layout)
-        place = _emit_place(cube, layout, root) or _neon_place(layout) or _eos_grid_place(layout)
+        storage = Storage(variables, in_spectral_order(cube_variables(variables, choices)), choices)
+        cube = _without_neon_windows(described_cube(storage, root.attrs), storage)
+        place = _emit_place(cube, storage, root) or _neon_place(storage) or _eos_grid_place(storage)
         return replace(
             cube,
-            format=f"HDF5 or NetCDF-4, {layout.summary}",
+            format=f"HDF5 or NetCDF-4, {storage.summary}",
             place=place or cube.place,
             close=handles.pop_all().close,
         )
@@ -52,43 +52,43 @@ def _axis_names(dataset: Any) -> tuple[str, ...]:
     return tuple(axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims)
 
 
-def _emit_place(cube: Cube, layout: Layout, root: Any) -> Place | None:
+def _emit_place(cube: Cube, storage: Storage, root: Any) -> Georeference | None:
     """EMIT's images are swaths, with a table that says which pixel each cell of a map shows."""
-    rows = nearest(layout.variables, layout.path, "glt_y")
-    columns = nearest(layout.variables, layout.path, "glt_x")
+    rows = nearest(storage.variables, storage.path, "glt_y")
+    columns = nearest(storage.variables, storage.path, "glt_x")
     if rows is None or columns is None or "geotransform" not in root.attrs or len(cube.shape) != 3:
         return None
     lookup = np.nan_to_num(np.stack([rows.values(), columns.values()])).clip(0).astype(np.int32)
     if (lookup.max((1, 2)) > cube.shape[:2]).any():
         raise InputError("The lookup table points outside the cube. After cropping, remove glt_x and glt_y.")
     transform = tuple(float(value) for value in root.attrs["geotransform"])
-    return Place(as_text(root.attrs.get("spatial_ref", "EPSG:4326")), transform, lookup)
+    return Georeference(as_text(root.attrs.get("spatial_ref", "EPSG:4326")), transform, lookup)
 
 
-def _neon_place(layout: Layout) -> Place | None:
+def _neon_place(storage: Storage) -> Georeference | None:
     """NEON keeps the `map info` of an ENVI header, and the projection's code."""
-    map_info = nearest(layout.variables, layout.path, "map_info")
+    map_info = nearest(storage.variables, storage.path, "map_info")
     if map_info is None:
         return None
     place = place_of(as_text(map_info.values()).strip("{} ").split(","))
-    code = nearest(layout.variables, layout.path, "epsg code")
+    code = nearest(storage.variables, storage.path, "epsg code")
     return place if code is None else replace(place, crs=f"EPSG:{as_text(code.values())}")
 
 
-def _without_neon_windows(cube: Cube, layout: Layout) -> Cube:
+def _without_neon_windows(cube: Cube, storage: Storage) -> Cube:
     """NEON lists the ranges in which water vapour absorbs, in place of a list of bad bands."""
     if cube.wavelengths is None or cube.good is not None:
         return cube
-    group = layout.first.data.parent
+    group = storage.first.data.parent
     windows = [window for key, window in group.attrs.items() if key.lower().startswith("band_window")]
     inside = [(cube.wavelengths >= low) & (cube.wavelengths <= high) for low, high in windows]
     return replace(cube, good=~np.any(inside, 0)) if windows else cube
 
 
-def _eos_grid_place(layout: Layout) -> Place | None:
+def _eos_grid_place(storage: Storage) -> Georeference | None:
     """An HDF-EOS grid's corners and size are in a text, and Tanager adds the projection's code to the grid's group."""
-    metadata = nearest(layout.variables, layout.path, "structmetadata.0")
-    if metadata is None or "GRIDS" not in layout.path:
+    metadata = nearest(storage.variables, storage.path, "structmetadata.0")
+    if metadata is None or "GRIDS" not in storage.path:
         return None
     text = as_text(metadata.values())
 
@@ -100,8 +100,8 @@ def _eos_grid_place(layout: Layout) -> Place | None:
     if len(stated) != 6:
         return None
     left, top, right, bottom, width, height = stated
-    place = Place(None, (left, (right - left) / width, 0.0, top, 0.0, (bottom - top) / height))
-    fields = layout.first.data.parent
+    place = Georeference(None, (left, (right - left) / width, 0.0, top, 0.0, (bottom - top) / height))
+    fields = storage.first.data.parent
     for group in (fields.parent, fields):
         if "epsg_code" in group.attrs:
             code = as_text(group.attrs["epsg_code"]).rpartition(":")[2].removesuffix(".0")
@@ -127,9 +127,9 @@ def _read_classic(file: File, choices: Choices) -> Cube:
         if sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values()) > file.path.stat().st_size:
             raise InputError("It is shorter than its header says, so it is truncated. Copy it again.")
         variables = {name: Variable(array, array.dimensions, _attributes(array)) for name, array in arrays.items()}
-        layout = Layout(variables, in_spectral_order(cube_variables(variables, choices)), choices)
-        cube = described_cube(layout, _attributes(dataset))
-        return replace(cube, format=f"NetCDF-3, {layout.summary}", close=handles.pop_all().close)
+        storage = Storage(variables, in_spectral_order(cube_variables(variables, choices)), choices)
+        cube = described_cube(storage, _attributes(dataset))
+        return replace(cube, format=f"NetCDF-3, {storage.summary}", close=handles.pop_all().close)
 
 
 def _attributes(item: Any) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from ..cube import Cube, CubeFormat
 from ..reading import Choices
 from ..source import File
 from .arrays import array_cube, with_read_ahead
-from .described import described_cube, place_of_layout
-from .layout import Layout
+from .described import described_cube, place_of_storage
+from .storage import Storage
 from .variables import Variable, cube_variables, in_spectral_order
 
 Labeller = Callable[[np.ndarray, tuple[str, ...]], Any]
@@ -38,27 +38,27 @@ def _as_variable(array: Any) -> Variable:
     return Variable(data, tuple(map(str, array.dims)), attributes)
 
 
-def _layout_of(source: Any, choices: Choices) -> Layout:
+def _storage_of(source: Any, choices: Choices) -> Storage:
     """Which variables of a Dataset are the cube, and which axes of them or of a DataArray are which."""
     coordinates = {str(name): _as_variable(array) for name, array in source.coords.items()}
     if hasattr(source, "data_vars"):
         variables = {str(name): _as_variable(array) for name, array in source.data_vars.items()}
-        return Layout(coordinates | variables, cube_variables(variables, choices), choices, north_up=False)
+        return Storage(coordinates | variables, cube_variables(variables, choices), choices, north_up=False)
     if choices.variable is not None:
         raise InputError("variable= names an array in a file, but the cube is an array already. Leave it out.")
     name = "values" if source.name is None or source.name in coordinates else str(source.name)
-    return Layout(coordinates | {name: _as_variable(source)}, [name], choices, north_up=False)
+    return Storage(coordinates | {name: _as_variable(source)}, [name], choices, north_up=False)
 
 
 def labelled_cube(source: Any, choices: Choices, from_file: bool = False) -> Cube:
     """An object in memory keeps the order of its map's axes and of its variables, so that results are like it."""
-    layout = _layout_of(source, choices)
+    storage = _storage_of(source, choices)
     if from_file:
-        layout = replace(layout, paths=in_spectral_order(layout.paths), north_up=True)
-    cube = replace(described_cube(layout, source.attrs), format="xarray")
-    first = layout.first
+        storage = replace(storage, paths=in_spectral_order(storage.paths), north_up=True)
+    cube = replace(described_cube(storage, source.attrs), format="xarray")
+    first = storage.first
     cube = _as_unpacked(cube, first.attributes, getattr(first.data, "encoding", {}))
-    return with_read_ahead(cube, first.data, layout.order)
+    return with_read_ahead(cube, first.data, storage.order)
 
 
 def _as_unpacked(cube: Cube, attributes: Mapping[str, Any], encoding: Mapping[str, Any]) -> Cube:
@@ -85,9 +85,9 @@ def _as_unpacked(cube: Cube, attributes: Mapping[str, Any], encoding: Mapping[st
 
 def image_dimensions(source: Any, choices: Choices) -> tuple[list[str], str]:
     """The names of the dimensions that span the pixels, in the cube's order, and a name for that of the bands."""
-    layout = _layout_of(source, choices)
-    axes = layout.first.axes
-    return [axes[axis] for axis in layout.order], "band" if layout.band_axis is None else axes[layout.band_axis]
+    storage = _storage_of(source, choices)
+    axes = storage.first.axes
+    return [axes[axis] for axis in storage.order], "band" if storage.band_axis is None else axes[storage.band_axis]
 
 
 def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> Labeller:
@@ -101,8 +101,8 @@ def labeller(source: Any, choices: Choices, names: Mapping[str, list[str]]) -> L
     image, band = image_dimensions(source, choices)
     own_dimensions = {"...": image, "band": [band]}
     coordinates = {key: coordinate.variable for key, coordinate in source.coords.items()}
-    layout = _layout_of(source, choices)
-    crs = place_of_layout(layout, source.attrs).crs if layout.map_axes else None
+    storage = _storage_of(source, choices)
+    crs = place_of_storage(storage, source.attrs).crs if storage.map_axes else None
     if crs is not None and "spatial_ref" not in coordinates:  # It is where rioxarray and odc-geo look.
         coordinates["spatial_ref"] = xarray.Variable((), 0, {"spatial_ref": _as_wkt(crs)})
     of_map = {key: source.attrs[key] for key in ("crs", "transform") if key in source.attrs}  # as stackstac has them

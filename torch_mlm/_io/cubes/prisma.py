@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..cf import as_text
-from ..cube import Cube, CubeFormat, Place
+from ..cube import Cube, CubeFormat, Georeference
 from ..matfile import open_hdf5
 from ..reading import Choices
 from ..source import File, date_in
@@ -76,9 +76,9 @@ def _describe(root: Any) -> Cube:
     )
 
 
-def _place(attributes: Mapping[str, Any], rows: int, columns: int) -> Place:
+def _place(attributes: Mapping[str, Any], rows: int, columns: int) -> Georeference:
     if "Epsg_Code" not in attributes or "Product_ULcorner_easting" not in attributes:
-        return Place()
+        return Georeference()
 
     def number(key: str) -> float:
         return float(as_text(attributes[key]))
@@ -89,9 +89,9 @@ def _place(attributes: Mapping[str, Any], rows: int, columns: int) -> Place:
     height = number("Product_LRcorner_northing") - top
     # The corners are the centres of the corner cells, unless only their outer edges make the cells the right size.
     if abs(width - _CELL * columns) <= 1 or min(rows, columns) == 1:
-        return Place(crs, (left, width / columns, 0.0, top, 0.0, height / rows))
+        return Georeference(crs, (left, width / columns, 0.0, top, 0.0, height / rows))
     dx, dy = width / (columns - 1), height / (rows - 1)
-    return Place(crs, (left - dx / 2, dx, 0.0, top - dy / 2, 0.0, dy))
+    return Georeference(crs, (left - dx / 2, dx, 0.0, top - dy / 2, 0.0, dy))
 
 
 PRISMA = CubeFormat(_claims, _read, takes=("variable", "band_axis"))

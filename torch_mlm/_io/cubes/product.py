@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..._common.remarks import noted
-from ..cube import Cube, CubeFormat, Decoder, Packing, Place
+from ..cube import Cube, CubeFormat, Decoder, Georeference, Packing
 from ..quality import with_cloud_flags
 from ..reading import Choices
 from ..sensors import SENSORS, sensor_wavelengths
@@ -140,7 +140,7 @@ def _open(path: Path, handles: ExitStack) -> "DatasetReader":
         return handles.enter_context(rasterio.open(path.resolve()))
 
 
-def _check_grid(raster: "DatasetReader", shape: tuple[int, int], place: Place) -> None:
+def _check_grid(raster: "DatasetReader", shape: tuple[int, int], place: Georeference) -> None:
     """The raster must start at the grid's corner, and be a whole number of times finer or coarser."""
     coarse, fine = sorted([raster.shape, shape])
     ratio = fine[0] // coarse[0]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError
-from ..cube import Cube, Place
+from ..cube import Cube, Georeference
 
 DEGREES = "EPSG:4326"
 Pair = tuple[np.ndarray, np.ndarray]
@@ -128,7 +128,7 @@ class Grid:
     `across` and `down` are positions among the cells, with fractions: the first cell's centre is at (0.5, 0.5).
     """
 
-    place: Place
+    place: Georeference
     rows: int
     columns: int
     name: str = ""  # of its file or folder, by which a table may refer to it

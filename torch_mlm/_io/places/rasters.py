@@ -11,7 +11,7 @@ import numpy as np
 from ..._common.errors import InputError, reading
 from ..._common.files import as_path, is_path
 from ..columns import from_fields
-from ..cube import Cube, Place
+from ..cube import Cube, Georeference
 from ..cubes import open_cube
 from ..reading import Choices
 from ..source import as_numpy
@@ -54,7 +54,7 @@ def read_raster(source: Any, like: Grid) -> Raster:
             "Give an array of the same size, with any materials in its last axis."
         )
     values = values.reshape(like.size, -1)
-    return Raster(values, (values == values).any(1), Grid(Place(), like.rows, like.columns))
+    return Raster(values, (values == values).any(1), Grid(Georeference(), like.rows, like.columns))
 
 
 def _squeezed(*shape: int) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from .variables import Variable, Variables, nearby, nearest
 
 
 @dataclass
-class Layout:
+class Storage:
     """The variables that hold a cube, as one array with an axis of bands."""
 
     variables: Variables
@@ -161,7 +161,7 @@ class Layout:
     def values(self) -> tuple[Any, int]:
         """The cube at the chosen step as one array, and which of that array's axes holds the bands."""
         if self.band_axis is None:
-            return _Stacked([self.layer(path) for path in self.paths]), 0
+            return _Bundle([self.layer(path) for path in self.paths]), 0
         return self._arranged(self.first, list(range(len(self.sizes))), [*self.order, self.band_axis]), -1
 
     def has_image_in(self, variable: Variable) -> bool:
@@ -178,7 +178,7 @@ class Layout:
         return self._arranged(variable, dict(zip(self.image_axes, self._own_axes(variable), strict=True)), self.order)
 
     def rows_of(self, path: str) -> RowReader:
-        image = from_array(_Stacked([self.layer(path)]), 0)
+        image = from_array(_Bundle([self.layer(path)]), 0)
         return lambda start, stop: image.read(start, stop)[..., 0]
 
     def _own_axes(self, variable: Variable) -> list[int]:
@@ -219,7 +219,7 @@ def _holds_numbers(variable: Variable) -> bool:
     return kind in "iufb"
 
 
-class _Stacked:
+class _Bundle:
     """Arrays of one shape, as one array with a new first axis."""
 
     def __init__(self, arrays: Sequence[_Arranged]) -> None:

@@ -132,3 +132,10 @@ def test_bad_input_gets_one_line_and_leaves_nothing(scene, capsys, line, config,
 def test_an_unreadable_cube_is_reported_and_costs_no_other(capsys):
     assert main(["unmix", "cube.npy", "missing.npy", "-n", "3", "--out", "out"]) == 1
     assert "missing.npy" in capsys.readouterr().err and load("out/cube").abundances.shape == (24, 31, 3)
+
+
+def test_info_says_how_many_spectra_it_leaves_unlisted(capsys):
+    spectra = np.random.default_rng(0).uniform(0.1, 0.9, (53, 5))
+    library = write_library("l.csv", spectra, [f"kind {k}" for k in range(53)], [450, 550, 650, 850, 1650])
+    assert main(["info", str(library)]) == 0
+    assert "and 3 more" in capsys.readouterr().out

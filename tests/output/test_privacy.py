@@ -76,3 +76,12 @@ def test_no_file_names_a_folder_above_it_and_the_manifest_still_repeats_the_run(
     shutil.move(home, "moved")
     assert main(["unmix", "--config", "moved/again/manifest.json", "--out", "repeated"]) == 0
     assert_same(load("repeated/1"), load("moved/out/1"))
+
+
+def test_a_link_to_the_data_does_not_give_away_where_they_lie():
+    Path("secret client/data").mkdir(parents=True)
+    Path("data").symlink_to("secret client/data")
+    result = unmix(write_tiff("data/c.tif", TRUTH @ SPECTRA), endmembers=LIBRARY, linear=True, out="out")
+    assert not holding("out", "secret client")
+    assert main(["unmix", "--config", "out/manifest.json", "--out", "again"]) == 0
+    assert_same(load("again"), result)

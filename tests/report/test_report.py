@@ -228,3 +228,11 @@ def test_plants_are_green_and_water_blue(reader):
     reader.open()
     strokes = [reader.page.get_attribute(f"#spectra [data-name={name}]", "stroke") for name in "abc"]
     assert [np.argmax(list(bytes.fromhex(stroke[1:]))) for stroke in strokes] == [1, 0, 2]
+
+
+@pytest.mark.parametrize(("model", "is_drawn"), [(None, True), ("scaled", False)])
+def test_p_is_drawn_whichever_model_weighs_most_unless_one_without_it_is_named(reader, model, is_drawn):
+    scene = make_scene(3, (12, 12), bands=40, model="scaled")
+    assert unmix(scene.cube, endmembers=scene.endmembers, model=model, out="out").model == "scaled"
+    reader.open()
+    assert ("P, another bounce" in reader.page.inner_text("#maps")) == is_drawn

@@ -67,6 +67,7 @@ def _about_source(path: Path, settings: Settings) -> Iterator[Fact]:
         if library := inputs.library:
             check_band_order(library, inputs)
             yield from (Fact("endmember", name) for name in library.names[:_MOST_LISTED])
+            yield from _unlisted(library)
             yield from _class_columns(library)
             remarks += library.remarks
             uncovered = inputs.used & np.isnan(library.values).any(0)
@@ -108,7 +109,13 @@ def _about_library(path: Path, options: dict[str, Any]) -> Iterator[Fact]:
     for k, values in enumerate(library.values[:_MOST_LISTED]):
         name = f"{library.names[k]} (class {library.classes[k]})" if library.classes else library.names[k]
         yield Fact("spectrum", f"{name}: {_spread(values)}, {np.isnan(values).sum()} bands missing")
+    yield from _unlisted(library)
     yield from _told(library.remarks)
+
+
+def _unlisted(library: Library) -> Iterator[Fact]:
+    if len(library.names) > _MOST_LISTED:
+        yield Fact("", f"and {len(library.names) - _MOST_LISTED} more")
 
 
 def _class_columns(library: Library) -> Iterator[Fact]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._io.raw import RawArray
-from .._models import labels_of
+from .._models import MULTILINEAR, labels_of
 from .._results.data import ResultData
 from .._results.store import read_result
 
@@ -174,6 +174,8 @@ class LayeredResult:
 
     def _unknowns(self) -> Iterator[Layer]:
         unknowns = self.result.unknowns
+        if self.manifest.inferred.physics and "probability" not in unknowns:  # Weighing keeps the multilinear fit's P.
+            unknowns = {**MULTILINEAR.unknowns, **unknowns}
         if "probability" not in unknowns:  # Every result has this map, which is then zero.
             yield self._layer("probability", LayerKind.UNDRAWN, ["probability"])
         for name, unknown in unknowns.items():

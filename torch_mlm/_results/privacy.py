@@ -25,8 +25,10 @@ def for_folder(result: ResultData, folder: Path) -> ResultData:
 
     @cache
     def from_home(parent: str) -> str:
+        """With or without following links, whichever names fewer folders."""
         try:
-            return Path(os.path.relpath(os.path.realpath(parent), home)).as_posix()
+            ways = [Path(os.path.relpath(spelling, home)) for spelling in (os.path.realpath(parent), parent)]
+            return min(ways, key=lambda way: len(way.parts)).as_posix()
         except ValueError:  # It is on another drive.
             return ".."
 

@@ -57,6 +57,9 @@ ONE_SPECTRUM = {
     + ">>>>>End<<<<<\n",
     "pixels first": "Pixel,Wavelength,Reference,Dark,Raw data,%R\n" + lines(range(51), NM, *CHANNELS[:0:-1], 100 * R),
     "the result first": "%R,Wavelength,,Reference,Dark,Raw data\n" + lines(100 * R, NM, [], *CHANNELS[:0:-1]),
+    "rows that are counted": "No.,wavelength,reflectance\n" + lines(range(1, 52), NM, R),
+    "pandas' index": ",wavelength,reflectance\n" + lines(range(51), NM, R),
+    "an untitled error": "51\n" + lines(NM, R, 0.002 + 0.001 * np.sin(NM), separator=" "),
     "one column in percent": "Wavelength (nm),R%\n" + lines(NM, 100 * R),
     "beside transmittance": "nm,Reflectance,Transmittance\n" + lines(NM, R, 1 - R),
     "log(1/R)": "nm,Log(1/R)\n" + lines(NM, -np.log10(R)),
@@ -118,6 +121,10 @@ def test_an_export_of_two_samples_is_two_spectra(name):
     found = read(TWO_SPECTRA[name])
     assert found.names == ["grass", "soil"]
     np.testing.assert_allclose(found.values, [ramp(CUBE.wavelengths, slope) for slope in (1, 0.5)], atol=1e-4)
+
+
+def test_an_untitled_dark_material_is_no_error():
+    assert len(read(lines(NM, R, 0.05 * (400 / NM) ** 4)).names) == 2
 
 
 def test_materials_may_be_named_like_channels():

@@ -109,13 +109,18 @@ def _span_of_numbers(rows: list[Row]) -> range:
     if not full:
         return range(0)
     start, stop = full[0], full[-1] + 1
-    while start > 0 and is_number(rows[start - 1].numbers[0]) and None not in rows[start - 1].numbers:
+    while start > 0 and _is_sparse_numbers(rows[start - 1]):
         start -= 1
     while stop < len(rows) and counts[stop] and None not in rows[stop].numbers[1:]:
         stop += 1
     if stop > start + 1 and TOTAL.fullmatch(rows[stop - 1].cells[0]):
         stop -= 1
     return range(start, stop)
+
+
+def _is_sparse_numbers(row: Row) -> bool:
+    """A number that stands alone, as RELAB's count of the rows does, is a caption."""
+    return len(row.cells) > 1 and is_number(row.numbers[0]) and None not in row.numbers
 
 
 def _without_repeated_titles(rows: list[Row], above: list[Row]) -> list[Row]:

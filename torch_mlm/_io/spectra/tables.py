@@ -38,6 +38,10 @@ _LABEL_CELLS = 3  # What a row holds is said in its first so many cells, if anyw
 _LONGEST_IN_SCAN = 3500  # nm. Instruments that scan downwards start below this, and interferometers' wavenumbers above.
 _HIGHEST_BAND_NUMBER = 100  # A larger number after a B is a wavelength.
 
+_FEWEST_TO_TELL = 20  # With fewer bands, a spectrum may look like a count or an error by chance.
+_LARGEST_ERROR = 0.1  # Of a spectrum. Even water is brighter than that beside soil or leaves, in the visible.
+_NOISY_BANDS = 0.05  # In this share of the bands, as at a detector's ends, the error may be larger.
+
 
 class _Sheet(NamedTuple):
     """A rectangle of cells, as text and as numbers. A number is None for text, and NaN for a blank."""
@@ -74,7 +78,23 @@ def read_table(rows: list[Row], hint: Hint) -> Spectra:
     if spectra.wavelengths is not None and len(set(spectra.wavelengths)) <= len(spectra.wavelengths) / 2:
         raise InputError("Its wavelengths repeat, as in a long table, but no column names the samples. Add one.")
     spectra.labels |= {title: cells for title, cells in metadata.items() if len(cells) == len(spectra.values)}
-    return only_reflectance(without_statistics(spectra))
+    return only_reflectance(without_statistics(_without_untitled_extras(spectra)))
+
+
+def _without_untitled_extras(spectra: Spectra) -> Spectra:
+    """A column that counts the rows, and the error that RELAB and others put beside a lone spectrum."""
+    values = spectra.values
+    if spectra.wavelengths is None or values.shape[1] < _FEWEST_TO_TELL:
+        return spectra
+    counts_rows = (np.diff(values) == 1).all(1) & (values[:, 0] <= 1)
+    if counts_rows.any() and not counts_rows.all():
+        spectra = spectra.only(np.flatnonzero(~counts_rows).tolist())
+    if len(spectra.values) == 2 and not any(spectra.names or ()):
+        spectrum, beside = spectra.values
+        if np.mean(beside > _LARGEST_ERROR * np.abs(spectrum)) < _NOISY_BANDS:
+            spectra.remarks.note("An untitled column of small values was taken for the spectrum's error, and left out.")
+            return spectra.only([0])
+    return spectra
 
 
 def _names_its_bands(spectra: Spectra) -> bool:

@@ -60,6 +60,8 @@ ONE_SPECTRUM = {
     "rows that are counted": "No.,wavelength,reflectance\n" + lines(range(1, 52), NM, R),
     "pandas' index": ",wavelength,reflectance\n" + lines(range(51), NM, R),
     "an untitled error": "51\n" + lines(NM, R, 0.002 + 0.001 * np.sin(NM), separator=" "),
+    "remarks beside the channels": "Wave,Sample,Dark,Reference,Reflectance,Notes\n"
+    + lines(*CHANNELS, 100 * R).replace("\n", ",checked\n"),
     "one column in percent": "Wavelength (nm),R%\n" + lines(NM, 100 * R),
     "beside transmittance": "nm,Reflectance,Transmittance\n" + lines(NM, R, 1 - R),
     "log(1/R)": "nm,Log(1/R)\n" + lines(NM, -np.log10(R)),
@@ -139,6 +141,7 @@ def test_materials_may_be_named_like_channels():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("Wave,Sample,Dark,Reference\nabout " + lines(*CHANNELS), "'about 400' is no number"),
         ("Wavelength (nm),Abs\n" + lines(NM, R), "holds absorbance"),
         ("Wave;Transmittance\n[nm];[%]\n" + lines(NM, 100 * R, separator=";"), "holds transmittance"),
         ("Name: a\nX Units: nm\nY Units: Emissivity\n\n" + lines(NM, R, separator=" "), "holds emissivity"),

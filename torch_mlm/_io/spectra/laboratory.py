@@ -28,7 +28,7 @@ _ROLES = {
 }
 _FILLER = re.compile(r"counts?|dn|raw|rad(iance)?|spectrum|data|intensity|signal|current")
 _LEAST_COUNTS = 200  # Percent stays below this.
-_ROWS_IN_A_RUN = 3  # The numbers start where so many rows hold nothing else.
+_ROWS_IN_A_RUN = 3  # The numbers start where so many rows hold mostly those.
 _TITLE_ROWS = 2  # Units may stand below the titles.
 _MOST_REPEATED = 0.1  # Of a sample's wavelengths. A long table repeats them all.
 
@@ -54,11 +54,13 @@ class _Channel(NamedTuple):
 
 def read_export(rows: list[Row]) -> Spectra | None:
     """The spectra of a table that has raw channels, or several columns of wavelengths. None for any other table."""
-    numeric = [None not in row.numbers and sum(map(is_number, row.numbers)) > 1 for row in rows]
+    numeric = [sum(map(is_number, row.numbers)) > max(row.numbers.count(None), 1) for row in rows]
     start = next((top for top in range(len(rows) - _ROWS_IN_A_RUN) if all(numeric[top : top + _ROWS_IN_A_RUN])), None)
     if start is None:
         return None
     body = [row for row, is_numeric in zip(rows[start:], numeric[start:], strict=True) if is_numeric]
+    while len(body) > _ROWS_IN_A_RUN and body[-1].numbers[0] is None:  # Totals and settings may follow the numbers.
+        body.pop()
     width = max(len(row.cells) for row in body)
     table = np.array([row.numbers + [np.nan] * (width - len(row.numbers)) for row in body], float).T
     titles, names = _titles_above(rows[:start], width)
@@ -76,9 +78,9 @@ def read_export(rows: list[Row]) -> Spectra | None:
         found = _side_by_side([own for channels in samples for own in channels if own.role != "other"])
 
     for row in rows[start:] if found else ():
-        if row.line < body[-1].line and is_number(row.numbers[0]) and None in row.numbers:
-            cell = row.cells[row.numbers.index(None)]
-            raise InputError(f"On line {row.line}, {cell!r:.60} is no number. Correct it, or leave the cell empty.")
+        words = [row.cells[j] for j in (*axes, *filled) if j < len(row.cells) and row.numbers[j] is None]
+        if words and row.line <= body[-1].line and any(map(is_number, row.numbers)):
+            raise InputError(f"On line {row.line}, {words[0]!r:.60} is no number. Correct it, or leave the cell empty.")
     return found
 
 

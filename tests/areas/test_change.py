@@ -157,7 +157,7 @@ def test_classes_and_labelled_cubes():
     ("after", "message"),
     [
         (lambda: write_tiff("b.tif", BEFORE, transform=shifted(0.5)), r"different grids.*400015.*Resample"),
-        (lambda: write_tiff("b.tif", BEFORE, crs="EPSG:32634"), "different grids"),
+        (lambda: write_tiff("b.tif", BEFORE, crs="EPSG:32634"), "different grids.*zone 33N, but.*zone 34N"),
         (lambda: BEFORE[1:], "30 × 40 pixels.*29 × 40"),
         (lambda: [BEFORE, BEFORE], "before has 1 tiles, and after 2"),
         (lambda: BEFORE[None], "is a stack"),

@@ -163,9 +163,6 @@ def _spread(values: np.ndarray) -> str:
 def _place(place: Georeference) -> str:
     if place.transform is None:
         return f"{len(place.gcps)} ground control points" if place.gcps else "not georeferenced"
-    projection = place.crs or "no projection"
-    if '"' in projection:  # A WKT's first quoted text is its name.
-        projection = projection.split('"')[1]
     left, cell, _, top, _, _ = place.transform
-    text = f"{projection}, corner at {left:.10g}, {top:.10g}, cells of {cell:.6g}"
+    text = f"{place.projection_name}, corner at {left:.10g}, {top:.10g}, cells of {cell:.6g}"
     return text if place.lookup is None else f"{text}, through the file's lookup table"

@@ -34,6 +34,12 @@ class Georeference:
     lookup: np.ndarray | None = None
     gcps: list[list[float]] | None = None  # ground control points in place of a transform: row, column, x, y, z
 
+    @property
+    def projection_name(self) -> str:
+        """A WKT's first quoted text is its name."""
+        crs = self.crs or "no projection"
+        return crs.split('"')[1] if '"' in crs else crs
+
 
 class Packing(NamedTuple):
     """What a file says about its stored values. The fields are those of a `Cube`."""

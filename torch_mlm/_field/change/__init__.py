@@ -242,7 +242,8 @@ def _described(label: str, grid: Grid) -> str:
     size = f"{label} has {grid.rows} × {grid.columns} pixels"
     if not (transform := grid.place.transform):
         return size
-    return f"{size} of {abs(transform[1]):g}, from ({transform[0]:.10g}, {transform[3]:.10g}) in {grid.place.crs!s:.40}"
+    corner = f"({transform[0]:.10g}, {transform[3]:.10g})"
+    return f"{size} of {abs(transform[1]):g}, from {corner} in {grid.place.projection_name}"
 
 
 def _map_change(pairs: list[_SameGround], space: Workspace, most_values: int) -> tuple[MapErrors, list[str]]:

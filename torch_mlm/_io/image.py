@@ -33,6 +33,7 @@ from .text import decode
 from .wavelengths import Wavelengths, stated_wavelengths
 from .white_reference import with_references
 
+_UNNAMED = "the cube"  # The label of one that is no file.
 _SAME_BAND = 0.5  # nm
 _CLOUD_BRIGHTER = 1.3  # Cloud is at least so many times as bright as the brightest ground beside it.
 
@@ -105,7 +106,7 @@ class Input:
             self.look.acquisitions = acquisitions_of(cube, self.label, self.mask, probed, gain)
 
     def named(self, error: ValueError) -> ValueError:
-        is_named = self.label == "the cube" or self.label in str(error)
+        is_named = self.label == _UNNAMED or self.label in str(error)
         return error if is_named else InputError(f"{self.label}: {error}")
 
     @contextmanager
@@ -136,7 +137,7 @@ def _label(source: Any) -> str:
     """How messages name a source."""
     if isinstance(source, OneDate):
         return f"{_label(source.source)} ({source.name})"
-    return str(source) if is_path(source) else "the cube"
+    return str(source) if is_path(source) else _UNNAMED
 
 
 def open_as(source: Any, settings: Reading) -> Cube:

@@ -19,16 +19,16 @@ from torch_mlm.nn import UnmixingLayer
 
 SNR = 20
 LAYOUTS = ("smooth", "patches")
-STAGES = 3
-SPACINGS = (1, 2, 4, 7, 1)
+STAGES = 4
+SPACINGS = (1, 2, 4, 7)
 WIDTH = 8
 STEPS = 300
 PEAK_LEARNING_RATE = 0.02
-UNSEEN = range(100_000, 100_005)  # Seeds that training never reaches.
+UNSEEN = range(300_000, 300_010)  # Seeds that neither training nor tuning has met.
 
 
 class Smoother(nn.Module):
-    """Averages maps (channels, rows, columns) over ever wider neighbours. A small CNN says how much each one counts."""
+    """Averages maps (rows, columns, channels) over ever wider neighbours. A small CNN says how much each one counts."""
 
     def __init__(self):
         super().__init__()
@@ -38,8 +38,8 @@ class Smoother(nn.Module):
 
     def forward(self, maps, guide):
         """`guide` holds the pixels in a few channels, in units of their noise."""
-        count, rows, columns = maps.shape
-        both = torch.cat([maps, guide])
+        rows, columns, count = maps.shape
+        both = torch.cat([maps, guide], 2).movedim(2, 0)
         ring = torch.tensor([2.0, 1, 2, 1, 0, 1, 2, 1, 2]).view(9, 1, 1)  # The pixel itself is number 4.
         for spacing, cnn in zip(SPACINGS, self.cnns, strict=True):
             padded = pad(both, [spacing] * 4, mode="replicate")
@@ -53,7 +53,7 @@ class Smoother(nn.Module):
             )
             scores = 4 * cnn(torch.stack(clues, 1)) - unlike.exp().unsqueeze(1) / 2
             both = (scores.softmax(0) * neighbours).sum(0)
-        return both[:count]
+        return both[:count].movedim(0, 2)
 
 
 class Unrolled(nn.Module):
@@ -63,21 +63,27 @@ class Unrolled(nn.Module):
         super().__init__()
         self.layer = UnmixingLayer(tol=1e-5)
         self.smoothers = nn.ModuleList(Smoother() for _ in range(STAGES))
-        self.log_strengths = nn.Parameter(torch.tensor([-0.6, 0.5, 1.0, 3.3]))
-        self.gains = nn.Parameter(torch.tensor([[1.0, 1.0], [0.3, 1.0], [0.3, 1.0]]))
+        self.log_strengths = nn.Parameter(torch.tensor([-1.0] + [0.0] * (STAGES - 1)))
+        self.gains = nn.Parameter(torch.tensor([[0.5, 1.0]] * (STAGES - 1)))
 
     def forward(self, X, E):
+        m = len(E)
         noise = X.diff(2).square().mean() / 6  # Its variance, since spectra are smooth.
-        axes = torch.linalg.qr(torch.cat([E, E.mean(0, keepdim=True).square()]).T).Q
-        guide = (X @ axes / noise.sqrt()).movedim(2, 0)
+        # Mixtures lie close to the span of the spectra and their products, so a few axes hold all but the noise.
+        axes = torch.linalg.svd(torch.cat([E, (E[:, None] * E).flatten(0, 1)]), full_matrices=False).Vh[: 2 * m]
+        guide = X @ axes[:m].T / noise.sqrt()
         strengths = noise * (3 * self.log_strengths).exp()
-        prior = X.new_full((*X.shape[:2], len(E)), 1 / len(E))
-        A, _ = self.layer(X, E, prior=prior, strength=strengths[0])
-        for smoother, gain, strength in zip(self.smoothers, self.gains, strengths[1:], strict=True):
-            # What the pixels have added to the prior is smoothed too, which gives back what smoothing took before.
-            smoothed, added = smoother(torch.cat([prior, A - prior], 2).movedim(2, 0), guide).movedim(0, 2).chunk(2, 2)
-            prior = prior.lerp(smoothed, gain[0]) + gain[1] * added
-            A, _ = self.layer(X, E, prior=prior, strength=strength)
+        first, *later = self.smoothers
+        pixels = first(X @ axes.T, guide) @ axes
+        A, P = self.layer(pixels, E, prior=X.new_full((*X.shape[:2], m), 1 / m), strength=strengths[0])
+        for smoother, (blend, gain), strength in zip(later, self.gains, strengths[1:], strict=True):
+            # The residual is smoothed too, and gives back what smoothing took before.
+            maps = torch.cat([A, P[..., None], (X - torch_mlm.mix(E, A, P)) @ axes.T], 2)
+            smooth_A, smooth_P, residual = smoother(maps, guide).split([m, 1, len(axes)], 2)
+            prior = A.lerp(smooth_A, blend.clamp(0, 1))
+            P = P.lerp(smooth_P[..., 0], blend.clamp(0, 1))
+            pixels = torch_mlm.mix(E, prior, P) + gain * residual @ axes
+            A, P = self.layer(pixels, E, prior=prior, strength=strength)
         return A
 
 

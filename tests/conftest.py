@@ -9,6 +9,9 @@ from torch_mlm import make_scene, unmix
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+# The workers and the processes that they start inherit these, so their idle threads do not spin on a busy core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     torch.set_num_threads(1)
 

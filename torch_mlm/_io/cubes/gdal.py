@@ -115,7 +115,8 @@ def _with_header(cube: Cube, header: Header) -> Cube:
 def _describe(raster: "DatasetReader") -> Cube:
     from rasterio.enums import MaskFlags
 
-    alphas = [index for index in raster.indexes if _is_alpha(raster, index)]
+    colours = enumerate(raster.colorinterp, 1)
+    alphas = [index for index, colour in colours if colour.name == "alpha" and _is_real_alpha(raster, index)]
     indexes = [index for index in raster.indexes if index not in alphas]
     cache = cache_for([raster])
     dtype = np.result_type(*raster.dtypes)
@@ -159,9 +160,9 @@ def _describe(raster: "DatasetReader") -> Cube:
     return cube.with_wavelengths(tags.wavelengths()).with_packing(tags.packing())
 
 
-def _is_alpha(raster: "DatasetReader", index: int) -> bool:
+def _is_real_alpha(raster: "DatasetReader", index: int) -> bool:
     """GDAL calls the fourth band of any file of bytes alpha. A real one is opaque or clear nearly everywhere."""
-    if raster.colorinterp[index - 1].name != "alpha" or raster.count == 1:
+    if raster.count == 1:
         return False
     values = raster.read(index, out_shape=(min(raster.height, _GLIMPSED_SIDE), min(raster.width, _GLIMPSED_SIDE)))
     return bool(values.max() > 0 and np.isin(values, (0, values.max())).mean() > 0.9)

@@ -18,6 +18,8 @@ from torch_mlm._methods.features import strongest_absorption, upper_hull
 from torch_mlm._methods.likeness import _continuum
 from torch_mlm._methods.minerals import minerals_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 NM = np.arange(2000.0, 2461, 10)
 
 

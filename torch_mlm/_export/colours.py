@@ -35,13 +35,13 @@ def colours_for(names: Sequence[str], spectra: np.ndarray, wavelengths: np.ndarr
     taken: Counter[_Palette] = Counter()
     colours = []
     for name, spectrum in zip(names, spectra, strict=True):
-        family = _family_of(name.lower(), spectrum, wavelengths)
-        colours.append(_member(family, taken[family]))
-        taken[family] += 1
+        palette = _palette_of(name.lower(), spectrum, wavelengths)
+        colours.append(_member(palette, taken[palette]))
+        taken[palette] += 1
     return colours
 
 
-def _family_of(name: str, spectrum: np.ndarray, wavelengths: np.ndarray | None) -> _Palette:
+def _palette_of(name: str, spectrum: np.ndarray, wavelengths: np.ndarray | None) -> _Palette:
     if re.search(_WATER_WORDS, name):
         return _WATER
     if re.search(_PLANT_WORDS, name) and not re.search(_DRY_WORDS, name):
@@ -57,10 +57,10 @@ def _family_of(name: str, spectrum: np.ndarray, wavelengths: np.ndarray | None) 
     return _WATER if infrared < min(red, _DARK) else _OTHERS
 
 
-def _member(family: _Palette, number: int) -> str:
-    if number < len(family.first):
-        return family.first[number]
-    low, high = family.hues
+def _member(palette: _Palette, number: int) -> str:
+    if number < len(palette.first):
+        return palette.first[number]
+    low, high = palette.hues
     hue = low + (high - low) * (number * _GOLDEN_SECTION % 1)
     channels = colorsys.hsv_to_rgb(hue % 1, (0.85, 0.5)[number % 2], (0.9, 0.65, 0.45)[number % 3])
     return "#" + "".join(f"{round(255 * channel):02x}" for channel in channels)

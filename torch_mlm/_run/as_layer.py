@@ -46,14 +46,14 @@ class Signature(NamedTuple):
         )
 
 
-def maps_of(method: Method, outline: Signature, X: Tensor, parameters: list[Tensor]) -> dict[str, Tensor]:
+def maps_of(method: Method, signature: Signature, X: Tensor, parameters: list[Tensor]) -> dict[str, Tensor]:
     """`parameters` stand in for the method's own."""
     if needs_operator(X, *parameters):
-        maps = method_maps(without_tangents(X, *parameters), outline.text, outline.model_key, outline.layout)
+        maps = method_maps(without_tangents(X, *parameters), signature.text, signature.model_key, signature.layout)
     else:
         maps = _as_function(method)(X, *parameters)
-    named = zip(outline.shapes, maps, strict=True)
-    return {name: values if name in outline.differentiable else values.detach() for name, values in named}
+    named = zip(signature.shapes, maps, strict=True)
+    return {name: values if name in signature.differentiable else values.detach() for name, values in named}
 
 
 def _as_function(method: Method) -> Pixelwise:

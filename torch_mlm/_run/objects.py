@@ -263,7 +263,7 @@ class Unmixer(nn.Module):
     """
 
     fitted: Method | None
-    _outline: Signature
+    _signature: Signature
 
     def __init__(self, n_endmembers: int | None = None, **settings: Any) -> None:
         super().__init__()
@@ -292,20 +292,20 @@ class Unmixer(nn.Module):
         so `smoothness` has no effect here.
         """
         method = self._require_fitted()
-        outline = self._outline
+        signature = self._signature
         pixels = as_tensor(pixels)
-        if pixels.shape[-1:] != (outline.bands,):
+        if pixels.shape[-1:] != (signature.bands,):
             raise InputError(
-                f"The Unmixer was fitted on {outline.bands} bands, but the pixels have shape {tuple(pixels.shape)}. "
+                f"The Unmixer was fitted on {signature.bands} bands, but the pixels have shape {tuple(pixels.shape)}. "
                 "Put the bands last. For another sensor's bands, call transform or unmix, which resample the spectra."
             )
         parameters = [
-            clamp_through(values, *outline.bounds) if name == "endmembers" else values
+            clamp_through(values, *signature.bounds) if name == "endmembers" else values
             for name, values in method.named_parameters()
         ]
-        maps = maps_of(method, outline, at_least_single(pixels).reshape(-1, outline.bands), parameters)
+        maps = maps_of(method, signature, at_least_single(pixels).reshape(-1, signature.bands), parameters)
         image = pixels.shape[:-1]
-        maps = {name: maps[name].to(pixels.dtype).reshape((*image, *shape)) for name, shape in outline.shapes.items()}
+        maps = {name: maps[name].to(pixels.dtype).reshape((*image, *shape)) for name, shape in signature.shapes.items()}
         maps["unexplained"] = maps["unexplained"] > 0
         return maps
 
@@ -384,17 +384,17 @@ class Unmixer(nn.Module):
     def project_(self) -> None:
         """Drop what an optimizer's step took the spectra beyond their bounds. Every use does this first."""
         if self.fitted is not None:
-            clamp_parameter_(self.fitted.endmembers, *self._outline.bounds)
+            clamp_parameter_(self.fitted.endmembers, *self._signature.bounds)
 
     def _keep(self, method: Method) -> None:
         self.fitted = method
-        self._outline = Signature.of(method)
+        self._signature = Signature.of(method)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A copy of a user's model needs a key of its own, and an older release's pickle has no outline."""
+        """A copy of a user's model needs a key of its own, and an older release's pickle has no signature."""
         super().__setstate__(state)
-        if self.fitted is not None and ("_outline" not in state or self.fitted.own_model is not None):
-            if "_outline" in state:
+        if self.fitted is not None and ("_signature" not in state or self.fitted.own_model is not None):
+            if "_signature" in state:
                 self.project_()
             self._keep(self.fitted)
 
@@ -409,7 +409,7 @@ class Unmixer(nn.Module):
         content = b""
         if self.fitted is not None:
             is_hollow = self.fitted.endmembers.is_meta
-            content = base64.b64decode(self._outline.text) if is_hollow else to_bytes(self._require_fitted())
+            content = base64.b64decode(self._signature.text) if is_hollow else to_bytes(self._require_fitted())
         return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
 
     @torch.inference_mode(False)

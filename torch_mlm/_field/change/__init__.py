@@ -131,9 +131,9 @@ def change(
         raise InputError(f"before has {len(earlier)} tiles, and after {len(later)}. Give the same tiles of both dates.")
     confidence_of(confidence, checked.confidence)
 
-    pairing = _TileMatcher(partial(Zones, zones, column=zone_names, crs=crs))
+    matcher = _TileMatcher(partial(Zones, zones, column=zone_names, crs=crs))
     sources = [*earlier, *later]
-    results = [outcome for outcome in run(sources, checked, True, pairing) if isinstance(outcome, ResultData)]
+    results = [outcome for outcome in run(sources, checked, True, matcher) if isinstance(outcome, ResultData)]
     root = None if checked.out is None else as_path(checked.out)
     if len(results) < len(sources):
         raise InputError("A cube could not be unmixed, so the dates cannot be compared. The warning says why.")
@@ -141,18 +141,18 @@ def change(
     def layered(number: int) -> LayeredResult:
         if root is None:
             return LayeredResult(results[number])
-        return LayeredResult.from_folder(root / pairing.folders[number], checked.own_model)
+        return LayeredResult.from_folder(root / matcher.folders[number], checked.own_model)
 
-    pairs = [_SameGround(name, layered(first), layered(second)) for name, first, second in pairing.pairs]
+    pairs = [_SameGround(name, layered(first), layered(second)) for name, first, second in matcher.pairs]
     most_values = min(checked.budget // _BYTES_OF_A_VALUE, _MOST_VALUES_AT_ONCE)
     with naming_a_full_disk(root):
         errors, notes = _map_change(pairs, Workspace(root, resume=False), most_values)
-        changes = {grid: pair.change for grid, pair in zip(pairing.grids, pairs, strict=True)}
+        changes = {grid: pair.change for grid, pair in zip(matcher.grids, pairs, strict=True)}
         first = CoverMap(results[0], "")
-        dates = [results[0].inferred.date, results[pairing.pairs[0][2]].inferred.date]
+        dates = [results[0].inferred.date, results[matcher.pairs[0][2]].inferred.date]
         visits = None if plots is None else read_visits(plots, changes, first, dates, names, crs)
         level = confidence_of(confidence, results[0].manifest.confidence)
-        summary = summarize_change(changes, first.classes, pairing.zones, visits, errors, level, most_values)
+        summary = summarize_change(changes, first.classes, matcher.zones, visits, errors, level, most_values)
         summary.notes[:0] = notes
         if root is not None:
             _write(pairs, summary, root)
@@ -167,7 +167,7 @@ def change(
         [whole(pair, name) for pair in pairs] for name in ("difference", "changed", "unexplained")
     ]
     for side in (1, 2):
-        numbers = [int(pair[side]) for pair in pairing.pairs]
+        numbers = [int(pair[side]) for pair in matcher.pairs]
         columns.append([result_of(sources[number], results[number], checked) for number in numbers])
     are_sets = len(pairs) > 1 or earlier[0] is not before and isinstance(before, list | tuple)
     difference, changed, unexplained, firsts, seconds = (own if are_sets else own[0] for own in columns)
